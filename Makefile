@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
+
+.PHONY: demo test test-install lint mosquitto demo-model constraints
+
+demo: .venv/ready
+	$(BIN)/soh-gateway demo
+
+test: .venv/ready mosquitto
+	$(BIN)/pytest -n 2 -m "not install"
+
+# Builds a wheel and installs it, and a git URL, into new environments.
+test-install: .venv/ready mosquitto
+	$(BIN)/pytest -m install
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+.venv/ready: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or later is needed: make PYTHON=python3.11" >&2; exit 1; }
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[train,dev]"
+	touch $@
+
+mosquitto:
+	@sh tests/install-mosquitto.sh
+
+# Trains the demo's model again. Needed when the simulated cell or the feature changes.
+demo-model: .venv/ready
+	cells=$$(mktemp -d) && $(BIN)/soh-gateway simulate --dataset $$cells --seed 100 && \
+	$(BIN)/soh-gateway train $$cells --method random-forest --set trees=40 --set leaves=48 --set step_v=0.02 \
+		--out gateway/soh_gateway/simulation/model && rm -r $$cells
+
+# Pins the newest versions that pyproject.toml allows.
+constraints:
+	env=$$(mktemp -d) && $(PYTHON) -m venv $$env && $$env/bin/pip install --quiet -e ".[train,dev]" && \
+	{ echo "# Versions for development and CI. Renew with: make constraints"; \
+	  $$env/bin/pip freeze --exclude-editable; } >constraints.txt && rm -r $$env
