@@ -1,0 +1,1 @@
+"""Values and pure logic: no socket, file or clock."""

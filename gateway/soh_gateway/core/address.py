@@ -1,0 +1,40 @@
+"""Where the broker is."""
+
+from dataclasses import dataclass, field
+from urllib.parse import unquote, urlsplit
+
+from soh_gateway.core.errors import InputError
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+
+
+@dataclass(frozen=True)
+class Address:
+    """A broker. Its text form leaves out the credentials."""
+
+    scheme: str
+    host: str
+    port: int
+    path: str = ""
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca_file: str | None = None
+
+    @classmethod
+    def parse(cls, url: str) -> "Address":
+        """The address in a URL. Errors do not repeat the URL, which may hold a password."""
+        fix = "Write it like mqtt://host:1883; mqtts://, ws:// and wss:// work too"
+        try:
+            parts = urlsplit(url.strip())
+            port = parts.port
+            (parts.hostname or "").encode("idna")
+        except ValueError:
+            raise InputError(f"the broker's URL has a bad host or port. {fix}") from None
+        if parts.scheme not in _PORTS or not parts.hostname:
+            raise InputError(f"the broker's URL lacks a known scheme or a host. {fix}")
+        username, password = (part and unquote(part) for part in (parts.username, parts.password))
+        return cls(parts.scheme, parts.hostname, port or _PORTS[parts.scheme], parts.path, username, password)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}{self.path}"

@@ -1,0 +1,97 @@
+"""A battery's health as a fold over its charges and calibrations, in time order."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.interfaces import State
+from soh_gateway.core.times import DAY_S
+from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Evidence, Health
+
+PAIRING_S = 14 * DAY_S
+NO_EVIDENCE = Declined("none", "No charge or calibration has been recorded yet.")
+
+
+class Methods(Protocol):
+    """One battery's estimators and tracker, made safe to call: they neither raise nor spoil `state`."""
+
+    @property
+    def estimators(self) -> tuple[str, ...]: ...
+
+    def estimate(self, estimator: str, charge: Charge, state: State) -> Estimate | Declined: ...
+
+    def learn(self, estimator: str, charge: Charge, measured: Estimate, state: State) -> bool:
+        """Whether the estimator could use this charge."""
+
+    def track(self, evidence: Evidence, state: State) -> Health | Declined: ...
+
+
+@dataclass
+class Checkpoint:
+    """Where the fold stands. It is JSON, and can be thrown away and worked out again."""
+
+    time_s: float | None = None
+    tracker: State = field(default_factory=dict)
+    estimators: dict[str, State] = field(default_factory=dict)
+    recent_charges: list[tuple[str, float]] = field(default_factory=list)  # session and end, for pairing
+    # By estimator: the last calibration, until when a later charge is its nearest, and the state before it.
+    pairings: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+class Fold:
+    """Steps a checkpoint forward. `load` gives the charge of a session."""
+
+    def __init__(self, battery: Battery, methods: Methods, load: Callable[[str], Charge], at: Checkpoint) -> None:
+        self.checkpoint = at
+        self.health: Health | Declined = NO_EVIDENCE
+        self._battery = battery
+        self._methods = methods
+        self._load = load
+
+    def add_charge(self, session: str, charge: Charge) -> Mapping[str, Estimate | Declined]:
+        """What each estimator makes of the next charge."""
+        at = self.checkpoint
+        answers = {}
+        for name in self._methods.estimators:
+            self._pair_again_if_nearer(name, charge)
+            answers[name] = self._methods.estimate(name, charge, at.estimators.setdefault(name, {}))
+        at.recent_charges = [past for past in at.recent_charges if charge.end_s - past[1] <= PAIRING_S]
+        at.recent_charges.append((session, charge.end_s))
+        self._track(Evidence(charge.end_s, {n: a for n, a in answers.items() if isinstance(a, Estimate)}))
+        return answers
+
+    def add_calibration(self, calibration: Calibration) -> None:
+        """Lets each estimator learn from the last usable charge, until a nearer one follows."""
+        at, measured = self.checkpoint, calibration.estimate(self._battery)
+        near = [(session, calibration.time_s - end_s) for session, end_s in reversed(at.recent_charges)]
+        for name in self._methods.estimators:
+            state = at.estimators.setdefault(name, {})
+            before = copy.deepcopy(state)
+            usable = (
+                distance_s
+                for session, distance_s in near
+                if distance_s <= PAIRING_S and self._methods.learn(name, self._load(session), measured, state)
+            )
+            at.pairings[name] = {
+                "measured": [measured.soh_percent, measured.sd_points],
+                "until_s": calibration.time_s + next(usable, PAIRING_S),
+                "before": before,
+            }
+        self._track(Evidence(calibration.time_s, calibration=calibration))
+
+    def _pair_again_if_nearer(self, name: str, charge: Charge) -> None:
+        pairings = self.checkpoint.pairings
+        if name not in pairings:
+            return
+        pairing = pairings[name]
+        soh, sd = pairing["measured"]
+        if charge.end_s >= pairing["until_s"]:
+            del pairings[name]
+        elif self._methods.learn(name, charge, Estimate(soh, sd, 0.0, ("calibration",)), pairing["before"]):
+            self.checkpoint.estimators[name] = pairings.pop(name)["before"]
+
+    def _track(self, evidence: Evidence) -> None:
+        self.checkpoint.time_s = evidence.time_s
+        self.health = self._methods.track(evidence, self.checkpoint.tracker)

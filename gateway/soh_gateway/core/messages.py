@@ -1,0 +1,105 @@
+"""Topics and payloads."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.planner import PROCEDURE, Request
+from soh_gateway.core.times import iso
+from soh_gateway.core.values import Battery, Declined, Estimate, Health, Message
+
+SCHEMA = 1
+
+Fields: TypeAlias = dict[str, Any]
+
+
+def digest(value: object, length: int = 16) -> str:
+    """A short name for a JSON value, the same wherever it is worked out."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+
+
+def topic(gateway: str, *levels: str) -> str:
+    """A topic of one gateway."""
+    return "/".join(("soh", gateway, *levels))
+
+
+def gateway_message(gateway: str, level: str, time_s: float | None, fields: Fields) -> Message:
+    """A `status` or a `reply`."""
+    payload = {"schema": SCHEMA, "gateway": gateway, "time": None if time_s is None else iso(time_s), **fields}
+    return Message(topic(gateway, level), payload, retained=level == "status")
+
+
+def battery_message(gateway: str, battery: str, level: str, time_s: float, seq: int, fields: Fields) -> Message:
+    """A message under a battery's topic. All but sessions and alerts are retained."""
+    head = {"schema": SCHEMA, "gateway": gateway, "time": iso(time_s), "battery": battery}
+    payload = {**head, "id": digest([head, level, seq, fields]), "seq": seq, **fields}
+    return Message(topic(gateway, battery, level), payload, retained=level not in ("session", "alert"))
+
+
+def session_fields(session: str, source: str, charge: Charge, answers: Mapping[str, Estimate | Declined]) -> Fields:
+    """The body of a `session` message."""
+    estimates = {name: answer for name, answer in answers.items() if isinstance(answer, Estimate)}
+    weights = [(estimate.sd_points**-2, estimate.soh_percent) for estimate in estimates.values()]
+    combined = sum(w * soh for w, soh in weights) / sum(w for w, _ in weights) if weights else None
+    rows, soc = charge.during, charge.during.known("soc_pct")
+    gaps = rows["gap"][1:] > 0
+    return {
+        "session": session,
+        "source": source,
+        "start": iso(charge.start_s),
+        "end": iso(charge.end_s),
+        "charge_ah": round(charge.charge_ah, 4),
+        "soc_start_percent": _rounded(soc[0]) if len(soc) else None,
+        "soc_end_percent": _rounded(soc[-1]) if len(soc) else None,
+        "gaps": int(gaps.sum()),
+        "gap_s": _rounded((rows.time_s[1:] - rows.time_s[:-1])[gaps].sum()),
+        "soh_percent": _rounded(combined),
+        "estimates": [
+            {
+                "estimator": name,
+                "soh_percent": _rounded(estimate.soh_percent),
+                "interval_percent": [_rounded(end) for end in estimate.interval_percent],
+            }
+            for name, estimate in estimates.items()
+        ],
+        "declined": [
+            {"estimator": name, "code": answer.code, "reason": answer.reason}
+            for name, answer in answers.items()
+            if isinstance(answer, Declined)
+        ],
+    }
+
+
+def health_fields(health: Health | Declined, battery: Battery) -> Fields:
+    """The part of a `health` message that the tracker gives."""
+    if isinstance(health, Declined):
+        figures: Fields = {"soh_percent": None, "interval_percent": None, "capacity_ah": None}
+        basis, forecast = {"kind": health.code, "text": health.reason}, None
+    else:
+        figures = {
+            "soh_percent": _rounded(health.soh_percent),
+            "interval_percent": [_rounded(end) for end in health.interval_percent],
+            "capacity_ah": round(health.soh_percent / 100 * battery.nominal_ah, 3),
+        }
+        basis, forecast = {"kind": health.basis_kind, "text": health.basis_text}, health.forecast
+    return {**figures, "nominal_ah": battery.nominal_ah, "basis": basis, "forecast": forecast}
+
+
+def context_fields(session: str | None, bms_soh_percent: float | None, pending: Request | None) -> Fields:
+    """The rest of a `health` message."""
+    return {
+        "session": session,
+        "bms_soh_percent": _rounded(bms_soh_percent),
+        "pending_calibrations": [pending.id] if pending else [],
+    }
+
+
+def request_fields(request: Request) -> Fields:
+    """The body of a `calibration/<request>` message."""
+    return {"request": request.id, "state": request.state, "reason": request.reason, "procedure": PROCEDURE}
+
+
+def _rounded(value: float | None) -> float | None:
+    return None if value is None else round(float(value), 2)

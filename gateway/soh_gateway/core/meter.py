@@ -1,0 +1,139 @@
+"""Counts ampere-hours at the full rate of the source, then thins the rows."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from soh_gateway.core.samples import NO_SAMPLES, Bools, Floats, Samples, fill_forward, join
+from soh_gateway.core.totals import Totals
+from soh_gateway.core.values import SessionRules
+
+KEEP_EVERY_S = 5
+GAP_S = 25  # a longer step between samples is a gap
+CHARGING_C = 0.01  # currents as multiples of the nominal capacity per hour
+DRIVING_C = -0.1
+
+
+@dataclass
+class MeterState:
+    """All that a meter needs to go on after a restart. It is JSON."""
+
+    time_s: float | None = None
+    last_row: dict[str, float] = field(default_factory=dict)
+    last_row_kept: bool = False
+    last_known: dict[str, float] = field(default_factory=dict)
+    event_second: dict[str, float] = field(default_factory=dict)
+    moved: bool = False  # since the last row that was kept
+
+
+class Meter:
+    """Adds three columns: `charge_ah` (net, cumulative), and `gap` and `moved` for the step into each row.
+
+    It keeps a row every few seconds, and the rows on both sides of a gap, an SOC tick and a change
+    between charging, resting and driving. Rows no later than one already seen are ignored, so that
+    each ampere-hour counts once.
+    """
+
+    def __init__(
+        self, nominal_ah: float, rules: SessionRules, state: MeterState | None = None, totals: Totals | None = None
+    ) -> None:
+        self.state = state or MeterState()
+        self.totals = totals or Totals()
+        self._limits_a = (DRIVING_C * nominal_ah, CHARGING_C * nominal_ah)
+        self._end_after_s = rules.end_after_s
+        self._keep_every_s = min(KEEP_EVERY_S, rules.end_after_s / 4, rules.min_duration_s / 4)
+        self._interrupted = False
+
+    def interrupt(self) -> None:
+        """Marks the next step as a gap, however short it is."""
+        self._interrupted = True
+
+    def feed(self, samples: Samples) -> Samples:
+        """The rows worth keeping. The last row is held back until the next one shows whether it is."""
+        new = self._new_rows(samples)
+        if not len(new):
+            return NO_SAMPLES
+        if self.state.time_s is None:
+            first = new.take(slice(1)).with_columns(charge_ah=np.zeros(1), gap=np.zeros(1))
+            self._remember(first, kept=False)
+            return join([self._release(), self.feed(new)])
+        rows = self._count(join([self._last_row(), new]))
+        self.totals.add(rows)
+        keep = self._worth_keeping(rows)
+        moves = np.cumsum(np.r_[self.state.moved, self._changes(rows, "odometer_km") > 0])
+        moves_kept = np.r_[0, moves[keep]]
+        self.state.moved = bool(moves[-1] > moves_kept[-1])
+        self._remember(rows, kept=bool(keep[-1]))
+        return rows.take(keep).with_columns(moved=(np.diff(moves_kept) > 0).astype(float))
+
+    def flush(self, now_s: float) -> Samples:
+        """The row that was held back, once the source has been silent for a gap."""
+        last_s = self.state.time_s
+        if last_s is None or self.state.last_row_kept or not self._is_gap(np.array(now_s - last_s)):
+            return NO_SAMPLES
+        return self._release()
+
+    def settled_s(self, now_s: float) -> float:
+        """The time up to which no further row will come out, if none goes in before `now_s`."""
+        return now_s if self.state.last_row_kept or self.state.time_s is None else self.state.time_s
+
+    def _release(self) -> Samples:
+        row = self._last_row().with_columns(moved=np.array([float(self.state.moved)]))
+        self.state.last_row_kept, self.state.moved = True, False
+        return row
+
+    def _is_gap(self, step_s: Floats) -> Bools:
+        return (step_s > GAP_S) | (step_s >= self._end_after_s)
+
+    def _new_rows(self, samples: Samples) -> Samples:
+        rows = samples.take(np.isfinite(samples["current_a"]))
+        seen_s = -math.inf if self.state.time_s is None else self.state.time_s
+        return rows.take(rows.time_s > np.maximum.accumulate(np.r_[seen_s, rows.time_s])[:-1])
+
+    def _count(self, rows: Samples) -> Samples:
+        step_s, current = np.diff(rows.time_s), rows["current_a"]
+        step_ah = np.where(step_s < self._end_after_s, (current[:-1] + current[1:]) / 2 * step_s / 3600, 0)
+        gap = self._is_gap(step_s)
+        gap[0] |= self._interrupted
+        self._interrupted = False
+        return rows.with_columns(
+            charge_ah=np.cumsum(np.r_[rows["charge_ah"][0], step_ah]), gap=np.r_[rows["gap"][0], gap]
+        )
+
+    def _worth_keeping(self, rows: Samples) -> Bools:
+        time_s = rows.time_s[1:]
+        both_ends = (
+            (rows["gap"][1:] > 0)
+            | self._once_a_second("tick", time_s, np.abs(self._changes(rows, "soc_pct")) > 0)
+            | self._once_a_second("mode", time_s, np.diff(np.digitize(rows["current_a"], self._limits_a)) != 0)
+        )
+        keep: Bools = np.r_[False, both_ends | (np.diff(rows.time_s // self._keep_every_s) > 0)]
+        keep[:-1] |= both_ends
+        keep[0] &= not self.state.last_row_kept
+        return keep
+
+    def _changes(self, rows: Samples, name: str) -> Floats:
+        """The change of a signal at each step, against its last known value."""
+        values = fill_forward(np.r_[self.state.last_known.get(name, np.nan), rows[name]])[1:]
+        if np.isfinite(values[-1]):
+            self.state.last_known[name] = float(values[-1])
+        return np.diff(values)
+
+    def _once_a_second(self, kind: str, time_s: Floats, events: Bools) -> Bools:
+        """The first event of each second, so that a flickering signal cannot defeat the thinning."""
+        steps = np.flatnonzero(events)
+        seconds = np.r_[self.state.event_second.get(kind, -1.0), np.floor(time_s[steps])]
+        self.state.event_second[kind] = float(seconds[-1])
+        events[steps[np.diff(seconds) == 0]] = False
+        return events
+
+    def _last_row(self) -> Samples:
+        columns: dict[str, Any] = {name: np.array([value]) for name, value in self.state.last_row.items()}
+        return Samples(np.array([self.state.time_s], dtype=float), columns)
+
+    def _remember(self, rows: Samples, *, kept: bool) -> None:
+        self.state.time_s = float(rows.time_s[-1])
+        self.state.last_row = {n: float(v[-1]) for n, v in rows.columns.items() if np.isfinite(v[-1])}
+        self.state.last_row_kept = kept

@@ -1,0 +1,101 @@
+"""The small values that pass between the gateway and its plugins."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+CHEMISTRIES = ("nmc", "nca", "lco", "lfp")
+Z_90 = 1.6449  # half the width of a 90 % interval, in standard deviations
+
+
+@dataclass(frozen=True)
+class Battery:
+    """What is known of a pack beforehand."""
+
+    id: str
+    nominal_ah: float
+    cells_in_series: int | None = None
+    chemistry: str | None = None
+
+
+@dataclass(frozen=True)
+class Declined:
+    """A normal answer that gives no figure. `code` is stable, for programs; `reason` is for people."""
+
+    code: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """SOH from one charge.
+
+    `sd_points` is the standard deviation of the whole error. `bias_sd_points` is the part of it that
+    repeats from charge to charge on one pack, which averaging cannot remove. `evidence` names the
+    inputs that the figure rests on: "soc", "voltage" or both.
+    """
+
+    soh_percent: float
+    sd_points: float
+    bias_sd_points: float
+    evidence: tuple[str, ...]
+
+    @property
+    def interval_percent(self) -> tuple[float, float]:
+        """The 90 % interval."""
+        return self.soh_percent - Z_90 * self.sd_points, self.soh_percent + Z_90 * self.sd_points
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A measured capacity. `uncertainty_percent` is half its 90 % interval, in percent of the capacity."""
+
+    id: str
+    time_s: float
+    capacity_ah: float
+    uncertainty_percent: float = 1.5
+    temperature_c: float | None = None
+    c_rate: float | None = None
+    note: str | None = None
+
+    def estimate(self, battery: Battery) -> Estimate:
+        """The measurement as SOH."""
+        soh = 100 * self.capacity_ah / battery.nominal_ah
+        return Estimate(soh, soh * self.uncertainty_percent / 100 / Z_90, 0.0, ("calibration",))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One step of a battery's history: a charge's estimates by estimator (maybe none), or a calibration."""
+
+    time_s: float
+    estimates: Mapping[str, Estimate] = field(default_factory=dict)
+    calibration: Calibration | None = None
+
+
+@dataclass(frozen=True)
+class Health:
+    """SOH from all evidence so far, with its 90 % interval and what it rests on."""
+
+    soh_percent: float
+    interval_percent: tuple[float, float]
+    basis_kind: str
+    basis_text: str
+    forecast: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Message:
+    """An MQTT message. A payload of None clears a retained topic."""
+
+    topic: str
+    payload: Mapping[str, Any] | None
+    retained: bool = False
+
+
+@dataclass(frozen=True)
+class SessionRules:
+    """The `[sessions]` table of the configuration."""
+
+    min_duration_s: float = 120
+    end_after_s: float = 900
