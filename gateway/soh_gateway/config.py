@@ -1,0 +1,152 @@
+"""The configuration file."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from soh_gateway.core.address import Address
+from soh_gateway.core.errors import InputError, suggest
+from soh_gateway.core.fields import Table
+from soh_gateway.core.planner import Schedule
+from soh_gateway.core.values import CHEMISTRIES, Battery, SessionRules
+
+DEFAULT_PATH = Path("/etc/soh-gateway/config.toml")
+DEFAULT_STATE_DIR = "/var/lib/soh-gateway"
+DEFAULT_TRACKER = "kalman"
+_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+_RESERVED = ("status", "cmd", "reply")
+_BATTERY_KEYS = ("id", "protocol", "nominal_ah", "cells_in_series", "chemistry", "models", "tracker", "can")
+
+
+@dataclass(frozen=True)
+class BatteryConfig:
+    """A `[[battery]]` table. `models` of None means the shipped ones."""
+
+    battery: Battery
+    protocol: str | None = None
+    models: tuple[Path, ...] | None = None
+    tracker: str = DEFAULT_TRACKER
+    can: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Config:
+    """The whole file. Without a `broker`, messages wait in the outbox."""
+
+    gateway: str
+    state_dir: Path
+    batteries: tuple[BatteryConfig, ...]
+    broker: Address | None = None
+    password_file: Path | None = None
+    sessions: SessionRules = field(default_factory=SessionRules)
+    schedule: Schedule = field(default_factory=Schedule)
+
+    def battery(self, name: str) -> BatteryConfig:
+        """The battery with this id."""
+        known = {entry.battery.id: entry for entry in self.batteries}
+        if name not in known:
+            raise InputError(f"there is no battery {name[:70]!r}. {suggest(name, known)}")
+        return known[name]
+
+
+def load_config(path: Path) -> Config:
+    """Reads and checks a file. Relative paths in it start from its folder."""
+    try:
+        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Name a readable configuration with --config") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: the file is not UTF-8 text. Save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    if isinstance(values.get("battery"), dict):
+        raise InputError(f"{path}: write [[battery]] with double brackets, once for each battery")
+    top = Table(values, str(path), ("gateway", "mqtt", "sessions", "calibration", "battery"))
+
+    def section(name: str, *known: str) -> Table:
+        return Table(top.optional(name, dict) or {}, f"{path}: [{name}]", known)
+
+    gateway = section("gateway", "id", "state_dir")
+    mqtt = section("mqtt", "url", "username", "password_file", "ca_file")
+    sessions = section("sessions", "min_duration_s", "end_after_s")
+    calibration = section("calibration", "every_months", "every_km")
+    folder = path.absolute().parent
+    password_file = mqtt.optional("password_file", str)
+    return Config(
+        gateway=_id(gateway),
+        state_dir=folder / (gateway.optional("state_dir", str) or DEFAULT_STATE_DIR),
+        batteries=_batteries(top, folder),
+        broker=_broker(mqtt, folder) if "mqtt" in values else None,
+        password_file=folder / password_file if password_file else None,
+        sessions=SessionRules(
+            sessions.number("min_duration_s", SessionRules.min_duration_s, 0.1, 36_000),
+            sessions.number("end_after_s", SessionRules.end_after_s, 0.5, 36_000),
+        ),
+        schedule=Schedule(
+            calibration.number("every_months", Schedule.every_months, 0, 1200),
+            calibration.number("every_km", Schedule.every_km, 0, 1e7),
+        ),
+    )
+
+
+def _id(table: Table) -> str:
+    name = table.required("id", str)
+    if not _ID.fullmatch(name):
+        table.fail(f"the id {name!r} cannot be part of a topic. Use up to 64 letters, digits, '-', '_' and '.'")
+    return name
+
+
+def _broker(mqtt: Table, folder: Path) -> Address:
+    url = mqtt.required("url", str)
+    try:
+        address = Address.parse(url)
+    except InputError as error:
+        mqtt.fail(f"url: {error}")
+    username, ca_file = mqtt.optional("username", str) or address.username, mqtt.optional("ca_file", str)
+    if ca_file and address.scheme not in ("mqtts", "wss"):
+        mqtt.fail("ca_file is set, but the url is not encrypted. Use mqtts:// or wss://")
+    if mqtt.optional("password_file", str) and not username:
+        mqtt.fail("password_file needs a username")
+    return replace(address, username=username, ca_file=str(folder / ca_file) if ca_file else None)
+
+
+def _batteries(top: Table, folder: Path) -> tuple[BatteryConfig, ...]:
+    entries: dict[str, BatteryConfig] = {}
+    for number, values in enumerate(top.optional("battery", list) or [], 1):
+        if not isinstance(values, dict):
+            top.fail("battery must be written as [[battery]] tables")
+        table = Table(values, f"{top.place}: [[battery]] {number}", _BATTERY_KEYS)
+        battery = read_battery(table)
+        if battery.id in entries:
+            table.fail(f"the id {battery.id!r} is used twice. Give each battery its own")
+        models = table.optional("models", list)
+        if not all(isinstance(model, str) for model in models or []):
+            table.fail('models must be a list of folders, like ["models/leaf"]')
+        entries[battery.id] = BatteryConfig(
+            battery,
+            table.optional("protocol", str),
+            None if models is None else tuple(folder / model for model in models),
+            table.optional("tracker", str) or DEFAULT_TRACKER,
+            table.optional("can", dict) or {},
+        )
+    if not entries:
+        top.fail("there is no battery. Add a [[battery]] table")
+    return tuple(entries.values())
+
+
+def read_battery(table: Table) -> Battery:
+    """The battery that a table describes."""
+    name = _id(table)
+    if name in _RESERVED:
+        table.fail(f"the id {name!r} is one of the gateway's own topics. Choose another")
+    nominal_ah = table.number("nominal_ah", table.required("nominal_ah", float), 0.001, 1e6)
+    cells = table.optional("cells_in_series", int)
+    if cells is not None and not 1 <= cells <= 1000:
+        table.fail(f"cells_in_series is {cells}, but must lie between 1 and 1000")
+    chemistry = (table.optional("chemistry", str) or "").lower() or None
+    if chemistry and chemistry not in CHEMISTRIES:
+        table.fail(f"unknown chemistry {chemistry!r}. Use one of {', '.join(CHEMISTRIES)}, or leave it out")
+    return Battery(name, nominal_ah, cells, chemistry)

@@ -1,0 +1,130 @@
+"""One battery's estimators and tracker, loaded and made safe to call."""
+
+import copy
+import json
+import logging
+import math
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import TypeVar
+
+from soh_gateway.bundle import Bundle
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.errors import GatewayError, InputError
+from soh_gateway.core.interfaces import Estimator, State, Tracker
+from soh_gateway.core.messages import digest
+from soh_gateway.core.values import Battery, Declined, Estimate, Evidence, Health
+from soh_gateway.plugins.guard import Guard
+from soh_gateway.plugins.registry import Plugins
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class GuardedMethods:
+    """What a `Fold` calls. `models` replaces the shipped bundles unless it is None.
+
+    A bundle that cannot be loaded declines every charge, with the cause, and is listed in `faults`.
+    `fingerprint` changes whenever earlier results may no longer hold.
+    """
+
+    def __init__(
+        self, plugins: Plugins, guard: Guard, battery: Battery, tracker: str, models: Sequence[Path] | None
+    ) -> None:
+        self.faults: list[GatewayError] = []
+        self._plugins = plugins
+        self._guard = guard
+        self._battery = battery
+        self._tracker: Tracker = plugins.get("tracker", tracker)
+        self._estimators: dict[str, Estimator | Declined] = dict(plugins.all("estimator"))
+        folders = [model.folder for model in plugins.all("model").values()] if models is None else models
+        cards = [self._add_model(folder) for folder in folders]
+        self.estimators = tuple(self._estimators)
+        self.fingerprint = digest([version("soh-gateway"), repr(battery), tracker, self.estimators, cards])
+
+    def _add_model(self, folder: Path) -> str | None:
+        try:
+            bundle = Bundle.read(folder)
+            name = self._new_name(bundle.card["method"], folder)
+            self._estimators[name] = self._load(bundle, folder)
+        except GatewayError as error:
+            self.faults.append(error)
+            self._estimators[self._new_name("model", folder)] = Declined("model_unusable", str(error))
+            return None
+        return digest(bundle.card)
+
+    def _load(self, bundle: Bundle, folder: Path) -> Estimator:
+        try:
+            return self._plugins.load_model(bundle)
+        except GatewayError as error:
+            raise type(error)(f"{folder}: {error}") from None
+        except Exception as error:
+            raise InputError(f"{folder}: the model cannot be loaded ({error!r}). Train it again") from None
+
+    def _new_name(self, method: str, folder: Path) -> str:
+        """The method's name for its first bundle; further ones add their folder's."""
+        name = method if method not in self._estimators else f"{method}:{folder.name}"
+        while name in self._estimators:
+            name += "+"
+        return name
+
+    def estimate(self, estimator: str, charge: Charge, state: State) -> Estimate | Declined:
+        chosen = self._estimators[estimator]
+        if isinstance(chosen, Declined):
+            return chosen
+        return self._call(
+            estimator, state, lambda own: _sound_estimate(self._plugins.estimate(chosen, charge, self._battery, own))
+        )
+
+    def learn(self, estimator: str, charge: Charge, measured: Estimate, state: State) -> bool:
+        chosen = self._estimators[estimator]
+        if isinstance(chosen, Declined):
+            return False
+
+        def work(own: State) -> Declined | None:
+            feature = self._plugins.get("feature", chosen.feature)
+            features = feature.extract(charge, self._battery, chosen.parameters)
+            if isinstance(features, Declined):
+                return features
+            chosen.learn(features, measured, self._battery, own)
+            return None
+
+        return self._call(estimator, state, work) is None
+
+    def track(self, evidence: Evidence, state: State) -> Health | Declined:
+        tracker = self._tracker
+        return self._call(tracker.name, state, lambda own: _sound_health(tracker.update(evidence, self._battery, own)))
+
+    def _call(self, name: str, state: State, work: Callable[[State], T]) -> T | Declined:
+        """Runs `work` on a copy of the state, which replaces the state only if all went well."""
+
+        def on_a_copy() -> tuple[T, State]:
+            own = copy.deepcopy(state)
+            return work(own), json.loads(json.dumps(own, allow_nan=False))
+
+        outcome = self._guard.call(name, on_a_copy)
+        if isinstance(outcome, Declined):
+            return outcome
+        state.clear()
+        state.update(outcome[1])
+        return outcome[0]
+
+
+def _sound_estimate(answer: Estimate | Declined) -> Estimate | Declined:
+    if isinstance(answer, Declined):
+        return Declined(str(answer.code), str(answer.reason))
+    soh, sd, bias_sd = float(answer.soh_percent), float(answer.sd_points), float(answer.bias_sd_points)
+    if not (0 < soh < 1000 and 1e-6 < sd < 1000 and 0 <= bias_sd <= sd):
+        raise ValueError(f"unsound estimate: {answer}")
+    return Estimate(soh, sd, bias_sd, tuple(map(str, answer.evidence)))
+
+
+def _sound_health(answer: Health | Declined) -> Health | Declined:
+    if isinstance(answer, Declined):
+        return Declined(str(answer.code), str(answer.reason))
+    soh, (low, high) = float(answer.soh_percent), map(float, answer.interval_percent)
+    if not -math.inf < low <= soh <= high < math.inf:
+        raise ValueError(f"unsound health: {soh} in [{low}, {high}]")
+    forecast = json.loads(json.dumps(answer.forecast, allow_nan=False))
+    return Health(soh, (low, high), str(answer.basis_kind), str(answer.basis_text), forecast)
