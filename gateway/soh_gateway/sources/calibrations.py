@@ -1,0 +1,24 @@
+"""Files of measured capacities."""
+
+from pathlib import Path
+
+from soh_gateway.core.calibration import check_calibration
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.messages import digest
+from soh_gateway.core.values import Battery, Calibration
+from soh_gateway.sources.table import read_table
+
+
+def read_calibrations(path: Path, battery: Battery) -> list[Calibration]:
+    """The rows of a `time,capacity_ah` table, oldest first. A row has the same id each time it is read."""
+    found = {}
+    for rows in read_table(path, ("time", "capacity_ah")):
+        pairs = zip(rows.times("time").tolist(), rows.numbers("capacity_ah", required=True).tolist(), strict=True)
+        for row, (time_s, capacity_ah) in enumerate(pairs):
+            calibration = Calibration(f"file-{digest([battery.id, time_s, capacity_ah], 10)}", time_s, capacity_ah)
+            try:
+                check_calibration(calibration, battery)
+            except InputError as error:
+                rows.fail(row, str(error))
+            found[calibration.id] = calibration
+    return sorted(found.values(), key=lambda calibration: calibration.time_s)

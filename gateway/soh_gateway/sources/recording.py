@@ -1,0 +1,69 @@
+"""Recorded files of one battery, CAN logs or telemetry tables, as one stream of samples."""
+
+import itertools
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.sampler import Sampler
+from soh_gateway.core.samples import Samples
+from soh_gateway.sources import telemetry
+from soh_gateway.sources.canlog import CanLog
+from soh_gateway.sources.formats import FORMATS, recognise
+from soh_gateway.sources.text import read_lines
+
+PROBE_LINES = 200
+
+log = logging.getLogger(__name__)
+
+
+class Recording:
+    """Files in time order. `start_s` dates the first frame of logs whose clock is relative."""
+
+    def __init__(
+        self, paths: Sequence[Path], protocol: Protocol | None, bus: str | None, start_s: float | None
+    ) -> None:
+        self._protocol = protocol
+        opened = [_open(path, protocol, bus) for path in paths]
+        self.logs = [file for file in opened if isinstance(file, CanLog)]
+        undated = [file for file in self.logs if not file.has_dates]
+        if undated and len(undated) < len(opened):
+            raise InputError(f"{undated[0].path} has no dates, but other files have. Replay it alone, with --start")
+        if start_s is not None and not undated:
+            raise InputError(f"{paths[0]} has its own dates. Leave out --start")
+        if undated and start_s is None and undated[0].has_clock:
+            log.warning("%s has no dates, so it begins at 1970-01-01. Give its date with --start", undated[0].path)
+        self._shift_s = (start_s or 0.0) - min(file.first_s for file in undated) if undated else 0.0
+        self._files = sorted(opened, key=_first_time) if len(opened) > 1 else opened
+
+    def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
+        """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
+        sampler = self._protocol and Sampler(self._protocol, every_reading=every_reading)
+        for file in self._files:
+            if isinstance(file, Path):
+                yield from telemetry.read_telemetry(file)
+            elif sampler:
+                yield from map(sampler.feed, file.frames(self._shift_s, in_order=not every_reading))
+
+
+def _first_time(file: CanLog | Path) -> float:
+    return telemetry.first_time(file) if isinstance(file, Path) else file.first_s
+
+
+def _open(path: Path, protocol: Protocol | None, bus: str | None) -> CanLog | Path:
+    """A log, or the path of a table. The content decides, not the name."""
+    head = [line for line in itertools.islice(read_lines(path, quiet=True), PROBE_LINES) if line.strip()]
+    if not head:
+        raise InputError(f"{path}: the file is empty. Record or export it again")
+    if log_format := recognise(head):
+        if protocol is None:
+            raise InputError(f"{path} is a CAN log. Name its --protocol; 'soh-gateway plugins' lists them")
+        return CanLog(path, log_format, protocol, bus)
+    if any(name in line.lower() for line in head for name in telemetry.REQUIRED):
+        return path
+    raise InputError(
+        f"{path}: neither a telemetry table, whose first line names {', '.join(telemetry.REQUIRED)}, nor a CAN "
+        f"log in a known format. Convert it to a table or to one of: {', '.join(known.name for known in FORMATS)}"
+    )
