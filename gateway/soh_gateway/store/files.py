@@ -1,0 +1,55 @@
+"""The state directory: what is in it, and the lock that makes one process its writer."""
+
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from soh_gateway.core.errors import GatewayError
+
+DATABASE = "gateway.db"
+SOCKET = "control.sock"
+FORMAT = 1  # the database's `user_version`: the number of migrations applied
+
+
+class StateInUseError(GatewayError):
+    """Another process has the lock."""
+
+
+@contextmanager
+def locked(state_dir: Path, patience_s: float = 0) -> Iterator[None]:
+    """Holds the directory's lock, which the kernel frees however the process ends."""
+    try:
+        state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
+        descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise GatewayError(
+            f"{state_dir}: cannot be used as the state directory ({error.strerror}). Use sudo, or another state_dir"
+        ) from None
+    try:
+        deadline_s = time.monotonic() + patience_s
+        while not _try_lock(descriptor):
+            if time.monotonic() >= deadline_s:
+                raise StateInUseError(f"{state_dir} is in use by another soh-gateway process. Stop that first")
+            time.sleep(0.1)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def check_format(path: Path, found: int) -> None:
+    """Refuses a database that a later version wrote."""
+    if found > FORMAT:
+        raise GatewayError(
+            f"{path} has format {found}, and this version reads up to {FORMAT}. It is untouched; upgrade soh-gateway"
+        )

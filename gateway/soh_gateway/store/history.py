@@ -1,0 +1,134 @@
+"""One battery's charges and calibrations, and what has been worked out from them. Times are UTC."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, astuple, dataclass
+from typing import Any
+
+from sqlite_utils import Database
+
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.fold import Checkpoint
+from soh_gateway.core.samples import Samples
+from soh_gateway.core.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.store import blobs
+
+_CHARGES = """from charges join clocks on clocks.id = clock join assignments on assignments.charge = charges.id
+              where battery = ?"""
+
+
+@dataclass(frozen=True)
+class ChargeRef:
+    """A charge without its samples. `time_s` is its end."""
+
+    number: int
+    session: str
+    source: str
+    time_s: float
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A checkpoint of the fold, the methods that made it, and the last health message's body."""
+
+    fingerprint: str | None
+    fold: Checkpoint
+    health: dict[str, Any]
+
+
+class History:
+    """A charge or calibration is `analysed` once it is in the checkpoint and its messages are in the outbox."""
+
+    def __init__(self, db: Database, battery: str) -> None:
+        self._db = db
+        self._battery = battery
+
+    def set_rating(self, battery: Battery) -> None:
+        """Notes a changed description. It is taken as a correction, valid for the whole history."""
+        columns, values = "battery, nominal_ah, cells_in_series, chemistry", astuple(battery)
+        last = self._db.execute(f"select {columns} from ratings where battery = ? order by id desc", [battery.id])
+        if last.fetchall()[:1] != [values]:
+            self._db.execute(f"insert into ratings ({columns}) values (?, ?, ?, ?)", values)
+
+    def charges(self, *, analysed: bool) -> list[ChargeRef]:
+        """Charges in the order in which they ended."""
+        sql = f"select charges.id, session, source, end_s + utc_offset_s {_CHARGES} and analysed = ? order by 1"
+        return [ChargeRef(*row) for row in self._db.execute(sql, [self._battery, analysed])]
+
+    def load(self, session: str) -> Charge:
+        """A charge with its samples."""
+        data, first, last, soc_scale, offset_s = self._db.execute(
+            """select data, first_row, last_row, soc_scale, utc_offset_s from charges
+               join samples on charge = charges.id join clocks on clocks.id = clock where session = ?""",
+            [session],
+        ).fetchone()
+        rows = blobs.unpack(data)
+        return Charge(Samples(rows.time_s + offset_s, rows.columns), first, last, soc_scale)
+
+    def latest(self, column: str) -> Any:
+        """The last known value of a column among the analysed charges."""
+        return self._pick(column, "charges.id desc")
+
+    def odometer_near(self, time_s: float) -> float | None:
+        """The odometer at the analysed charge that is nearest in time."""
+        odometer: float | None = self._pick("odometer_km", "abs(end_s + utc_offset_s - ?)", time_s)
+        return odometer
+
+    def _pick(self, column: str, order: str, *parameters: float) -> Any:
+        sql = f"select {column} {_CHARGES} and analysed and {column} is not null order by {order} limit 1"
+        row = self._db.execute(sql, [self._battery, *parameters]).fetchone()
+        return row and row[0]
+
+    def calibrations(self, *, analysed: bool) -> list[Calibration]:
+        """The calibrations that stand, oldest first."""
+        rows = self._db.execute(
+            """select id, time_s, capacity_ah, uncertainty_percent, temperature_c, c_rate, note from calibrations
+               where battery = ? and not withdrawn and analysed = ? order by time_s, rowid""",
+            [self._battery, analysed],
+        )
+        return [Calibration(*row) for row in rows]
+
+    def add_calibration(self, calibration: Calibration, replaces: str | None = None) -> bool:
+        """Records a calibration, unless one with its id is there."""
+        row = {**asdict(calibration), "battery": self._battery, "replaces": replaces}
+        sql = f"insert or ignore into calibrations ({', '.join(row)}) values ({', '.join('?' * len(row))})"
+        return self._db.execute(sql, list(row.values())).rowcount == 1
+
+    def withdraw(self, calibration: str) -> bool:
+        """Cancels a calibration, if it stands. Its row is kept."""
+        sql = "update calibrations set withdrawn = true where id = ? and battery = ? and not withdrawn"
+        if not self._db.execute(sql, [calibration, self._battery]).rowcount:
+            return False
+        self.distrust_checkpoint()
+        return True
+
+    def mark_analysed(self, event: ChargeRef | Calibration) -> None:
+        """Notes that a charge or a calibration has been dealt with."""
+        table, key = ("charges", event.number) if isinstance(event, ChargeRef) else ("calibrations", event.id)
+        self._db.execute(f"update {table} set analysed = true where id = ?", [key])
+
+    def save_answers(self, charge: ChargeRef, answers: Mapping[str, Estimate | Declined]) -> None:
+        """Replaces what the estimators made of a charge."""
+        self._db.execute("delete from estimates where charge = ?", [charge.number])
+        for name, answer in answers.items():
+            if isinstance(answer, Declined):
+                values: list[Any] = [None, None, None, None, answer.code, answer.reason]
+            else:
+                values = [*astuple(answer)[:3], json.dumps(answer.evidence), None, None]
+            self._db.execute("insert into estimates values (?, ?, ?, ?, ?, ?, ?, ?)", [charge.number, name, *values])
+
+    def saved(self) -> Saved | None:
+        """The last checkpoint."""
+        for row in self._db.query("select * from checkpoints where battery = ?", [self._battery]):
+            fold = Checkpoint(**json.loads(row["fold"])) if row["fingerprint"] else Checkpoint()
+            return Saved(row["fingerprint"], fold, json.loads(row["health"]))
+        return None
+
+    def save(self, saved: Saved) -> None:
+        """Replaces the checkpoint."""
+        values = [self._battery, saved.fingerprint, json.dumps(asdict(saved.fold)), json.dumps(saved.health)]
+        self._db.execute("replace into checkpoints values (?, ?, ?, ?)", values)
+
+    def distrust_checkpoint(self) -> None:
+        """Has the health worked out again from the beginning."""
+        self._db.execute("update checkpoints set fingerprint = null where battery = ?", [self._battery])

@@ -1,0 +1,79 @@
+"""What a source has measured: its finished charges, and what it needs to go on after a restart."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from sqlite_utils import Database
+
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.messages import digest
+from soh_gateway.core.meter import Meter, MeterState
+from soh_gateway.core.samples import Samples, join
+from soh_gateway.core.totals import Totals
+from soh_gateway.store import blobs
+
+
+class Measurements:
+    """One source's rows in `sources`, `samples` and `charges`. Times are gateway time."""
+
+    def __init__(self, db: Database, source: str) -> None:
+        self._db = db
+        self._source = source
+
+    def resume(self) -> tuple[MeterState, Totals, Samples]:
+        """The meter's state and the detector's rows, as last saved."""
+        saved = next(self._db.query("select * from sources where id = ?", [self._source]), None)
+        if saved is None:
+            return MeterState(), Totals(), join([])
+        held = self._db.execute(
+            "select data from samples where charge is null and source = ? order by id", [self._source]
+        )
+        rows = join(blobs.unpack(data) for (data,) in held)
+        rows_from_s = math.inf if saved["rows_from_s"] is None else saved["rows_from_s"]
+        state, totals = MeterState(**json.loads(saved["meter"])), Totals(**json.loads(saved["totals"]))
+        return state, totals, rows.take(rows.time_s >= rows_from_s)
+
+    def save(self, meter: Meter, rows: Samples, under_way: dict[str, Any] | None) -> None:
+        """Adds those of the detector's rows that are new, and drops the blocks that it no longer holds."""
+        db, held = self._db, "from samples where charge is null and source = ?"
+        rows_from_s = float(rows.time_s[0]) if len(rows) else None
+        db.execute(f"delete {held} and coalesce(last_s < ?, true)", [self._source, rows_from_s])
+        saved_s = db.execute(f"select max(last_s) {held}", [self._source]).fetchone()[0]
+        self._add_samples(rows if saved_s is None else rows.take(rows.time_s > saved_s), None)
+        state, totals = json.dumps(asdict(meter.state)), json.dumps(asdict(meter.totals))
+        db.execute(
+            "replace into sources values (?, ?, ?, ?, ?)",
+            [self._source, state, totals, rows_from_s, under_way and json.dumps(under_way)],
+        )
+
+    def add_charge(self, charge: Charge, clock: int, battery: str | None) -> None:
+        """Records a finished charge, and whose it is."""
+        rows = charge.during
+        number = self._db.execute("select coalesce(max(id), 0) + 1 from charges").fetchone()[0]
+        # The number orders the charges; the digest keeps apart those of different databases.
+        content = [self._source, np.round(rows["charge_ah"], 3).tolist(), rows.known("voltage_v").tolist()]
+        odometer, bms_soh = rows.known("odometer_km"), charge.samples.known("bms_soh_percent")
+        self._db.table("charges").insert({
+            "id": number,
+            "session": f"{number:06d}-{digest(content, 6)}",
+            "source": self._source,
+            "clock": clock,
+            "start_s": charge.start_s,
+            "end_s": charge.end_s,
+            "first_row": charge.first,
+            "last_row": charge.last,
+            "soc_scale": charge.soc_scale,
+            "charge_ah": charge.charge_ah,
+            "odometer_km": float(np.median(odometer)) if len(odometer) else None,
+            "bms_soh_percent": float(bms_soh[-1]) if len(bms_soh) else None,
+        })  # fmt: skip
+        self._add_samples(charge.samples, number)
+        self._db.execute("insert into assignments values (?, ?)", [number, battery])
+
+    def _add_samples(self, rows: Samples, charge: int | None) -> None:
+        if len(rows):
+            values = [self._source, charge, float(rows.time_s[-1]), blobs.pack(rows)]
+            self._db.execute("insert into samples values (null, ?, ?, ?, ?)", values)

@@ -1,0 +1,39 @@
+"""One battery's calibration requests."""
+
+from sqlite_utils import Database
+
+from soh_gateway.core.messages import digest
+from soh_gateway.core.planner import Request
+
+
+class Requests:
+    """At most one is pending; the schema holds that."""
+
+    def __init__(self, db: Database, battery: str) -> None:
+        self._db = db
+        self._battery = battery
+
+    def pending(self) -> Request | None:
+        """The open request."""
+        sql = "select id, reason from requests where battery = ? and state = 'pending'"
+        row = self._db.execute(sql, [self._battery]).fetchone()
+        return Request(*row) if row else None
+
+    def open(self, reason: str, time_s: float, session: str | None) -> Request:
+        """A new request. `session`, the latest, keeps its id apart from those of other databases."""
+        number = self._db.table("requests").count + 1
+        request = Request(f"r{number}-{digest([self._battery, session], 6)}", reason)
+        values = [request.id, self._battery, reason, time_s]
+        self._db.execute("insert into requests values (?, ?, ?, 'pending', ?, null)", values)
+        return request
+
+    def close(self, request: Request, state: str, time_s: float) -> Request:
+        """The request in its final state."""
+        self._db.execute("update requests set state = ?, closed_s = ? where id = ?", [state, time_s, request.id])
+        return Request(request.id, request.reason, state)
+
+    def last_dismissed_s(self) -> float | None:
+        """When a request was last dismissed."""
+        sql = "select max(closed_s) from requests where battery = ? and state = 'dismissed'"
+        time_s: float | None = self._db.execute(sql, [self._battery]).fetchone()[0]
+        return time_s

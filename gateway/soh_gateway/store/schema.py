@@ -1,0 +1,56 @@
+"""The migrations. A released one is never edited: add another, and raise `files.FORMAT`."""
+
+from sqlite_utils import Database, Migrations
+
+migrations = Migrations("soh_gateway")
+
+_FIRST_TABLES = (
+    # Gateway time is a boot's monotonic clock plus base_s. It never goes back. UTC is that plus utc_offset_s.
+    """create table clocks (
+        id integer primary key, boot_id text not null, base_s real not null, utc_offset_s real not null)""",
+    """create table sources (
+        id text primary key, meter text not null, totals text not null, rows_from_s real, under_way text)""",
+    """create table charges (
+        id integer primary key, session text not null unique, source text not null,
+        clock integer not null references clocks, start_s real not null, end_s real not null,
+        first_row integer not null, last_row integer not null, soc_scale text not null, charge_ah real not null,
+        odometer_km real, bms_soh_percent real, analysed integer not null default 0)""",
+    # One block for each finished charge, and blocks without a charge for the rows that a detector holds.
+    """create table samples (
+        id integer primary key, source text not null, charge integer references charges,
+        last_s real not null, data blob not null)""",
+    "create index samples_by_charge on samples (charge, source)",
+    "create table assignments (charge integer primary key references charges, battery text)",
+    # The last row that is valid at a time holds. A valid_from_s of null is the beginning.
+    """create table ratings (
+        id integer primary key, battery text not null, valid_from_s real,
+        nominal_ah real not null, cells_in_series integer, chemistry text)""",
+    """create table calibrations (
+        id text primary key, battery text not null, time_s real not null, capacity_ah real not null,
+        uncertainty_percent real not null, temperature_c real, c_rate real, note text,
+        replaces text references calibrations, withdrawn integer not null default 0,
+        analysed integer not null default 0)""",
+    """create table estimates (
+        charge integer not null references charges, estimator text not null,
+        soh_percent real, sd_points real, bias_sd_points real, evidence text, code text, reason text,
+        primary key (charge, estimator))""",
+    """create table checkpoints (
+        battery text primary key, fingerprint text, fold text not null, health text not null)""",
+    """create table requests (
+        id text primary key, battery text not null, reason text not null, state text not null,
+        opened_s real not null, closed_s real)""",
+    "create unique index one_open_request on requests (battery) where state = 'pending'",
+    "create table commands (id text primary key, applied_s real not null, body text not null)",
+    """create table outbox (
+        seq integer primary key, topic text not null, payload text, retained integer not null,
+        sent integer not null default 0)""",
+    "create index outbox_unsent on outbox (seq) where not sent",
+    "create index outbox_retained on outbox (topic, seq) where retained",
+)
+
+
+@migrations(name="0001_record")
+def _record(db: Database) -> None:
+    for statement in _FIRST_TABLES:
+        db.execute(statement)
+    db.execute("pragma user_version = 1")

@@ -1,0 +1,49 @@
+"""The stored state, for `status`. It needs only sqlite3, so that the command starts fast."""
+
+import json
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from soh_gateway.core.errors import GatewayError
+from soh_gateway.store.files import DATABASE, check_format
+
+
+def summarise(connection: sqlite3.Connection | None, batteries: Iterable[str]) -> dict[str, Any]:
+    """The backlog, and each battery's charges, health and requests. None is a gateway that never ran."""
+
+    def rows(sql: str, *parameters: str) -> list[Any]:
+        return connection.execute(sql, parameters).fetchall() if connection else []
+
+    def value(sql: str, *parameters: str) -> Any:
+        return next((row[0] for row in rows(sql, *parameters)), None)
+
+    def describe(battery: str) -> dict[str, Any]:
+        pending = rows("select id, reason from requests where battery = ? and state = 'pending'", battery)
+        return {
+            "battery": battery,
+            "bus": None,
+            "charge": json.loads(value("select under_way from sources where id = ?", battery) or "null"),
+            "charges": value("select count(*) from assignments where battery = ?", battery) or 0,
+            "health": json.loads(value("select health from checkpoints where battery = ?", battery) or "null"),
+            "requests": [{"request": request, "reason": reason} for request, reason in pending],
+        }
+
+    backlog = value("select count(*) from outbox where not sent") or 0
+    return {"running": False, "broker": None, "backlog": backlog, "batteries": list(map(describe, batteries))}
+
+
+def summarise_stopped(state_dir: Path, batteries: Iterable[str]) -> dict[str, Any]:
+    """The summary of a gateway that is not running. Nothing is written."""
+    path = state_dir / DATABASE
+    try:
+        if not path.exists():
+            return summarise(None, batteries)
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
+            found = connection.execute("pragma user_version").fetchone()[0]
+            check_format(path, found)
+            return summarise(connection if found else None, batteries)
+    except (sqlite3.Error, OSError) as error:
+        raise GatewayError(f"{path} cannot be read ({error}). Run this with sudo") from None
