@@ -1,0 +1,37 @@
+"""`soh-gateway plugins`."""
+
+import inspect
+import json
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from soh_gateway.plugins.kinds import Command
+from soh_gateway.plugins.registry import KINDS
+
+
+def _configure(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print a JSON list")
+
+
+def _summary(kind: str, item: Any) -> str:
+    if kind == "protocol":
+        return f"reads {len(item.can_ids)} CAN ids; SOC scale: {item.soc_scale}"
+    if kind == "model":
+        return str(item.folder)
+    return str(item.summary) if kind == "command" else (inspect.getdoc(item) or "").partition("\n")[0]
+
+
+def _run(options: Namespace) -> None:
+    rows = [
+        {"kind": kind, "name": name, "from": options.plugins.origin(kind, name), "summary": _summary(kind, item)}
+        for kind in KINDS
+        for name, item in options.plugins.all(kind).items()
+    ]
+    if options.json:
+        print(json.dumps(rows))
+        return
+    for row in rows:
+        print("{kind:10} {name:20} {from:21} {summary}".format_map(row))
+
+
+COMMAND = Command("plugins", "list the installed protocols, estimators and other plugins", _configure, _run)

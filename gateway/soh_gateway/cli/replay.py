@@ -1,0 +1,113 @@
+"""`soh-gateway replay`."""
+
+import json
+import tempfile
+import uuid
+from argparse import ArgumentParser, Namespace
+from contextlib import ExitStack
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+
+from soh_gateway.cli.options import add_log_options, positive
+from soh_gateway.cli.replay_table import ReplayTable
+from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
+from soh_gateway.core.address import Address
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.fields import Table
+from soh_gateway.core.values import CHEMISTRIES, Battery, Message
+from soh_gateway.plugins.kinds import Command
+
+BROKER_PATIENCE_S = 10
+
+
+def _configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="FILE", help="CAN logs or telemetry tables of one battery")
+    add("--config", type=Path, metavar="FILE", help="take settings from a configuration; options override them")
+    add("--battery", metavar="ID", help="which of its batteries; without --config, the id to use")
+    add_log_options(parser)
+    add("--nominal-ah", type=positive, metavar="X", help="the rated capacity, which is SOH 100 %%")
+    add("--cells-in-series", type=int, metavar="N")
+    add("--chemistry", type=str.lower, choices=CHEMISTRIES)
+    add("--model", type=Path, action="append", metavar="DIR", help="a bundle; repeatable; replaces the shipped ones")
+    add("--calibrations", type=Path, metavar="FILE", help="a CSV with time,capacity_ah")
+    add("--state-dir", type=Path, metavar="DIR", help="keep the record here; default: a temporary directory")
+    add("--mqtt", type=str, metavar="URL", help="publish too, and exit once all is acknowledged")
+    add("--speed", type=positive, metavar="X", help="times real time; default: flat out")
+    add("--json", action="store_true", help="print each MQTT message as a line of JSON")
+
+
+def _settings(options: Namespace, state_dir: Path) -> Config:
+    """The configuration of one battery. A file's broker and state directory are never used unasked."""
+    if options.config:
+        config = load_config(options.config)
+        if options.battery is None and len(config.batteries) > 1:
+            names = ", ".join(entry.battery.id for entry in config.batteries)
+            raise InputError(f"{options.config} has several batteries. Choose one with --battery: {names}")
+        entry = config.battery(options.battery) if options.battery else config.batteries[0]
+    elif options.nominal_ah is None:
+        raise InputError("the battery's rated capacity is needed. Give --nominal-ah, or --config")
+    else:
+        config = Config("replay", state_dir, ())
+        entry = BatteryConfig(Battery(options.battery or "battery", options.nominal_ah))
+    given = {
+        name: value
+        for name in ("nominal_ah", "cells_in_series", "chemistry")
+        if (value := getattr(options, name)) is not None
+    }
+    battery = read_battery(
+        Table(asdict(entry.battery) | given, "the options", [field.name for field in fields(Battery)])
+    )
+    models = tuple(options.model) if options.model else entry.models
+    entry = replace(entry, battery=battery, protocol=options.protocol or entry.protocol, models=models)
+    broker = Address.parse(options.mqtt) if options.mqtt else None
+    return replace(config, state_dir=state_dir, batteries=(entry,), broker=broker)
+
+
+def _run(options: Namespace) -> None:
+    from soh_gateway.service.gateway import Gateway
+    from soh_gateway.service.replay import Replay, paced
+    from soh_gateway.sources.calibrations import read_calibrations
+    from soh_gateway.sources.recording import Recording
+    from soh_gateway.store.database import open_database
+
+    with ExitStack() as stack:
+        state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
+        config = _settings(options, state_dir)
+        (entry,) = config.batteries
+        protocol = options.plugins.get("protocol", entry.protocol) if entry.protocol else None
+        recording = Recording(options.files, protocol, options.bus, options.start)
+        if timeless := [file.path for file in recording.logs if not file.has_clock]:
+            raise InputError(
+                f"{timeless[0]}: the time stamps stand still or are in another unit, so ampere-hours cannot be "
+                "counted. 'decode' can still read it; for replay, record it again with a clock"
+            )
+        calibrations = read_calibrations(options.calibrations, entry.battery) if options.calibrations else []
+        gateway = Gateway(stack.enter_context(open_database(state_dir)), config, options.plugins)
+        if gateway.faults:
+            raise gateway.faults[0]
+        table = ReplayTable()
+        gateway.listener = _print_json if options.json else table.add
+        publisher = None
+        if config.broker:
+            from soh_gateway.mqtt.link import Link
+            from soh_gateway.mqtt.publisher import Publisher
+
+            link = Link(config.broker, f"soh-replay-{uuid.uuid4().hex[:12]}", None, lambda: None)
+            publisher = Publisher(gateway.outbox, link, republish=False)
+            link.start()
+            stack.callback(link.stop)
+        blocks = recording.samples()
+        replay = Replay(gateway, protocol, calibrations, lambda: publisher and publisher.pump())
+        replay.play(paced(blocks, options.speed) if options.speed else blocks)
+        if not options.json:
+            table.finish()
+        if publisher:
+            publisher.deliver_all(BROKER_PATIENCE_S)
+
+
+def _print_json(message: Message) -> None:
+    print(json.dumps({"topic": message.topic, "payload": message.payload}), flush=True)
+
+
+COMMAND = Command("replay", "put recorded CAN logs or telemetry tables through the gateway", _configure, _run)

@@ -1,0 +1,104 @@
+"""`soh-gateway run`."""
+
+import logging
+import signal
+from argparse import Namespace
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from soh_gateway.cli.options import add_config
+from soh_gateway.config import Config, load_config
+from soh_gateway.core.errors import GatewayError, InputError
+from soh_gateway.core.values import Message
+from soh_gateway.core.wording import describe_health
+from soh_gateway.plugins.kinds import Command
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.service.notify import Notifier
+
+log = logging.getLogger(__name__)
+
+
+def _run(options: Namespace) -> None:
+    stop_signals: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda received, _frame: stop_signals.append(received))
+    logging.getLogger("soh_gateway").setLevel(logging.INFO)
+
+    from soh_gateway.service.clock import LiveClock
+    from soh_gateway.service.daemon import Daemon
+    from soh_gateway.service.gateway import Gateway
+    from soh_gateway.sources.bus import BusReader
+    from soh_gateway.store.database import open_database
+
+    config = _with_secrets(load_config(options.config))
+    can_ids = _check_batteries(config, options.config, options.plugins)
+    notifier = Notifier()
+    with open_database(config.state_dir, patience_s=5) as db:
+        clock = LiveClock(db)
+        buses = {e.battery.id: BusReader(e.can, can_ids[e.battery.id], clock.now) for e in config.batteries}
+        for bus in buses.values():
+            bus.start()
+        gateway = Gateway(db, config, options.plugins, notifier.heartbeat)
+        gateway.listener = _log_message
+        for fault in gateway.faults:
+            log.warning("%s", fault)
+        with closing(Daemon(gateway, clock, buses)) as daemon:
+            notifier.send("READY=1")
+            log.info("gateway %s is running", config.gateway)
+            while not stop_signals:
+                daemon.step()
+                if daemon.has_died() or not all(bus.is_alive() for bus in buses.values()):
+                    raise GatewayError("a thread has ended unexpectedly")
+                notifier.heartbeat()
+                daemon.wait()
+            notifier.send("STOPPING=1")
+            for bus in buses.values():
+                bus.stop()
+        for bus in buses.values():
+            bus.join(2)
+    log.info("stopped")
+
+
+def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, frozenset[int]]:
+    """The ids to listen for, by battery."""
+    from soh_gateway.sources.bus import check_bus_settings
+
+    can_ids = {}
+    for entry in config.batteries:
+        try:
+            if entry.protocol is None:
+                raise InputError(f"protocol is missing. Known: {', '.join(plugins.all('protocol'))}")
+            can_ids[entry.battery.id] = plugins.get("protocol", entry.protocol).can_ids
+            plugins.get("tracker", entry.tracker)
+            check_bus_settings(entry.can)
+        except InputError as error:
+            raise InputError(f"{path}: battery {entry.battery.id!r}: {error}") from None
+    return can_ids
+
+
+def _with_secrets(config: Config) -> Config:
+    """Reads the password. Only the daemon does, so other commands need no access to it."""
+    if not config.broker or not config.password_file:
+        return config
+    try:
+        password = config.password_file.read_text().rstrip("\r\n")
+    except (OSError, UnicodeDecodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "not UTF-8 text"
+        raise InputError(f"{config.password_file}: {cause}. Check password_file in [mqtt]") from None
+    return replace(config, broker=replace(config.broker, password=password))
+
+
+def _log_message(message: Message) -> None:
+    payload = message.payload or {}
+    if "charge_ah" in payload:
+        log.info("%s: a charge of %.4g Ah has ended", payload["battery"], payload["charge_ah"])
+    elif "basis" in payload:
+        log.info("%s: %s", payload["battery"], describe_health(payload))
+    elif "request" in payload:
+        log.info("%s: request %s (%s) is %s", *(payload[key] for key in ("battery", "request", "reason", "state")))
+    elif payload.get("error"):
+        log.warning("command %r was refused: %s", payload["id"], payload["error"])
+
+
+COMMAND = Command("run", "run the daemon", add_config, _run)

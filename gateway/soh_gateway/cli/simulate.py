@@ -1,0 +1,115 @@
+"""`soh-gateway simulate`."""
+
+from __future__ import annotations
+
+import gzip
+import itertools
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from soh_gateway.cli.options import count, moment, positive
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.times import DAY_S, iso
+from soh_gateway.plugins.kinds import Command
+
+if TYPE_CHECKING:
+    from soh_gateway.core.frames import Frames
+
+LOG_STEP_S, BUS_STEP_S = 5.0, 0.1
+
+
+def _configure(parser: ArgumentParser) -> None:
+    target = parser.add_mutually_exclusive_group(required=True)
+    target.add_argument("--out", type=Path, metavar="FILE", help="write a candump log, gzipped if it ends in .gz")
+    target.add_argument("--channel", help="transmit on this channel; never use a vehicle's bus")
+    target.add_argument("--dataset", type=Path, metavar="DIR", help="write a training dataset of simulated cells")
+
+    def add(flag: str, kind: object, default: object, text: str) -> None:
+        parser.add_argument(flag, type=kind, default=default, help=f"{text} (default: %(default)s)")  # type: ignore[arg-type]
+
+    add("--protocol", str, "leaf", "the frames to send")
+    add("--nominal-ah", positive, 115.0, "the rated capacity")
+    add("--cells-in-series", count, 96, "sets the voltage")
+    add("--soh-percent", positive, 98.0, "the true SOH at the first charge")
+    add("--fade-per-year", float, 6.0, "points of SOH lost in a year")
+    add("--charges", count, 20, "how many")
+    add("--every-days", positive, 7.0, "the pack's ageing from one charge to the next")
+    add("--start", moment, "2024-01-01T20:00:00Z", "the time of a log's first charge")
+    add("--seed", count, 0, "of the charges' windows and the noise")
+    add("--interface", str, "socketcan", "the python-can interface of --channel")
+    add("--bitrate", count, None, "for interfaces that set it")
+    add("--speed", positive, 1.0, "on a bus: this many times as fast, with as many times the current")
+    add("--pause-s", positive, 960.0, "on a bus: the silence between charges")
+
+
+def _run(options: Namespace) -> None:
+    import numpy as np
+
+    if options.dataset:
+        from soh_gateway.simulation.cells import write_dataset
+
+        if options.dataset.exists() and (not options.dataset.is_dir() or any(options.dataset.iterdir())):
+            raise InputError(f"{options.dataset} is not empty. Name a new folder")
+        write_dataset(options.dataset, np.random.default_rng(options.seed))
+        print(f"Wrote a dataset of simulated cells to {options.dataset}")
+    elif options.out:
+        _write_log(options.out, _frames(options, LOG_STEP_S, 1.0))
+    else:
+        from soh_gateway.simulation.transmit import transmit
+
+        settings = {"interface": options.interface, "channel": options.channel}
+        settings |= {"bitrate": options.bitrate} if options.bitrate else {}
+        transmit(settings, _frames(options, BUS_STEP_S * options.speed, options.speed), options.pause_s)
+
+
+def _write_log(path: Path, blocks: Iterator[Frames]) -> None:
+    from soh_gateway.sources.formats import candump_lines
+
+    if path.is_file():
+        raise InputError(f"{path} exists, and may be a real recording. Remove it, or name another file")
+    first = next(blocks, None)  # settings that cannot work fail here, before there is a file
+    with gzip.open(path, "wt") if path.suffix == ".gz" else path.open("w") as file:
+        for frames in itertools.chain([first] if first else [], blocks):
+            file.writelines(candump_lines(frames))
+
+
+def _frames(options: Namespace, step_s: float, speed: float) -> Iterator[Frames]:
+    """The frames of each charge. The truth about it goes to standard output, as CSV."""
+    import numpy as np
+
+    from soh_gateway.core.samples import Samples
+    from soh_gateway.simulation.pack import LOWEST_SOH, Pack
+
+    if not (LOWEST_SOH <= options.soh_percent <= 120 and 0 <= options.fade_per_year <= 100):
+        raise InputError(
+            f"--soh-percent must lie between {LOWEST_SOH:.0f} and 120, and --fade-per-year between 0 and 100"
+        )
+    if options.every_days < 0.25 or not 1 <= speed <= 2000 or not options.cells_in_series:
+        raise InputError("--every-days must be at least 0.25, --cells-in-series at least 1, and --speed from 1 to 2000")
+    protocol = options.plugins.get("protocol", options.protocol)
+    pack = Pack(options.nominal_ah, options.cells_in_series, options.soh_percent, options.fade_per_year)
+    life = pack.life(
+        options.charges, options.start, options.every_days * DAY_S, step_s, np.random.default_rng(options.seed)
+    )
+    for number, charge in enumerate(life):
+        rows = charge.samples
+        try:
+            frames = protocol.encode(
+                Samples(rows.time_s / speed, {**rows.columns, "current_a": rows["current_a"] * speed})
+            )
+        except NotImplementedError:
+            raise InputError(f"the {protocol.name} protocol cannot be simulated. Choose another --protocol") from None
+        except InputError as error:
+            raise InputError(f"{error}. Lower --nominal-ah, --cells-in-series or --speed") from None
+        if number == 0:
+            print("time,capacity_ah,soh_percent")
+        print(
+            f"{iso(rows.time_s[-1])},{charge.soh_percent / 100 * pack.nominal_ah:.3f},{charge.soh_percent:.2f}",
+            flush=True,
+        )
+        yield frames
+
+
+COMMAND = Command("simulate", "put a simulated, ageing pack on a bus or into a log", _configure, _run)

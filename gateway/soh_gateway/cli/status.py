@@ -1,0 +1,60 @@
+"""`soh-gateway status`."""
+
+import json
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from soh_gateway.cli.options import add_config
+from soh_gateway.config import load_config
+from soh_gateway.core.wording import describe_health
+from soh_gateway.plugins.kinds import Command
+from soh_gateway.service.control import ask
+from soh_gateway.store.summary import summarise_stopped
+
+
+def _configure(parser: ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _run(options: Namespace) -> None:
+    config = load_config(options.config)
+    answer = ask(config.state_dir, {})
+    batteries = [entry.battery.id for entry in config.batteries]
+    status = {
+        "gateway": config.gateway,
+        **(answer["status"] if answer else summarise_stopped(config.state_dir, batteries)),
+    }
+    print(json.dumps(status) if options.json else "\n".join(_lines(status)))
+
+
+def _lines(status: Mapping[str, Any]) -> Iterator[str]:
+    yield f"gateway {status['gateway']}: {'running' if status['running'] else 'not running'}"
+    if broker := status["broker"]:
+        state = "connected" if broker["connected"] else "not connected"
+        yield f"  broker    {broker['url']}: {state}" + (f" ({broker['error']})" if broker["error"] else "")
+    yield f"  backlog   {status['backlog']} messages"
+    for battery in status["batteries"]:
+        yield f"battery {battery['battery']}"
+        if bus := battery["bus"]:
+            age_s = bus["last_frame_age_s"]
+            heard = "no frame of the protocol yet" if age_s is None else f"last frame {age_s:.0f} s ago"
+            dropped = f", {bus['dropped_frames']} frames dropped" if bus["dropped_frames"] else ""
+            yield f"  bus       {bus['name']}: {bus['state']} ({bus['error'] or heard}{dropped})"
+        yield f"  charge    {_describe_charge(battery['charge'])}; {battery['charges']} recorded"
+        health = battery["health"]
+        yield f"  health    {describe_health(health) if health else 'SOH unknown'}"
+        yield f"            {health['basis']['text'] if health else 'No charge or calibration yet.'}"
+        requests = [f"{request['request']} ({request['reason']})" for request in battery["requests"]]
+        yield f"  requests  {', '.join(requests) or 'none'}"
+
+
+def _describe_charge(charge: Mapping[str, Any] | None) -> str:
+    if charge is None:
+        return "none under way"
+    soc = "" if charge["soc_percent"] is None else f", SOC {charge['soc_percent']:g} %"
+    return f"under way since {charge['start']}: {charge['charge_ah']:.4g} Ah, {charge['current_a']:g} A{soc}"
+
+
+COMMAND = Command("status", "show the buses, the charge under way, health, requests and backlog", _configure, _run)

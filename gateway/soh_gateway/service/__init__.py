@@ -1,0 +1,1 @@
+"""What joins the core to the store, the plugins and the outside."""

@@ -1,0 +1,144 @@
+"""One battery's record into health, requests and messages."""
+
+import heapq
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+from sqlite_utils import Database
+
+from soh_gateway.core import messages, planner
+from soh_gateway.core.fold import Checkpoint, Fold
+from soh_gateway.core.messages import Fields
+from soh_gateway.core.planner import Milestone, Request, Schedule
+from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Message
+from soh_gateway.plugins.methods import GuardedMethods
+from soh_gateway.store.database import transaction
+from soh_gateway.store.history import ChargeRef, History, Saved
+from soh_gateway.store.outbox import Outbox
+from soh_gateway.store.requests import Requests
+
+Event: TypeAlias = ChargeRef | Calibration
+Answers: TypeAlias = dict[ChargeRef, Mapping[str, Estimate | Declined]]
+
+
+class Analyst:
+    """Plugins run outside transactions; their results and the messages about them are then one transaction."""
+
+    def __init__(
+        self, db: Database, gateway: str, battery: Battery, methods: GuardedMethods, schedule: Schedule
+    ) -> None:
+        self.battery = battery
+        self.history = History(db, battery.id)
+        self.requests = Requests(db, battery.id)
+        self._db = db
+        self._outbox = Outbox(db)
+        self._gateway = gateway
+        self._methods = methods
+        self._schedule = schedule
+        self.history.set_rating(battery)
+
+    def catch_up(self, now_s: float) -> None:
+        """Deals with each new charge and calibration, and with a change of models or of the record."""
+        for event in list(self._events(analysed=False)):
+            self._analyse(event, now_s)
+        saved = self.history.saved()
+        if saved.fingerprint != self._methods.fingerprint if saved else any(self._events(analysed=True)):
+            self._analyse(None, now_s)
+
+    def review(self, now_s: float) -> None:
+        """Asks for a test that has come due while nothing happened."""
+        if saved := self.history.saved():
+            with transaction(self._db):
+                if changes := self._plan(now_s, just_calibrated=False):
+                    self._publish(saved, changes, now_s)
+
+    def dismiss(self, request: Request, now_s: float) -> None:
+        """Closes the open request without a test."""
+        closed = self.requests.close(request, "dismissed", now_s)
+        if saved := self.history.saved():
+            self._publish(saved, [closed], now_s)
+
+    def _events(self, *, analysed: bool, extra: Event | None = None) -> Iterator[Event]:
+        charges, calibrations = (self.history.charges(analysed=analysed), self.history.calibrations(analysed=analysed))
+        if isinstance(extra, ChargeRef):
+            charges.append(extra)
+        elif extra:
+            calibrations = sorted([*calibrations, extra], key=lambda calibration: calibration.time_s)
+        return heapq.merge(charges, calibrations, key=lambda event: event.time_s)
+
+    def _comes_last(self, event: Event, at: Checkpoint) -> bool:
+        if isinstance(event, ChargeRef):  # charges keep their order whatever the clock did
+            return all(past.time_s < event.time_s for past in self.history.calibrations(analysed=True))
+        return at.time_s is None or event.time_s >= at.time_s
+
+    def _fold(self, new: Event | None) -> tuple[Fold, Answers]:
+        """Steps the checkpoint forward if that is enough, and otherwise starts from the beginning."""
+        saved = self.history.saved()
+        if new and saved and saved.fingerprint == self._methods.fingerprint and self._comes_last(new, saved.fold):
+            start, events = saved.fold, iter([new])
+        else:
+            start, events = Checkpoint(), self._events(analysed=True, extra=new)
+        fold = Fold(self.battery, self._methods, self.history.load, start)
+        answers: Answers = {}
+        for event in events:
+            if isinstance(event, ChargeRef):
+                answers[event] = fold.add_charge(event.session, self.history.load(event.session))
+            else:
+                fold.add_calibration(event)
+        return fold, answers
+
+    def _analyse(self, new: Event | None, now_s: float) -> None:
+        fold, answers = self._fold(new)
+        time_s = now_s if fold.checkpoint.time_s is None else fold.checkpoint.time_s
+        with transaction(self._db):
+            for charge, answer in answers.items():
+                self.history.save_answers(charge, answer)
+            if new:
+                self.history.mark_analysed(new)
+            if isinstance(new, ChargeRef):
+                session = messages.session_fields(new.session, new.source, self.history.load(new.session), answers[new])
+                self._post("session", new.time_s, session)
+            changes = self._plan(time_s, just_calibrated=isinstance(new, Calibration))
+            health = messages.health_fields(fold.health, self.battery)
+            self._publish(Saved(self._methods.fingerprint, fold.checkpoint, health), changes, time_s)
+
+    def _plan(self, now_s: float, *, just_calibrated: bool) -> list[Request]:
+        """Closes and opens requests as the planner says, and returns those."""
+
+        def milestone(time_s: float | None) -> Milestone | None:
+            return None if time_s is None else Milestone(time_s, self.history.odometer_near(time_s))
+
+        tested_s = max((past.time_s for past in self.history.calibrations(analysed=True)), default=None)
+        now = Milestone(now_s, self.history.latest("odometer_km"))
+        reason = planner.reason_to_ask(
+            self._schedule, now, milestone(tested_s), milestone(self.requests.last_dismissed_s())
+        )
+        changes = []
+        if request := self.requests.pending():
+            state = planner.fate(request, reason, just_calibrated=just_calibrated)
+            if state == "pending":
+                return []
+            changes.append(self.requests.close(request, state, now_s))
+        if reason:
+            changes.append(self.requests.open(reason, now_s, self.history.latest("session")))
+        return changes
+
+    def _publish(self, saved: Saved, changes: Sequence[Request], now_s: float) -> None:
+        pending = self.requests.pending()
+        context = messages.context_fields(
+            self.history.latest("session"), self.history.latest("bms_soh_percent"), pending
+        )
+        saved = replace(saved, health={**saved.health, **context})
+        self.history.save(saved)
+        self._post("health", now_s if saved.fold.time_s is None else saved.fold.time_s, saved.health)
+        for request in changes:
+            message = self._post(f"calibration/{request.id}", now_s, messages.request_fields(request))
+            if request.state != "pending":
+                self._outbox.add(Message(message.topic, None, retained=True))
+
+    def _post(self, level: str, time_s: float, fields: Fields) -> Message:
+        seq = self._outbox.last_seq() + 1
+        message = messages.battery_message(self._gateway, self.battery.id, level, time_s, seq, fields)
+        self._outbox.add(message)
+        return message

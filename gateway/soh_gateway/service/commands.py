@@ -1,0 +1,136 @@
+"""Commands, from MQTT or from the command line. Each is applied once for its id."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sqlite_utils import Database
+
+from soh_gateway.core.calibration import check_calibration, check_not_surprising
+from soh_gateway.core.errors import InputError, suggest
+from soh_gateway.core.fields import Table
+from soh_gateway.core.times import iso, parse_time
+from soh_gateway.core.values import Calibration
+from soh_gateway.service.analyst import Analyst
+from soh_gateway.store.database import transaction
+
+LARGEST_BYTES = 8192
+LONGEST_ID = 128
+CLOCK_SLACK_S = 3600
+_ARGUMENTS = {
+    "calibrate": (
+        "capacity_ah", "time", "uncertainty_percent", "temperature_c", "c_rate", "note", "replaces", "confirm",
+    ),
+    "withdraw": ("calibration",),
+    "dismiss": ("request",),
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The body of a reply."""
+
+    id: str | None
+    ok: bool
+    error: str | None = None
+
+
+class Commands:
+    """Changes the record. The analysts' next `catch_up` works out what follows."""
+
+    def __init__(self, db: Database, analysts: Mapping[str, Analyst]) -> None:
+        self._db = db
+        self._analysts = analysts
+
+    def apply(self, payload: bytes, now_s: float, *, retained: bool) -> Outcome:
+        """Applies a command, or says why not. A refused command does not use up its id."""
+        command_id = None
+        try:
+            values = _parse(payload)
+            command_id = values["id"]
+            body = json.dumps(values, sort_keys=True)
+            earlier = self._db.execute("select body from commands where id = ?", [command_id]).fetchone()
+            if earlier and json.loads(earlier[0]) != values:
+                raise InputError(f"the id {command_id!r} belongs to another command. Give this one its own")
+            if not earlier:
+                with transaction(self._db):
+                    self._dispatch(values, now_s, retained)
+                    self._db.execute("insert into commands values (?, ?, ?)", [command_id, now_s, body])
+        except InputError as error:
+            return Outcome(command_id, False, str(error))
+        return Outcome(command_id, True)
+
+    def _dispatch(self, values: Mapping[str, Any], now_s: float, retained: bool) -> None:
+        name = str(values.get("command"))[:40]
+        if name not in _ARGUMENTS:
+            raise InputError(f"there is no command {name!r}. {suggest(name, _ARGUMENTS)}")
+        table = Table(values, name, ("id", "command", "battery", *_ARGUMENTS[name]))
+        battery = table.required("battery", str)
+        if battery not in self._analysts:
+            table.fail(f"there is no battery {battery[:70]!r}. {suggest(battery, self._analysts)}")
+        analyst = self._analysts[battery]
+        if name == "calibrate":
+            _calibrate(table, analyst, _measured_s(table, now_s, retained))
+        elif name == "withdraw":
+            _withdraw(table, analyst, table.required("calibration", str))
+        else:
+            request = analyst.requests.pending()
+            if request is None or table.optional("request", str) not in (None, request.id):
+                table.fail(f"that request is not open; {battery} has {request.id if request else 'none'}")
+            analyst.dismiss(request, now_s)
+
+
+def _parse(payload: bytes) -> dict[str, Any]:
+    if len(payload) > LARGEST_BYTES:
+        raise InputError(f"the command has {len(payload)} bytes; at most {LARGEST_BYTES} are taken")
+    try:
+        values = json.loads(payload)
+        json.dumps(values, ensure_ascii=False).encode()  # half a surrogate pair cannot be stored
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the command is not valid JSON: {error}") from None
+    if not isinstance(values, dict) or not isinstance(values.get("id"), str) or not 0 < len(values["id"]) <= LONGEST_ID:
+        raise InputError(f'a command is a JSON object with an "id", a text of up to {LONGEST_ID} characters')
+    return values
+
+
+def _measured_s(table: Table, now_s: float, retained: bool) -> float:
+    text = table.optional("time", str)
+    if text is None:
+        if retained:
+            table.fail("a retained command may arrive much later, so it needs the time of the measurement")
+        return now_s
+    try:
+        time_s = parse_time(text)
+    except ValueError as error:
+        table.fail(f"time {error}")
+    if time_s > now_s + CLOCK_SLACK_S:
+        table.fail(f"time {iso(time_s)} is in the future: the gateway's clock says {iso(now_s)}. Check both")
+    return time_s
+
+
+def _calibrate(table: Table, analyst: Analyst, time_s: float) -> None:
+    uncertainty = table.optional("uncertainty_percent", float)
+    calibration = Calibration(
+        table.required("id", str),
+        time_s,
+        table.required("capacity_ah", float),
+        Calibration.uncertainty_percent if uncertainty is None else uncertainty,
+        table.optional("temperature_c", float),
+        table.optional("c_rate", float),
+        table.optional("note", str),
+    )
+    check_calibration(calibration, analyst.battery)
+    if not table.optional("confirm", bool):
+        saved = analyst.history.saved()
+        check_not_surprising(calibration, analyst.battery, saved.health["soh_percent"] if saved else None)
+    if (replaces := table.optional("replaces", str)) is not None:
+        _withdraw(table, analyst, replaces)
+    if not analyst.history.add_calibration(calibration, replaces):
+        table.fail(f"the id {calibration.id!r} belongs to another calibration. Give this one its own")
+
+
+def _withdraw(table: Table, analyst: Analyst, calibration: str) -> None:
+    if not analyst.history.withdraw(calibration):
+        standing = [past.id for past in analyst.history.calibrations(analysed=True)]
+        table.fail(f"{analyst.battery.id} has no calibration {calibration[:70]!r}. {suggest(calibration, standing)}")

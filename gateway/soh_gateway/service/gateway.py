@@ -1,0 +1,74 @@
+"""What `run`, `replay`, `demo` and `calibrate` have in common: the batteries' analysts and the outbox."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+
+from sqlite_utils import Database
+
+from soh_gateway.config import Config
+from soh_gateway.core.errors import GatewayError
+from soh_gateway.core.messages import gateway_message
+from soh_gateway.core.values import Message
+from soh_gateway.plugins.guard import Guard
+from soh_gateway.plugins.methods import GuardedMethods
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.service.analyst import Analyst
+from soh_gateway.service.commands import Commands, Outcome
+from soh_gateway.store.outbox import Outbox
+
+
+class Gateway:
+    """`faults` lists the models that could not be loaded. `heartbeat` is called during long work."""
+
+    def __init__(
+        self, db: Database, config: Config, plugins: Plugins, heartbeat: Callable[[], None] = lambda: None
+    ) -> None:
+        self.db = db
+        self.config = config
+        self.plugins = plugins
+        self.outbox = Outbox(db)
+        self.faults: list[GatewayError] = []
+        self.analysts: dict[str, Analyst] = {}
+        self.listener: Callable[[Message], None] = lambda message: None
+        self._guard = Guard(heartbeat)
+        for entry in config.batteries:
+            methods = GuardedMethods(plugins, self._guard, entry.battery, entry.tracker, entry.models)
+            self.faults += methods.faults
+            self.analysts[entry.battery.id] = Analyst(db, config.gateway, entry.battery, methods, config.schedule)
+        self._commands = Commands(db, self.analysts)
+        self._announced_seq = self.outbox.last_seq()
+
+    def catch_up(self, now_s: float) -> None:
+        """Analyses whatever is new in the record."""
+        for analyst in self.analysts.values():
+            analyst.catch_up(now_s)
+        self._announce()
+
+    def review(self, now_s: float) -> None:
+        """Raises the requests that time alone has made due."""
+        for analyst in self.analysts.values():
+            analyst.review(now_s)
+        self._announce()
+
+    def command(self, payload: bytes, now_s: float, *, retained: bool = False) -> Outcome:
+        """Applies a command, and works out what follows from it."""
+        outcome = self._commands.apply(payload, now_s, retained=retained)
+        self.catch_up(now_s)
+        return outcome
+
+    def mqtt_command(self, topic: str, payload: bytes, now_s: float, *, retained: bool) -> None:
+        """Applies a command and queues the reply. A retained one is then cleared."""
+        outcome = self.command(payload, now_s, retained=retained)
+        self.outbox.add(gateway_message(self.config.gateway, "reply", now_s, asdict(outcome)))
+        if retained:
+            self.outbox.add(Message(topic, None, retained=True))
+        self._announce()
+
+    def _announce(self) -> None:
+        for seq, message in self.outbox.after(self._announced_seq):
+            self._announced_seq = seq
+            self.listener(message)
+            for name, observer in self.plugins.observers().items():
+                self._guard.call(name, partial(observer, copy.deepcopy(message)))

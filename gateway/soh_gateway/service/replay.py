@@ -1,0 +1,86 @@
+"""Recorded samples through the gateway, on the data's own clock."""
+
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.samples import NO_SAMPLES, Samples
+from soh_gateway.core.times import iso
+from soh_gateway.core.values import Calibration
+from soh_gateway.service.gateway import Gateway
+from soh_gateway.service.recorder import Recorder
+from soh_gateway.store.clocks import recorded_clock
+
+PACE_S = 0.1
+
+log = logging.getLogger(__name__)
+
+
+class Replay:
+    """Plays into a gateway's only battery. `after_step` is called whenever there may be new messages."""
+
+    def __init__(
+        self,
+        gateway: Gateway,
+        protocol: Protocol | None,
+        calibrations: Iterable[Calibration] = (),
+        after_step: Callable[[], object] = lambda: None,
+    ) -> None:
+        (self._analyst,) = gateway.analysts.values()
+        self._gateway = gateway
+        self._calibrations = deque(calibrations)
+        self._after_step = after_step
+        clock = recorded_clock(gateway.db)
+        self._recorder = Recorder(gateway.db, self._analyst.battery, gateway.config.sessions, protocol, clock)
+
+    def play(self, blocks: Iterable[Samples]) -> None:
+        """Plays all the blocks. Their end ends an open charge."""
+        stored_s = self._recorder.meter.state.time_s
+        known = 0
+        now_s = stored_s or 0.0
+        self._gateway.catch_up(now_s)
+        for block in filter(len, blocks):
+            if stored_s is not None:
+                known += int((block.time_s <= stored_s).sum())
+            now_s = float(block.time_s.max())
+            while self._calibrations and self._calibrations[0].time_s <= now_s:
+                calibration = self._calibrations.popleft()
+                before = int(np.argmax(np.r_[block.time_s > calibration.time_s, True]))
+                self._feed(block.take(slice(before)), calibration.time_s)
+                self._analyst.history.add_calibration(calibration)
+                self._gateway.catch_up(calibration.time_s)
+                block = block.take(slice(before, None))
+            self._feed(block, now_s)
+        self._recorder.feed(NO_SAMPLES, math.inf)
+        self._recorder.save()
+        self._gateway.catch_up(now_s)
+        if known and stored_s is not None:
+            log.warning("%d rows were left out: the state directory has data up to %s", known, iso(stored_s))
+        if self._calibrations:
+            log.warning("%d calibrations were not used: the data ends at %s", len(self._calibrations), iso(now_s))
+
+    def _feed(self, samples: Samples, now_s: float) -> None:
+        if self._recorder.feed(samples, now_s):
+            self._gateway.catch_up(now_s)
+        self._after_step()
+
+
+def paced(blocks: Iterable[Samples], speed: float) -> Iterator[Samples]:
+    """The same rows, each when it is due at `speed` times real time."""
+    origin_s = None
+    for block in filter(len, blocks):
+        due_s = np.maximum.accumulate(block.time_s) / speed
+        origin_s = due_s[0] - time.monotonic() if origin_s is None else origin_s
+        done = 0
+        while done < len(block):
+            ready = int(np.searchsorted(due_s, origin_s + time.monotonic(), side="right"))
+            if ready > done:
+                yield block.take(slice(done, ready))
+                done = ready
+            if done < len(block):
+                time.sleep(PACE_S)

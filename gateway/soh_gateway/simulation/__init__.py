@@ -1,0 +1,1 @@
+"""A simulated pack of known capacity, for trials, tests and the demo."""

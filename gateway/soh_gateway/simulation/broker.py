@@ -1,0 +1,44 @@
+"""An MQTT broker inside this process, on loopback, for the demo."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import threading
+from collections.abc import Iterator
+
+from amqtt.broker import Broker
+
+from soh_gateway.core.address import Address
+
+_HOST = "127.0.0.1"
+
+
+@contextlib.contextmanager
+def embedded_broker() -> Iterator[Address]:
+    """A running broker's address."""
+    for noisy in ("amqtt", "transitions"):  # it logs each client that offers MQTT 5 as an error
+        logging.getLogger(noisy).setLevel(logging.CRITICAL)
+    with socket.create_server((_HOST, 0)) as probe:
+        port = probe.getsockname()[1]
+    settings = {
+        "listeners": {"default": {"type": "tcp", "bind": f"{_HOST}:{port}"}},
+        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+    }
+
+    async def start() -> Broker:
+        broker = Broker(settings)
+        await broker.start()
+        return broker
+
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, name="broker", daemon=True)
+    thread.start()
+    broker = asyncio.run_coroutine_threadsafe(start(), loop).result(30)
+    try:
+        yield Address("mqtt", _HOST, port)
+    finally:
+        with contextlib.suppress(TimeoutError):
+            asyncio.run_coroutine_threadsafe(broker.shutdown(), loop).result(5)
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join(5)

@@ -1,0 +1,38 @@
+"""A training dataset of simulated cells."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+
+from soh_gateway.simulation.pack import CHEMISTRY, Pack
+
+NOMINAL_AH = 5.0
+CELLS, CHARGES = 6, 40
+STEP_S = 15
+
+_DESCRIPTION = f"""\
+name = "simulated"
+chemistry = "{CHEMISTRY}"
+nominal_ah = {NOMINAL_AH}
+cells_in_series = 1
+credit = "Simulated by soh-gateway; no real cell"
+licence = "Apache-2.0"
+"""
+
+
+def write_dataset(folder: Path, rng: np.random.Generator) -> None:
+    """Whole charges of cells that age from about 103 to 72 %, each labelled with 0.3 % of noise."""
+    folder.mkdir(parents=True, exist_ok=True)
+    labels = ["battery,session,cycle,capacity_ah\n"]
+    for name in (f"cell{number + 1}" for number in range(CELLS)):
+        cell = Pack(NOMINAL_AH, 1, resistance=rng.normal(1, 0.04))
+        lines = ["session,time_s,voltage_v,current_a,temperature_c\n"]
+        for session, soh in enumerate(np.linspace(rng.uniform(102, 104), rng.uniform(71, 73), CHARGES), 1):
+            rows = cell.charge(soh, (0.0, 1.0), STEP_S, rng)
+            table = zip(rows.time_s, rows["voltage_v"], rows["current_a"], rows["temp_max_c"], strict=True)
+            lines += [f"{session},{t:.0f},{volts:.4f},{amps:.4f},{warmth:.1f}\n" for t, volts, amps, warmth in table]
+            labels.append(f"{name},{session},{25 * session},{soh / 100 * NOMINAL_AH * rng.normal(1, 0.003):.4f}\n")
+        (folder / f"{name}.csv.gz").write_bytes(gzip.compress("".join(lines).encode(), 6, mtime=0))
+    (folder / "labels.csv").write_text("".join(labels))
+    (folder / "dataset.toml").write_text(_DESCRIPTION)

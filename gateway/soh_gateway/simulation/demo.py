@@ -1,0 +1,101 @@
+"""Two simulated years through the daemon: Leaf frames in, MQTT out. Only the bus and the clock are made up."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+
+from soh_gateway.config import BatteryConfig, Config
+from soh_gateway.core.errors import GatewayError
+from soh_gateway.core.frames import Frames
+from soh_gateway.core.messages import topic
+from soh_gateway.core.times import DAY_S, parse_time
+from soh_gateway.core.values import Battery
+from soh_gateway.core.wording import describe_health
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.service.clock import DataClock
+from soh_gateway.service.daemon import Daemon
+from soh_gateway.service.gateway import Gateway
+from soh_gateway.simulation.broker import embedded_broker
+from soh_gateway.simulation.pack import CHEMISTRY, Pack
+from soh_gateway.simulation.subscriber import PRINT_EVERY, Subscriber
+from soh_gateway.store.clocks import recorded_clock
+from soh_gateway.store.database import open_database
+
+MODEL = Path(__file__).with_name("model")  # trained on simulated cells, and of no use for a real pack
+BATTERY = Battery("traction", 115.0, 96, CHEMISTRY)
+PACK = Pack(BATTERY.nominal_ah, 96, soh_percent=97, fade_per_year=7, resistance=1.02, soc_bias=0.98)
+START_S = parse_time("2024-01-01T20:00:00Z")
+CHARGES, EVERY_S = 123, 6 * DAY_S
+WORKSHOP_DELAY = 3  # charges between a request and its test
+TEST_NOISE = 0.005
+
+
+class _SimulatedBus:
+    def __init__(self) -> None:
+        self.name = "simulated"
+        self.error: str | None = None
+        self.last_frame_s: float | None = None
+        self.dropped = 0
+        self.waiting = Frames.of([])
+
+    def drain(self) -> Frames:
+        frames, self.waiting = self.waiting, Frames.of([])
+        self.last_frame_s = float(frames.time_s[-1]) if len(frames) else self.last_frame_s
+        return frames
+
+
+def run_demo(plugins: Plugins, seed: int) -> None:
+    """Prints what a subscriber receives, then the estimate against the truth."""
+    with ExitStack() as stack:
+        broker = stack.enter_context(embedded_broker())
+        state_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-demo-")))
+        config = Config("demo", state_dir, (BatteryConfig(BATTERY, "leaf", (MODEL,)),), broker)
+        db = stack.enter_context(open_database(state_dir))
+        subscriber = stack.enter_context(closing(Subscriber(broker)))
+        clock, bus = DataClock(recorded_clock(db), START_S), _SimulatedBus()
+        daemon = stack.enter_context(closing(Daemon(Gateway(db, config, plugins), clock, {BATTERY.id: bus})))
+        print(f"A simulated {BATTERY.nominal_ah:.0f} Ah pack charges {CHARGES} times in two years, in Leaf frames.")
+        print(f"This is what a subscriber to soh/demo/# at {broker} receives (every {PRINT_EVERY}th charge):\n")
+
+        def run_until(done: Callable[[], bool]) -> None:
+            deadline_s = time.monotonic() + 60
+            while not done():
+                if time.monotonic() > deadline_s:
+                    raise GatewayError("the demo's subscriber heard nothing for a minute")
+                daemon.step()
+                daemon.wait(0.005)
+                subscriber.read()
+
+        rng = np.random.default_rng(seed)
+        results, waited = [], 0
+        for number, charge in enumerate(PACK.life(CHARGES, START_S, EVERY_S, 10, rng)):
+            bus.waiting = plugins.get("protocol", "leaf").encode(charge.samples)
+            clock.time_s = float(charge.samples.time_s[-1]) + 3600
+            before = subscriber.health.get("session")
+            run_until(lambda: subscriber.health.get("session") != before)  # noqa: B023
+            results.append((charge.soh_percent, subscriber.health))
+            waited = waited + 1 if subscriber.health["pending_calibrations"] else 0
+            if waited > WORKSHOP_DELAY:
+                name, measured = (
+                    f"test-{number}",
+                    charge.soh_percent / 100 * BATTERY.nominal_ah * rng.normal(1, TEST_NOISE),
+                )
+                command = {"id": name, "command": "calibrate", "battery": BATTERY.id, "capacity_ah": round(measured, 1)}
+                subscriber.publish(topic(config.gateway, "cmd", name), command)
+                run_until(lambda: name in subscriber.replies)  # noqa: B023
+    truth = np.array([soh for soh, _ in results])
+    estimate, low, high = np.array([[h["soh_percent"], *h["interval_percent"]] for _, h in results]).T
+    by_model = sum(any(e["estimator"] == "random-forest" for e in s["estimates"]) for s in subscriber.sessions)
+    print(
+        f"\nThe ONNX model answered {by_model} of {CHARGES} charges; {len(subscriber.replies)} requests were fulfilled."
+    )
+    print(
+        f"Over the two years the error was {np.sqrt(np.mean((estimate - truth) ** 2)):.2f} points RMS, and the "
+        f"interval held the truth after {np.mean((low <= truth) & (truth <= high)):.0%} of the charges."
+    )
+    print(f"Estimate: {describe_health(results[-1][1])}. The BMS says {subscriber.health['bms_soh_percent']:.0f} %.")
+    print(f"Truth:    SOH {truth[-1]:.1f} % (simulated)")
