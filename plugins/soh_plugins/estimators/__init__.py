@@ -1,0 +1,1 @@
+"""Estimators: SOH from one charge."""

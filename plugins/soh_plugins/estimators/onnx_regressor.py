@@ -1,0 +1,51 @@
+"""Runs a bundle whose ONNX graph maps one feature vector to SOH."""
+
+import math
+import os
+
+import numpy as np
+
+from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, GatewayError, Runtime, State
+from soh_plugins.estimators.domain import Domain
+
+# On a pack, the gain of the current sensor adds an error that no laboratory cell shows.
+SENSOR_GAIN_SD = 0.005
+
+
+class OnnxRuntime(Runtime):
+    """ONNX models from one feature vector to SOH, with a validity domain."""
+
+    name = "onnx-regressor"
+
+    def load(self, bundle: Bundle) -> Estimator:
+        return _OnnxEstimator(bundle)
+
+
+class _OnnxEstimator(Estimator):
+    def __init__(self, bundle: Bundle) -> None:
+        card = bundle.card
+        self.name = card["method"]
+        self.feature = card["feature"]["name"]
+        self.parameters = card["feature"]["parameters"]
+        self._domain = Domain(card["domain"])
+        self._offset, self._scale = (np.array(card["scaling"][key], dtype=float) for key in ("offset", "scale"))
+        self._sd, self._bias_sd = float(card["error"]["sd_points"]), float(card["error"]["bias_sd_points"])
+        os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+        try:
+            import onnxruntime
+        except ImportError:
+            raise GatewayError(
+                "the model needs onnxruntime, which is not installed; it needs a 64-bit system"
+            ) from None
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = 4  # errors arrive as exceptions
+        self._session = onnxruntime.InferenceSession(bundle.files["model.onnx"], options, ["CPUExecutionProvider"])
+
+    def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
+        if objection := self._domain.objection(features, battery):
+            return objection
+        scaled = ((features["vector"] - self._offset) / self._scale).astype(np.float32)
+        soh = float(self._session.run(None, {"vector": scaled[None]})[0].item())
+        gain_sd = SENSOR_GAIN_SD * soh
+        return Estimate(soh, math.hypot(self._sd, gain_sd), math.hypot(self._bias_sd, gain_sd), ("voltage",))

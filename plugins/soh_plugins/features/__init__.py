@@ -1,0 +1,1 @@
+"""Features: what estimators take from a charge."""

@@ -1,0 +1,1 @@
+"""Trackers: health from a whole history."""

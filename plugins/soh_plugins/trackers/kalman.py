@@ -1,0 +1,151 @@
+"""A Kalman filter over SOH, its slope, and one bias for each estimator."""
+
+import math
+from datetime import UTC, datetime
+
+import numpy as np
+
+from soh_gateway import Battery, Declined, Estimate, Evidence, Floats, Health, State, Tracker
+
+YEAR_S = 365.25 * 86_400
+Z_90 = 1.6449
+
+# SOH in points and time in years. The drifts are standard deviations after one year.
+UNKNOWN_SD = 100.0
+SLOPE, SLOPE_SD = -2.0, 5.0
+SOH_DRIFT, SLOPE_DRIFT = 2.0, 5.0
+BIAS_DRIFT = 0.7  # as a share of the estimator's stated bias
+OUTLIER = 2.5  # standard deviations
+OUTLIERS_TO_BELIEVE = 3
+USELESS_SD = 15.0
+
+_SOH, _SLOPE, _FIRST_BIAS = 0, 1, 2
+_NOTHING_YET = Declined("none", "No charge has given an estimate yet, and no capacity test has been entered.")
+_TOO_OLD = Declined("none", "The last estimate or capacity test is too old to say anything about today.")
+
+
+class Kalman(Tracker):
+    """Follows SOH and its slope. An estimator's bias is part of the state, so only a test removes it."""
+
+    name = "kalman"
+
+    def update(self, evidence: Evidence, battery: Battery, state: State) -> Health | Declined:
+        has_news = bool(evidence.estimates or evidence.calibration)
+        if not state and not has_news:
+            return _NOTHING_YET
+        belief = _Belief(state or _blank(evidence.time_s))
+        belief.advance(evidence.time_s)
+        if state and belief.sd > USELESS_SD:
+            if not has_news:
+                return _TOO_OLD
+            belief = _Belief(_blank(evidence.time_s))
+        for name, estimate in evidence.estimates.items():
+            belief.add_estimate(name, estimate)
+        if evidence.calibration:
+            belief.add_test(evidence.calibration.estimate(battery))
+        state.update(belief.saved())
+        interval = (belief.soh - Z_90 * belief.sd, belief.soh + Z_90 * belief.sd)
+        return Health(belief.soh, interval, *_basis(state))
+
+
+def _blank(time_s: float) -> State:
+    covariance = np.diag([UNKNOWN_SD**2, SLOPE_SD**2])
+    return {"time_s": time_s, "mean": [90.0, SLOPE], "covariance": covariance, "sources": [], "tested_s": None}
+
+
+class _Belief:
+    def __init__(self, state: State) -> None:
+        self._state = dict(state)
+        self._mean: Floats = np.array(state["mean"], dtype=float)
+        self._covariance: Floats = np.array(state["covariance"], dtype=float)
+        self._sources: list[State] = state["sources"]
+
+    def saved(self) -> State:
+        return {**self._state, "mean": self._mean.tolist(), "covariance": self._covariance.tolist()}
+
+    @property
+    def soh(self) -> float:
+        return float(self._mean[_SOH])
+
+    @property
+    def sd(self) -> float:
+        return math.sqrt(self._covariance[_SOH, _SOH])
+
+    def advance(self, time_s: float) -> None:
+        years = max(0.0, time_s - self._state["time_s"]) / YEAR_S
+        self._state["time_s"] = max(time_s, self._state["time_s"])
+        move = np.eye(len(self._mean))
+        move[_SOH, _SLOPE] = years
+        drift = years * np.diag([SOH_DRIFT**2, 0, *((BIAS_DRIFT * s["bias_sd"]) ** 2 for s in self._sources)])
+        drift[:2, :2] += SLOPE_DRIFT**2 * np.array([[years**3 / 3, years**2 / 2], [years**2 / 2, years]])
+        self._mean = move @ self._mean
+        self._covariance = move @ self._covariance @ move.T + drift
+
+    def add_estimate(self, name: str, estimate: Estimate) -> None:
+        """An outlier counts for little, until several in a row fall on the same side."""
+        place = self._place(name, estimate)
+        source = self._sources[place]
+        source["count"] += 1
+        view = np.zeros(len(self._mean))
+        view[[_SOH, _FIRST_BIAS + place]] = 1
+        noise = max(estimate.sd_points**2 - estimate.bias_sd_points**2, 0.01)
+        miss, expected = self._miss(view, estimate.soh_percent, noise)
+        if abs(miss) <= OUTLIER * expected:
+            source["outliers"] = 0
+        else:
+            side = 1 if miss > 0 else -1
+            source["outliers"] = side + (source["outliers"] if source["outliers"] * side > 0 else 0)
+            # Something has happened, or this charge is wrong. Until that is clear, say that less is known.
+            if abs(source["outliers"]) >= OUTLIERS_TO_BELIEVE or source["count"] <= 2:
+                self._covariance[_SOH, _SOH] += miss**2
+                source["outliers"] = 0
+            noise *= (miss / OUTLIER / expected) ** 4 if source["outliers"] else 1
+        self._correct(view, estimate.soh_percent, noise)
+
+    def add_test(self, measured: Estimate) -> None:
+        """A test is believed. If it surprises, the estimators were all off by about that much."""
+        view = np.eye(len(self._mean))[_SOH]
+        miss, expected = self._miss(view, measured.soh_percent, measured.sd_points**2)
+        if abs(miss) > Z_90 * expected:
+            shift = np.r_[1.0, 0.0, -np.ones(len(self._sources))]
+            self._covariance += miss**2 * (np.outer(shift, shift) + np.diag(view) / 4)
+        self._correct(view, measured.soh_percent, measured.sd_points**2)
+        self._state["tested_s"] = self._state["time_s"]
+
+    def _place(self, name: str, estimate: Estimate) -> int:
+        names = [source["name"] for source in self._sources]
+        if name in names:
+            return names.index(name)
+        bias_sd = estimate.bias_sd_points
+        self._sources.append(
+            {"name": name, "bias_sd": bias_sd, "evidence": list(estimate.evidence), "count": 0, "outliers": 0}
+        )
+        self._mean = np.r_[self._mean, 0.0]
+        self._covariance = np.pad(self._covariance, (0, 1))
+        self._covariance[-1, -1] = bias_sd**2
+        return len(names)
+
+    def _miss(self, view: Floats, value: float, noise: float) -> tuple[float, float]:
+        """How far a measurement is from what was expected, and the standard deviation of that."""
+        return float(value - view @ self._mean), math.sqrt(view @ self._covariance @ view + noise)
+
+    def _correct(self, view: Floats, value: float, noise: float) -> None:
+        miss, expected = self._miss(view, value, noise)
+        gain = self._covariance @ view / expected**2
+        keep = np.eye(len(view)) - np.outer(gain, view)
+        self._mean = self._mean + gain * miss
+        self._covariance = keep @ self._covariance @ keep.T + noise * np.outer(gain, gain)
+
+
+def _basis(state: State) -> tuple[str, str]:
+    sources = state["sources"]
+    counts = ", ".join(f"{s['count']} {'charge' if s['count'] == 1 else 'charges'} by {s['name']}" for s in sources)
+    if state["tested_s"] is not None:
+        test = f"a capacity test of {datetime.fromtimestamp(state['tested_s'], UTC):%Y-%m-%d}"
+        return "calibrated", f"Rests on {test}" + (f", and on {counts}." if sources else " alone.")
+    if {kind for source in sources for kind in source["evidence"]} == {"soc"}:
+        return "soc_only", (
+            f"Rests on {counts}, and so on the BMS's own SOC. A BMS that counts against a fixed capacity "
+            "hides fade from this figure and its interval. No capacity test has confirmed it."
+        )
+    return "estimated", f"Rests on {counts}. No capacity test has confirmed it."
