@@ -1,0 +1,1 @@
+"""Training and evaluation. Like any plugin, this uses only the public API of `soh_gateway`."""

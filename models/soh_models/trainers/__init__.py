@@ -1,0 +1,1 @@
+"""The methods of `train` and `evaluate`. Each imports its libraries only when it trains."""
