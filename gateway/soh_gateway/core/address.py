@@ -19,6 +19,7 @@ class Address:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     ca_file: str | None = None
+    try_version_5: bool = True
 
     @classmethod
     def parse(cls, url: str) -> "Address":

@@ -84,7 +84,7 @@ class Link(threading.Thread):
         self._client_id = client_id
         self._presence = presence
         self._wake = wake
-        self._version_5 = True
+        self._version_5 = address.try_version_5
         self._stopping = threading.Event()
         self._over = threading.Event()  # this attempt's
         self._answered = False

@@ -17,7 +17,7 @@ _HOST = "127.0.0.1"
 @contextlib.contextmanager
 def embedded_broker() -> Iterator[Address]:
     """A running broker's address."""
-    for noisy in ("amqtt", "transitions"):  # it logs each client that offers MQTT 5 as an error
+    for noisy in ("amqtt", "transitions"):
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
     with socket.create_server((_HOST, 0)) as probe:
         port = probe.getsockname()[1]
@@ -36,7 +36,7 @@ def embedded_broker() -> Iterator[Address]:
     thread.start()
     broker = asyncio.run_coroutine_threadsafe(start(), loop).result(30)
     try:
-        yield Address("mqtt", _HOST, port)
+        yield Address("mqtt", _HOST, port, try_version_5=False)
     finally:
         with contextlib.suppress(TimeoutError):
             asyncio.run_coroutine_threadsafe(broker.shutdown(), loop).result(5)
