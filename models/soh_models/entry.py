@@ -1,6 +1,8 @@
-"""The entry point. It imports neither numpy nor the `train` extra."""
+"""The entry point. A module in `trainers` offers what its `PLUGINS` tuple holds."""
 
 from collections.abc import Callable
+from importlib import import_module
+from pkgutil import iter_modules
 
 from soh_gateway import Command, Trainer, hookimpl
 
@@ -15,6 +17,8 @@ def register_commands(register: Callable[[Command], None]) -> None:
 
 @hookimpl
 def register_trainers(register: Callable[[Trainer], None]) -> None:
-    from soh_models.trainers.random_forest import RandomForest
+    from soh_models import trainers
 
-    register(RandomForest())
+    for module in iter_modules(trainers.__path__, f"{trainers.__name__}."):
+        for trainer in getattr(import_module(module.name), "PLUGINS", ()):
+            register(trainer)

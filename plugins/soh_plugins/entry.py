@@ -1,49 +1,44 @@
-"""The entry point. Each hook imports only what it registers."""
+"""The entry point. A module in one of the four packages offers what its `PLUGINS` tuple holds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import Any
 
+import soh_gateway
 from soh_gateway import hookimpl
 
-if TYPE_CHECKING:
-    from soh_gateway import Estimator, Feature, Protocol, Runtime, Tracker
+
+def _offer(package: str, kind: type, register: Callable[[Any], None]) -> None:
+    folder = import_module(f"soh_plugins.{package}")
+    for module in iter_modules(folder.__path__, f"{folder.__name__}."):
+        for plugin in getattr(import_module(module.name), "PLUGINS", ()):
+            if isinstance(plugin, kind):
+                register(plugin)
 
 
 @hookimpl
-def register_protocols(register: Callable[[Protocol], None]) -> None:
-    from soh_plugins.protocols import hyundai_kia, ingo, leaf, pylontech
-
-    for module in (hyundai_kia, ingo, leaf, pylontech):
-        register(module.PROTOCOL)
+def register_protocols(register: Callable[[soh_gateway.Protocol], None]) -> None:
+    _offer("protocols", soh_gateway.Protocol, register)
 
 
 @hookimpl
-def register_features(register: Callable[[Feature], None]) -> None:
-    from soh_plugins.features.charge_over_soc import ChargeOverSoc
-    from soh_plugins.features.charge_over_voltage import ChargeOverVoltage
-
-    register(ChargeOverSoc())
-    register(ChargeOverVoltage())
+def register_features(register: Callable[[soh_gateway.Feature], None]) -> None:
+    _offer("features", soh_gateway.Feature, register)
 
 
 @hookimpl
-def register_estimators(register: Callable[[Estimator], None]) -> None:
-    from soh_plugins.estimators.coulomb import Coulomb
-
-    register(Coulomb())
+def register_estimators(register: Callable[[soh_gateway.Estimator], None]) -> None:
+    _offer("estimators", soh_gateway.Estimator, register)
 
 
 @hookimpl
-def register_runtimes(register: Callable[[Runtime], None]) -> None:
-    from soh_plugins.estimators.onnx_regressor import OnnxRuntime
-
-    register(OnnxRuntime())
+def register_runtimes(register: Callable[[soh_gateway.Runtime], None]) -> None:
+    _offer("estimators", soh_gateway.Runtime, register)
 
 
 @hookimpl
-def register_trackers(register: Callable[[Tracker], None]) -> None:
-    from soh_plugins.trackers.kalman import Kalman
-
-    register(Kalman())
+def register_trackers(register: Callable[[soh_gateway.Tracker], None]) -> None:
+    _offer("trackers", soh_gateway.Tracker, register)

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import logging
 import math
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
@@ -19,7 +18,6 @@ from soh_gateway.plugins.guard import Guard
 from soh_gateway.plugins.registry import Plugins
 
 T = TypeVar("T")
-log = logging.getLogger(__name__)
 
 
 class GuardedMethods:

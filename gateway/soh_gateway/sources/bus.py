@@ -40,7 +40,6 @@ class BusReader(threading.Thread):
     def __init__(self, settings: Mapping[str, Any], can_ids: frozenset[int], clock: Callable[[], float]) -> None:
         super().__init__(name=f"{settings['interface']} {settings['channel']}", daemon=True)
         self.error: str | None = None
-        self.is_open = False
         self.last_frame_s: float | None = None
         self.dropped = 0
         filters = [
@@ -64,7 +63,6 @@ class BusReader(threading.Thread):
 
     def _read(self, bus: can.BusABC) -> None:
         try:
-            self.is_open = True
             while not self._stopping.is_set():
                 try:
                     message = bus.recv(1.0)
@@ -79,7 +77,6 @@ class BusReader(threading.Thread):
                 if message is not None:
                     self._keep(message)
         finally:
-            self.is_open = False
             with contextlib.suppress(Exception):  # the device may be gone
                 bus.shutdown()
 

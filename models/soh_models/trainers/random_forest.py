@@ -95,3 +95,6 @@ def _main_peak_v(training: Training) -> float:
         steady = np.isfinite(volts) & (rows["current_a"][1:] > 0.95 * np.percentile(rows["current_a"], 90))
         taken_ah += np.histogram(volts[steady], edges, weights=np.diff(rows["charge_ah"])[steady])[0]
     return float(edges[np.argmax(taken_ah)])
+
+
+PLUGINS = (RandomForest(),)

@@ -70,3 +70,6 @@ def _unexplained_jump(charge: Floats, soc: Floats, tick_charge: Floats, tick_soc
         f"SOC went from {soc[worst]:g} to {soc[end[worst]]:g} % while the charge explains "
         f"{explained[end[worst]] - explained[worst]:.1f} points",
     )
+
+
+PLUGINS = (Coulomb(),)

@@ -49,3 +49,6 @@ class _OnnxEstimator(Estimator):
         soh = float(self._session.run(None, {"vector": scaled[None]})[0].item())
         gain_sd = SENSOR_GAIN_SD * soh
         return Estimate(soh, math.hypot(self._sd, gain_sd), math.hypot(self._bias_sd, gain_sd), ("voltage",))
+
+
+PLUGINS = (OnnxRuntime(),)

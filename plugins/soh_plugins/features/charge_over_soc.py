@@ -38,3 +38,6 @@ class ChargeOverSoc(Feature):
             "soc_percent": rows["soc_pct"][known],
             "gap_variance": np.r_[0, np.cumsum(doubt)][known],
         }
+
+
+PLUGINS = (ChargeOverSoc(),)

@@ -70,3 +70,6 @@ def _charge_below(grid: Floats, volts: Floats, charge: Floats) -> Floats:
     share = ((grid[:, None] - bottom) / np.maximum(top - bottom, 1e-9)).clip(0, 1)
     below: Floats = (share * np.diff(charge)).sum(axis=1)
     return below
+
+
+PLUGINS = (ChargeOverVoltage(),)

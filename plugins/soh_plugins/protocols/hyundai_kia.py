@@ -100,4 +100,4 @@ class _Listener(Decoder):
         ]
 
 
-PROTOCOL = HyundaiKia()
+PLUGINS = (HyundaiKia(),)

@@ -80,4 +80,4 @@ class _WithCells(Decoder):
         ]
 
 
-PROTOCOL = Ingo()
+PLUGINS = (Ingo(),)

@@ -32,7 +32,7 @@ def _temperature(name: str, selector: int) -> Signal:
     )
 
 
-PROTOCOL = Broadcast(
+_TABLE = Broadcast(
     "leaf",
     [
         Signal("current_a", 0x1DB, Bits(0, 2, shift=5), 0.5, signed=True, missing=(0x3FF,)),
@@ -46,3 +46,4 @@ PROTOCOL = Broadcast(
     checksums={0x1DB: _crc, 0x55B: _crc},
     soc_scale="true",
 )
+PLUGINS = (_TABLE,)

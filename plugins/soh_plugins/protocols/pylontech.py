@@ -13,7 +13,7 @@ def _word(name: str, can_id: int, byte: int, scale: float = 1, offset: float = 0
     )  # fmt: skip
 
 
-PROTOCOL = Broadcast(
+_TABLE = Broadcast(
     "pylontech",
     [
         _word("voltage_v", 0x356, 0, 0.01),
@@ -34,3 +34,4 @@ PROTOCOL = Broadcast(
     soc_scale="displayed",
     stationary=True,
 )
+PLUGINS = (_TABLE,)

@@ -149,3 +149,6 @@ def _basis(state: State) -> tuple[str, str]:
             "hides fade from this figure and its interval. No capacity test has confirmed it."
         )
     return "estimated", f"Rests on {counts}. No capacity test has confirmed it."
+
+
+PLUGINS = (Kalman(),)

@@ -1,0 +1,1 @@
+"""The papers' figures beside ours. Each module for a paper has `rows()`."""

@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from support.cli import ROOT, run
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real captures, vehicles and cells, which is not part of the project."""
+    folder = Path(os.environ.get("SOH_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the real data is absent; name its folder in SOH_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def simulated_cells(tmp_path_factory):
+    """A training dataset of simulated cells. Do not change it."""
+    folder = tmp_path_factory.mktemp("cells")
+    run("simulate", "--dataset", folder, "--seed", 1)
+    return folder

@@ -1,0 +1,33 @@
+"""The command line, as a user runs it."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+PROGRAM = str(Path(sys.executable).with_name("soh-gateway"))
+ROOT = Path(__file__).parents[2]
+
+
+def run(*arguments, status=0, program=PROGRAM, **options):
+    """Runs a command in its own process, and checks its exit status."""
+    done = subprocess.run([program, *map(str, arguments)], capture_output=True, text=True, check=False, **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def refused(*arguments, **options):
+    """The message with which a command refuses bad input."""
+    return run(*arguments, status=2, **options).stderr
+
+
+def replay(*arguments, **options):
+    """The messages of a replay, as (topic, payload)."""
+    lines = run("replay", *arguments, "--json", **options).stdout.splitlines()
+    return [(message["topic"], message["payload"]) for message in map(json.loads, lines)]
+
+
+def payloads(messages, level):
+    """The payloads whose topic has this level, such as "session", "health" or "calibration"."""
+    return [payload for topic, payload in messages if payload and level in topic.split("/")[2:]]
