@@ -9,6 +9,7 @@ from soh_gateway import Battery, Declined, Estimate, Estimator, Features, Floats
 MIN_SPAN = 20.0  # points of SOC
 JUMP = 3.0  # points that SOC may stray from the charge within JUMP_WINDOW, beside its own resolution
 JUMP_WINDOW = 8.0
+REMEMBERED = 10  # charges
 PLAUSIBLE_SOH = (5.0, 150.0)
 
 SOC_SD = 0.6  # points of error in a BMS's SOC at either end of the span
@@ -37,8 +38,15 @@ class Coulomb(Estimator):
                 "soc_span_too_small",
                 f"SOC rose by {span:.1f} points between its first and last tick; {MIN_SPAN:.0f} are needed",
             )
-        if jump := _unexplained_jump(charge, soc, tick_charge, tick_soc):
+        jump = _unexplained_jump(charge, soc, tick_charge, tick_soc)
+        jumped = state["jumped"] = [*state.get("jumped", []), jump is not None][-REMEMBERED:]
+        if jump:
             return jump
+        # A BMS that keeps correcting its SOC miscounts in between, also in a charge that ends before the jump.
+        if sum(jumped) > len(jumped) / 2:
+            return Declined(
+                "soc_unreliable", f"SOC jumped in {sum(jumped)} of the last {len(jumped)} charges, so its count is off"
+            )
         soh = 100 * float(np.polyfit(tick_soc, tick_charge, 1)[0])
         if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
             return Declined(

@@ -16,8 +16,10 @@ SLOPE, SLOPE_SD = -2.0, 5.0
 SOH_DRIFT, SLOPE_DRIFT = 2.0, 5.0
 BIAS_DRIFT = 0.7  # as a share of the estimator's stated bias
 OUTLIER = 2.5  # standard deviations
-OUTLIERS_TO_BELIEVE = 3
-USELESS_SD = 15.0
+# A change is found by summing each source's misses on either side (CUSUM), in standard deviations.
+# One miss adds at most LARGEST_MISS - SLACK, so two are needed for doubt and three for belief.
+SLACK, LARGEST_MISS, DOUBT, BELIEF = 1.0, 3.0, 2.1, 4.1
+USELESS_AFTER_S = 2 * YEAR_S
 
 _SOH, _SLOPE, _FIRST_BIAS = 0, 1, 2
 _NOTHING_YET = Declined("none", "No charge has given an estimate yet, and no capacity test has been entered.")
@@ -33,19 +35,19 @@ class Kalman(Tracker):
         has_news = bool(evidence.estimates or evidence.calibration)
         if not state and not has_news:
             return _NOTHING_YET
-        belief = _Belief(state or _blank(evidence.time_s))
+        is_current = bool(state) and evidence.time_s - state["news_s"] <= USELESS_AFTER_S
+        if not is_current and not has_news:
+            return _TOO_OLD
+        belief = _Belief(state if is_current else _blank(evidence.time_s))
         belief.advance(evidence.time_s)
-        if state and belief.sd > USELESS_SD:
-            if not has_news:
-                return _TOO_OLD
-            belief = _Belief(_blank(evidence.time_s))
         for name, estimate in evidence.estimates.items():
             belief.add_estimate(name, estimate)
         if evidence.calibration:
             belief.add_test(evidence.calibration.estimate(battery))
         state.update(belief.saved())
-        interval = (belief.soh - Z_90 * belief.sd, belief.soh + Z_90 * belief.sd)
-        return Health(belief.soh, interval, *_basis(state))
+        if has_news:
+            state["news_s"] = state["time_s"]
+        return Health(belief.soh, belief.interval, *_basis(state))
 
 
 def _blank(time_s: float) -> State:
@@ -68,8 +70,11 @@ class _Belief:
         return float(self._mean[_SOH])
 
     @property
-    def sd(self) -> float:
-        return math.sqrt(self._covariance[_SOH, _SOH])
+    def interval(self) -> tuple[float, float]:
+        """While a change is suspected but not yet believed, the interval reaches out to it."""
+        half = Z_90 * math.sqrt(self._covariance[_SOH, _SOH])
+        suspected = [0.0, *(source["miss"] for source in self._sources if max(source["sums"]) > DOUBT)]
+        return self.soh + min(suspected) - half, self.soh + max(suspected) + half
 
     def advance(self, time_s: float) -> None:
         years = max(0.0, time_s - self._state["time_s"]) / YEAR_S
@@ -90,16 +95,15 @@ class _Belief:
         view[[_SOH, _FIRST_BIAS + place]] = 1
         noise = max(estimate.sd_points**2 - estimate.bias_sd_points**2, 0.01)
         miss, expected = self._miss(view, estimate.soh_percent, noise)
-        if abs(miss) <= OUTLIER * expected:
-            source["outliers"] = 0
-        else:
-            side = 1 if miss > 0 else -1
-            source["outliers"] = side + (source["outliers"] if source["outliers"] * side > 0 else 0)
-            # Something has happened, or this charge is wrong. Until that is clear, say that less is known.
-            if abs(source["outliers"]) >= OUTLIERS_TO_BELIEVE or source["count"] <= 2:
-                self._covariance[_SOH, _SOH] += miss**2
-                source["outliers"] = 0
-            noise *= (miss / OUTLIER / expected) ** 4 if source["outliers"] else 1
+        score = max(-LARGEST_MISS, min(miss / expected, LARGEST_MISS))
+        falling, rising = source["sums"]
+        source.update(miss=miss, sums=[max(0.0, falling - score - SLACK), max(0.0, rising + score - SLACK)])
+        excess = abs(miss) / (OUTLIER * expected)
+        if max(source["sums"]) > BELIEF or (excess > 1 and source["count"] <= 2):
+            self._covariance[_SOH, _SOH] += miss**2
+            source["sums"] = [0.0, 0.0]
+        elif excess > 1:
+            noise *= excess**4
         self._correct(view, estimate.soh_percent, noise)
 
     def add_test(self, measured: Estimate) -> None:
@@ -111,6 +115,8 @@ class _Belief:
             self._covariance += miss**2 * (np.outer(shift, shift) + np.diag(view) / 4)
         self._correct(view, measured.soh_percent, measured.sd_points**2)
         self._state["tested_s"] = self._state["time_s"]
+        for source in self._sources:
+            source["sums"] = [0.0, 0.0]
 
     def _place(self, name: str, estimate: Estimate) -> int:
         names = [source["name"] for source in self._sources]
@@ -118,7 +124,7 @@ class _Belief:
             return names.index(name)
         bias_sd = estimate.bias_sd_points
         self._sources.append(
-            {"name": name, "bias_sd": bias_sd, "evidence": list(estimate.evidence), "count": 0, "outliers": 0}
+            {"name": name, "bias_sd": bias_sd, "evidence": list(estimate.evidence), "count": 0, "sums": [0.0, 0.0]}
         )
         self._mean = np.r_[self._mean, 0.0]
         self._covariance = np.pad(self._covariance, (0, 1))
