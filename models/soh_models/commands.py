@@ -1,12 +1,12 @@
 """`soh-gateway train` and `soh-gateway evaluate`."""
 
 import json
-import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from importlib.util import find_spec
 from pathlib import Path
 
-from soh_gateway import Command, GatewayError, InputError, Trainer, Training
+from soh_gateway import Calibration, Command, GatewayError, InputError, Training
+from soh_models.options import positive, progress, whole
 
 RECOMMENDED = "random-forest"
 
@@ -22,37 +22,28 @@ def _setting(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) >= 2**32:
-        raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**32 - 1}")
-    return int(text)
-
-
 def _configure_both(parser: ArgumentParser) -> None:
     parser.add_argument("dataset", type=Path, metavar="DATASET", help="a folder with dataset.toml and labels.csv")
-    parser.add_argument("--method", default=RECOMMENDED, help="default: %(default)s; 'plugins' lists the trainers")
     parser.add_argument(
         "--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a setting of the method"
     )
-    parser.add_argument("--seed", type=_seed, default=0, help="default: %(default)s")
+    parser.add_argument("--seed", type=whole(0), default=0, help="default: %(default)s")
 
 
-def _prepare(options: Namespace, batteries: list[str] | None) -> tuple[Trainer, Training]:
-    if missing := [name for name in ("sklearn", "skl2onnx", "onnxruntime") if find_spec(name) is None]:
+def _prepare(options: Namespace, batteries: list[str] | None) -> Training:
+    if missing := [name for name in ("sklearn", "skl2onnx", "onnxruntime", "matplotlib") if find_spec(name) is None]:
         raise GatewayError(
             f"{missing[0]} is missing. Install the train extra: pip install '.[train]' in the source folder"
         )
     from soh_models.datasets import read_dataset
 
-    trainer = options.plugins.get("trainer", options.method)
-    dataset = read_dataset(options.dataset, batteries)
-    return trainer, Training(
-        dataset, options.plugins, dict(options.set), options.seed, lambda text: print(text, file=sys.stderr)
-    )
+    dataset = read_dataset(options.dataset, batteries, progress)
+    return Training(dataset, options.plugins, dict(options.set), options.seed, progress)
 
 
 def _configure_train(parser: ArgumentParser) -> None:
     _configure_both(parser)
+    parser.add_argument("--method", default=RECOMMENDED, help="default: %(default)s; 'plugins' lists the trainers")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the bundle's folder")
     parser.add_argument("--batteries", type=_names, metavar="A,B", help="default: all")
 
@@ -60,8 +51,8 @@ def _configure_train(parser: ArgumentParser) -> None:
 def _train(options: Namespace) -> None:
     if options.out.exists() and not options.out.is_dir():
         raise InputError(f"{options.out} is a file. Name a folder with --out")
-    trainer, training = _prepare(options, options.batteries)
-    bundle = trainer.train(training)
+    trainer = options.plugins.get("trainer", options.method)
+    bundle = trainer.train(_prepare(options, options.batteries))
     bundle.write(options.out)
     print(f"Wrote the {trainer.name} bundle to {options.out}")
     if error := bundle.card.get("error"):
@@ -70,20 +61,56 @@ def _train(options: Namespace) -> None:
 
 def _configure_evaluate(parser: ArgumentParser) -> None:
     _configure_both(parser)
+    parser.add_argument(
+        "--method",
+        type=_names,
+        action="extend",
+        metavar="M,N",
+        help=f"one method, or several to compare; --set M.NAME=VALUE is for M alone; default: {RECOMMENDED}",
+    )
     parser.add_argument("--train", type=_names, metavar="A,B", help="default: all but --test")
     parser.add_argument(
         "--test", type=_names, metavar="C,D", help="default: all but --train; with neither, each in turn"
+    )
+    parser.add_argument(
+        "--label-noise",
+        choices=("ma", "ma-paper"),
+        help="on training labels: 5 %% outliers, and the rest off by -5 to 5 points (ma) or 0 to 10 (ma-paper)",
+    )
+    parser.add_argument(
+        "--calibrate-every",
+        type=whole(2),
+        metavar="N",
+        help="give the true capacity with a test battery's first charge and every Nth after it; those are not scored",
+    )
+    parser.add_argument("--calibrate-first", type=whole(1), metavar="N", help="likewise, with its first N charges")
+    parser.add_argument(
+        "--uncertainty-percent",
+        type=positive,
+        default=Calibration.uncertainty_percent,
+        metavar="X",
+        help="stated with those capacities, as in 'calibrate'; default: %(default)s",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def _evaluate(options: Namespace) -> None:
-    trainer, training = _prepare(options, options.train + options.test if options.train and options.test else None)
-    from soh_models.evaluation import evaluate, splits, table
+    methods = dict.fromkeys(options.method or [RECOMMENDED])
+    trainers = [options.plugins.get("trainer", method) for method in methods]
+    for name, _ in options.set:
+        if "." in name and name.partition(".")[0] not in methods:
+            raise InputError(f"--set: {name} is for a method that is not evaluated. Add it to --method")
+    training = _prepare(options, options.train + options.test if options.train and options.test else None)
+    from soh_models.comparison import compare
+    from soh_models.evaluation import Conditions, splits
+    from soh_models.tables import as_text
 
-    result = evaluate(trainer, training, splits(training.dataset, options.train, options.test))
-    print(json.dumps(result) if options.json else table(result))
+    conditions = Conditions(
+        options.label_noise, options.calibrate_every, options.calibrate_first, options.uncertainty_percent
+    )
+    comparison = compare(trainers, training, splits(training.dataset, options.train, options.test), conditions)
+    print(json.dumps(comparison.as_json()) if options.json else as_text(comparison))
 
 
 TRAIN = Command("train", "train a model bundle on a dataset of labelled charges", _configure_train, _train)
-EVALUATE = Command("evaluate", "score a method on batteries left out of training", _configure_evaluate, _evaluate)
+EVALUATE = Command("evaluate", "score methods on batteries left out of training", _configure_evaluate, _evaluate)

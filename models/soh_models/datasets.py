@@ -1,7 +1,7 @@
 """Training datasets: `dataset.toml`, `labels.csv` and one table of charges for each battery."""
 
 import tomllib
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,16 +32,18 @@ def require_batteries(wanted: Iterable[str], known: Collection[str]) -> None:
             raise InputError(f"the dataset has no battery {name!r}. It has: {', '.join(sorted(known))}")
 
 
-def read_dataset(folder: Path, batteries: Collection[str] | None = None) -> Dataset:
+def read_dataset(
+    folder: Path, batteries: Collection[str] | None = None, progress: Callable[[str], None] = lambda text: None
+) -> Dataset:
     """All batteries, or the chosen ones. Each record goes through the daemon's own meter and detector."""
     dataset = _read_description(folder / "dataset.toml")
     labels = _read_labels(folder / "labels.csv", dataset.battery_type)
     require_batteries(batteries or (), labels)
-    examples = [
-        example
-        for name in sorted(set(batteries or labels))
-        for example in _read_battery(folder, name, labels[name], dataset.battery_type)
-    ]
+    names = sorted(set(batteries or labels))
+    examples: list[Example] = []
+    for number, name in enumerate(names, 1):
+        progress(f"reading battery {number} of {len(names)}: {name}, {len(labels[name])} charges")
+        examples += _read_battery(folder, name, labels[name], dataset.battery_type)
     return replace(dataset, examples=tuple(examples))
 
 

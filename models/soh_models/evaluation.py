@@ -1,21 +1,59 @@
-"""Error on batteries left out of training, through the same bundle and plugins as in the daemon."""
+"""Answers on batteries left out of training, through the same bundle and plugins as in the daemon."""
 
+import json
 import math
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, TypeAlias
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
-from soh_gateway import Dataset, Declined, Estimate, InputError, State, Trainer, Training
+from soh_gateway import (
+    Calibration,
+    Dataset,
+    Declined,
+    Estimate,
+    Estimator,
+    InputError,
+    Plugins,
+    State,
+    Trainer,
+    Training,
+)
 from soh_models.datasets import batteries_of, require_batteries, subset
+from soh_models.noise import with_label_noise
 
 MOST_FOLDS = 8
 _NO_CHARGE = Declined("no_charge", "the detector finds no charge in the record")
+_NOT_FINITE = Declined("plugin_error", "the estimate is not a number")
 
 Split: TypeAlias = tuple[list[str], list[str]]
-Answer: TypeAlias = tuple[float, Estimate | Declined]  # the truth, and what the model said
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What every method of a comparison is put through."""
+
+    label_noise: str | None
+    calibrate_every: int | None
+    calibrate_first: int | None
+    uncertainty_percent: float
+
+    def calibrates(self, place: int) -> bool:
+        """Whether the charge at this place of a battery's life, counted from 0, comes with its capacity."""
+        return place < (self.calibrate_first or 0) or bool(self.calibrate_every and place % self.calibrate_every == 0)
+
+
+class Answer(NamedTuple):
+    """What a model said of one charge, and how long it took. A `calibrated` charge is not scored."""
+
+    session: int
+    truth: float
+    given: Estimate | Declined
+    seconds: float
+    calibrated: bool
+
+
+Lives: TypeAlias = dict[str, list[Answer]]  # by battery, in order of life
 
 
 def splits(dataset: Dataset, train: list[str] | None, test: list[str] | None) -> list[Split]:
@@ -39,53 +77,37 @@ def _others(names: Sequence[str], taken: Sequence[str]) -> list[str]:
     return [name for name in names if name not in taken]
 
 
-def evaluate(trainer: Trainer, training: Training, folds: Sequence[Split]) -> dict[str, Any]:
-    """The scores over all tested charges, and for each battery."""
-    dataset, plugins = training.dataset, training.plugins
-    answers: dict[str, list[Answer]] = {}
+def evaluate(trainer: Trainer, training: Training, folds: Sequence[Split], conditions: Conditions) -> Lives:
+    """Trains for each split, and takes each of its test batteries through its life."""
+    dataset = labelled = training.dataset
+    if conditions.label_noise:
+        labelled = with_label_noise(dataset, conditions.label_noise, training.seed)
+    lives = {}
     for number, (train, test) in enumerate(folds, 1):
-        training.progress(f"split {number} of {len(folds)}: testing on {', '.join(test)}")
-        bundle = trainer.train(replace(training, dataset=subset(dataset, train), progress=lambda text: None))
-        estimator = plugins.load_model(bundle)
-        states: dict[str, State] = {name: {} for name in test}
-        for example in subset(dataset, test).examples:
-            state, charge = states[example.battery], example.charge
-            answer = plugins.estimate(estimator, charge, dataset.battery_type, state) if charge else _NO_CHARGE
-            answers.setdefault(example.battery, []).append((example.soh_percent, answer))
-    return {
-        "dataset": dataset.name,
-        "method": trainer.name,
-        **_scores([answer for own in answers.values() for answer in own]),
-        "batteries": {name: _scores(answers[name]) for name in sorted(answers)},
-    }
+        training.progress(f"{trainer.name}: split {number} of {len(folds)}: testing on {', '.join(test)}")
+        bundle = trainer.train(
+            replace(training, dataset=subset(labelled, train), progress=lambda text: training.progress(f"  {text}"))
+        )
+        estimator = training.plugins.load_model(bundle)
+        for name in test:
+            lives[name] = list(live_through(subset(dataset, [name]), estimator, training.plugins, conditions))
+    return dict(sorted(lives.items()))
 
 
-def _scores(answers: Sequence[Answer]) -> dict[str, Any]:
-    given = [(truth, answer) for truth, answer in answers if isinstance(answer, Estimate)]
-    errors = np.abs([answer.soh_percent - truth for truth, answer in given])
-    held = [answer.interval_percent[0] <= truth <= answer.interval_percent[1] for truth, answer in given]
-    return {
-        "charges": len(answers),
-        "answered": len(given) / len(answers),
-        "rmse_points": math.sqrt(np.mean(errors**2)) if given else None,
-        "max_error_points": float(errors.max()) if given else None,
-        "coverage": float(np.mean(held)) if given else None,
-        "declined": dict(Counter(answer.code for _, answer in answers if isinstance(answer, Declined))),
-    }
-
-
-def table(result: dict[str, Any]) -> str:
-    """The result of `evaluate`, for people."""
-    rows = [*result["batteries"].items(), ("all", result)]
-    width = max(len("battery"), *(len(name) for name, _ in rows))
-    lines = [
-        f"{result['method']} on {result['dataset']}, batteries left out of training; errors in SOH points",
-        f"{'battery':{width}}  charges  answered      RMSE   maximum  coverage",
-    ]
-    for name, scores in rows:
-        figures = (scores[key] for key in ("answered", "rmse_points", "max_error_points", "coverage"))
-        cells = "".join(f"{'-':>10}" if figure is None else f"{figure:10.2f}" for figure in figures)
-        lines.append(f"{name:{width}}  {scores['charges']:7}{cells}")
-    if result["declined"]:
-        lines.append("declined: " + ", ".join(f"{count} as {code}" for code, count in result["declined"].items()))
-    return "\n".join(lines)
+def live_through(life: Dataset, estimator: Estimator, plugins: Plugins, conditions: Conditions) -> Iterator[Answer]:
+    """One battery's answers. As on the gateway, a charge is estimated before its calibration is learnt."""
+    battery, feature = life.battery_type, plugins.get("feature", estimator.feature)
+    state: State = {}
+    for place, example in enumerate(life.examples):
+        started_s = time.perf_counter()
+        features = feature.extract(example.charge, battery, estimator.parameters) if example.charge else _NO_CHARGE
+        given = features if isinstance(features, Declined) else estimator.estimate(features, battery, state)
+        seconds = time.perf_counter() - started_s
+        if isinstance(given, Estimate) and not math.isfinite(given.soh_percent + given.sd_points):
+            given = _NOT_FINITE
+        if conditions.calibrates(place) and not isinstance(features, Declined):
+            capacity_ah = example.soh_percent / 100 * battery.nominal_ah
+            measured = Calibration("label", 0.0, capacity_ah, conditions.uncertainty_percent).estimate(battery)
+            estimator.learn(features, measured, battery, state)
+        state = json.loads(json.dumps(state, allow_nan=False))
+        yield Answer(example.session, example.soh_percent, given, seconds, conditions.calibrates(place))
