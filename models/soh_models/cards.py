@@ -1,4 +1,4 @@
-"""The card of an `onnx-regressor` bundle: its domain, its error and its credit."""
+"""The card of an ONNX bundle: its domain, its error and its credit."""
 
 import math
 from typing import Any
@@ -7,19 +7,23 @@ import numpy as np
 
 from soh_gateway import Floats, Training
 from soh_models.design import Design
+from soh_models.kernels import squared_distances
 
 Z_90 = 1.6449
+LONE_BATTERY_SD = 2.0  # points by which batteries are assumed to differ, when training has only one
 C_RATE_MARGIN = 0.1  # as a share
 TEMPERATURE_MARGIN_C = 5.0
-VECTOR_MARGIN = 0.05  # as a share of each feature's range
-NOISE_MARGIN = 0.002  # of nominal capacity, for features that hardly vary
+FINEST_UNIT = 0.02  # of a feature's size: sensors differ by this much, however little it varied in training
 MOST_CURVES = 200
 CURVE_REACH = 3.0  # times the 90th percentile of the left-out charges' distances
+# The least reach, in units: for any number of batteries, and what is added for one. Few show little of their kind.
+LEAST_REACH, LONE_BATTERY_REACH = 0.5, 2.0
+ELEMENT_REACH = 2.0  # how far one element may lie beyond its range, in reaches
 
 
 def regressor_card(method: str, training: Training, design: Design, errors: Floats) -> dict[str, Any]:
-    """`errors` are each row's when it was left out. The graph takes the vector unscaled."""
-    dataset = training.dataset
+    """`errors` are each row's when it was left out. The caller adds `scaling`."""
+    dataset, soh = training.dataset, design.soh[design.credible]
     return {
         "method": method,
         "runtime": "onnx-regressor",
@@ -27,72 +31,81 @@ def regressor_card(method: str, training: Training, design: Design, errors: Floa
             "name": dataset.name,
             "credit": dataset.credit,
             "licence": dataset.licence,
-            "batteries": sorted(set(design.batteries.tolist())),
+            "batteries": sorted(design.names),
             "charges": len(design.soh),
-            "soh_percent": _rounded(np.array([design.soh.min(), design.soh.max()])),
+            "soh_percent": rounded(np.array([soh.min(), soh.max()])),
         },
         "seed": training.seed,
         "feature": {"name": design.feature, "parameters": dict(design.parameters)},
-        "scaling": {"offset": 0.0, "scale": 1.0},
         "error": _error(design, errors),
         "domain": {"chemistry": dataset.battery_type.chemistry, **_domain(design)},
     }
 
 
 def _error(design: Design, errors: Floats) -> dict[str, Any]:
+    errors, batteries = errors[design.credible], design.batteries[design.credible]
     rmse = math.sqrt(np.mean(errors**2))
-    offsets = np.array([errors[design.batteries == name].mean() for name in np.unique(design.batteries)])
-    # The next battery is not one of these, and few batteries say little about how they differ.
-    sd = max(rmse, float(np.quantile(np.abs(errors), 0.9)) / Z_90, 0.01) * math.sqrt(1 + 2 / len(offsets))
+    offsets = np.array([errors[batteries == name].mean() for name in np.unique(batteries)])
+    sd = max(rmse, float(np.quantile(np.abs(errors), 0.9)) / Z_90, 0.01)
+    # The next battery is not one of these. Few batteries say little about how they differ, and one says nothing.
+    sd = sd * math.sqrt(1 + 2 / len(offsets)) if len(offsets) > 1 else math.hypot(sd, LONE_BATTERY_SD)
     # One battery's errors drift together over its life, so more of them repeats than its mean shows.
-    bias_sd = float(np.clip(math.sqrt(np.mean(offsets**2)), 0.7 * sd, 0.95 * sd))
+    repeating = math.sqrt(np.mean(offsets**2)) if len(offsets) > 1 else sd
     return {
         "validation": design.validation,
+        "wild_labels": len(design.soh) - len(errors),
         "rmse_points": round(rmse, 4),
         "max_error_points": round(float(np.abs(errors).max()), 4),
         "sd_points": round(sd, 4),
-        "bias_sd_points": round(bias_sd, 4),
+        "bias_sd_points": round(float(np.clip(repeating, 0.7 * sd, 0.95 * sd)), 4),
     }
 
 
 def _domain(design: Design) -> dict[str, Any]:
-    vectors, warmth = design.vectors, design.temperature_c[np.isfinite(design.temperature_c)]
-    margin = VECTOR_MARGIN * np.ptp(vectors, axis=0) + NOISE_MARGIN
-    curves = _spread_out(vectors)
-    distances = [
-        _distances(
-            vectors[[row for row in curves if not out[row]]] if not out[curves].all() else vectors[~out], vector
-        ).min()
-        for out in design.folds()
-        for vector in vectors[out]
-    ]
+    """Distances are the root mean square over the elements, each in its own unit: its spread in training."""
+    vectors = design.vectors
+    units = np.maximum(vectors.std(axis=0), FINEST_UNIT * np.abs(vectors).mean(axis=0))
+    units[units == 0] = 1.0
+    points = vectors / units
+    left_out = [_distances(points[out], points[~out][_spread_out(points[~out])]).min(axis=1) for out in design.folds()]
+    usual = float(np.quantile(np.concatenate(left_out), 0.9))
+    reach = max(CURVE_REACH * usual, LEAST_REACH + LONE_BATTERY_REACH / len(design.names))
+    margin = ELEMENT_REACH * reach * units
     return {
-        "c_rate": _rounded(
-            np.array([design.c_rate.min() * (1 - C_RATE_MARGIN), design.c_rate.max() * (1 + C_RATE_MARGIN)])
-        ),
-        "temperature_c": _rounded(np.array([warmth.min() - TEMPERATURE_MARGIN_C, warmth.max() + TEMPERATURE_MARGIN_C]))
-        if len(warmth)
-        else None,
-        "vector_low": _rounded(vectors.min(axis=0) - margin),
-        "vector_high": _rounded(vectors.max(axis=0) + margin),
-        "curve_distance": round(CURVE_REACH * float(np.quantile(distances, 0.9)) + NOISE_MARGIN, 5),
-        "curves": _rounded(vectors[curves]),
+        "c_rate": _range(design.c_rate, share=C_RATE_MARGIN),
+        "temperature_c": _range(design.temperature_c, margin=TEMPERATURE_MARGIN_C),
+        "vector_low": rounded(vectors.min(axis=0) - margin),
+        "vector_high": rounded(vectors.max(axis=0) + margin),
+        "units": rounded(units),
+        "usual_distance": round(usual, 4),
+        "curve_distance": round(reach, 4),
+        # Ageing moves the features by about one unit while it moves SOH by its own spread.
+        "points_per_distance": round(float(design.soh[design.credible].std()), 4),
+        "curves": rounded(vectors[_spread_out(points)]),
     }
 
 
-def _distances(vectors: Floats, vector: Floats) -> Floats:
-    distances: Floats = np.sqrt(np.mean((vectors - vector) ** 2, axis=1))
+def _range(values: Floats, share: float = 0.0, margin: float = 0.0) -> Any:
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return None
+    return rounded(np.array([known.min() * (1 - share) - margin, known.max() * (1 + share) + margin]))
+
+
+def _distances(points: Floats, others: Floats) -> Floats:
+    distances: Floats = np.sqrt(squared_distances(points, others) / points.shape[1])
     return distances
 
 
-def _spread_out(vectors: Floats) -> list[int]:
+def _spread_out(points: Floats) -> list[int]:
     """Rows that stand for all: each is the farthest from those chosen before it."""
-    chosen, nearest = [0], _distances(vectors, vectors[0])
-    while len(chosen) < min(MOST_CURVES, len(vectors)):
+    chosen, nearest = [0], np.full(len(points), np.inf)
+    while len(chosen) < min(MOST_CURVES, len(points)):
+        nearest = np.minimum(nearest, _distances(points, points[chosen[-1:]])[:, 0])
         chosen.append(int(np.argmax(nearest)))
-        nearest = np.minimum(nearest, _distances(vectors, vectors[chosen[-1]]))
     return chosen
 
 
-def _rounded(values: Floats) -> Any:
-    return np.round(values, 4).tolist()
+def rounded(values: Floats) -> Any:
+    """An array as lists for a card, to five significant digits."""
+    return np.vectorize(lambda value: float(f"{value:.5g}"))(values).tolist()

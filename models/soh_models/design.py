@@ -1,22 +1,29 @@
 """A dataset as a matrix of feature vectors, and its folds."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from soh_gateway import Declined, Floats, InputError, Training
 
 FEWEST_CHARGES = 10
 MOST_FOLDS = 5
+NEIGHBOURS = 4  # on either side of a label
+WILD_POINTS, WILD_MEDIANS = 8.0, 6.0  # a wild label is this far off, in points and in typical distances
 
 
 @dataclass(frozen=True)
 class Design:
-    """One row for each charge that the feature plugin accepts."""
+    """One row for each charge that the feature plugin accepts; each battery's rows are in time order.
+
+    The elements of a vector may have any units. `c_rate` and `temperature_c` are NaN where unknown.
+    """
 
     feature: str
     parameters: Mapping[str, Any]
@@ -27,11 +34,34 @@ class Design:
     temperature_c: Floats
 
     @property
+    def names(self) -> list[str]:
+        """The batteries, in the order in which they first occur."""
+        return list(dict.fromkeys(self.batteries.tolist()))
+
+    @property
     def validation(self) -> str:
         """How `folds` splits, in words."""
-        if len(set(self.batteries)) > 1:
+        if len(self.names) > 1:
             return "batteries left out of training"
         return "blocks of time left out of the only battery, which says little about other batteries"
+
+    @cached_property
+    def credible(self) -> NDArray[np.bool_]:
+        """False for a wild label: one far from the median of its neighbours in time, as no capacity can be.
+
+        No model has a say in this, so a model's own large errors are never excused.
+        """
+        off = np.empty(len(self.soh))
+        for name in self.names:
+            own = self.batteries == name
+            around = sliding_window_view(np.pad(self.soh[own], NEIGHBOURS, mode="reflect"), 2 * NEIGHBOURS + 1)
+            off[own] = np.abs(self.soh[own] - np.median(around, axis=1))
+        return off <= max(WILD_POINTS, WILD_MEDIANS * float(np.median(off)))
+
+    def take(self, rows: NDArray[Any]) -> "Design":
+        """The rows chosen by a mask or by indices."""
+        columns = ("vectors", "soh", "batteries", "c_rate", "temperature_c")
+        return replace(self, **{name: getattr(self, name)[rows] for name in columns})
 
     def folds(self) -> Iterator[NDArray[np.bool_]]:
         """Masks of the rows to leave out: whole batteries or, of a single one, blocks of its life."""
@@ -40,16 +70,9 @@ class Design:
             groups = np.arange(len(self.soh)) * 2 * MOST_FOLDS // len(self.soh)
         return (groups % MOST_FOLDS == fold for fold in np.unique(groups % MOST_FOLDS))
 
-    def left_out_errors(self, fit: Callable[[Floats, Floats], Callable[[Floats], Floats]]) -> Floats:
-        """Each row's error under a model that was fitted without its fold."""
-        errors = np.empty(len(self.soh))
-        for out in self.folds():
-            errors[out] = fit(self.vectors[~out], self.soh[~out])(self.vectors[out]) - self.soh[out]
-        return errors
-
 
 def design(training: Training, feature: str, parameters: Mapping[str, Any]) -> Design:
-    """Calls the same feature plugin as the daemon. It must give `vector`, `c_rate` and `temperature_c`."""
+    """Calls the same feature plugin as the daemon. It must give `vector`, and may give `c_rate` and `temperature_c`."""
     plugin, dataset = training.plugins.get("feature", feature), training.dataset
     usable, reasons = [], Counter[str]()
     for example in dataset.examples:
@@ -57,6 +80,8 @@ def design(training: Training, feature: str, parameters: Mapping[str, Any]) -> D
             reasons["no charge was found; charging current must be positive"] += 1
         elif isinstance(features := plugin.extract(example.charge, dataset.battery_type, parameters), Declined):
             reasons[features.code] += 1
+        elif not np.isfinite(features["vector"]).all():
+            reasons["a feature is missing"] += 1
         else:
             usable.append((example, features))
     if len(usable) < FEWEST_CHARGES:
@@ -68,6 +93,6 @@ def design(training: Training, feature: str, parameters: Mapping[str, Any]) -> D
         np.array([features["vector"] for _, features in usable]),
         np.array([example.soh_percent for example, _ in usable]),
         np.array([example.battery for example, _ in usable]),
-        np.array([features["c_rate"][0] for _, features in usable]),
-        np.array([features["temperature_c"][0] for _, features in usable]),
+        np.array([features.get("c_rate", [np.nan])[0] for _, features in usable]),
+        np.array([features.get("temperature_c", [np.nan])[0] for _, features in usable]),
     )

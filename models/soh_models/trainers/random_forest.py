@@ -4,14 +4,14 @@ import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from soh_gateway import Bundle, Floats, InputError, Trainer, Training
-from soh_models.cards import regressor_card
+from soh_gateway import Bundle, InputError, Trainer, Training
 from soh_models.design import Design, design
-from soh_models.export import export_regressor
+from soh_models.regression import Settings, left_out_errors, score, train_regressor
 from soh_models.settings import Setting, read_settings
 
 FEATURE = "charge-over-voltage"
@@ -40,25 +40,20 @@ class RandomForest(Trainer):
             f"window {low_v:.2f} to {chosen.parameters['high_v']:.2f} V: "
             f"{len(chosen.soh)} of {len(training.dataset.examples)} charges cover it"
         )
-        errors = _left_out_errors(chosen, settings, training.seed)
-        forest = _forest(settings, training.seed).fit(chosen.vectors, chosen.soh)
-        card = regressor_card(self.name, training, chosen, errors) | {"settings": settings}
-        return Bundle(card, {"model.onnx": export_regressor(forest, chosen.vectors)})
+        return train_regressor(self.name, training, chosen, partial(_forest, training.seed), [settings])
 
 
 def _window(low_v: float, settings: Mapping[str, float]) -> dict[str, float]:
     return {"low_v": round(low_v, 4), "high_v": round(low_v + settings["width_v"], 4), "step_v": settings["step_v"]}
 
 
-def _forest(settings: Mapping[str, float], seed: int) -> Any:
+def _forest(seed: int, rows: Design, settings: Settings) -> Any:
     from sklearn.ensemble import RandomForestRegressor
 
     trees, leaves = int(settings["trees"]), int(settings["leaves"])
-    return RandomForestRegressor(trees, max_features=1 / 3, max_leaf_nodes=leaves, random_state=seed)
-
-
-def _left_out_errors(rows: Design, settings: Mapping[str, float], seed: int) -> Floats:
-    return rows.left_out_errors(lambda vectors, soh: _forest(settings, seed).fit(vectors, soh).predict)
+    return RandomForestRegressor(trees, max_features=1 / 3, max_leaf_nodes=leaves, random_state=seed).fit(
+        rows.vectors, rows.soh
+    )
 
 
 def _choose_window(training: Training, settings: Mapping[str, float]) -> float:
@@ -82,7 +77,10 @@ def _choose_window(training: Training, settings: Mapping[str, float]) -> float:
     covered = [candidate for candidate in candidates if len(candidate.soh) >= ENOUGH_COVERED * most]
     training.progress(f"the main peak is near {peak_v:.2f} V; trying {len(covered)} windows")
     quick = {**settings, "trees": SEARCH_TREES}
-    best = min(covered, key=lambda candidate: np.mean(_left_out_errors(candidate, quick, training.seed) ** 2))
+    best = min(
+        covered,
+        key=lambda candidate: score(candidate, left_out_errors(candidate, partial(_forest, training.seed), quick)),
+    )
     return float(best.parameters["low_v"])
 
 

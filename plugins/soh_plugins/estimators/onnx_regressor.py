@@ -5,7 +5,8 @@ import os
 
 import numpy as np
 
-from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, GatewayError, Runtime, State
+from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, GatewayError, Runtime, State
+from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH
 from soh_plugins.estimators.domain import Domain
 
 # On a pack, the gain of the current sensor adds an error that no laboratory cell shows.
@@ -18,10 +19,12 @@ class OnnxRuntime(Runtime):
     name = "onnx-regressor"
 
     def load(self, bundle: Bundle) -> Estimator:
-        return _OnnxEstimator(bundle)
+        return OnnxEstimator(bundle)
 
 
-class _OnnxEstimator(Estimator):
+class OnnxEstimator(Estimator):
+    """A bundle's graph, domain and error. A runtime that learns on the gateway overrides `combine`."""
+
     def __init__(self, bundle: Bundle) -> None:
         card = bundle.card
         self.name = card["method"]
@@ -41,14 +44,27 @@ class _OnnxEstimator(Estimator):
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.log_severity_level = 4  # errors arrive as exceptions
         self._session = onnxruntime.InferenceSession(bundle.files["model.onnx"], options, ["CPUExecutionProvider"])
+        self._precision = np.float64 if self._session.get_inputs()[0].type == "tensor(double)" else np.float32
 
-    def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
+    def outputs(self, features: Features, battery: Battery) -> Floats | Declined:
+        """What the graph gives for a charge within the domain."""
         if objection := self._domain.objection(features, battery):
             return objection
-        scaled = ((features["vector"] - self._offset) / self._scale).astype(np.float32)
-        soh = float(self._session.run(None, {"vector": scaled[None]})[0].item())
-        gain_sd = SENSOR_GAIN_SD * soh
-        return Estimate(soh, math.hypot(self._sd, gain_sd), math.hypot(self._bias_sd, gain_sd), ("voltage",))
+        scaled = ((features["vector"] - self._offset) / self._scale).astype(self._precision)
+        return np.array(self._session.run(None, {"vector": scaled[None]})[0], dtype=float).ravel()
+
+    def combine(self, outputs: Floats, state: State) -> float:
+        """SOH from the graph's outputs."""
+        return float(outputs.item())
+
+    def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
+        if isinstance(outputs := self.outputs(features, battery), Declined):
+            return outputs
+        soh = self.combine(outputs, state)
+        if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
+            return Declined("implausible", f"the model gives {soh:.0f} %, which no working battery has")
+        added = math.hypot(SENSOR_GAIN_SD * soh, self._domain.doubt_points(features))
+        return Estimate(soh, math.hypot(self._sd, added), math.hypot(self._bias_sd, added), ("voltage",))
 
 
 PLUGINS = (OnnxRuntime(),)
