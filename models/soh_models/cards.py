@@ -17,7 +17,7 @@ FINEST_UNIT = 0.02  # of a feature's size: sensors differ by this much, however 
 MOST_CURVES = 200
 CURVE_REACH = 3.0  # times the 90th percentile of the left-out charges' distances
 # The least reach, in units: for any number of batteries, and what is added for one. Few show little of their kind.
-LEAST_REACH, LONE_BATTERY_REACH = 0.5, 2.0
+LEAST_REACH, LONE_BATTERY_REACH = 0.5, 5.0
 ELEMENT_REACH = 2.0  # how far one element may lie beyond its range, in reaches
 
 
@@ -69,7 +69,7 @@ def _domain(design: Design) -> dict[str, Any]:
     points = vectors / units
     left_out = [_distances(points[out], points[~out][_spread_out(points[~out])]).min(axis=1) for out in design.folds()]
     usual = float(np.quantile(np.concatenate(left_out), 0.9))
-    reach = max(CURVE_REACH * usual, LEAST_REACH + LONE_BATTERY_REACH / len(design.names))
+    reach = max(CURVE_REACH * usual, LEAST_REACH + LONE_BATTERY_REACH / len(design.names) ** 2)
     margin = ELEMENT_REACH * reach * units
     return {
         "c_rate": _range(design.c_rate, share=C_RATE_MARGIN),

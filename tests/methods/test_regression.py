@@ -92,7 +92,7 @@ def test_a_lasting_loss_is_no_wild_label():
 def test_the_interval_widens_beyond_the_training_data_until_the_model_declines():
     bundle = trained(rows())
     assert answer(bundle, vector(85)).sd_points < 0.7
-    assert answer(bundle, vector(76)).sd_points > 2
+    assert answer(bundle, vector(77)).sd_points > 2
     assert answer(bundle, vector(60)).code == "outside_domain"
 
 
