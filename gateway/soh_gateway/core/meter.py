@@ -48,7 +48,7 @@ class Meter:
 
     def interrupt(self) -> None:
         """Marks the next step as a gap, however short it is."""
-        self._interrupted = True
+        self._interrupted = self.state.time_s is not None
 
     def feed(self, samples: Samples) -> Samples:
         """The rows worth keeping. The last row is held back until the next one shows whether it is."""

@@ -36,7 +36,7 @@ class Recording:
         if undated and start_s is None and undated[0].has_clock:
             log.warning("%s has no dates, so it begins at 1970-01-01. Give its date with --start", undated[0].path)
         self._shift_s = (start_s or 0.0) - min(file.first_s for file in undated) if undated else 0.0
-        self._files = sorted(opened, key=_first_time) if len(opened) > 1 else opened
+        self._files = sorted(opened, key=_first_time)
 
     def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
         """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
