@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from support.cli import ROOT, run
+from support.mosquitto import Mosquitto
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
@@ -27,3 +28,11 @@ def simulated_cells(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cells")
     run("simulate", "--dataset", folder, "--seed", 1)
     return folder
+
+
+@pytest.fixture
+def broker(tmp_path):
+    """A Mosquitto that has a port, and is not started yet."""
+    mosquitto = Mosquitto(tmp_path)
+    yield mosquitto
+    mosquitto.stop()

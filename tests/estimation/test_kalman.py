@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+from soh_gateway import Calibration, Estimate, Evidence, Plugins
+from soh_gateway.core.times import DAY_S
+from support.packs import BATTERY
+
+
+def charge(day, soh):
+    return Evidence(day * DAY_S, {"coulomb": Estimate(soh, np.hypot(1.5, 2.7), 2.7, ("soc",))})
+
+
+def capacity_test(day, capacity_ah):
+    return Evidence(day * DAY_S, calibration=Calibration("c", day * DAY_S, capacity_ah))
+
+
+def track(*history):
+    tracker, state = Plugins().get("tracker", "kalman"), {}
+    return [tracker.update(evidence, BATTERY, state) for evidence in history]
+
+
+def holds(health, soh):
+    return health.interval_percent[0] <= soh <= health.interval_percent[1]
+
+
+STEADY = [charge(day, 90) for day in range(60)]
+
+
+def test_without_evidence_there_is_no_figure():
+    assert track(Evidence(0))[0].code == "none"
+    assert track(*STEADY, Evidence(1000 * DAY_S))[-1].code == "none"
+
+
+def test_many_charges_do_not_remove_a_bias():
+    health = track(*STEADY)[-1]
+    assert np.ptp(health.interval_percent) > 2 * 1.64 * 2.7
+    assert health.basis_kind == "soc_only"
+
+
+def test_the_interval_widens_while_nothing_is_learnt():
+    *_, before, after = track(*STEADY, Evidence(400 * DAY_S))
+    assert np.ptp(after.interval_percent) > 1.5 * np.ptp(before.interval_percent)
+
+
+@pytest.mark.parametrize("capacity_ah", [86, 70])
+def test_a_test_corrects_at_once_and_for_good(capacity_ah):
+    healths = track(*STEADY, capacity_test(60, capacity_ah), *(charge(day, 90) for day in range(61, 90)))
+    assert [healths[60].soh_percent, healths[-1].soh_percent] == pytest.approx([capacity_ah] * 2, abs=0.6)
+    assert np.ptp(healths[-1].interval_percent) < 4
+    assert healths[-1].basis_kind == "calibrated"
+
+
+def test_one_wild_charge_changes_little():
+    assert track(*STEADY, charge(60, 55))[-1].soh_percent == pytest.approx(90, abs=0.2)
+
+
+@pytest.mark.parametrize("loss", [6, 20])
+def test_a_sudden_loss_is_inside_the_interval_by_the_second_charge_and_followed_by_the_third(loss):
+    *_, second, third = track(*STEADY, *(charge(day, 90 - loss) for day in (60, 61, 62)))
+    assert holds(second, 90 - loss)
+    assert third.soh_percent == pytest.approx(90 - loss, abs=1)
+
+
+def test_the_interval_holds_the_truth_of_simulated_packs():
+    rng, held = np.random.default_rng(0), []
+    days = np.arange(0, 700, 10)
+    for _ in range(60):
+        truth = 98 - rng.uniform(0, 8) * days / 365
+        readings = truth + rng.normal(0, 2.7) + rng.normal(0, 1.5, len(days))
+        held += map(holds, track(*map(charge, days, readings)), truth)
+    assert 0.85 < np.mean(held) < 0.98

@@ -1,0 +1,115 @@
+import csv
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from soh_gateway.simulation.demo import MODEL
+from support.cli import payloads, refused, replay, run
+from support.packs import START_S, daily_charges, write_config, write_table
+
+PACK = ("--nominal-ah", 100)
+
+
+def requests(messages):
+    return [
+        (request["time"][:10], request["reason"], request["state"]) for request in payloads(messages, "calibration")
+    ]
+
+
+def calibrations(tmp_path, *rows):
+    (tmp_path / "tests.csv").write_text("\n".join(["time,capacity_ah", *rows]))
+    return "--calibrations", tmp_path / "tests.csv"
+
+
+def test_one_charge_gives_a_session_a_health_and_a_request(tmp_path):
+    table = write_table(tmp_path / "t.csv", daily_charges([0]))
+    messages = replay(table, *PACK)
+    session, health, request = (payload for _, payload in messages)
+    levels = ("session", "health", f"calibration/{request['request']}")
+    assert [topic for topic, _ in messages] == [f"soh/replay/battery/{level}" for level in levels]
+    for seq, payload in enumerate((session, health, request), 1):
+        head = {"schema": 1, "gateway": "replay", "battery": "battery", "time": "2025-01-01T01:01:00Z", "seq": seq}
+        assert payload.items() >= head.items()
+    assert (session["charge_ah"], session["soc_start_percent"], session["soc_end_percent"]) == (50, 10, 65)
+    assert [session["soh_percent"], health["capacity_ah"]] == pytest.approx([90, 90], abs=0.1)
+    assert health["interval_percent"][0] < 90 < health["interval_percent"][1]
+    assert (health["session"], health["pending_calibrations"]) == (session["session"], [request["request"]])
+    assert replay(table, *PACK) == messages
+    assert "SOH 90.0 % (90 % interval" in run("replay", table, *PACK).stdout
+
+
+def test_unknown_health_is_null_with_a_reason(tmp_path):
+    (health,) = payloads(replay(write_table(tmp_path / "t.csv", daily_charges([0]).take(slice(50))), *PACK), "health")
+    assert (health["soh_percent"], health["interval_percent"], health["basis"]["kind"]) == (None, None, "none")
+
+
+def test_soh_above_100_is_not_clipped(tmp_path):
+    messages = replay(write_table(tmp_path / "t.csv", daily_charges([0], capacity_ah=108)), *PACK)
+    assert payloads(messages, "health")[0]["soh_percent"] == pytest.approx(108, abs=0.2)
+
+
+def test_requests_over_a_year(tmp_path):
+    table = write_table(tmp_path / "t.csv", daily_charges(range(0, 330, 20), km_a_day=90))
+    messages = replay(table, *PACK, *calibrations(tmp_path, "2025-01-10,87", "2025-08-10,86"))
+    assert requests(messages) == [
+        ("2025-01-01", "first_reference", "pending"),
+        ("2025-01-10", "first_reference", "fulfilled"),
+        ("2025-05-01", "due_distance", "pending"),
+        ("2025-07-20", "due_distance", "superseded"),
+        ("2025-07-20", "due_time", "pending"),
+        ("2025-08-10", "due_time", "fulfilled"),
+    ]
+    assert sum(payload is None for _, payload in messages) == 3
+    before, after = payloads(messages, "health")[:2]
+    assert (before["soh_percent"], after["soh_percent"]) == pytest.approx((90, 87), abs=0.3)
+
+
+def test_a_calibration_changes_nothing_before_its_time(tmp_path):
+    table = write_table(tmp_path / "t.csv", daily_charges(range(5)))
+    assert replay(table, *PACK, *calibrations(tmp_path, "2025-01-03T12:00:00,80"))[:7] == replay(table, *PACK)[:7]
+
+
+def test_a_record_grows_by_what_is_new_only(tmp_path):
+    rows = daily_charges(range(4))
+    early = write_table(tmp_path / "early.csv", rows.take(rows.time_s < START_S + 1.5 * 86_400))
+    whole = write_table(tmp_path / "whole.csv", rows)
+    kept = (*PACK, "--state-dir", tmp_path / "state")
+    assert replay(early, *kept) + replay(whole, *kept) == replay(whole, *PACK)
+    assert replay(whole, *kept) == []
+
+
+def test_a_replay_that_fails_midway_can_be_run_again(tmp_path):
+    whole = write_table(tmp_path / "whole.csv", daily_charges(range(60)))
+    (tmp_path / "broken.csv").write_text(whole.read_text() + "later,1,1,1\n")
+    kept = (*PACK, "--state-dir", tmp_path / "state")
+    assert "'later' is not an ISO 8601 time" in refused("replay", tmp_path / "broken.csv", *kept)
+    resumed = replay(whole, *kept)
+    assert 0 < len(payloads(resumed, "session")) < 60
+    assert resumed == replay(whole, *PACK)[-len(resumed) :]
+
+
+def test_a_corrected_rating_works_the_history_out_again(tmp_path):
+    table, state = write_table(tmp_path / "t.csv", daily_charges(range(3))), ("--state-dir", tmp_path / "state")
+    replay(table, *PACK, *state)
+    ((_, health),) = replay(table, "--nominal-ah", 120, *state)
+    assert health["soh_percent"] == pytest.approx(75, abs=0.2)
+
+
+def test_a_config_gives_settings_but_not_its_state_or_broker(tmp_path):
+    config = write_config(tmp_path, more='[mqtt]\nurl = "mqtt://127.0.0.1:1"')
+    messages = replay(write_table(tmp_path / "t.csv", daily_charges([0])), "--config", config)
+    assert messages[0][0] == "soh/van/traction/session"
+    assert not (tmp_path / "state").exists()
+
+
+def test_a_simulated_pack_is_measured_by_soc_and_by_two_bundles(tmp_path):
+    truth = list(csv.DictReader(run("simulate", "--out", tmp_path / "log.gz", "--soh-percent", 88).stdout.splitlines()))
+    pack = ("--protocol", "leaf", "--nominal-ah", 115, "--cells-in-series", 96, "--chemistry", "nmc")
+    messages = replay(tmp_path / "log.gz", *pack, "--model", MODEL, "--model", MODEL, "--state-dir", tmp_path / "state")
+    assert len(payloads(messages, "session")) == len(truth) == 20
+    assert payloads(messages, "health")[-1]["soh_percent"] == pytest.approx(float(truth[-1]["soh_percent"]), abs=1)
+    with closing(sqlite3.connect(tmp_path / "state" / "gateway.db")) as db:
+        answered = {name for (name,) in db.execute("select estimator from estimates where soh_percent > 0")}
+    assert answered == {"coulomb", "random-forest", "random-forest:model"}
+    assert "may be a real recording" in refused("simulate", "--out", tmp_path / "log.gz")
