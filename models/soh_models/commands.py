@@ -23,7 +23,9 @@ def _setting(text: str) -> tuple[str, str]:
 
 
 def _configure_both(parser: ArgumentParser) -> None:
-    parser.add_argument("dataset", type=Path, metavar="DATASET", help="a folder with dataset.toml and labels.csv")
+    parser.add_argument(
+        "dataset", nargs="+", type=Path, metavar="DATASET", help="a folder with dataset.toml; several are put together"
+    )
     parser.add_argument(
         "--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a setting of the method"
     )

@@ -1,16 +1,14 @@
 """Training datasets: `dataset.toml`, `labels.csv` and one table of charges for each battery."""
 
 import tomllib
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from soh_gateway import Battery, Dataset, Example, InputError, read_table
+from soh_models.curves import Label, read_battery, sessions_of
 
-from soh_gateway import Battery, Dataset, Example, Floats, InputError, Rows, Samples, find_charges, read_table
-
-_CURVE_COLUMNS = ("session", "time_s", "voltage_v", "current_a")
 _CHEMISTRIES = ("nmc", "nca", "lco", "lfp")
 _PLAUSIBLE_SOH = (1, 200)
 
@@ -33,18 +31,46 @@ def require_batteries(wanted: Iterable[str], known: Collection[str]) -> None:
 
 
 def read_dataset(
-    folder: Path, batteries: Collection[str] | None = None, progress: Callable[[str], None] = lambda text: None
+    folder: Path | Sequence[Path],
+    batteries: Collection[str] | None = None,
+    progress: Callable[[str], None] = lambda text: None,
 ) -> Dataset:
-    """All batteries, or the chosen ones. Each record goes through the daemon's own meter and detector."""
-    dataset = _read_description(folder / "dataset.toml")
-    labels = _read_labels(folder / "labels.csv", dataset.battery_type)
-    require_batteries(batteries or (), labels)
-    names = sorted(set(batteries or labels))
+    """All batteries, or the chosen ones, of one folder or of several with the same type of battery."""
+    folders = [folder] if isinstance(folder, Path) else folder
+    dataset = _describe(folders)
+    homes: dict[str, tuple[Path, dict[int, Label]]] = {}
+    for home in folders:
+        for name, labels in _read_labels(home / "labels.csv", dataset.battery_type).items():
+            if name in homes:
+                raise InputError(
+                    f"the battery {name!r} is in both {homes[name][0]} and {home}. If it is the same one, leave the "
+                    "older dataset out; if not, rename one ('export' takes --gateway)"
+                )
+            homes[name] = home, labels
+    require_batteries(batteries or (), homes)
+    names = sorted(set(batteries or homes))
     examples: list[Example] = []
     for number, name in enumerate(names, 1):
-        progress(f"reading battery {number} of {len(names)}: {name}, {len(labels[name])} charges")
-        examples += _read_battery(folder, name, labels[name], dataset.battery_type)
+        home, labels = homes[name]
+        progress(f"reading battery {number} of {len(names)}: {name}, {len(labels)} charges")
+        examples += read_battery(home, name, labels, dataset.battery_type)
     return replace(dataset, examples=tuple(examples))
+
+
+def _describe(folders: Sequence[Path]) -> Dataset:
+    """The folders as one dataset, without its examples."""
+    parts = [_read_description(folder / "dataset.toml") for folder in folders]
+    for folder, part in zip(folders, parts, strict=True):
+        for key in ("chemistry", "nominal_ah", "cells_in_series"):
+            if (own := getattr(part.battery_type, key)) != (first := getattr(parts[0].battery_type, key)):
+                raise InputError(
+                    f"{folder / 'dataset.toml'}: {key} is {own}, but {folders[0]} has {first}. "
+                    "A model is for one type of battery: train on each apart"
+                )
+    name, credit, licence = (
+        "; ".join(dict.fromkeys(getattr(part, key) for part in parts)) for key in ("name", "credit", "licence")
+    )
+    return Dataset(name, credit, licence, parts[0].battery_type, ())
 
 
 def _read_description(path: Path) -> Dataset:
@@ -54,11 +80,11 @@ def _read_description(path: Path) -> Dataset:
         raise InputError(f"{path}: {error.strerror}. A dataset is a folder with dataset.toml and labels.csv") from None
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML in UTF-8: {error}") from None
-    nominal_ah, cells = values.get("nominal_ah"), values.get("cells_in_series", 1)
+    nominal_ah, cells = values.get("nominal_ah", "missing"), values.get("cells_in_series", 1)
     chemistry = str(values.get("chemistry")).lower()
-    if not isinstance(nominal_ah, int | float) or not 0 < nominal_ah < 1e6:
+    if type(nominal_ah) not in (int, float) or not 0 < nominal_ah < 1e6:
         raise InputError(f"{path}: nominal_ah must be a number above 0, not {nominal_ah!r}")
-    if not isinstance(cells, int) or cells < 1:
+    if type(cells) is not int or cells < 1:
         raise InputError(f"{path}: cells_in_series must be a whole number from 1 up, not {cells!r}")
     if chemistry not in _CHEMISTRIES:
         raise InputError(f"{path}: chemistry must be one of {', '.join(_CHEMISTRIES)}, not {values.get('chemistry')!r}")
@@ -67,19 +93,12 @@ def _read_description(path: Path) -> Dataset:
     return Dataset(name, credit, licence, Battery(name, float(nominal_ah), cells, chemistry), ())
 
 
-def _sessions(rows: Rows) -> Floats:
-    sessions = rows.numbers("session", required=True)
-    if len(broken := np.flatnonzero(sessions % 1)):
-        rows.fail(int(broken[0]), "session must be a whole number")
-    return sessions
-
-
-def _read_labels(path: Path, battery_type: Battery) -> dict[str, dict[int, float]]:
-    """SOH by battery and session."""
-    labels: dict[str, dict[int, float]] = {}
-    for rows in read_table(path, ("battery", "session", "capacity_ah"), ("cycle",)):
+def _read_labels(path: Path, battery_type: Battery) -> dict[str, dict[int, Label]]:
+    """By battery and session."""
+    labels: dict[str, dict[int, Label]] = {}
+    for rows in read_table(path, ("battery", "session", "capacity_ah"), ("cycle", "place")):
         soh = 100 * rows.numbers("capacity_ah", required=True) / battery_type.nominal_ah
-        for row, (cell, session) in enumerate(zip(rows.cells["battery"], _sessions(rows).tolist(), strict=True)):
+        for row, (cell, session) in enumerate(zip(rows.cells["battery"], sessions_of(rows).tolist(), strict=True)):
             name = cell.strip()
             if not name or "/" in name or "\0" in name:
                 rows.fail(row, f"the battery {name!r} must be the name of a file in the folder, without .csv.gz")
@@ -87,28 +106,7 @@ def _read_labels(path: Path, battery_type: Battery) -> dict[str, dict[int, float
                 rows.fail(row, f"capacity_ah is {soh[row]:.0f} % of nominal_ah. Check that both are in Ah")
             if session in labels.setdefault(name, {}):
                 rows.fail(row, f"session {session:.0f} of {name} is labelled twice. Remove one row")
-            labels[name][int(session)] = float(soh[row])
+            labels[name][int(session)] = Label(float(soh[row]), rows.lines[row])
     if not labels:
         raise InputError(f"{path}: there are no labels. Add a row for each charge")
     return labels
-
-
-def _read_battery(folder: Path, name: str, labels: dict[int, float], battery_type: Battery) -> Iterator[Example]:
-    path, plain = folder / f"{name}.csv.gz", folder / f"{name}.csv"
-    path = plain if plain.exists() and not path.exists() else path
-    blocks = [np.empty((6, 0))]
-    for rows in read_table(path, _CURVE_COLUMNS, ("temperature_c",)):
-        signals = (rows.numbers(column) for column in ("voltage_v", "current_a", "temperature_c"))
-        blocks.append(np.array([_sessions(rows), rows.numbers("time_s", required=True), *signals, rows.lines]))
-    table = np.hstack(blocks)
-    table = table[:, np.argsort(table[0], kind="stable")]
-    for session, soh in sorted(labels.items()):
-        start, stop = np.searchsorted(table[0], [session, session + 1])
-        _, time_s, volts, amps, celsius, lines = table[:, start:stop]
-        if not len(time_s):
-            raise InputError(f"{path}: session {session} has a label but no rows. Add them, or remove the label")
-        if len(backwards := np.flatnonzero(np.diff(time_s) < 0)):
-            raise InputError(f"{path}: line {lines[backwards[0] + 1]:.0f}: time_s goes back. Sort each session's rows")
-        columns = {"voltage_v": volts, "current_a": amps, "temp_max_c": celsius, "temp_min_c": celsius}
-        charges = find_charges(Samples(time_s, columns), battery_type)
-        yield Example(name, session, max(charges, key=lambda charge: charge.charge_ah, default=None), soh)

@@ -1,0 +1,128 @@
+"""`soh-gateway dataset import`."""
+
+from __future__ import annotations
+
+import logging
+import re
+import sys
+from argparse import ArgumentParser, Namespace
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from soh_gateway.cli.options import count, positive
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.values import CHEMISTRIES, Battery
+from soh_gateway.plugins.kinds import Command
+
+if TYPE_CHECKING:
+    from soh_gateway.datasets.writer import Labelled, Rejected, Written
+
+_TABLE = re.compile(r"\.(csv|tsv|txt)(\.gz)?$", re.IGNORECASE)
+
+
+def add_credit(parser: ArgumentParser) -> None:
+    """What a new dataset says of its origin. Models that are trained on it repeat this."""
+    parser.add_argument("--credit", metavar="TEXT", help="who measured the data")
+    parser.add_argument("--licence", metavar="TEXT", help="the terms of its use")
+
+
+def credit_of(options: Namespace) -> dict[str, str]:
+    """The options of `add_credit` that were given."""
+    return {key: getattr(options, key) for key in ("credit", "licence") if getattr(options, key)}
+
+
+def conclude(folder: Path, written: Written, fix: str) -> None:
+    """Says what a new dataset holds. If no charge got a label, that is an error, and `fix` says what to do."""
+    from soh_gateway.datasets.writer import REJECTED
+
+    codes = Counter(found.why.code for _, found in written.rejected)
+    rejected = ", ".join(f"{number} as {code}" for code, number in codes.most_common())
+    if not written.labelled:
+        cause = f"no charge could be labelled (rejected: {rejected})" if codes else "no charge was found"
+        raise InputError(f"{cause}, so nothing was written. {fix}")
+    print(f"Wrote {folder}. Labelled charges: {', '.join(f'{n} of {name}' for name, n in written.labelled.items())}")
+    if codes:
+        print(f"Rejected: {rejected}. {folder / REJECTED} lists them")
+
+
+def _configure(parser: ArgumentParser) -> None:
+    summary = "label each charge of cycling records by the full discharge that follows it"
+    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+    action = actions.add_parser("import", help=summary, description=summary, allow_abbrev=False)
+    add = action.add_argument
+    add("records", nargs="+", type=Path, metavar="RECORD", help="one for each battery: a table, or a folder of tables")
+    add("--out", type=Path, required=True, metavar="DIR", help="the new dataset's folder")
+    add("--nominal-ah", type=positive, required=True, metavar="X", help="the rated capacity, which is SOH 100 %%")
+    add("--chemistry", type=str.lower, choices=CHEMISTRIES, required=True)
+    add("--cells-in-series", type=count, default=1, metavar="N", help="default: %(default)s")
+    add("--battery", metavar="ID", help="all the tables are of this one battery")
+    add("--full-v", type=positive, metavar="V", help="per cell, at the end of a full charge; default: the usual")
+    add("--full-a", type=positive, metavar="A", help="the most current at that end; default: near the usual")
+    add("--empty-v", type=positive, metavar="V", help="per cell: capacity is counted down to it; default: the usual")
+    add("--flip-current", action="store_true", help="the records count discharging as positive")
+    add_credit(action)
+
+
+def _tables(record: Path) -> list[Path]:
+    if not record.is_dir():
+        return [record]
+    if tables := [path for path in record.iterdir() if _TABLE.search(path.name) and not path.name.startswith(".")]:
+        return tables
+    raise InputError(f"{record}: the folder has no .csv, .tsv or .txt file. Name a table or a folder for each battery")
+
+
+def _by_battery(records: Sequence[Path], battery: str | None) -> dict[str, list[Path]]:
+    from soh_gateway.datasets.writer import check_name
+
+    if battery is not None:
+        check_name(battery, "Choose another with --battery")
+        return {battery: [path for record in records for path in _tables(record)]}
+    if len(records) == 1 and len(_tables(records[0])) > 1:
+        raise InputError(
+            f"{records[0]} has several tables. If they are of one battery, name it with --battery; "
+            f"if each is a battery, write {records[0] / '*'}"
+        )
+    found: dict[str, list[Path]] = {}
+    for record in records:
+        name = re.sub(r"[^\w.-]+", "_", _TABLE.sub("", record.absolute().name)).lstrip(".-")
+        check_name(name, f"Rename {record}")
+        if name in found:
+            raise InputError(f"{record}: two records are named {name!r}. Rename one, or put both in one folder")
+        found[name] = _tables(record)
+    return found
+
+
+def _life(
+    name: str, tables: Sequence[Path], battery_type: Battery, options: Namespace
+) -> Iterator[Labelled | Rejected]:
+    from soh_gateway.datasets.cycles import Limits, label_cycles
+    from soh_gateway.datasets.records import read_records
+
+    print(f"reading {name}", file=sys.stderr)
+    records = read_records(tables)
+    if options.flip_current:
+        records = [replace(r, samples=r.samples.with_columns(current_a=0.0 - r.samples["current_a"])) for r in records]
+    life = label_cycles(records, battery_type, Limits(options.full_v, options.full_a, options.empty_v))
+    if not life:
+        logging.warning("%s: no charge was found", name)
+    yield from life
+
+
+def _run(options: Namespace) -> None:
+    from soh_gateway.datasets.writer import write_dataset
+
+    if not options.cells_in_series:
+        raise InputError("--cells-in-series must be at least 1")
+    battery_type = Battery(options.out.resolve().name, options.nominal_ah, options.cells_in_series, options.chemistry)
+    tables = _by_battery(options.records, options.battery)
+    lives = {name: _life(name, own, battery_type, options) for name, own in tables.items()}
+    written = write_dataset(options.out, battery_type, credit_of(options), lives)
+    for name, found in written.rejected:
+        print(f"{name}: the charge from {found.place} is rejected: {found.why.reason}")
+    conclude(options.out, written, "The records need full charges, each followed by a full discharge, in s, V and A")
+
+
+COMMAND = Command("dataset", "make a training dataset from cycling records", _configure, _run)

@@ -1,0 +1,1 @@
+"""Making training datasets, from cycling records and from a gateway's own record."""

@@ -1,0 +1,148 @@
+"""Labels each charge of a cycling record by the full discharge that follows it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from soh_gateway.core.calibration import HIGHEST_SOH, LOWEST_SOH
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.detector import find_charges
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.meter import CHARGING_C
+from soh_gateway.core.samples import POSSIBLE, Samples
+from soh_gateway.core.values import Battery, Declined
+from soh_gateway.datasets.discharge import capacity_ah
+from soh_gateway.datasets.records import Record
+from soh_gateway.datasets.writer import Labelled, Rejected
+
+# Volts per cell that any full charge and any full discharge reach. Records of partial cycles alone do not.
+SURELY_V = {"lfp": (3.45, 2.85), None: (4.1, 3.05)}
+GIVEN_SLACK_V = 0.02  # around a limit that the user gives
+FULL_SLACK_V, EMPTY_SLACK_V = 0.03, 0.15  # around the usual ends; the voltage falls fast near empty
+TAPER_SLACK_C = 0.05
+LEAST_RETURNED = 0.9  # of the charge that went in
+SPIKE = 0.1  # as a share of the labels on either side
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Where a full charge and a full discharge end, with volts per cell. None is "as the battery usually does"."""
+
+    full_v: float | None
+    full_a: float | None
+    empty_v: float | None
+
+
+@dataclass(frozen=True)
+class _Cycle:
+    """A charge and the rows from its end up to the next charge. Volts are per cell; NaN is unknown."""
+
+    place: str
+    charge: Charge
+    after: Samples
+    top_v: float
+    end_a: float
+    bottom_v: float
+
+
+@dataclass(frozen=True)
+class _Bounds:
+    """The ends that a cycle must reach, and the voltage below which a discharge is not counted."""
+
+    full_v: float
+    full_a: float
+    empty_v: float
+    cut_v: float
+
+
+def label_cycles(records: Sequence[Record], battery: Battery, limits: Limits) -> list[Labelled | Rejected]:
+    """Every charge of one battery, in order."""
+    cycles = [cycle for record in records for cycle in _cycles(record, battery)]
+    bounds = _bounds(cycles, battery, limits)
+    found: list[Labelled | Rejected] = []
+    for cycle in cycles:
+        label = _label(cycle, battery, bounds)
+        found.append(
+            Rejected(cycle.place, label) if isinstance(label, Declined) else Labelled(cycle.place, cycle.charge, label)
+        )
+    labelled = [(row, entry.capacity_ah) for row, entry in enumerate(found) if isinstance(entry, Labelled)]
+    for (_, before), (row, own), (_, after) in zip(labelled, labelled[1:], labelled[2:], strict=False):
+        if not min(before, after) * (1 - SPIKE) <= own <= max(before, after) * (1 + SPIKE):
+            reason = f"the discharge gave {own:.4g} Ah, between two of {before:.4g} and {after:.4g} Ah"
+            found[row] = Rejected(found[row].place, Declined("outlier", reason))
+    return found
+
+
+def _cycles(record: Record, battery: Battery) -> Iterator[_Cycle]:
+    rows, cells = record.samples, battery.cells_in_series or 1
+    path = record.paths[int(rows["table"][0])]
+    volts, (lowest_v, highest_v) = rows["voltage_v"] / cells, POSSIBLE["cell_max_v"]
+    is_possible = (volts >= lowest_v) & (volts <= highest_v)
+    if is_possible.sum() <= np.isfinite(volts).sum() / 2:
+        raise InputError(f"{path}: a cell would have {np.nanmedian(volts):.3g} V. Check the unit and --cells-in-series")
+    rows = rows.with_columns(cell_v=np.where(is_possible, volts, np.nan))
+    charges = find_charges(rows, battery)
+    if sum(_rise_v(charge) for charge in charges) < 0:
+        raise InputError(
+            f"{path}: the voltage falls while the current is positive. Charging must be positive; "
+            "--flip-current changes the sign"
+        )
+    flows = [charge.during.take(charge.during["current_a"] >= CHARGING_C * battery.nominal_ah) for charge in charges]
+    next_starts_s = [*(flow.time_s[0] for flow in flows[1:]), math.inf]
+    for charge, flow, until_s in zip(charges, flows, next_starts_s, strict=False):
+        after = rows.take(slice(*np.searchsorted(rows.time_s, [flow.time_s[-1], until_s])))
+        top_v = np.fmax.reduce(flow["cell_v"])
+        bottom_v = np.fmin.reduce(after["cell_v"][after["current_a"] < 0], initial=math.nan)
+        yield _Cycle(record.place(flow.time_s[0]), charge, after, top_v, flow["current_a"][-1], bottom_v)
+
+
+def _rise_v(charge: Charge) -> float:
+    volts = charge.during.known("cell_v")[1:-1]  # its first and last rows may be at rest
+    return float(volts[-1] - volts[0]) if len(volts) else 0.0
+
+
+def _bounds(cycles: Sequence[_Cycle], battery: Battery, limits: Limits) -> _Bounds:
+    """What the user did not give comes from the cycles that look full: the median of their ends."""
+    full_v, empty_v = SURELY_V.get(battery.chemistry, SURELY_V[None])
+    full_v = limits.full_v - GIVEN_SLACK_V if limits.full_v else full_v
+    empty_v = limits.empty_v + GIVEN_SLACK_V if limits.empty_v else empty_v
+    ends = [(c.top_v, c.end_a, c.bottom_v) for c in cycles if c.top_v >= full_v and c.bottom_v <= empty_v]
+    top_v, end_a, bottom_v = np.median(ends, axis=0).tolist() if ends else (full_v, math.inf, empty_v)
+    return _Bounds(
+        full_v if limits.full_v else max(full_v, top_v - FULL_SLACK_V),
+        limits.full_a or 1.1 * end_a + TAPER_SLACK_C * battery.nominal_ah,
+        empty_v if limits.empty_v else min(empty_v, bottom_v + EMPTY_SLACK_V),
+        limits.empty_v or bottom_v - EMPTY_SLACK_V,
+    )
+
+
+def _label(cycle: _Cycle, battery: Battery, bounds: _Bounds) -> float | Declined:
+    measured = capacity_ah(cycle.after, battery.nominal_ah, bounds.cut_v)
+    if isinstance(measured, Declined):
+        return measured
+    if math.isnan(cycle.top_v + cycle.bottom_v):
+        return Declined("no_voltage", "the charge or the discharge has no voltage")
+    if cycle.top_v < bounds.full_v:
+        return Declined(
+            "not_full", f"the charge ended at {cycle.top_v:.3f} V per cell, below {bounds.full_v:.3f} (see --full-v)"
+        )
+    if cycle.end_a > bounds.full_a:
+        return Declined(
+            "not_full", f"the charge ended at {cycle.end_a:.3g} A, above {bounds.full_a:.3g} (see --full-a)"
+        )
+    if cycle.bottom_v > bounds.empty_v:
+        return Declined(
+            "not_empty",
+            f"the discharge ended at {cycle.bottom_v:.3f} V per cell, above {bounds.empty_v:.3f} (see --empty-v)",
+        )
+    if not LOWEST_SOH <= (soh := 100 * measured / battery.nominal_ah) <= HIGHEST_SOH:
+        return Declined(
+            "implausible", f"the discharge gave {soh:.4g} % of --nominal-ah; time must be in s and current in A"
+        )
+    if measured < LEAST_RETURNED * cycle.charge.charge_ah:
+        return Declined(
+            "charge_lost", f"the discharge gave {measured:.4g} Ah of the {cycle.charge.charge_ah:.4g} that went in"
+        )
+    return measured

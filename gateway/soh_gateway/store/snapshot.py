@@ -1,0 +1,50 @@
+"""The record as it stands at one moment, read beside the daemon or without it. Nothing is written."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from sqlite_utils import Database
+
+from soh_gateway.core.errors import GatewayError, InputError
+from soh_gateway.core.values import Battery
+from soh_gateway.store.files import DATABASE, check_format
+
+
+@contextmanager
+def open_snapshot(state_dir: Path) -> Iterator[Database]:
+    """The database, read-only and within one transaction."""
+    path = state_dir / DATABASE
+    empty = InputError(f"{state_dir} holds no record. Name the state directory of a gateway that has run")
+    try:
+        if not path.exists():
+            raise empty
+        # SQLite cannot make its index of the log in a read-only folder. Without a log, there is no writer to heed.
+        is_frozen = not os.access(state_dir, os.W_OK) and not path.with_name(f"{DATABASE}-wal").exists()
+        connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro&immutable={is_frozen:d}", uri=True)
+    except (sqlite3.Error, OSError) as error:
+        raise GatewayError(f"{path} cannot be read ({error}). Run this with sudo") from None
+    try:
+        with closing(connection):
+            db = Database(connection, execute_plugins=False)
+            connection.execute("begin")
+            if not (found := connection.execute("pragma user_version").fetchone()[0]):
+                raise empty
+            check_format(path, found)
+            yield db
+    except sqlite3.Error as error:
+        raise GatewayError(f"{path} cannot be read ({error}). Check its permissions, or copy it again") from None
+
+
+def rated_batteries(db: Database) -> dict[str, Battery]:
+    """Each battery of the record, as it was last described."""
+    rows = db.execute("select battery, nominal_ah, cells_in_series, chemistry from ratings order by id")
+    return {row[0]: Battery(*row) for row in rows}
+
+
+def gateway_id(db: Database) -> str | None:
+    """The id under which the last message went out."""
+    row = db.execute("select topic from outbox order by seq desc limit 1").fetchone()
+    return str(row[0].split("/")[1]) if row else None
