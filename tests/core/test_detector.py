@@ -36,6 +36,7 @@ def test_a_charge_keeps_its_rests():
         pytest.param([(300, -50), (900, downhill), (300, -50)], id="descent"),
         pytest.param([(300, -50), (900, 25), (300, -50)], id="descent with cruise control"),
         pytest.param([(300, -50), (900, downhill), (2000, 0)], id="descent to a car park"),
+        pytest.param([(300, -50), (60, -3), (180, 9), (60, -3), (300, -50)], id="gentle slope"),
         pytest.param([(100, 0), (100, 50), (100, 0)], id="too short"),
         pytest.param([(7200, 0.3)], id="sensor offset"),
     ],

@@ -39,6 +39,11 @@ def test_one_charge_gives_a_session_a_health_and_a_request(tmp_path):
     assert "SOH 90.0 % (90 % interval" in run("replay", table, *PACK).stdout
 
 
+def test_the_table_prints_on_an_ascii_terminal(tmp_path):
+    table = write_table(tmp_path / "t.csv", daily_charges([0]))
+    assert "and 30 ?C" in run("replay", table, *PACK, env={"PYTHONIOENCODING": "ascii"}).stdout
+
+
 def test_unknown_health_is_null_with_a_reason(tmp_path):
     (health,) = payloads(replay(write_table(tmp_path / "t.csv", daily_charges([0]).take(slice(50))), *PACK), "health")
     assert (health["soh_percent"], health["interval_percent"], health["basis"]["kind"]) == (None, None, "none")

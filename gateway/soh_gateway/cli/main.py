@@ -1,6 +1,7 @@
 """The `soh-gateway` command: dispatch, logging and exit statuses."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -29,6 +30,8 @@ class _Formatter(logging.Formatter):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command. A command finds the `Plugins` in its options, as `plugins`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may lack the degree sign
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     logging.basicConfig(handlers=[handler])

@@ -21,6 +21,7 @@ DIP_S = 3  # a shorter dip is ripple
 LONGEST_CHARGE_S = 48 * 3600
 LONGEST_DESCENT_S = 45 * 60
 PLUGGING_S = 20  # nobody stops and plugs in, or unplugs and drives off, faster than this
+IN_TRAFFIC_S, TRIFLE = 300, 0.01  # so small a share of the capacity, so near to driving on both sides, is braking
 # How much the current may change from row to row, as a share of its median, by the number of
 # ends at which the stretch touches driving.
 STEADY = (0.3, 0.1, -1.0)
@@ -98,10 +99,14 @@ class Detector:
         time_s = self.rows.time_s
         if self._stationary or time_s[stretch.last] - time_s[stretch.first] > LONGEST_DESCENT_S:
             return False
+        gained_ah = self.rows["charge_ah"][stretch.last] - self.rows["charge_ah"][stretch.first]
+        in_traffic = view.ends_near_driving(stretch, min(IN_TRAFFIC_S, self._rules.end_after_s)) == 2
+        if in_traffic and gained_ah < TRIFLE * self._nominal_ah:
+            return True
         current = self.rows["current_a"][stretch.first : stretch.last + 1]
         current = current[current >= CHARGING_C * self._nominal_ah]
         roughness = np.median(np.abs(np.diff(current))) / np.median(current)
-        return bool(roughness > STEADY[view.ends_touching_driving(stretch)])
+        return bool(roughness > STEADY[view.ends_near_driving(stretch, PLUGGING_S)])
 
 
 class _View:
@@ -162,13 +167,13 @@ class _View:
         before = int(self._driving[place - 1]) if place else None
         return before, int(self._driving[place]) if place < len(self._driving) else None
 
-    def ends_touching_driving(self, stretch: _Stretch) -> int:
+    def ends_near_driving(self, stretch: _Stretch, reach_s: float) -> int:
         before, after = self._drives_around(stretch)
         time_s = self._time_s
         if before == stretch.first:  # the odometer rose in the step into the stretch, which may be long
             before = before - 1 if before else None
-        at_start = before is not None and time_s[stretch.first] - time_s[before] <= PLUGGING_S
-        at_end = after is not None and time_s[after] - time_s[stretch.last] <= min(PLUGGING_S, self._rules.end_after_s)
+        at_start = before is not None and time_s[stretch.first] - time_s[before] <= reach_s
+        at_end = after is not None and time_s[after] - time_s[stretch.last] <= min(reach_s, self._rules.end_after_s)
         return int(at_start) + int(at_end)
 
     def with_rests(self, stretch: _Stretch, floor: int) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """Files of measured capacities."""
 
+import logging
 from pathlib import Path
 
 from soh_gateway.core.calibration import check_calibration
@@ -7,6 +8,8 @@ from soh_gateway.core.errors import InputError
 from soh_gateway.core.messages import digest
 from soh_gateway.core.values import Battery, Calibration
 from soh_gateway.sources.table import read_table
+
+log = logging.getLogger(__name__)
 
 
 def read_calibrations(path: Path, battery: Battery) -> list[Calibration]:
@@ -21,4 +24,6 @@ def read_calibrations(path: Path, battery: Battery) -> list[Calibration]:
             except InputError as error:
                 rows.fail(row, str(error))
             found[calibration.id] = calibration
+    if not found:
+        log.warning("%s has a header but no calibrations", path)
     return sorted(found.values(), key=lambda calibration: calibration.time_s)
