@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from soh_gateway.bundle import Bundle
+    from soh_gateway.conformance.kit import check_plugin
     from soh_gateway.core.charge import Charge
     from soh_gateway.core.detector import find_charges
     from soh_gateway.core.errors import GatewayError, InputError
@@ -25,15 +26,15 @@ __all__ = [
     "EXTENDED", "Battery", "Bits", "Broadcast", "Bundle", "Calibration", "Charge", "Command", "Dataset",
     "Declined", "Decoder", "Estimate", "Estimator", "Evidence", "Example", "Feature", "Features", "Floats",
     "Frames", "GatewayError", "Health", "InputError", "Message", "Model", "Plugins", "Protocol", "Reading",
-    "Rows", "Runtime", "Samples", "Signal", "State", "Tracker", "Trainer", "Training", "find_charges",
-    "hookimpl", "read_table",
+    "Rows", "Runtime", "Samples", "Signal", "State", "Tracker", "Trainer", "Training", "check_plugin",
+    "find_charges", "hookimpl", "read_table",
 ]  # fmt: skip
 
 # Searched in this order: the modules that need no numpy come first.
 _MODULES = (
     "core.errors", "core.values", "core.interfaces", "plugins.hooks", "bundle", "plugins.kinds",
     "plugins.registry", "core.samples", "core.frames", "core.signals", "core.charge", "core.detector",
-    "sources.table",
+    "sources.table", "conformance.kit",
 )  # fmt: skip
 
 

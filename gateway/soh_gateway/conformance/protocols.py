@@ -1,0 +1,125 @@
+"""The checks of a protocol."""
+
+import contextlib
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import get_args
+
+import numpy as np
+
+from soh_gateway.conformance.charges import PACK, START_S, simulated_samples
+from soh_gateway.conformance.common import given, require, same
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.frames import EXTENDED, Frames
+from soh_gateway.core.interfaces import Protocol, SocScale
+from soh_gateway.core.sampler import Sampler
+from soh_gateway.core.samples import Samples, join
+from soh_gateway.core.values import Battery
+
+RANDOM_FRAMES = 600
+PACKS = (PACK, Battery("small", 50.0, 14), Battery("smaller", 20.0, 4))  # the first that it can encode is used
+TOLERANCE = 0.05  # of a signal's largest value
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A protocol, and its author's own frames if there are any."""
+
+    protocol: Protocol
+    frames: Frames | None
+
+    @cached_property
+    def encoded(self) -> tuple[Samples, Frames] | None:
+        """Part of a simulated charge, and the frames that the protocol makes of it."""
+        for battery in PACKS:
+            samples = simulated_samples(battery).take(slice(None, None, 10))
+            with contextlib.suppress(NotImplementedError, InputError), given("encoding a charge"):
+                return samples, self.protocol.encode(samples)
+        return None
+
+    @cached_property
+    def blocks(self) -> dict[str, Frames]:
+        """Frames with the declared ids, by how to name them in a message."""
+        ids, random = sorted(self.protocol.can_ids), np.random.default_rng(0)
+        payloads = {
+            "random frames": [random.bytes(8) for _ in range(RANDOM_FRAMES)],
+            "frames of every length": [random.bytes(number % 9) for number in range(RANDOM_FRAMES)],
+            "frames of all zeros or all ones": [bytes([255 * (number % 2)] * 8) for number in range(RANDOM_FRAMES)],
+            "a block without frames": [],
+        }
+        blocks = {
+            what: Frames.of([(START_S + n / 20, ids[random.integers(len(ids))], data) for n, data in enumerate(each)])
+            for what, each in payloads.items()
+        }
+        if self.encoded:
+            blocks["its own encoding of a charge"] = self.encoded[1]
+        if self.frames is not None:
+            blocks["the given frames"] = self.frames.take(np.isin(self.frames.can_id, ids))
+        return blocks
+
+    def sampled(self, frames: Frames, block: int | None = None) -> Samples:
+        """What a new decoder makes of the frames, in blocks of this size or all at once."""
+        sampler, size = Sampler(self.protocol, every_reading=True), block or len(frames) + 1
+        parts = (copy.deepcopy(frames.take(slice(start, start + size))) for start in range(0, len(frames), size))
+        rows = join(map(sampler.feed, parts))
+        return Samples(rows.time_s, {name: rows[name] for name in self.protocol.columns})
+
+
+def declared(trial: Trial) -> None:
+    protocol = trial.protocol
+    are_ids = all(0 <= can_id < 0x800 or EXTENDED <= can_id < EXTENDED + 2**29 for can_id in protocol.can_ids)
+    require(protocol.can_ids and are_ids, "can_ids needs 11-bit ids, or 29-bit ids with EXTENDED set")
+    require("current_a" in protocol.columns, "columns needs current_a, without which no charge is found")
+    require(protocol.soc_scale in get_args(SocScale), f"soc_scale must be one of {get_args(SocScale)}")
+
+
+def never_raises(trial: Trial) -> None:
+    for what, frames in trial.blocks.items():
+        with given(what):
+            trial.protocol.decoder().decode(copy.deepcopy(frames))
+
+
+def well_formed(trial: Trial) -> None:
+    for what, frames in trial.blocks.items():
+        for reading in trial.protocol.decoder().decode(copy.deepcopy(frames)):
+            name, rows, values = f"on {what}, {reading.name}", np.asarray(reading.rows), np.asarray(reading.values)
+            require(reading.name in trial.protocol.columns, f"{name} is not in columns")
+            is_within = rows.dtype.kind in "iu" and ((rows >= 0) & (rows < len(frames))).all()
+            require(is_within and rows.shape == values.shape, f"{name} needs a row of the block for each value")
+            require(not np.isinf(values).any(), f"{name} is infinite. A missing value is NaN")
+            require(reading.stale_s > 0, f"{name} needs a stale_s above 0")
+
+
+def repeatable(trial: Trial) -> None:
+    for what, frames in trial.blocks.items():
+        is_same = same(trial.sampled(frames), trial.sampled(frames))
+        require(is_same, f"on {what}, a second decoder reads otherwise. Keep all memory in the decoder")
+
+
+def input_untouched(trial: Trial) -> None:
+    for what, frames in trial.blocks.items():
+        trial.protocol.decoder().decode(own := copy.deepcopy(frames))
+        require(same(own, frames), f"on {what}, it changes the frames. Work on a copy")
+
+
+def blocks_do_not_matter(trial: Trial) -> None:
+    for what, frames in trial.blocks.items():
+        for some, block in ((frames.take(slice(100)), 1), (frames, 37)):
+            is_same = same(trial.sampled(some), trial.sampled(some, block))
+            require(is_same, f"on {what}, blocks of {block} read otherwise than one block")
+
+
+def decodes_its_encoding(trial: Trial) -> None:
+    if trial.encoded:
+        sent, frames = trial.encoded
+        read = trial.sampled(frames)
+        require(len(read), "it reads nothing from its own encoding of a charge")
+        read = read.take(np.searchsorted(read.time_s, sent.time_s + 1, side="right") - 1)
+        for name in {"voltage_v", "current_a", "soc_pct"}.intersection(trial.protocol.columns):
+            is_close = np.abs(read[name] - sent[name]) <= TOLERANCE * sent[name].max()
+            row = np.argmin(is_close)
+            require(is_close.all(), f"it encodes a {name} of {sent[name][row]:.4g} and reads {read[name][row]:.4g}")
+
+
+CHECKS = (declared, never_raises, well_formed, repeatable, input_untouched, blocks_do_not_matter, decodes_its_encoding)
