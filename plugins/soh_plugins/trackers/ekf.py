@@ -1,0 +1,63 @@
+"""An extended Kalman filter over the parameters of the Verhulst law.
+
+After Oji et al., "Data-Driven Methods for Battery SOH Estimation: Survey and a Critical Analysis".
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from soh_gateway import Floats, State
+from soh_plugins.trackers import priors
+from soh_plugins.trackers.forecaster import Forecaster
+from soh_plugins.trackers.mixture import Mixture
+from soh_plugins.trackers.verhulst import drift_variance, follow
+
+_SOH, _SLOPE, _BEND, _SIZE = 0, 1, 2, 3
+_NUDGE = 1e-5
+_LEVELS = np.array(list(itertools.product([-1.0, 0, 1, 2], repeat=2)))
+_ODDS = np.exp(-np.sum(_LEVELS**2, axis=1) / 2)
+
+
+class Ekf(Forecaster):
+    """Runs one filter for each pair of drifts, of SOH and of its slope, and weighs them by how well they predict."""
+
+    name = "ekf"
+
+    def start(self) -> Mixture:
+        drifts = priors.DRIFT_RATIO**_LEVELS * [priors.SOH_DRIFT, priors.SLOPE_DRIFT]
+        mixture = Mixture.alike([priors.SOH, priors.SLOPE, 0], [priors.SOH_SD, priors.SLOPE_SD, priors.BEND_SD], drifts)
+        mixture.weights = _ODDS / _ODDS.sum()
+        return mixture
+
+    def look_ahead(self, mixture: Mixture, state: State, years: Floats) -> tuple[Floats, Floats]:
+        (soh, _), (gradient, _) = _linearised(mixture, years)
+        variance = np.einsum("thi,hij,thj->th", gradient, mixture.covariances[:, :_SIZE, :_SIZE], gradient)
+        soh_drift, slope_drift = mixture.traits.T
+        return mixture.pool(soh, variance + drift_variance(soh_drift, slope_drift, years[:, None]))
+
+    def advance(self, mixture: Mixture, state: State, years: float) -> None:
+        values, gradients = _linearised(mixture, np.array([years]))
+        count, size = mixture.means.shape
+        move = np.tile(np.eye(size), (count, 1, 1))
+        move[:, :_BEND, :_SIZE] = gradients[:, 0].swapaxes(0, 1)
+        mixture.means[:, :_BEND] = values[:, 0].T
+        covariances = move @ mixture.covariances @ move.mT
+        soh_drift, slope_drift = mixture.traits.T
+        covariances[:, _SOH, _SOH] += drift_variance(soh_drift, slope_drift, years)
+        covariances[:, [_SOH, _SLOPE], [_SLOPE, _SOH]] += slope_drift[:, None] ** 2 * years**2 / 2
+        covariances[:, _SLOPE, _SLOPE] += slope_drift**2 * years
+        covariances[:, _BEND, _BEND] += priors.BEND_DRIFT**2 * years
+        mixture.covariances = (covariances + covariances.mT) / 2
+        mixture.weights += -math.expm1(-years / priors.SWITCH_YEARS) * (_ODDS / _ODDS.sum() - mixture.weights)
+
+
+def _linearised(mixture: Mixture, years: Floats) -> tuple[Floats, Floats]:
+    """SOH and slope by time and hypothesis, and their gradients over the three parameters."""
+    nudged = mixture.means[:, None, :_SIZE] + _NUDGE * np.eye(_SIZE + 1, _SIZE, -1)
+    values = np.array(follow(nudged[..., _SOH], nudged[..., _SLOPE], nudged[..., _BEND], years[:, None, None]))
+    return values[..., 0], (values[..., 1:] - values[..., :1]) / _NUDGE
+
+
+PLUGINS = (Ekf(),)

@@ -1,0 +1,134 @@
+"""How estimates and capacity tests correct a belief about SOH, whatever the model of fade."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from soh_gateway import Estimate, Floats, State
+from soh_plugins.trackers.mixture import OUTLIER, Mixture
+from soh_plugins.trackers.priors import YEAR_S, Z_90
+
+BIAS_YEARS = 2.0  # over which what a test showed of a bias fades
+OUTLIERS_TO_BELIEVE = 3
+TESTS_APART_YEARS = 0.25  # tests closer than this say nothing about a trend
+KNEE_YEARS = 0.5
+LATELY_S = 14 * 86_400
+LEAST_NOISE = 0.01
+MEMORY = 20  # charges over which an estimator's scatter and stated bias are averaged
+
+
+class Fusion:
+    """Keeps a bias for each estimator in the last elements of the mixture, so that only a test removes it.
+
+    `step` adds up the corrections to SOH that are not fade: a first test, a new estimator, a sudden change.
+    """
+
+    def __init__(self, mixture: Mixture, state: State) -> None:
+        self.step = 0.0
+        self._mixture = mixture
+        self._state = state
+        self._sources: list[State] = state.setdefault("sources", [])
+        state.setdefault("tested_s", None)
+        state.setdefault("hidden_drift", 0.0)
+
+    def advance(self, years: float) -> None:
+        """A bias may wander, until it is as unknown as its estimator states. Tests may have shown it to do more."""
+        covariances = self._mixture.covariances
+        for place, source in self._placed():
+            room = np.maximum(source["bias_sd"] ** 2 - covariances[:, place, place], 0)
+            covariances[:, place, place] += -math.expm1(-years / BIAS_YEARS) * room
+        self._mixture.loosen(self._all_biases(), self._state["hidden_drift"] ** 2 * years)
+
+    def add_estimates(self, estimates: Mapping[str, Estimate]) -> None:
+        """An outlier counts for little, until several in a row fall on the same side."""
+        known = {source["name"] for source in self._sources}
+        for name in sorted(estimates.keys() - known):
+            self._add_source(name, estimates[name])
+        present = [(place, source) for place, source in self._placed() if source["name"] in estimates]
+        noises = [self._judge(place, source, estimates[source["name"]]) for place, source in present]
+        before, is_step = self._soh, not known >= estimates.keys()
+        for place, source in present:
+            if abs(source["outliers"]) >= OUTLIERS_TO_BELIEVE:
+                others = [other["lean"] / source["miss"] for _, other in present if other is not source]
+                # Either the battery has changed, or, if no other estimator sees it, this one's bias has.
+                changed = 0 if max(others, default=1) > 1 / 3 else place
+                self._mixture.loosen(self._mixture.view(changed), source["miss"] ** 2)
+                # One change is a step. Another soon after it, on the same side, is fade that has sped up.
+                side, last = np.sign(source["miss"]), self._state.get("change", [0, 0])
+                is_step |= bool(side != last[0] or self._state["time_s"] - last[1] > KNEE_YEARS * YEAR_S)
+                source["outliers"], self._state["change"] = 0, [int(side), self._state["time_s"]]
+        for (place, source), noise in zip(present, noises, strict=True):
+            value = estimates[source["name"]].soh_percent
+            self._mixture.correct(self._mixture.view(0, place), value, noise, robust=True)
+        self.step += self._soh - before if is_step else 0
+
+    def add_test(self, measured: Estimate) -> None:
+        """A test is believed. If it surprises, the estimators were all off by about that much."""
+        mixture, state, before = self._mixture, self._state, self._soh
+        soh, noise = mixture.view(0), max(measured.sd_points**2, LEAST_NOISE)
+        miss, expected = mixture.miss(soh, measured.soh_percent, noise)
+        years = 0.0 if state["tested_s"] is None else (state["time_s"] - state["tested_s"]) / YEAR_S
+        if abs(miss) > Z_90 * expected:
+            mixture.loosen(soh - self._all_biases(), 4 * miss**2)
+        if years >= TESTS_APART_YEARS:
+            unexplained = max(miss**2 - 2 * noise, 0) / years
+            state["hidden_drift"] = math.sqrt((state["hidden_drift"] ** 2 + unexplained) / 2)
+        mixture.correct(soh, measured.soh_percent, noise, robust=False)
+        state["tested_s"] = state["time_s"]
+        for place, source in self._placed():
+            source["tested_bias"], source["outliers"] = float(mixture.mean[place]), 0
+            # An estimator that learns from the test sheds this bias by its next charge.
+            mixture.loosen(mixture.view(place), source["tested_bias"] ** 2)
+        self.step += self._soh - before if self._sources and years < TESTS_APART_YEARS else 0
+
+    def least_sd(self, times_s: Floats) -> Floats:
+        """What no model may undercut.
+
+        Estimators share a current sensor, so together they are no surer than the best of them. And where
+        one contradicts the belief, the interval reaches out to it.
+        """
+        tested_s = self._state["tested_s"]
+        years = np.full(len(times_s), np.inf) if tested_s is None else (times_s - tested_s) / YEAR_S
+        shared = min((source["bias_sd"] for source in self._sources), default=0.0)
+        reach = 0.0
+        for place, source in self._placed():
+            bias = float(self._mixture.mean[place])
+            unconfirmed = min(abs(bias), abs(bias - source["tested_bias"]))
+            reach = max(reach, min(unconfirmed, 2 * (unconfirmed - Z_90 * source["bias_sd"])))
+            if source["seen_s"] == self._state["time_s"] and abs(source["outliers"]) >= source["outliers_to_heed"]:
+                reach = max(reach, abs(source["miss"]))
+        least: Floats = np.maximum(shared * np.sqrt(-np.expm1(-years / BIAS_YEARS)), reach / Z_90)
+        return least
+
+    @property
+    def _soh(self) -> float:
+        return float(self._mixture.mean[0])
+
+    def _placed(self) -> list[tuple[int, State]]:
+        return list(enumerate(self._sources, -len(self._sources)))
+
+    def _all_biases(self) -> Floats:
+        return self._mixture.view(*range(-len(self._sources), 0))
+
+    def _add_source(self, name: str, estimate: Estimate) -> None:
+        stated = {"name": name, "evidence": [], "bias_sd": estimate.bias_sd_points}
+        self._sources.append({**stated, "count": 0, "outliers": 0, "scatter": 1.0, "lean": 0.0, "tested_bias": 0.0})
+        self._mixture.append(estimate.bias_sd_points**2)
+
+    def _judge(self, place: int, source: State, estimate: Estimate) -> float:
+        """Updates the estimator's record. Gives the variance of its noise: as stated, or more if it scatters more."""
+        stated = max(estimate.sd_points**2 - estimate.bias_sd_points**2, LEAST_NOISE)
+        noise: float = stated * max(source["scatter"], 1)
+        miss, expected = self._mixture.miss(self._mixture.view(0, place), estimate.soh_percent, noise)
+        side = int(np.sign(miss)) if abs(miss) > OUTLIER * expected else 0
+        source["outliers"] = side + (source["outliers"] if source["outliers"] * side > 0 else 0)
+        source["scatter"] += (min(abs(miss) / expected, OUTLIER) ** 2 * noise / stated - source["scatter"]) / MEMORY
+        source["count"] += 1
+        source["bias_sd"] += (estimate.bias_sd_points - source["bias_sd"]) / min(source["count"], MEMORY)
+        source["evidence"] = sorted({*source["evidence"], *estimate.evidence})
+        lean = (source["lean"] + miss) / 2 if source["count"] > 1 else 0.0
+        # A lone outlier is brushed aside only if this estimator has lately said otherwise.
+        little_known = source["count"] <= 2 or self._state["time_s"] - source["seen_s"] > LATELY_S
+        source.update(miss=miss, lean=lean, seen_s=self._state["time_s"], outliers_to_heed=1 if little_known else 2)
+        return noise
