@@ -23,7 +23,7 @@ class FadeLaws(SeriesForecaster):
             known = soh - changes.sum() + np.cumsum(np.r_[0, changes])
             months = np.arange(len(known) + MONTHS_AHEAD, dtype=float)
             curves = [law.fit(months[: len(known)], known)(months[len(changes) :]) for law in LAWS]
-            ahead = np.clip(np.median(np.diff(curves), axis=0), *sorted([0, 2 * trend]))
+            ahead = np.clip(np.median(np.diff(curves), axis=0), min(0, 2 * trend), max(0, 2 * trend))
         return lambda _: ahead
 
 

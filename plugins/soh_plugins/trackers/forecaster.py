@@ -40,8 +40,9 @@ class Forecaster(Tracker):
         has_news = bool(evidence.estimates or evidence.calibration)
         if not state and not has_news:
             return NOTHING_YET
-        time_s = max(evidence.time_s, state.get("time_s", evidence.time_s))
-        years = (time_s - state.get("time_s", time_s)) / YEAR_S
+        last_s: float = state["time_s"] if state else evidence.time_s
+        time_s = max(evidence.time_s, last_s)
+        years = (time_s - last_s) / YEAR_S
         mixture = Mixture.load(state["mixture"]) if state else self.start()
         if state and self.look_ahead(mixture, state, np.array([years]))[1][0] > self._useless(state) ** 2:
             if not has_news:

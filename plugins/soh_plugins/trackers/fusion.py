@@ -10,7 +10,9 @@ from soh_plugins.trackers.mixture import OUTLIER, Mixture
 from soh_plugins.trackers.priors import YEAR_S, Z_90
 
 BIAS_YEARS = 2.0  # over which what a test showed of a bias fades
-OUTLIERS_TO_BELIEVE = 3
+# An estimator's misses, in standard deviations, add up to its `strain`, less some slack each time (CUSUM).
+# It takes two to raise doubt, and three to be believed.
+SLACK, LARGEST_MISS, DOUBT, BELIEF = 1.0, 3.0, 2.1, 4.1
 TESTS_APART_YEARS = 0.25  # tests closer than this say nothing about a trend
 KNEE_YEARS = 0.5
 LATELY_S = 14 * 86_400
@@ -41,7 +43,7 @@ class Fusion:
         self._mixture.loosen(self._all_biases(), self._state["hidden_drift"] ** 2 * years)
 
     def add_estimates(self, estimates: Mapping[str, Estimate]) -> None:
-        """An outlier counts for little, until several in a row fall on the same side."""
+        """An outlier counts for little, until misses on the same side add up."""
         known = {source["name"] for source in self._sources}
         for name in sorted(estimates.keys() - known):
             self._add_source(name, estimates[name])
@@ -49,7 +51,7 @@ class Fusion:
         noises = [self._judge(place, source, estimates[source["name"]]) for place, source in present]
         before, is_step = self._soh, not known >= estimates.keys()
         for place, source in present:
-            if abs(source["outliers"]) >= OUTLIERS_TO_BELIEVE:
+            if abs(source["strain"]) > BELIEF:
                 others = [other["lean"] / source["miss"] for _, other in present if other is not source]
                 # Either the battery has changed, or, if no other estimator sees it, this one's bias has.
                 changed = 0 if max(others, default=1) > 1 / 3 else place
@@ -57,7 +59,7 @@ class Fusion:
                 # One change is a step. Another soon after it, on the same side, is fade that has sped up.
                 side, last = np.sign(source["miss"]), self._state.get("change", [0, 0])
                 is_step |= bool(side != last[0] or self._state["time_s"] - last[1] > KNEE_YEARS * YEAR_S)
-                source["outliers"], self._state["change"] = 0, [int(side), self._state["time_s"]]
+                source["strain"], self._state["change"] = 0, [int(side), self._state["time_s"]]
         for (place, source), noise in zip(present, noises, strict=True):
             value = estimates[source["name"]].soh_percent
             self._mixture.correct(self._mixture.view(0, place), value, noise, robust=True)
@@ -77,7 +79,7 @@ class Fusion:
         mixture.correct(soh, measured.soh_percent, noise, robust=False)
         state["tested_s"] = state["time_s"]
         for place, source in self._placed():
-            source["tested_bias"], source["outliers"] = float(mixture.mean[place]), 0
+            source["tested_bias"], source["strain"] = float(mixture.mean[place]), 0
             # An estimator that learns from the test sheds this bias by its next charge.
             mixture.loosen(mixture.view(place), source["tested_bias"] ** 2)
         self.step += self._soh - before if self._sources and years < TESTS_APART_YEARS else 0
@@ -96,8 +98,8 @@ class Fusion:
             bias = float(self._mixture.mean[place])
             unconfirmed = min(abs(bias), abs(bias - source["tested_bias"]))
             reach = max(reach, min(unconfirmed, 2 * (unconfirmed - Z_90 * source["bias_sd"])))
-            if source["seen_s"] == self._state["time_s"] and abs(source["outliers"]) >= source["outliers_to_heed"]:
-                reach = max(reach, abs(source["miss"]))
+            if source["seen_s"] == self._state["time_s"] and abs(source["strain"]) > source["doubt"]:
+                reach = max(reach, abs(source["miss"]), abs(source["lean"]))
         least: Floats = np.maximum(shared * np.sqrt(-np.expm1(-years / BIAS_YEARS)), reach / Z_90)
         return least
 
@@ -113,7 +115,7 @@ class Fusion:
 
     def _add_source(self, name: str, estimate: Estimate) -> None:
         stated = {"name": name, "evidence": [], "bias_sd": estimate.bias_sd_points}
-        self._sources.append({**stated, "count": 0, "outliers": 0, "scatter": 1.0, "lean": 0.0, "tested_bias": 0.0})
+        self._sources.append({**stated, "count": 0, "strain": 0, "scatter": 1.0, "lean": 0.0, "tested_bias": 0.0})
         self._mixture.append(estimate.bias_sd_points**2)
 
     def _judge(self, place: int, source: State, estimate: Estimate) -> float:
@@ -121,14 +123,17 @@ class Fusion:
         stated = max(estimate.sd_points**2 - estimate.bias_sd_points**2, LEAST_NOISE)
         noise: float = stated * max(source["scatter"], 1)
         miss, expected = self._mixture.miss(self._mixture.view(0, place), estimate.soh_percent, noise)
-        side = int(np.sign(miss)) if abs(miss) > OUTLIER * expected else 0
-        source["outliers"] = side + (source["outliers"] if source["outliers"] * side > 0 else 0)
-        source["scatter"] += (min(abs(miss) / expected, OUTLIER) ** 2 * noise / stated - source["scatter"]) / MEMORY
+        strain = source["strain"] + max(-LARGEST_MISS, min(miss / expected, LARGEST_MISS))
+        source["strain"] = math.copysign(max(abs(strain) - SLACK, 0), strain)
+        # Scatter is measured from one miss to the next, so that a lasting change does not pass for it.
+        jitter = min(abs(miss - source.get("miss", miss)) / math.sqrt(2) / expected, OUTLIER)
+        source["scatter"] += (jitter**2 * noise / stated - source["scatter"]) / MEMORY
         source["count"] += 1
         source["bias_sd"] += (estimate.bias_sd_points - source["bias_sd"]) / min(source["count"], MEMORY)
         source["evidence"] = sorted({*source["evidence"], *estimate.evidence})
         lean = (source["lean"] + miss) / 2 if source["count"] > 1 else 0.0
         # A lone outlier is brushed aside only if this estimator has lately said otherwise.
         little_known = source["count"] <= 2 or self._state["time_s"] - source["seen_s"] > LATELY_S
-        source.update(miss=miss, lean=lean, seen_s=self._state["time_s"], outliers_to_heed=1 if little_known else 2)
+        doubt = OUTLIER - SLACK if little_known else DOUBT
+        source.update(miss=miss, lean=lean, seen_s=self._state["time_s"], doubt=doubt)
         return noise

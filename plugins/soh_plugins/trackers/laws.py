@@ -14,6 +14,7 @@ from soh_gateway import Floats
 
 # In e-foldings over the known span.
 _EXPONENTS = np.r_[-np.geomspace(8, 0.02, 24), np.geomspace(0.02, 3, 20)]
+_CLOSER = (1.1, 1.03, 1.01, 1.003, 1.0)  # the steps of each further search, around the best of the last
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,15 @@ class Law:
 
         # An error in 1/C, times C², is to first order the error in C.
         weights = capacities**2 if self.reciprocal else np.ones(len(ages))
-        design, target = terms(ages, exponents) * weights[:, None], capacities
-        factors = np.linalg.pinv(design) @ target
-        best = int(np.argmin(np.sum(((design @ factors[..., None])[..., 0] - target) ** 2, axis=1)))
+        for closer in _CLOSER:
+            design = terms(ages, exponents) * weights[:, None]
+            factors = np.linalg.pinv(design) @ capacities
+            best = int(np.argmin(np.sum(((design @ factors[..., None])[..., 0] - capacities) ** 2, axis=1)))
+            rates = exponents[best]
+            exponents = rates * closer ** np.array(list(itertools.product(range(-3, 4), repeat=self.exponentials)))
 
         def curve(at: Floats) -> Floats:
-            value: Floats = terms(at, exponents[best : best + 1])[0] @ factors[best]
+            value: Floats = terms(at, rates[None])[0] @ factors[best]
             return 1 / np.maximum(value, 1e-9) if self.reciprocal else value
 
         return curve

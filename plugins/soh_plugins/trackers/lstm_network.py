@@ -20,7 +20,7 @@ def windows(series: Floats) -> Floats:
 
 def first_weights() -> Floats:
     """Seeded gates, and an output layer of zero, so that an untrained network predicts zero."""
-    return np.r_[np.random.default_rng(0).normal(0, 0.5, _GATE_WEIGHTS), np.zeros(UNITS)]
+    return np.pad(np.random.default_rng(0).normal(0, 0.5, _GATE_WEIGHTS), (0, UNITS))
 
 
 def predict(weights: Floats, inputs: Floats) -> Floats:

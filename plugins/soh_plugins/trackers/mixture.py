@@ -8,7 +8,7 @@ import numpy as np
 
 from soh_gateway import Floats, State
 
-OUTLIER = 2.5  # standard deviations
+OUTLIER, WILD = 2.5, 4.0  # standard deviations
 TAILS = 6  # degrees of freedom of the Student's t by which hypotheses are weighed
 
 
@@ -75,10 +75,12 @@ class Mixture:
         """A Kalman update of each hypothesis, and Bayes' rule between them. If `robust`, an outlier moves little."""
         link = self.covariances @ view
         miss, variance = value - self.means @ view, link @ view + noise
-        surprise = miss**2 / variance
-        weights = self.weights * (1 + surprise / TAILS) ** (-(TAILS + 1) / 2) / np.sqrt(variance)
+        # A wild value would give all the weight to the wildest hypothesis.
+        overall, sd = self.miss(view, value, noise)
+        tamed = miss - overall + np.clip(overall, -WILD * sd, WILD * sd)
+        weights = self.weights * (1 + tamed**2 / variance / TAILS) ** (-(TAILS + 1) / 2) / np.sqrt(variance)
         self.weights = weights / weights.sum()
         if robust:
-            variance = variance * np.maximum(1, surprise / OUTLIER**2)
+            variance = variance * np.maximum(1, miss**2 / variance / OUTLIER**2)
         self.means += link * (miss / variance)[:, None]
         self.covariances -= link[:, :, None] * link[:, None, :] / variance[:, None, None]

@@ -1,0 +1,221 @@
+"""Oji et al.'s trackers and fade laws: on taxis' monthly capacities, on lab cells, and on simulated packs.
+
+A tracker is told the first 10 to 90 % of a series, and predicts by answering charges that have no estimate.
+"""
+
+import copy
+import csv
+import tomllib
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.reproduce.common import DATA, Row
+from soh_gateway import Battery, Calibration, Estimate, Evidence, Floats, Health, Plugins, State, Tracker
+from soh_plugins.trackers.laws import LAWS, Law
+from soh_plugins.trackers.priors import YEAR_S, Z_90
+
+PAPER = {
+    "ekf": "MAPE 1.04-1.20 %, one step ahead",
+    "particle-filter": "MAPE 0.86-2.40 %, one step ahead",
+    "arima": "MAPE 1.28-15.95 %",
+    "lstm": "MAPE 1.11-3.19 %",
+    "fade-laws": "",
+    "kalman": "",
+}
+SHARES = np.arange(1, 10) / 10
+NEXT, REMAINDER, EVERY = "one month ahead", "over the remainder", "every month"
+BATTERY = Battery("benchmark", 100.0)
+TAXI_AH = 145.0
+CELL_MONTHS, CELLS_OF_A_KIND = 36, 4
+PACKS, PACK_WEEKS = 30, 156
+
+
+class Series(NamedTuple):
+    """`noise` is the standard deviation that is stated for each value."""
+
+    times_s: Floats
+    soh: Floats
+    noise: float
+
+
+class Guess(NamedTuple):
+    """One predicted value. Where a tracker declines, its answer for the month before is scored in its place."""
+
+    soh: float
+    half_width: float = np.nan  # of the 90 % interval
+    answered: bool = True
+
+
+Method = Callable[[Series], Iterator[list[Guess]]]
+"""Gives, after each value but the last, a guess at each later one."""
+
+
+def taxis() -> list[Series]:
+    """The monthly capacities of Deng et al.'s taxis."""
+    found = defaultdict(list)
+    with (DATA / "capacity" / "deng_monthly.csv").open() as file:
+        for row in csv.DictReader(file):
+            time_s = datetime.fromisoformat(row["month"] + "-15").replace(tzinfo=UTC).timestamp()
+            found[row["vehicle"]].append((time_s, 100 * float(row["capacity_ah"]) / TAXI_AH))
+    return _with_noise([np.array(sorted(values)) for values in found.values()])
+
+
+def cells() -> list[Series]:
+    """A few cells of each dataset. They have no calendar, so each life is laid over three years and read monthly."""
+    series = []
+    for labels in sorted(DATA.glob("cells/*/labels.csv")):
+        nominal_ah = tomllib.loads(labels.with_name("dataset.toml").read_text())["nominal_ah"]
+        found = defaultdict(list)
+        with labels.open() as file:
+            for row in csv.DictReader(file):
+                found[row["battery"]].append((float(row["cycle"]), 100 * float(row["capacity_ah"]) / nominal_ah))
+        lives = []
+        for name in sorted(found)[:: max(1, len(found) // CELLS_OF_A_KIND)][:CELLS_OF_A_KIND]:
+            life = np.array(sorted(found[name]))
+            life = life[np.linspace(0, len(life) - 1, CELL_MONTHS).round().astype(int)]
+            life[:, 0] = (life[:, 0] - life[0, 0]) / np.ptp(life[:, 0]) * (CELL_MONTHS - 1) / 12 * YEAR_S
+            lives.append(life)
+        series += _with_noise(lives)
+    return series
+
+
+def _with_noise(lives: list[Floats]) -> list[Series]:
+    """The noise of each series is taken from the second differences of the others."""
+    bends = [np.diff(life[:, 1], 2) for life in lives]
+    others = [np.concatenate(bends[:n] + bends[n + 1 :]) for n in range(len(lives))]
+    noises = [1.4826 * float(np.median(np.abs(bend))) / 6**0.5 for bend in others]
+    return [Series(life[:, 0], life[:, 1], noise) for life, noise in zip(lives, noises, strict=True)]
+
+
+def tracked(tracker: Tracker, series: Series) -> Iterator[list[Guess]]:
+    """A tracker as a `Method`. Its interval is for SOH, so that of a value to come has the stated noise added."""
+    state: State = {}
+    for known in range(1, len(series.soh)):
+        estimate = Estimate(series.soh[known - 1], series.noise, 0.0, ("soc",))
+        tracker.update(Evidence(series.times_s[known - 1], {"series": estimate}), BATTERY, state)
+        guesses = [Guess(estimate.soh_percent)]
+        for time_s in series.times_s[known:]:
+            if isinstance(health := tracker.update(Evidence(time_s), BATTERY, copy.deepcopy(state)), Health):
+                low, high = health.interval_percent
+                half_width = np.hypot((high - low) / 2, Z_90 * series.noise)
+                guesses.append(Guess(health.soh_percent, half_width))
+            else:
+                guesses.append(Guess(guesses[-1].soh, answered=False))
+        yield guesses[1:]
+
+
+def fitted(law: Law, series: Series) -> Iterator[list[Guess]]:
+    """A plain least-squares fit as a `Method`. It declines while it has fewer values than parameters.
+
+    A curve that runs away is held between zero and twice the first value.
+    """
+    for known in range(1, len(series.soh)):
+        if known < law.parameters:
+            yield [Guess(np.nan, answered=False)] * (len(series.soh) - known)
+        else:
+            curve = law.fit(series.times_s[:known], series.soh[:known])
+            yield [Guess(soh) for soh in np.clip(curve(series.times_s[known:]), 0, 2 * series.soh[0])]
+
+
+straight_line: Method = partial(fitted, Law("line", 0, (1, 0)))
+
+
+def repeated(series: Series) -> Iterator[list[Guess]]:
+    """The last value as a `Method`."""
+    for known in range(1, len(series.soh)):
+        yield [Guess(series.soh[known - 1])] * (len(series.soh) - known)
+
+
+def score(method: Method, all_series: list[Series]) -> dict[str, Floats]:
+    """For each task, MAPE, the share answered and coverage, by the share that is known.
+
+    NEXT predicts each value of the remainder from all before it, and REMAINDER predicts them all at once.
+    EVERY is NEXT from the second value on, whatever the share.
+    """
+    results = defaultdict(list)
+    for series in all_series:
+        answers = list(method(series))
+        stepwise = [guesses[0] for guesses in answers]
+        for share in SHARES:
+            known = round(share * len(series.soh))
+            for task, guesses in ((NEXT, stepwise[known - 1 :]), (REMAINDER, answers[known - 1]), (EVERY, stepwise)):
+                truth, (soh, half_width, answered) = series.soh[-len(guesses) :], np.transpose(guesses)
+                error = np.abs(soh - truth)
+                covered = np.where(np.isnan(half_width), np.nan, error <= half_width)
+                results[task].append([_mean(100 * error / truth), answered.mean(), _mean(covered)])
+    shaped = {task: np.reshape(values, (len(all_series), len(SHARES), 3)) for task, values in results.items()}
+    return {task: np.apply_along_axis(_mean, 0, values).T for task, values in shaped.items()}
+
+
+def _mean(values: Floats) -> float:
+    present = values[~np.isnan(values)]
+    return float(present.mean()) if len(present) else np.nan
+
+
+def simulated(tracker: Tracker, tests: bool) -> Floats:
+    """Against the true SOH of simulated packs: RMSE and coverage today, and the same for the one-year forecast.
+
+    Two estimators answer some of the charges. Their biases are partly shared, and swing with the seasons.
+    """
+    today, in_a_year = [], []
+    for seed in range(PACKS):
+        random = np.random.default_rng(seed)
+        years = np.cumsum(random.exponential(1 / 52, PACK_WEEKS))
+        rate, power, phase = random.uniform(1, 7), random.uniform(0.5, 1.5), random.random()
+        truth, later = (100 - rate * (years + ahead) ** power for ahead in (0, 1))
+        biases = 0.67 * (random.normal() + random.normal(size=2))
+        state: State = {}
+        for n, time_s in enumerate(years * YEAR_S):
+            off = np.array([3, 2]) * (biases + 0.45 * np.sin(2 * np.pi * (years[n] + phase)))
+            soh = truth[n] + off + 1.5 * random.standard_t(5, 2) / 1.29
+            offered = {"soc": Estimate(soh[0], 3.35, 3, ("soc",)), "voltage": Estimate(soh[1], 2.5, 2, ("voltage",))}
+            evidence = Evidence(time_s, {name: e for name, e in offered.items() if random.random() < 0.6})
+            measured = Calibration(str(n), time_s, truth[n] * (1 + random.normal(0, 0.015 / Z_90)))
+            if tests and n % 26 == 5:
+                evidence = Evidence(time_s, calibration=measured)
+            if isinstance(health := tracker.update(evidence, BATTERY, state), Health):
+                today.append([truth[n], health.soh_percent, *health.interval_percent])
+                if ahead := health.forecast:
+                    in_a_year.append(
+                        [later[n], ahead["soh_in_1_year_percent"], *ahead["soh_in_1_year_interval_percent"]]
+                    )
+    return np.array([_against_truth(today), _against_truth(in_a_year)])
+
+
+def _against_truth(answers: list[list[float]]) -> tuple[float, float]:
+    truth, soh, low, high = np.reshape(answers, (-1, 4)).T
+    return _mean((soh - truth) ** 2) ** 0.5, _mean(1.0 * ((low <= truth) & (truth <= high)))
+
+
+def _series_rows(name: str, method: Method, data: str, all_series: list[Series], paper: str) -> Iterator[Row]:
+    scores = score(method, all_series)
+    for task, note in ((NEXT, f"; {scores[EVERY][0, 0]:.2f} % over {EVERY}"), (REMAINDER, "")):
+        mape, answered, coverage = scores[task]
+        parts = ", ".join("none" if np.isnan(value) else f"{value:.2f}" for value in mape[::2])
+        ours = f"MAPE {_mean(mape):.2f} % (10, 30, 50, 70, 90 % known: {parts}){note}"
+        covered = None if np.isnan(coverage).all() else _mean(coverage)
+        yield Row(name, f"{data}, {task}", paper if task == NEXT else "", ours, _mean(answered), covered)
+
+
+def rows() -> list[Row]:
+    """The trackers, the baselines and the laws."""
+    trackers = {name: Plugins().get("tracker", name) for name in PAPER}
+    methods: dict[str, Method] = {name: partial(tracked, tracker) for name, tracker in trackers.items()}
+    methods |= {"last value": repeated, "straight line": straight_line}
+    laws = {f"fade law {n}, {law.name}": partial(fitted, law) for n, law in enumerate(LAWS, 1)}
+    table: list[Row] = []
+    for data, series, chosen, paper in (("taxis", taxis(), methods | laws, PAPER), ("lab cells", cells(), methods, {})):
+        for name, method in chosen.items():
+            table += _series_rows(name, method, data, series, paper.get(name, ""))
+    for tests in (False, True):
+        data = f"simulated packs, {'a test every six months' if tests else 'never tested'}"
+        for name, tracker in trackers.items():
+            for when, (rmse, coverage) in zip(("today", "in one year"), simulated(tracker, tests), strict=True):
+                if not np.isnan(rmse):
+                    table.append(Row(name, f"{data}, {when}", "", f"RMSE {rmse:.2f}", None, float(coverage)))
+    return table
