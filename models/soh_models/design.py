@@ -63,6 +63,10 @@ class Design:
         columns = ("vectors", "soh", "batteries", "c_rate", "temperature_c")
         return replace(self, **{name: getattr(self, name)[rows] for name in columns})
 
+    def thinned(self, most: int) -> "Design":
+        """At most this many rows, evenly spread."""
+        return self.take(np.linspace(0, len(self.soh) - 1, min(most, len(self.soh))).round().astype(int))
+
     def folds(self) -> Iterator[NDArray[np.bool_]]:
         """Masks of the rows to leave out: whole batteries or, of a single one, blocks of its life."""
         names, groups = np.unique(self.batteries, return_inverse=True)
