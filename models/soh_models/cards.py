@@ -21,8 +21,8 @@ LEAST_REACH, LONE_BATTERY_REACH = 0.5, 5.0
 ELEMENT_REACH = 2.0  # how far one element may lie beyond its range, in reaches
 
 
-def regressor_card(method: str, training: Training, design: Design, errors: Floats) -> dict[str, Any]:
-    """`errors` are each row's when it was left out. The caller adds `scaling`."""
+def regressor_card(method: str, training: Training, design: Design, errors: Floats, sensor_sd: float) -> dict[str, Any]:
+    """`errors` are each row's when it was left out; another voltage sensor adds `sensor_sd`. There is no `scaling`."""
     dataset, soh = training.dataset, design.soh[design.credible]
     return {
         "method": method,
@@ -37,12 +37,12 @@ def regressor_card(method: str, training: Training, design: Design, errors: Floa
         },
         "seed": training.seed,
         "feature": {"name": design.feature, "parameters": dict(design.parameters)},
-        "error": _error(design, errors),
+        "error": _error(design, errors, sensor_sd),
         "domain": {"chemistry": dataset.battery_type.chemistry, **_domain(design)},
     }
 
 
-def _error(design: Design, errors: Floats) -> dict[str, Any]:
+def _error(design: Design, errors: Floats, sensor_sd: float) -> dict[str, Any]:
     errors, batteries = errors[design.credible], design.batteries[design.credible]
     rmse = math.sqrt(np.mean(errors**2))
     offsets = np.array([errors[batteries == name].mean() for name in np.unique(batteries)])
@@ -56,8 +56,9 @@ def _error(design: Design, errors: Floats) -> dict[str, Any]:
         "wild_labels": len(design.soh) - len(errors),
         "rmse_points": round(rmse, 4),
         "max_error_points": round(float(np.abs(errors).max()), 4),
-        "sd_points": round(sd, 4),
-        "bias_sd_points": round(float(np.clip(repeating, 0.7 * sd, 0.95 * sd)), 4),
+        "voltage_sensor_sd_points": round(sensor_sd, 4),
+        "sd_points": round(math.hypot(sd, sensor_sd), 4),
+        "bias_sd_points": round(math.hypot(np.clip(repeating, 0.7 * sd, 0.95 * sd), sensor_sd), 4),
     }
 
 

@@ -8,10 +8,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from soh_gateway import Bundle, Floats, Training
+from soh_gateway import Bundle, Declined, Floats, Training
 from soh_models.cards import regressor_card
 from soh_models.design import Design
 from soh_models.export import Regressor, export_regressor
+
+SENSOR_OFFSET_V = 0.002  # per cell: the assumed standard deviation between one BMS and the next
+SENSOR_CHARGES = 40
 
 Settings: TypeAlias = Mapping[str, Any]
 Fit: TypeAlias = Callable[[Design, Settings], Regressor]
@@ -38,8 +41,27 @@ class Fitted:
     def bundle(self, method: str, training: Training, rows: Design, settings: Settings, errors: Floats) -> Bundle:
         """The `onnx-regressor` bundle. `errors` are those of `left_out_errors`."""
         scaling = {"offset": self.offset.tolist(), "scale": self.scale.tolist()}
-        card = regressor_card(method, training, rows, errors) | {"scaling": scaling, "settings": dict(settings)}
+        card = regressor_card(method, training, rows, errors, self._sensor_sd(training, rows))
+        card |= {"scaling": scaling, "settings": dict(settings)}
         return Bundle(card, {"model.onnx": export_regressor(self.model, self.scaled(rows.vectors))})
+
+    def _sensor_sd(self, training: Training, rows: Design) -> float:
+        """How far the estimates move if every voltage reads `SENSOR_OFFSET_V` too high.
+
+        A laboratory's cells share one cycler, so leaving one out does not show this error.
+        """
+        battery, examples = training.dataset.battery_type, training.dataset.examples
+        offset_v, moves = SENSOR_OFFSET_V * (battery.cells_in_series or 1), []
+        for charge in (e.charge for e in examples[:: len(examples) // SENSOR_CHARGES + 1] if e.charge):
+            feature = training.plugins.get("feature", rows.feature)
+            high = replace(
+                charge, samples=charge.samples.with_columns(voltage_v=charge.samples["voltage_v"] + offset_v)
+            )
+            pair = [feature.extract(version, battery, rows.parameters) for version in (charge, high)]
+            vectors = np.array([features["vector"] for features in pair if not isinstance(features, Declined)])
+            if len(vectors) == 2 and np.isfinite(vectors).all():
+                moves.append(np.ptp(self.predict(vectors)))
+        return math.sqrt(np.mean(np.square(moves))) if moves else 0.0
 
 
 def fit_standardised(rows: Design, fit: Fit, settings: Settings) -> Fitted:

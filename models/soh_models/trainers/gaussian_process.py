@@ -11,7 +11,7 @@ from soh_models.regression import Settings, train_regressor
 from soh_models.settings import Setting, read_settings
 from soh_models.windows import GRID_SETTINGS, charge_over_voltage
 
-SETTINGS = {"charges": Setting(600, 10, 5000), **GRID_SETTINGS}  # the cost grows with the cube of `charges`
+CHARGES = Setting(600, 10, 5000)  # the cost grows with their cube
 SEARCH_CHARGES = 150
 WIDTHS = np.geomspace(0.5, 128, 9)  # in standard deviations of the vectors
 NOISES = np.geomspace(1e-9, 1, 28)  # variances, as shares of the kernel's
@@ -23,7 +23,7 @@ class GaussianProcess(Trainer):
     name = "gaussian-process"
 
     def train(self, training: Training) -> Bundle:
-        settings = read_settings(training.settings, SETTINGS)
+        settings = read_settings(training.settings, {"charges": CHARGES, **GRID_SETTINGS})
         rows = charge_over_voltage(training, {**settings, "charges": SEARCH_CHARGES}, fit_gaussian_process)
         return train_regressor(self.name, training, rows, fit_gaussian_process, [settings])
 

@@ -1,6 +1,9 @@
 """The modified random forest regression of She et al., "Offline and Online Blended Machine Learning for
 Lithium-Ion Battery Health State Estimation"."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, Runtime, State
@@ -28,6 +31,17 @@ class _Pool(OnnxEstimator):
 
     def combine(self, outputs: Floats, state: State) -> float:
         return float(np.average(outputs, weights=state.get("weights")))  # equation 12
+
+    def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
+        own = super().estimate(features, battery, state)
+        if isinstance(own, Declined) or "errors" not in state:
+            return own
+        # No weights remove an error that all the models share, so the interval has to hold it.
+        shown = float(np.mean((np.array(state["errors"]) @ state["weights"]) ** 2))
+        added = math.sqrt(max(shown - own.sd_points**2, 0))
+        return replace(
+            own, sd_points=math.hypot(own.sd_points, added), bias_sd_points=math.hypot(own.bias_sd_points, added)
+        )
 
     def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:
         if isinstance(outputs := self.outputs(features, battery), Declined):

@@ -23,7 +23,7 @@ class OnnxRuntime(Runtime):
 
 
 class OnnxEstimator(Estimator):
-    """A bundle's graph, domain and error. A runtime that learns on the gateway overrides `combine`."""
+    """A bundle's graph, domain and error. A runtime that learns on the gateway builds on this."""
 
     def __init__(self, bundle: Bundle) -> None:
         card = bundle.card
