@@ -17,7 +17,7 @@ FINEST_UNIT = 0.02  # of a feature's size: sensors differ by this much, however 
 MOST_CURVES = 200
 CURVE_REACH = 3.0  # times the 90th percentile of the left-out charges' distances
 # The least reach, in units: for any number of batteries, and what is added for one. Few show little of their kind.
-LEAST_REACH, LONE_BATTERY_REACH = 0.5, 5.0
+LEAST_REACH, LONE_BATTERY_REACH = 0.1, 5.0
 ELEMENT_REACH = 2.0  # how far one element may lie beyond its range, in reaches
 
 
