@@ -11,6 +11,7 @@ NOMINAL_AH = 5.0
 CELLS, CHARGES = 6, 40
 STEP_S = 15
 
+_COLUMNS = ("voltage_v", "current_a", "temp_max_c", "soc_pct")
 _DESCRIPTION = f"""\
 name = "simulated"
 chemistry = "{CHEMISTRY}"
@@ -27,11 +28,11 @@ def write_dataset(folder: Path, rng: np.random.Generator) -> None:
     labels = ["battery,session,cycle,capacity_ah\n"]
     for name in (f"cell{number + 1}" for number in range(CELLS)):
         cell = Pack(NOMINAL_AH, 1, resistance=rng.normal(1, 0.04))
-        lines = ["session,time_s,voltage_v,current_a,temperature_c\n"]
+        lines = ["session,time_s,voltage_v,current_a,temperature_c,soc_pct\n"]
         for session, soh in enumerate(np.linspace(rng.uniform(102, 104), rng.uniform(71, 73), CHARGES), 1):
             rows = cell.charge(soh, (0.0, 1.0), STEP_S, rng)
-            table = zip(rows.time_s, rows["voltage_v"], rows["current_a"], rows["temp_max_c"], strict=True)
-            lines += [f"{session},{t:.0f},{volts:.4f},{amps:.4f},{warmth:.1f}\n" for t, volts, amps, warmth in table]
+            table = zip(rows.time_s, *(rows[column] for column in _COLUMNS), strict=True)
+            lines += ["{},{:.0f},{:.4f},{:.4f},{:.1f},{:.0f}\n".format(session, *row) for row in table]
             labels.append(f"{name},{session},{25 * session},{soh / 100 * NOMINAL_AH * rng.normal(1, 0.003):.4f}\n")
         (folder / f"{name}.csv.gz").write_bytes(gzip.compress("".join(lines).encode(), 6, mtime=0))
     (folder / "labels.csv").write_text("".join(labels))

@@ -56,7 +56,7 @@ class Pack:
         time_s = np.arange(0, reached_s[-1] + REST_S, step_s)
         soc, rate = np.interp(time_s, reached_s, soc), np.interp(time_s, reached_s, rate, left=0, right=0)
         cell_v = _open_circuit_v(soc, soh) + rate * volts_per_c + rng.normal(0, 0.0007, len(soc))
-        warmth = 23 + rng.normal(0, 1.5) + 6 * (soc - soc[0])
+        warmth = 23 + rng.normal(0, 1.5) + 6 * (soc - soc[0]) * (0.5 + 0.5 * rate / C_RATE)
         shown_soc = 100 - 100 * (1 - soc) * self.soc_bias * rng.normal(1, 0.012)
         return Samples(
             time_s,
