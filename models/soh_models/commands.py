@@ -1,6 +1,7 @@
 """`soh-gateway train` and `soh-gateway evaluate`."""
 
 import json
+import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from importlib.util import find_spec
 from pathlib import Path
@@ -20,6 +21,16 @@ def _setting(text: str) -> tuple[str, str]:
     if not equals:
         raise ArgumentTypeError(f"{text!r} is not like name=value")
     return name.strip(), value.strip()
+
+
+def _page(text: str) -> Path:
+    """Checked now, since an evaluation may take long."""
+    path = Path(text)
+    if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
+        raise ArgumentTypeError(f"{text!r} is not a file's name that ends in .html")
+    if not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ArgumentTypeError(f"{text!r} cannot be written; its folder must exist and allow it")
+    return path
 
 
 def _configure_both(parser: ArgumentParser) -> None:
@@ -93,6 +104,7 @@ def _configure_evaluate(parser: ArgumentParser) -> None:
         metavar="X",
         help="stated with those capacities, as in 'calibrate'; default: %(default)s",
     )
+    parser.add_argument("--report", type=_page, metavar="FILE.html", help="also draw the results in this file")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -111,7 +123,12 @@ def _evaluate(options: Namespace) -> None:
         options.label_noise, options.calibrate_every, options.calibrate_first, options.uncertainty_percent
     )
     comparison = compare(trainers, training, splits(training.dataset, options.train, options.test), conditions)
-    print(json.dumps(comparison.as_json()) if options.json else as_text(comparison))
+    print(json.dumps(comparison.as_json()) if options.json else as_text(comparison), flush=True)
+    if options.report:
+        from soh_models.report import as_html
+
+        options.report.write_text(as_html(comparison, training), "utf-8", errors="replace")
+        progress(f"wrote {options.report}")
 
 
 TRAIN = Command("train", "train a model bundle on a dataset of labelled charges", _configure_train, _train)

@@ -25,15 +25,16 @@ _COLUMNS = {
 def battery_table(lives: Lives) -> Table:
     """One method's figures for each battery, and for all."""
     rows = [(name, scores([life])) for name, life in lives.items()]
-    return _table("battery", [*rows, ("all", scores(lives.values()))])
+    return score_table("battery", [*rows, ("all", scores(lives.values()))])
 
 
 def method_table(comparison: Comparison) -> Table:
     """Each method's figures over all batteries."""
-    return _table("method", [(method, scores(lives.values())) for method, lives in comparison.answers.items()])
+    return score_table("method", [(method, scores(lives.values())) for method, lives in comparison.answers.items()])
 
 
-def _table(heading: str, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
+def score_table(heading: str, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
+    """A row for each name and its `scores`."""
     table = [[heading, *(title for title, _, _ in _COLUMNS.values())]]
     for name, figures in rows:
         cells = (
