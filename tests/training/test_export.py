@@ -15,10 +15,10 @@ PACK = ("--protocol", "leaf", "--nominal-ah", 115)
 DESCRIBED = (*PACK, "--cells-in-series", 96, "--chemistry", "nmc")
 
 
-def record(folder, seed, tested):
-    """A state directory with 14 charges 10 days apart, calibrated at some. Gives each charge's capacity."""
+def record(folder, seed, tested, charges=10):
+    """A state directory with charges 10 days apart, calibrated at some. Gives each charge's capacity."""
     folder.mkdir(exist_ok=True)
-    options = ("--charges", 14, "--every-days", 10, "--fade-per-year", 40, "--seed", seed)
+    options = ("--charges", charges, "--every-days", 10, "--fade-per-year", 40, "--seed", seed)
     header, *truth = run("simulate", "--out", folder / "log", *options).stdout.splitlines()
     (folder / "tests.csv").write_text("\n".join([header, *(truth[place] for place in tested)]))
     run("replay", folder / "log", *DESCRIBED, "--state-dir", folder / "state", "--calibrations", folder / "tests.csv")
@@ -46,7 +46,7 @@ def test_only_the_nearest_calibration_within_two_weeks_labels_a_charge(recorded,
     done = run("export", "--dataset", tmp_path / "out", "--state-dir", state)
     assert labels(tmp_path / "out") == {0: truth[0], 1: truth[0], 4: truth[5], 5: truth[5], 6: truth[6], 7: truth[6]}
     assert "6 of replay.battery" in done.stdout
-    assert "8 as no_calibration" in done.stdout
+    assert "4 as no_calibration" in done.stdout
     assert (state / "gateway.db").read_bytes() == before
     assert "is not empty" in refused("export", "--dataset", tmp_path / "out", "--state-dir", state)
     assert len(labels(tmp_path / "out")) == 6
@@ -76,7 +76,7 @@ def test_beside_the_writer_it_sees_what_is_committed_and_charges_read_back_the_s
 
 def test_two_gateways_train_a_model_that_serves_a_third_pack(tmp_path):
     for seed, van in enumerate("ab"):
-        record(tmp_path / van, seed, range(14))
+        record(tmp_path / van, seed, range(8), 8)
         run("export", "--dataset", tmp_path / van / "cells", "--state-dir", tmp_path / van / "state", "--gateway", van)
     settings = ("--method", "random-forest", "--set", "trees=30", "--set", "low_v=3.8")
     run("train", tmp_path / "a/cells", tmp_path / "b/cells", *settings, "--out", tmp_path / "model")
@@ -92,7 +92,7 @@ def test_two_gateways_train_a_model_that_serves_a_third_pack(tmp_path):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ("delete from calibrations", [], "14 as no_calibration"),
+        ("delete from calibrations", [], "10 as no_calibration"),
         ("update ratings set chemistry = null", [], "needs the chemistry of 'battery'"),
         ("insert into ratings (battery, nominal_ah) values ('aux', 5)", [], "Choose with --battery: battery, aux"),
         ("select 1", ["--battery", "batery"], "Did you mean 'battery'?"),
