@@ -37,6 +37,17 @@ def test_many_charges_do_not_remove_a_bias():
     assert health.basis_kind == "soc_only"
 
 
+def test_estimators_of_one_kind_do_not_average_their_bias_away():
+    alike = dict.fromkeys("abcd", Estimate(90, 2.5, 2, ("voltage",)))
+    health = track(*(Evidence(day * DAY_S, alike) for day in range(30)))[-1]
+    assert np.ptp(health.interval_percent) > 2 * 1.64 * 1.9
+
+
+def test_an_estimator_that_learns_from_a_test_is_not_corrected_twice():
+    healths = track(*STEADY, capacity_test(60, 86), *(charge(day, 86) for day in range(61, 90)))
+    assert healths[-1].soh_percent == pytest.approx(86, abs=0.5)
+
+
 def test_the_interval_widens_while_nothing_is_learnt():
     *_, before, after = track(*STEADY, Evidence(400 * DAY_S))
     assert np.ptp(after.interval_percent) > 1.5 * np.ptp(before.interval_percent)

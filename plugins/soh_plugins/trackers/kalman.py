@@ -1,20 +1,17 @@
 """A Kalman filter over SOH, its slope, and one bias for each estimator."""
 
 import math
-from datetime import UTC, datetime
 
 import numpy as np
 
 from soh_gateway import Battery, Declined, Estimate, Evidence, Floats, Health, State, Tracker
-
-YEAR_S = 365.25 * 86_400
-Z_90 = 1.6449
+from soh_plugins.trackers.basis import NOTHING_YET, TOO_OLD, basis
+from soh_plugins.trackers.priors import SLOPE, SLOPE_SD, SOH, SOH_SD, YEAR_S, Z_90
 
 # SOH in points and time in years. The drifts are standard deviations after one year.
-UNKNOWN_SD = 100.0
-SLOPE, SLOPE_SD = -2.0, 5.0
 SOH_DRIFT, SLOPE_DRIFT = 2.0, 5.0
 BIAS_DRIFT = 0.7  # as a share of the estimator's stated bias
+KINSHIP = 0.9  # the correlation between the biases of estimators that rest on the same evidence
 OUTLIER = 2.5  # standard deviations
 # A change is found by summing each source's misses on either side (CUSUM), in standard deviations.
 # One miss adds at most LARGEST_MISS - SLACK, so two are needed for doubt and three for belief.
@@ -22,8 +19,6 @@ SLACK, LARGEST_MISS, DOUBT, BELIEF = 1.0, 3.0, 2.1, 4.1
 USELESS_AFTER_S = 2 * YEAR_S
 
 _SOH, _SLOPE, _FIRST_BIAS = 0, 1, 2
-_NOTHING_YET = Declined("none", "No charge has given an estimate yet, and no capacity test has been entered.")
-_TOO_OLD = Declined("none", "The last estimate or capacity test is too old to say anything about today.")
 
 
 class Kalman(Tracker):
@@ -34,10 +29,10 @@ class Kalman(Tracker):
     def update(self, evidence: Evidence, battery: Battery, state: State) -> Health | Declined:
         has_news = bool(evidence.estimates or evidence.calibration)
         if not state and not has_news:
-            return _NOTHING_YET
+            return NOTHING_YET
         is_current = bool(state) and evidence.time_s - state["news_s"] <= USELESS_AFTER_S
         if not is_current and not has_news:
-            return _TOO_OLD
+            return TOO_OLD
         belief = _Belief(state if is_current else _blank(evidence.time_s))
         belief.advance(evidence.time_s)
         for name, estimate in evidence.estimates.items():
@@ -47,12 +42,12 @@ class Kalman(Tracker):
         state.update(belief.saved())
         if has_news:
             state["news_s"] = state["time_s"]
-        return Health(belief.soh, belief.interval, *_basis(state))
+        return Health(belief.soh, belief.interval, *basis(state["sources"], state["tested_s"]))
 
 
 def _blank(time_s: float) -> State:
-    covariance = np.diag([UNKNOWN_SD**2, SLOPE_SD**2])
-    return {"time_s": time_s, "mean": [90.0, SLOPE], "covariance": covariance, "sources": [], "tested_s": None}
+    covariance = np.diag([SOH_SD**2, SLOPE_SD**2])
+    return {"time_s": time_s, "mean": [SOH, SLOPE], "covariance": covariance, "sources": [], "tested_s": None}
 
 
 class _Belief:
@@ -114,6 +109,8 @@ class _Belief:
             shift = np.r_[1.0, 0.0, -np.ones(len(self._sources))]
             self._covariance += miss**2 * (np.outer(shift, shift) + np.diag(view) / 4)
         self._correct(view, measured.soh_percent, measured.sd_points**2)
+        # An estimator may learn from the test too, and so lose the bias just found. Its next answers will tell.
+        self._covariance += np.diag(np.r_[0, 0, self._mean[_FIRST_BIAS:] ** 2])
         self._state["tested_s"] = self._state["time_s"]
         for source in self._sources:
             source["sums"] = [0.0, 0.0]
@@ -123,12 +120,16 @@ class _Belief:
         if name in names:
             return names.index(name)
         bias_sd = estimate.bias_sd_points
+        link = np.zeros(len(self._mean))  # the new bias is this mix of the state, and something of its own
+        for place, source in enumerate(self._sources):
+            if source["evidence"] == list(estimate.evidence) and source["bias_sd"] and not link.any():
+                link[_FIRST_BIAS + place] = KINSHIP * bias_sd / source["bias_sd"]
         self._sources.append(
             {"name": name, "bias_sd": bias_sd, "evidence": list(estimate.evidence), "count": 0, "sums": [0.0, 0.0]}
         )
-        self._mean = np.r_[self._mean, 0.0]
-        self._covariance = np.pad(self._covariance, (0, 1))
-        self._covariance[-1, -1] = bias_sd**2
+        grow = np.vstack([np.eye(len(link)), link])
+        self._mean, self._covariance = grow @ self._mean, grow @ self._covariance @ grow.T
+        self._covariance[-1, -1] += bias_sd**2 * (1 - KINSHIP**2 * link.any())
         return len(names)
 
     def _miss(self, view: Floats, value: float, noise: float) -> tuple[float, float]:
@@ -141,20 +142,6 @@ class _Belief:
         keep = np.eye(len(view)) - np.outer(gain, view)
         self._mean = self._mean + gain * miss
         self._covariance = keep @ self._covariance @ keep.T + noise * np.outer(gain, gain)
-
-
-def _basis(state: State) -> tuple[str, str]:
-    sources = state["sources"]
-    counts = ", ".join(f"{s['count']} {'charge' if s['count'] == 1 else 'charges'} by {s['name']}" for s in sources)
-    if state["tested_s"] is not None:
-        test = f"a capacity test of {datetime.fromtimestamp(state['tested_s'], UTC):%Y-%m-%d}"
-        return "calibrated", f"Rests on {test}" + (f", and on {counts}." if sources else " alone.")
-    if {kind for source in sources for kind in source["evidence"]} == {"soc"}:
-        return "soc_only", (
-            f"Rests on {counts}, and so on the BMS's own SOC. A BMS that counts against a fixed capacity "
-            "hides fade from this figure and its interval. No capacity test has confirmed it."
-        )
-    return "estimated", f"Rests on {counts}. No capacity test has confirmed it."
 
 
 PLUGINS = (Kalman(),)
