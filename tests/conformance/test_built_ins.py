@@ -15,8 +15,8 @@ PLUGINS = Plugins()
 @pytest.fixture(scope="module")
 def trained(simulated_cells):
     """A method's estimator, trained on a few charges of simulated cells."""
-    cells = read_dataset(simulated_cells, ["cell1", "cell2", "cell3"])
-    training = Training(replace(cells, examples=cells.examples[::4]), PLUGINS, {}, 0, lambda text: None)
+    cells = read_dataset(simulated_cells, ["cell1", "cell2"])
+    training = Training(replace(cells, examples=cells.examples[::3]), PLUGINS, {}, 0, lambda text: None)
     return cache(lambda method: PLUGINS.load_model(PLUGINS.get("trainer", method).train(training)))
 
 
