@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
-.PHONY: demo test test-install lint mosquitto demo-model constraints
+.PHONY: demo test test-install lint reproduce score mosquitto demo-model constraints
 
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
@@ -19,6 +19,16 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# These two need the real data; see docs/accuracy.md.
+reproduce: .venv/ready
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.reproduce
+
+score: .venv/ready
+	$(BIN)/python benchmarks/scorers/score_captures.py $(addprefix --protocol ,leaf hyundai-kia ingo pylontech) \
+		$(addprefix --format ,candump-log savvycan-csv crtd semicolon-csv)
+	$(BIN)/python benchmarks/scorers/score_fleet.py
+	$(BIN)/python benchmarks/scorers/score_lives.py $${SOH_DATA:-../shared/data}/cells/oxford
 
 .venv/ready: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

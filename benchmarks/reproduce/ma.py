@@ -38,7 +38,7 @@ def _row(found: Scores, method: str, data: str, paper: str, pairs: tuple[tuple[s
         return [fmean(scores[key] for scores in found[method, *pair]) for pair in pairs]
 
     ours = ", ".join(f"{rmse:.2f}" for rmse in means("rmse_points"))
-    return Row(f"`{method}`", data, paper, ours, min(means("answered")), fmean(means("coverage")))
+    return Row(f"{method}", data, paper, ours, min(means("answered")), fmean(means("coverage")))
 
 
 def rows() -> Iterator[Row]:
@@ -55,4 +55,4 @@ def rows() -> Iterator[Row]:
         PAPER["ib-elm"],
     )
     found = _measure(("ib-elm",), SEEDS, "--label-noise", "ma", "--set", "cut_off_c=0.05")
-    yield _row(found, "ib-elm", "six pairs, `cut_off_c=0.05`", "")
+    yield _row(found, "ib-elm", "six pairs, cut_off_c=0.05", "")

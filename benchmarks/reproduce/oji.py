@@ -55,7 +55,7 @@ def rows() -> Iterator[Row]:
     for method, paper in PAPER.items():
         result = results[method]
         ours = f"{result['rmse_points']:.2f}; MAPE {result['mape_percent']:.2f} %"
-        yield Row(f"`{method}`", data, f"{paper} (private data)", ours, result["answered"], result["coverage"])
+        yield Row(f"{method}", data, f"{paper} (private data)", ours, result["answered"], result["coverage"])
     guesses = {name: fmean(label for other in labels if other != name for label in labels[other]) for name in labels}
     errors = [(guesses[name] - label, label) for name, own in labels.items() for label in own]
     rmse, mape = fmean(error**2 for error, _ in errors) ** 0.5, fmean(abs(error) / label for error, label in errors)

@@ -10,7 +10,7 @@ def rows() -> Iterator[Row]:
     for cells, prior in (("oxford", "training"), ("oxford", "none"), ("xjtu", "training"), ("tongji", "training")):
         result = evaluate(DATA / "cells" / cells, "short-charge", "--set", f"prior={prior}")
         yield Row(
-            "`short-charge`" + (", `prior=none`" if prior == "none" else ""),
+            "short-charge" + (", prior=none" if prior == "none" else ""),
             f"{cells}, cells left out, 15-minute windows",
             "largest error under 2 (private data)" if cells == "oxford" else "",
             f"{result['rmse_points']:.2f}; largest {result['max_error_points']:.1f}",

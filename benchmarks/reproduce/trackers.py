@@ -29,7 +29,7 @@ PAPER = {
     "kalman": "",
 }
 SHARES = np.arange(1, 10) / 10
-NEXT, REMAINDER, EVERY = "one month ahead", "over the remainder", "every month"
+NEXT, REMAINDER = "one month ahead", "over the remainder"
 BATTERY = Battery("benchmark", 100.0)
 TAXI_AH = 145.0
 CELL_MONTHS, CELLS_OF_A_KIND = 36, 4
@@ -134,8 +134,7 @@ def repeated(series: Series) -> Iterator[list[Guess]]:
 def score(method: Method, all_series: list[Series]) -> dict[str, Floats]:
     """For each task, MAPE, the share answered and coverage, by the share that is known.
 
-    NEXT predicts each value of the remainder from all before it, and REMAINDER predicts them all at once.
-    EVERY is NEXT from the second value on, whatever the share.
+    NEXT predicts each value from all before it, whatever the share. REMAINDER predicts the rest all at once.
     """
     results = defaultdict(list)
     for series in all_series:
@@ -143,7 +142,7 @@ def score(method: Method, all_series: list[Series]) -> dict[str, Floats]:
         stepwise = [guesses[0] for guesses in answers]
         for share in SHARES:
             known = round(share * len(series.soh))
-            for task, guesses in ((NEXT, stepwise[known - 1 :]), (REMAINDER, answers[known - 1]), (EVERY, stepwise)):
+            for task, guesses in ((NEXT, stepwise), (REMAINDER, answers[known - 1])):
                 truth, (soh, half_width, answered) = series.soh[-len(guesses) :], np.transpose(guesses)
                 error = np.abs(soh - truth)
                 covered = np.where(np.isnan(half_width), np.nan, error <= half_width)
@@ -157,14 +156,13 @@ def _mean(values: Floats) -> float:
     return float(present.mean()) if len(present) else np.nan
 
 
-def _series_rows(name: str, method: Method, data: str, all_series: list[Series], paper: str) -> Iterator[Row]:
+def _series_row(name: str, method: Method, data: str, all_series: list[Series], paper: str) -> Row:
     scores = score(method, all_series)
-    for task, note in ((NEXT, f"; {scores[EVERY][0, 0]:.2f} % over {EVERY}"), (REMAINDER, "")):
-        mape, answered, coverage = scores[task]
-        parts = ", ".join("none" if np.isnan(value) else f"{value:.2f}" for value in mape[::2])
-        ours = f"MAPE {_mean(mape):.2f} % (10, 30, 50, 70, 90 % known: {parts}){note}"
-        covered = None if np.isnan(coverage).all() else _mean(coverage)
-        yield Row(name, f"{data}, {task}", paper if task == NEXT else "", ours, _mean(answered), covered)
+    mape, answered, coverage = scores[REMAINDER]
+    ours = f"next month {scores[NEXT][0, 0]:.2f} %; remainder {_mean(mape):.2f} %"
+    if not np.isnan(mape[0]):
+        ours += f" ({mape[0]:.1f} to {mape[-1]:.1f})"
+    return Row(name, data, paper, ours, _mean(answered), None if np.isnan(coverage).all() else _mean(coverage))
 
 
 def rows() -> list[Row]:
@@ -175,12 +173,9 @@ def rows() -> list[Row]:
     laws = {f"fade law {n}, {law.name}": partial(fitted, law) for n, law in enumerate(LAWS, 1)}
     table: list[Row] = []
     for data, series, chosen, paper in (("taxis", taxis(), methods | laws, PAPER), ("lab cells", cells(), methods, {})):
-        for name, method in chosen.items():
-            table += _series_rows(name, method, data, series, paper.get(name, ""))
-    for tests in (False, True):
-        data = f"simulated packs, {'a test every six months' if tests else 'never tested'}"
-        for name, tracker in trackers.items():
-            for when, (rmse, coverage) in zip(("today", "in one year"), simulated(tracker, tests), strict=True):
-                if not np.isnan(rmse):
-                    table.append(Row(name, f"{data}, {when}", "", f"RMSE {rmse:.2f}", None, float(coverage)))
+        table += [_series_row(name, method, data, series, paper.get(name, "")) for name, method in chosen.items()]
+    for name, tracker in trackers.items():
+        (never, coverage), (tested, _) = (simulated(tracker, tests)[0] for tests in (False, True))
+        ours = f"{never:.2f}; {tested:.2f} with two tests a year"
+        table.append(Row(name, "simulated packs with biased estimators, today", "", ours, None, float(coverage)))
     return table
