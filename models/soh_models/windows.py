@@ -16,6 +16,7 @@ WINDOW_SETTINGS = {"low_v": Setting(None, 1.0, 5.0), "width_v": Setting(0.2, 0.0
 GRID_SETTINGS = {**WINDOW_SETTINGS, "step_v": Setting(0.01, 0.002, 0.03)}
 WINDOW_STEP_V = 0.02
 ENOUGH_COVERED = 0.98  # of the charges that the best-covered window takes
+FEW_BATTERIES, SPARE_STEPS = 3, 2
 SEARCH_CHARGES = 600
 
 
@@ -62,14 +63,21 @@ def sampled(training: Training) -> Training:
 
 
 def well_covered(rows_from: Callable[[float], Design], starts: Iterable[float]) -> list[Design]:
-    """The designs, in order, of those windows that nearly as many charges cover as the best-covered."""
+    """The designs, in order, of those windows that nearly as many charges cover as the best-covered.
+
+    An older battery than any in training starts its charges at a higher voltage. So with few
+    batteries the lowest of these windows are passed over, if still lower ones were poorly covered.
+    """
     starts, found = list(starts), []
     for start in starts:
         with contextlib.suppress(InputError):
             found.append(rows_from(start))
     found = found or [rows_from(float(np.median(starts)))]  # which says what is wrong
     most = max(len(rows.soh) for rows in found)
-    return [rows for rows in found if len(rows.soh) >= ENOUGH_COVERED * most]
+    covered = [rows for rows in found if len(rows.soh) >= ENOUGH_COVERED * most]
+    is_at_edge = covered[0].parameters["low_v"] > starts[0] + WINDOW_STEP_V / 2
+    spare = SPARE_STEPS if is_at_edge and len(covered[0].names) <= FEW_BATTERIES else 0
+    return covered[min(spare, len(covered) - 1) :]
 
 
 def main_peak_v(training: Training) -> float:

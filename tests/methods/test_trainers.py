@@ -11,8 +11,10 @@ from soh_gateway.core.samples import join
 from soh_gateway.core.times import DAY_S
 from soh_gateway.simulation.pack import Pack
 from soh_models.datasets import subset
+from soh_models.design import Design
 from soh_models.migration import Migrated
 from soh_models.polynomials import Polynomial
+from soh_models.windows import well_covered
 from support.cli import payloads, replay, run
 from support.packs import START_S, write_table
 
@@ -66,6 +68,15 @@ def test_the_window_is_chosen_near_the_main_peak(train, method):
     window = train(method, 2, low_v=None).card["feature"]["parameters"]
     assert window["high_v"] - window["low_v"] == pytest.approx(0.2)
     assert 3.4 < window["low_v"] < 3.75
+
+
+@pytest.mark.parametrize(("batteries", "lowest_v"), [(1, 3.64), (4, 3.6)])
+def test_few_batteries_leave_room_for_charges_that_start_higher(batteries, lowest_v):
+    def rows_from(low_v):
+        ones = np.ones(100 if low_v > 3.59 else 80)
+        return Design("any", {"low_v": low_v}, ones, ones, np.arange(len(ones)) % batteries, ones, ones)
+
+    assert well_covered(rows_from, [3.56, 3.58, 3.6, 3.62, 3.64, 3.66])[0].parameters["low_v"] == lowest_v
 
 
 def test_the_forest_reports_its_out_of_bag_error_and_importances(train):

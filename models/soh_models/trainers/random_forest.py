@@ -1,5 +1,6 @@
 """Li et al., "Random forest regression for online capacity estimation of lithium-ion batteries"."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -32,7 +33,8 @@ class RandomForest(Trainer):
         bundle = fitted.bundle(self.name, training, rows, settings, left_out_errors(rows, fit, settings))
         forest: Any = fitted.model
         # Equation 3. A tree has seen other charges of the same battery, so the interval does not rest on this.
-        out_of_bag = score(rows, forest.oob_prediction_ - rows.soh)
+        scored = forest.oob_prediction_ != 0  # which stands for a charge that every tree has seen
+        out_of_bag = score(rows.take(scored), (forest.oob_prediction_ - rows.soh)[scored])
         volts = rows.parameters["low_v"] + settings["step_v"] * np.arange(1, rows.vectors.shape[1] + 1)
         training.progress(
             f"out-of-bag RMSE {out_of_bag:.2f} points; "
@@ -55,7 +57,9 @@ def _forest(seed: int, rows: Design, settings: Settings, out_of_bag: bool = Fals
         oob_score=out_of_bag,
         random_state=seed,
     )
-    return forest.fit(rows.vectors, rows.soh)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some inputs do not have OOB scores")
+        return forest.fit(rows.vectors, rows.soh)
 
 
 PLUGINS = (RandomForest(),)
