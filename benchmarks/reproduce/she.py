@@ -34,7 +34,7 @@ def rows() -> list[Row]:
         _row("blended", f"{cases}, the first 5 charges calibrated", "0.48", CASES, *first_5),
         _row("ic-anchored", f"{every_5}, {narrow}", "0.45 (blended)", CASES, *EVERY_5, *NARROW),
         _row("ic-anchored", f"{cases}, no calibration, {narrow}", "0.54 (sbc-rbfnn)", CASES, *NARROW),
-        # These cells had no part in the method's design.
+        # These cells had no part in the choice of ic-anchored's model.
         *(
             _row(method, "nasa, cells left out, every 5th charge calibrated", "-", [""], *EVERY_5, dataset="nasa")
             for method in ("blended", "ic-anchored")
