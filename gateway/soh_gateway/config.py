@@ -3,7 +3,7 @@
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ DEFAULT_STATE_DIR = "/var/lib/soh-gateway"
 DEFAULT_TRACKER = "kalman"
 _ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _RESERVED = ("status", "cmd", "reply")
-_BATTERY_KEYS = ("id", "protocol", "nominal_ah", "cells_in_series", "chemistry", "models", "tracker", "can")
+_BATTERY_KEYS = (*(key.name for key in fields(Battery)), "protocol", "models", "tracker", "can")
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def load_config(path: Path) -> Config:
     gateway = section("gateway", "id", "state_dir")
     mqtt = section("mqtt", "url", "username", "password_file", "ca_file")
     sessions = section("sessions", "min_duration_s", "end_after_s")
-    calibration = section("calibration", "every_months", "every_km")
+    calibration = section("calibration", "every_months", "every_km", "narrow_points", "wide_points")
     folder = path.absolute().parent
     password_file = mqtt.optional("password_file", str)
     return Config(
@@ -88,6 +88,8 @@ def load_config(path: Path) -> Config:
         schedule=Schedule(
             calibration.number("every_months", Schedule.every_months, 0, 1200),
             calibration.number("every_km", Schedule.every_km, 0, 1e7),
+            calibration.number("narrow_points", Schedule.narrow_points, 0, 100),
+            calibration.number("wide_points", Schedule.wide_points, 0, 100),
         ),
     )
 
@@ -149,4 +151,6 @@ def read_battery(table: Table) -> Battery:
     chemistry = (table.optional("chemistry", str) or "").lower() or None
     if chemistry and chemistry not in CHEMISTRIES:
         table.fail(f"unknown chemistry {chemistry!r}. Use one of {', '.join(CHEMISTRIES)}, or leave it out")
-    return Battery(name, nominal_ah, cells, chemistry)
+    baseline_ah = table.number("baseline_ah", 0, nominal_ah / 4, nominal_ah * 1.5) or None
+    end_of_life = table.number("end_of_life_percent", Battery.end_of_life_percent, 10, 100)
+    return Battery(name, nominal_ah, cells, chemistry, baseline_ah, end_of_life)

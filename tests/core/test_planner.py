@@ -1,6 +1,6 @@
 import pytest
 
-from soh_gateway.core.planner import MONTH_S, Milestone, Request, Schedule, fate, reason_to_ask
+from soh_gateway.core.planner import MONTH_S, Knowledge, Milestone, Request, Schedule, fate, reason_to_ask
 
 TESTED = Milestone(0, 20_000)
 
@@ -16,17 +16,17 @@ TESTED = Milestone(0, 20_000)
     ],
 )
 def test_the_default_schedule(months, odometer_km, reason):
-    assert reason_to_ask(Schedule(), Milestone(months * MONTH_S, odometer_km), TESTED, None) == reason
+    assert reason_to_ask(Schedule(), Milestone(months * MONTH_S, odometer_km), TESTED, None, Knowledge()) == reason
 
 
 def test_zero_turns_a_schedule_off():
-    assert reason_to_ask(Schedule(0, 0), Milestone(99 * MONTH_S, 1e6), TESTED, None) is None
+    assert reason_to_ask(Schedule(0, 0), Milestone(99 * MONTH_S, 1e6), TESTED, None, Knowledge()) is None
 
 
 def test_a_dismissal_only_puts_the_first_test_off():
-    assert reason_to_ask(Schedule(), Milestone(MONTH_S, None), None, None) == "first_reference"
-    assert reason_to_ask(Schedule(), Milestone(MONTH_S, None), None, TESTED) is None
-    assert reason_to_ask(Schedule(), Milestone(6 * MONTH_S, None), None, TESTED) == "first_reference"
+    assert reason_to_ask(Schedule(), Milestone(MONTH_S, None), None, None, Knowledge()) == "first_reference"
+    assert reason_to_ask(Schedule(), Milestone(MONTH_S, None), None, TESTED, Knowledge()) is None
+    assert reason_to_ask(Schedule(), Milestone(6 * MONTH_S, None), None, TESTED, Knowledge()) == "first_reference"
 
 
 @pytest.mark.parametrize(
@@ -41,3 +41,23 @@ def test_a_dismissal_only_puts_the_first_test_off():
 )
 def test_the_fate_of_a_request(asked, reason, just_calibrated, state):
     assert fate(Request("r1", asked), reason, just_calibrated=just_calibrated) == state
+
+
+@pytest.mark.parametrize(
+    ("months", "known", "reason"),
+    [
+        (7, Knowledge(3.9), None),
+        (7, Knowledge(4.1), "due_time"),
+        (2, Knowledge(12), None),
+        (3, Knowledge(12), "interval_too_wide"),
+        (1, Knowledge(3, {"estimators_disagree": 99}), "estimators_disagree"),
+        (1, Knowledge(3, {"estimators_disagree": 99, "battery_changed": 9}), "battery_changed"),
+        (1, Knowledge(3, {"estimators_disagree": -99}), None),
+    ],
+)
+def test_a_test_is_asked_for_only_when_it_pays(months, known, reason):
+    assert reason_to_ask(Schedule(), Milestone(months * MONTH_S, None), TESTED, None, known) == reason
+
+
+def test_a_request_stays_when_its_reason_passes():
+    assert fate(Request("r1", "interval_too_wide"), None, just_calibrated=False) == "pending"

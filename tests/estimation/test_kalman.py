@@ -80,3 +80,39 @@ def test_the_interval_holds_the_truth_of_simulated_packs():
         readings = truth + rng.normal(0, 2.7) + rng.normal(0, 1.5, len(days))
         held += map(holds, track(*map(charge, days, readings)), truth)
     assert 0.85 < np.mean(held) < 0.98
+
+
+def two_witnesses(soc_reads):
+    """A pack that fades from 99 to 81 in two years. A model sees that, now and then."""
+    rng = np.random.default_rng(0)
+    for day in range(0, 720, 6):
+        soh = 99 - day / 40
+        estimates = dict(charge(day, soc_reads(soh) + rng.normal(0, 1.5)).estimates)
+        if day % 18 == 0:
+            estimates["model"] = Estimate(soh + rng.normal(0, 2), 2.5, 1.5, ("voltage",))
+        yield Evidence(day * DAY_S, estimates)
+
+
+def test_a_bms_that_hides_fade_is_left_out():
+    health = track(*two_witnesses(lambda soh: 100))[-1]
+    assert health.soh_percent == pytest.approx(81, abs=2)
+    assert "does not follow the fade" in health.basis_text
+
+
+def test_a_bms_that_follows_the_fade_is_kept():
+    healths = track(*two_witnesses(lambda soh: soh - 3))
+    assert all("coulomb" in health.basis_text and "follow" not in health.basis_text for health in healths[10:])
+
+
+def test_tests_alone_expose_a_blind_bms():
+    history = [capacity_test(day, 99 - day / 40) if day % 180 == 3 else charge(day, 100) for day in range(0, 720, 3)]
+    health = track(*history)[-1]
+    assert health.soh_percent == pytest.approx(81, abs=2)
+    assert holds(health, 81)
+
+
+def test_the_forecast_comes_with_half_a_year_of_history():
+    healths = track(*(charge(day, 95 - day / 73) for day in range(0, 500, 5)))
+    assert healths[30].forecast is None
+    assert healths[-1].forecast["soh_in_1_year_percent"] == pytest.approx(95 - 860 / 73, abs=1)
+    assert healths[-1].forecast["end_of_life"][:4] in ("1972", "1973")

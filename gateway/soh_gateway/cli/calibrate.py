@@ -1,6 +1,7 @@
 """`soh-gateway calibrate`."""
 
 import json
+import logging
 import time
 import uuid
 from argparse import ArgumentParser, Namespace
@@ -10,6 +11,7 @@ from typing import Any
 from soh_gateway.cli.options import add_config, positive
 from soh_gateway.config import Config, load_config
 from soh_gateway.core.errors import InputError
+from soh_gateway.core.values import Calibration
 from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.kinds import Command
 from soh_gateway.plugins.registry import Plugins
@@ -54,6 +56,8 @@ def _run(options: Namespace) -> None:
     answer = _submit(config, options.plugins, command)
     if not answer["outcome"]["ok"]:
         raise InputError(answer["outcome"]["error"])
+    if flaws := Calibration("", 0, 0, temperature_c=options.temperature_c, c_rate=options.c_rate).flaws:
+        logging.warning("the test was made %s, so it counts for less", " and ".join(flaws))
     (health,) = (entry["health"] for entry in answer["status"]["batteries"] if entry["battery"] == options.battery)
     print(f"Calibration {command['id']} is recorded. {options.battery}: {describe_health(health)}")
 

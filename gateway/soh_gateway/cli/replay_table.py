@@ -29,6 +29,8 @@ class ReplayTable:
             self._session = message.payload
         elif message.topic.endswith("/health"):
             self._print_row(message.payload)
+        elif message.topic.endswith("/alert"):
+            print(f"{message.payload['time']}  alert: {message.payload['message']}", flush=True)
         elif "request" in message.payload:
             self._open_request = message.payload
 

@@ -97,6 +97,8 @@ def _log_message(message: Message) -> None:
         log.info("%s: %s", payload["battery"], describe_health(payload))
     elif "request" in payload:
         log.info("%s: request %s (%s) is %s", *(payload[key] for key in ("battery", "request", "reason", "state")))
+    elif "kind" in payload:
+        log.warning("%s: %s", payload["battery"], payload["message"])
     elif payload.get("error"):
         log.warning("command %r was refused: %s", payload["id"], payload["error"])
 

@@ -5,12 +5,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from soh_gateway.core import suspicion
+from soh_gateway.core.alerts import Alert, charge_alerts, health_alerts
 from soh_gateway.core.charge import Charge
 from soh_gateway.core.interfaces import State
+from soh_gateway.core.reference import as_reference
 from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Evidence, Health
 
 PAIRING_S = 14 * DAY_S
+REFERENCES_APART_S = 60 * DAY_S  # a reference charge adds nothing sooner after another, or after a test
 NO_EVIDENCE = Declined("none", "No charge or calibration has been recorded yet.")
 
 
@@ -38,33 +42,60 @@ class Checkpoint:
     recent_charges: list[tuple[str, float]] = field(default_factory=list)  # session and end, for pairing
     # By estimator: the last calibration, until when a later charge is its nearest, and the state before it.
     pairings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    calibrated_s: float | None = None  # by a test or a reference charge
+    doubts: dict[str, float] = field(default_factory=dict)  # reasons for a test, and when each arose
+    suspicion: State = field(default_factory=dict)
+    alerts: State = field(default_factory=dict)
 
 
 class Fold:
-    """Steps a checkpoint forward. `load` gives the charge of a session."""
+    """Steps a checkpoint forward. `load` gives the charge of a session. `alerts` are the last step's."""
 
     def __init__(self, battery: Battery, methods: Methods, load: Callable[[str], Charge], at: Checkpoint) -> None:
         self.checkpoint = at
         self.health: Health | Declined = NO_EVIDENCE
+        self.alerts: list[Alert] = []
         self._battery = battery
         self._methods = methods
         self._load = load
 
     def add_charge(self, session: str, charge: Charge) -> Mapping[str, Estimate | Declined]:
         """What each estimator makes of the next charge."""
+        answers, estimates = self._ask(charge)
+        if suspicion.has_risen(estimates, self.checkpoint.suspicion):  # nothing learnt of the old pack holds
+            self.checkpoint = Checkpoint(doubts={"battery_changed": charge.end_s})
+            answers, estimates = self._ask(charge)
         at = self.checkpoint
+        if suspicion.disagree(estimates, at.suspicion):
+            at.doubts.setdefault("estimators_disagree", charge.end_s)
+        else:
+            at.doubts.pop("estimators_disagree", None)
+        at.recent_charges = [past for past in at.recent_charges if charge.end_s - past[1] <= PAIRING_S]
+        at.recent_charges.append((session, charge.end_s))
+        self.alerts = list(charge_alerts(charge, self._battery, at.alerts))
+        self._track(Evidence(charge.end_s, estimates))
+        is_wanted = at.doubts or at.calibrated_s is None or charge.end_s - at.calibrated_s >= REFERENCES_APART_S
+        if is_wanted and (reference := as_reference(session, charge, self._battery)):
+            self._calibrate(reference)
+        return answers
+
+    def _ask(self, charge: Charge) -> tuple[dict[str, Estimate | Declined], dict[str, Estimate]]:
         answers = {}
         for name in self._methods.estimators:
             self._pair_again_if_nearer(name, charge)
-            answers[name] = self._methods.estimate(name, charge, at.estimators.setdefault(name, {}))
-        at.recent_charges = [past for past in at.recent_charges if charge.end_s - past[1] <= PAIRING_S]
-        at.recent_charges.append((session, charge.end_s))
-        self._track(Evidence(charge.end_s, {n: a for n, a in answers.items() if isinstance(a, Estimate)}))
-        return answers
+            answers[name] = self._methods.estimate(name, charge, self.checkpoint.estimators.setdefault(name, {}))
+        return answers, {name: answer for name, answer in answers.items() if isinstance(answer, Estimate)}
 
     def add_calibration(self, calibration: Calibration) -> None:
+        """Takes the next capacity test."""
+        self.alerts = []
+        self._calibrate(calibration)
+
+    def _calibrate(self, calibration: Calibration) -> None:
         """Lets each estimator learn from the last usable charge, until a nearer one follows."""
         at, measured = self.checkpoint, calibration.estimate(self._battery)
+        at.calibrated_s, at.doubts = calibration.time_s, {}
+        suspicion.settle(at.suspicion)
         near = [(session, calibration.time_s - end_s) for session, end_s in reversed(at.recent_charges)]
         for name in self._methods.estimators:
             state = at.estimators.setdefault(name, {})
@@ -95,3 +126,8 @@ class Fold:
     def _track(self, evidence: Evidence) -> None:
         self.checkpoint.time_s = evidence.time_s
         self.health = self._methods.track(evidence, self.checkpoint.tracker)
+        if isinstance(self.health, Health):
+            tested = evidence.calibration is not None
+            self.alerts += health_alerts(
+                self.health, evidence.time_s, self._battery, self.checkpoint.alerts, tested=tested
+            )

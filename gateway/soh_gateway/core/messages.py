@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from soh_gateway.core.charge import Charge
-from soh_gateway.core.planner import PROCEDURE, Request
+from soh_gateway.core.planner import Request, procedure
 from soh_gateway.core.times import iso
 from soh_gateway.core.values import Battery, Declined, Estimate, Health, Message
 
@@ -84,7 +84,21 @@ def health_fields(health: Health | Declined, battery: Battery) -> Fields:
             "capacity_ah": round(health.soh_percent / 100 * battery.nominal_ah, 3),
         }
         basis, forecast = {"kind": health.basis_kind, "text": health.basis_text}, health.forecast
-    return {**figures, "nominal_ah": battery.nominal_ah, "basis": basis, "forecast": forecast}
+    return {
+        **figures,
+        "nominal_ah": battery.nominal_ah,
+        **_retention(health, battery),
+        "basis": basis,
+        "forecast": forecast,
+    }
+
+
+def _retention(health: Health | Declined, battery: Battery) -> Fields:
+    if isinstance(health, Declined) or battery.baseline_ah is None:
+        return {"retention_percent": None, "retention_interval_percent": None}
+    figures = (health.soh_percent, *health.interval_percent)
+    retention, *interval = (_rounded(figure * battery.nominal_ah / battery.baseline_ah) for figure in figures)
+    return {"retention_percent": retention, "retention_interval_percent": interval}
 
 
 def context_fields(session: str | None, bms_soh_percent: float | None, pending: Request | None) -> Fields:
@@ -96,9 +110,10 @@ def context_fields(session: str | None, bms_soh_percent: float | None, pending: 
     }
 
 
-def request_fields(request: Request) -> Fields:
+def request_fields(request: Request, battery: Battery) -> Fields:
     """The body of a `calibration/<request>` message."""
-    return {"request": request.id, "state": request.state, "reason": request.reason, "procedure": PROCEDURE}
+    steps = procedure(voltage_can_judge=bool(battery.chemistry and battery.cells_in_series))
+    return {"request": request.id, "state": request.state, "reason": request.reason, "procedure": steps}
 
 
 def _rounded(value: float | None) -> float | None:

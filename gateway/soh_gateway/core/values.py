@@ -1,21 +1,27 @@
 """The small values that pass between the gateway and its plugins."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 CHEMISTRIES = ("nmc", "nca", "lco", "lfp")
 Z_90 = 1.6449  # half the width of a 90 % interval, in standard deviations
+# Outside these conditions a test shows less than the capacity, by an amount that differs between cells.
+COLD_C, COLD_PERCENT_EACH_C = 15.0, 1.0
+FAST_C, FAST_PERCENT_EACH_C = 0.5, 5.0
 
 
 @dataclass(frozen=True)
 class Battery:
-    """What is known of a pack beforehand."""
+    """What is known of a pack beforehand. `baseline_ah` is what its own first test gave."""
 
     id: str
     nominal_ah: float
     cells_in_series: int | None = None
     chemistry: str | None = None
+    baseline_ah: float | None = None
+    end_of_life_percent: float = 80.0
 
 
 @dataclass(frozen=True)
@@ -58,10 +64,22 @@ class Calibration:
     c_rate: float | None = None
     note: str | None = None
 
+    @property
+    def flaws(self) -> dict[str, float]:
+        """What was wrong with the conditions, in words, and the uncertainty in percent that each adds."""
+        found = {}
+        if self.temperature_c is not None and self.temperature_c < COLD_C:
+            found[f"in the cold, at {self.temperature_c:g} °C"] = COLD_PERCENT_EACH_C * (COLD_C - self.temperature_c)
+        if self.c_rate is not None and self.c_rate > FAST_C:
+            found[f"at a high rate, {self.c_rate:g} C"] = FAST_PERCENT_EACH_C * (self.c_rate - FAST_C)
+        return found
+
     def estimate(self, battery: Battery) -> Estimate:
         """The measurement as SOH."""
         soh = 100 * self.capacity_ah / battery.nominal_ah
-        return Estimate(soh, soh * self.uncertainty_percent / 100 / Z_90, 0.0, ("calibration",))
+        return Estimate(
+            soh, soh * math.hypot(self.uncertainty_percent, *self.flaws.values()) / 100 / Z_90, 0.0, ("calibration",)
+        )
 
 
 @dataclass(frozen=True)

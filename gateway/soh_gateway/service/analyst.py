@@ -1,5 +1,6 @@
 """One battery's record into health, requests and messages."""
 
+import copy
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,10 +9,11 @@ from typing import TypeAlias
 from sqlite_utils import Database
 
 from soh_gateway.core import messages, planner
+from soh_gateway.core.alerts import Alert
 from soh_gateway.core.fold import Checkpoint, Fold
 from soh_gateway.core.messages import Fields
-from soh_gateway.core.planner import Milestone, Request, Schedule
-from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Message
+from soh_gateway.core.planner import Knowledge, Milestone, Request, Schedule
+from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Evidence, Health, Message
 from soh_gateway.plugins.methods import GuardedMethods
 from soh_gateway.store.database import transaction
 from soh_gateway.store.history import ChargeRef, History, Saved
@@ -49,8 +51,9 @@ class Analyst:
     def review(self, now_s: float) -> None:
         """Asks for a test that has come due while nothing happened."""
         if saved := self.history.saved():
+            health = self._methods.track(Evidence(now_s), copy.deepcopy(saved.fold.tracker))
             with transaction(self._db):
-                if changes := self._plan(now_s, just_calibrated=False):
+                if changes := self._plan(now_s, saved.fold, health, just_calibrated=False):
                     self._publish(saved, changes, now_s)
 
     def dismiss(self, request: Request, now_s: float) -> None:
@@ -99,21 +102,28 @@ class Analyst:
             if isinstance(new, ChargeRef):
                 session = messages.session_fields(new.session, new.source, self.history.load(new.session), answers[new])
                 self._post("session", new.time_s, session)
-            changes = self._plan(time_s, just_calibrated=isinstance(new, Calibration))
+            is_reference = isinstance(new, ChargeRef) and fold.checkpoint.calibrated_s == new.time_s
+            just_calibrated = is_reference or isinstance(new, Calibration)
+            changes = self._plan(time_s, fold.checkpoint, fold.health, just_calibrated=just_calibrated)
             health = messages.health_fields(fold.health, self.battery)
             self._publish(Saved(self._methods.fingerprint, fold.checkpoint, health), changes, time_s)
+            if isinstance(new, Calibration) and new.flaws:
+                text = f"the test {new.id} was made {' and '.join(new.flaws)}, so it counts for less"
+                self._post("alert", new.time_s, Alert("calibration_flagged", text)._asdict())
+            # A history that is worked out again does not repeat its last alerts.
+            for alert in fold.alerts if new and new.time_s == time_s else ():
+                self._post("alert", time_s, alert._asdict())
 
-    def _plan(self, now_s: float, *, just_calibrated: bool) -> list[Request]:
+    def _plan(self, now_s: float, at: Checkpoint, health: Health | Declined, *, just_calibrated: bool) -> list[Request]:
         """Closes and opens requests as the planner says, and returns those."""
 
         def milestone(time_s: float | None) -> Milestone | None:
             return None if time_s is None else Milestone(time_s, self.history.odometer_near(time_s))
 
-        tested_s = max((past.time_s for past in self.history.calibrations(analysed=True)), default=None)
+        width = health.interval_percent[1] - health.interval_percent[0] if isinstance(health, Health) else None
         now = Milestone(now_s, self.history.latest("odometer_km"))
-        reason = planner.reason_to_ask(
-            self._schedule, now, milestone(tested_s), milestone(self.requests.last_dismissed_s())
-        )
+        calibrated, dismissed = milestone(at.calibrated_s), milestone(self.requests.last_dismissed_s())
+        reason = planner.reason_to_ask(self._schedule, now, calibrated, dismissed, Knowledge(width, at.doubts))
         changes = []
         if request := self.requests.pending():
             state = planner.fate(request, reason, just_calibrated=just_calibrated)
@@ -133,7 +143,7 @@ class Analyst:
         self.history.save(saved)
         self._post("health", now_s if saved.fold.time_s is None else saved.fold.time_s, saved.health)
         for request in changes:
-            message = self._post(f"calibration/{request.id}", now_s, messages.request_fields(request))
+            message = self._post(f"calibration/{request.id}", now_s, messages.request_fields(request, self.battery))
             if request.state != "pending":
                 self._outbox.add(Message(message.topic, None, retained=True))
 

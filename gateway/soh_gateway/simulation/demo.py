@@ -90,9 +90,7 @@ def run_demo(plugins: Plugins, seed: int) -> None:
     truth = np.array([soh for soh, _ in results])
     estimate, low, high = np.array([[h["soh_percent"], *h["interval_percent"]] for _, h in results]).T
     by_model = sum(any(e["estimator"] == "random-forest" for e in s["estimates"]) for s in subscriber.sessions)
-    print(
-        f"\nThe ONNX model answered {by_model} of {CHARGES} charges; {len(subscriber.replies)} requests were fulfilled."
-    )
+    print(f"\nThe ONNX model answered {by_model} of {CHARGES} charges. Tests asked for: {len(subscriber.replies)}.")
     print(
         f"Over the two years the error was {np.sqrt(np.mean((estimate - truth) ** 2)):.2f} points RMS, and the "
         f"interval held the truth after {np.mean((low <= truth) & (truth <= high)):.0%} of the charges."

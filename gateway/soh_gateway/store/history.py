@@ -45,7 +45,7 @@ class History:
 
     def set_rating(self, battery: Battery) -> None:
         """Notes a changed description. It is taken as a correction, valid for the whole history."""
-        columns, values = "battery, nominal_ah, cells_in_series, chemistry", astuple(battery)
+        columns, values = "battery, nominal_ah, cells_in_series, chemistry", astuple(battery)[:4]
         last = self._db.execute(f"select {columns} from ratings where battery = ? order by id desc", [battery.id])
         if last.fetchall()[:1] != [values]:
             self._db.execute(f"insert into ratings ({columns}) values (?, ?, ?, ?)", values)

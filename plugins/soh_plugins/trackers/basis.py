@@ -14,11 +14,13 @@ def day(time_s: float) -> str:
     return f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%d}"
 
 
-def basis(sources: Sequence[State], tested_s: float | None) -> tuple[str, str]:
+def basis(sources: Sequence[State], tested_s: float | None, test_kind: str | None) -> tuple[str, str]:
     """The kind and the text. A source has an estimator's `name`, its `evidence` and its `count` of charges."""
     counts = ", ".join(f"{s['count']} {'charge' if s['count'] == 1 else 'charges'} by {s['name']}" for s in sources)
     if tested_s is not None:
         others = f", and on {counts}." if sources else " alone."
+        if test_kind == "reference_charge":
+            return "reference_charge", f"Rests on a charge from empty to full of {day(tested_s)}{others}"
         return "calibrated", f"Rests on a capacity test of {day(tested_s)}{others}"
     if {kind for source in sources for kind in source["evidence"]} == {"soc"}:
         return "soc_only", (

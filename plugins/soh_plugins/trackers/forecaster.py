@@ -51,7 +51,7 @@ class Forecaster(Tracker):
             mixture = self.start()
         if has_news:
             self._take(evidence, battery, mixture, state, time_s)
-        return self._health(mixture, state, time_s)
+        return self._health(mixture, state, time_s, battery.end_of_life_percent)
 
     def _useless(self, state: State) -> float:
         """Age makes evidence useless; a wide interval that it had from the start does not."""
@@ -71,11 +71,13 @@ class Forecaster(Tracker):
         self.review(mixture, state, fusion.step)
         state.update(mixture=mixture.saved(), sd=mixture.miss(mixture.view(0), 0, 0)[1])
 
-    def _health(self, mixture: Mixture, state: State, time_s: float) -> Health:
+    def _health(self, mixture: Mixture, state: State, time_s: float, limit: float) -> Health:
         soh, variance = self.look_ahead(mixture, state, (time_s - state["time_s"]) / YEAR_S + YEARS_AHEAD)
         soh = np.maximum(soh, 0)
         sd = np.maximum(np.sqrt(variance), Fusion(mixture, state).least_sd(time_s + YEAR_S * YEARS_AHEAD))
         years_known = (state["time_s"] - state["first_s"]) / YEAR_S
         enough = years_known >= FORECAST_AFTER_YEARS and state["updates"] >= FORECAST_AFTER_UPDATES
-        kind, text = basis(state["sources"], state["tested_s"])
-        return Health(float(soh[0]), interval(soh[0], sd[0]), kind, text, forecast(time_s, soh, sd) if enough else None)
+        kind, text = basis(state["sources"], state["tested_s"], state["test_kind"])
+        return Health(
+            float(soh[0]), interval(soh[0], sd[0]), kind, text, forecast(time_s, soh, sd, limit) if enough else None
+        )

@@ -32,6 +32,8 @@ class Fusion:
         self._state = state
         self._sources: list[State] = state.setdefault("sources", [])
         state.setdefault("tested_s", None)
+        state.setdefault("test_kind", None)
+        state.setdefault("test_bias_sd", 0.0)
         state.setdefault("hidden_drift", 0.0)
 
     def advance(self, years: float) -> None:
@@ -77,7 +79,7 @@ class Fusion:
             unexplained = max(miss**2 - 2 * noise, 0) / years
             state["hidden_drift"] = math.sqrt((state["hidden_drift"] ** 2 + unexplained) / 2)
         mixture.correct(soh, measured.soh_percent, noise, robust=False)
-        state["tested_s"] = state["time_s"]
+        state.update(tested_s=state["time_s"], test_kind=measured.evidence[0], test_bias_sd=measured.bias_sd_points)
         for place, source in self._placed():
             source["tested_bias"], source["strain"] = float(mixture.mean[place]), 0
             # An estimator that learns from the test sheds this bias by its next charge.
@@ -100,7 +102,9 @@ class Fusion:
             reach = max(reach, min(unconfirmed, 2 * (unconfirmed - Z_90 * source["bias_sd"])))
             if source["seen_s"] == self._state["time_s"] and abs(source["strain"]) > source["doubt"]:
                 reach = max(reach, abs(source["miss"]), abs(source["lean"]))
-        least: Floats = np.maximum(shared * np.sqrt(-np.expm1(-years / BIAS_YEARS)), reach / Z_90)
+        # Reference charges are counted by the pack's own sensor, so more of them do not average its error away.
+        floor = max(reach / Z_90, min(self._state["test_bias_sd"], shared or math.inf))
+        least: Floats = np.maximum(shared * np.sqrt(-np.expm1(-years / BIAS_YEARS)), floor)
         return least
 
     @property
