@@ -12,7 +12,7 @@ from soh_models.elm import blinex_weights, fit_elm, fit_ib_elm, random_layer
 from soh_models.ls_svm import renyi_entropy, select_by_entropy
 from soh_models.trainers.constant_voltage import grey_relational_grades
 from soh_models.trainers.summary import outliers_so_far
-from support.cli import payloads, replay, run
+from support.cli import declined, payloads, replay, run
 from support.packs import write_table
 
 BY_VOLTAGE = ("ib-elm", "elm", "mlp", "rbfnn", "svr", "rvm", "short-charge")
@@ -30,14 +30,14 @@ def replay_a_pack(train, folder, methods, window=(0, 1)):
 def test_every_method_serves_a_pack(train, tmp_path):
     (session,) = payloads(replay_a_pack(train, tmp_path, BY_VOLTAGE + BY_SUMMARY), "session")
     answers = {estimate["estimator"]: estimate for estimate in session["estimates"]}
-    assert session["declined"] == []
+    assert declined(session) == {}
     assert [answers[method]["soh_percent"] for method in BY_VOLTAGE] == pytest.approx([86] * 7, abs=3)
     assert all(low < 86 < high for low, high in (answers[method]["interval_percent"] for method in BY_SUMMARY))
 
 
 def test_a_partial_charge_does_not_pass_for_a_faded_pack(train, tmp_path):
     (session,) = payloads(replay_a_pack(train, tmp_path, ["ib-elm"], window=(0.15, 1)), "session")
-    assert [entry["code"] for entry in session["declined"]] == ["not_from_empty"]
+    assert declined(session) == {"ib-elm": "not_from_empty"}
 
 
 def test_a_summary_model_is_no_check_on_the_soc(train, tmp_path):

@@ -16,7 +16,7 @@ from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.replay import Replay
 from soh_gateway.simulation.demo import MODEL
 from soh_gateway.store.database import open_database
-from support.cli import refused, run
+from support.cli import declined, refused, run
 from support.packs import daily_charges, write_config, write_table
 
 
@@ -52,7 +52,7 @@ def sessions(folder, *extra, days=(0,), battery=""):
 )
 def test_a_faulty_estimator_is_reported_and_the_others_go_on(tmp_path, work):
     (session,) = sessions(tmp_path, estimator(work))
-    assert [(entry["estimator"], entry["code"]) for entry in session["declined"]] == [("guest", "plugin_error")]
+    assert declined(session) == {"guest": "plugin_error"}
     assert session["soh_percent"] == pytest.approx(90, abs=0.1)
 
 
@@ -67,7 +67,7 @@ def test_a_plugin_that_hangs_is_left_behind_and_not_called_again():
 def test_an_estimators_state_survives_a_restart(tmp_path):
     counter = estimator(lambda state: state.update(n=state.get("n", 0) + 1) or Estimate(state["n"], 1, 0, ()))
     sessions(tmp_path, counter, days=(0, 1))
-    assert sessions(tmp_path, counter, days=(2,))[0]["estimates"][1]["soh_percent"] == 3
+    assert sessions(tmp_path, counter, days=(2,))[0]["estimates"][-1]["soh_percent"] == 3
 
 
 def test_an_observer_sees_every_message_and_cannot_change_one(tmp_path):
@@ -77,17 +77,17 @@ def test_an_observer_sees_every_message_and_cannot_change_one(tmp_path):
     assert [topic.split("/")[3] for topic in topics] == ["session", "health", "calibration"]
 
 
-@pytest.mark.parametrize(("battery", "declined"), [("", ["random-forest"]), ("models = []", [])])
-def test_a_shipped_model_runs_unless_the_battery_names_its_own(tmp_path, battery, declined):
+@pytest.mark.parametrize(("battery", "names"), [("", ["random-forest"]), ("models = []", [])])
+def test_a_shipped_model_runs_unless_the_battery_names_its_own(tmp_path, battery, names):
     (session,) = sessions(tmp_path, plugin("register_models", Model("shipped", MODEL)), battery=battery)
-    assert [entry["estimator"] for entry in session["declined"]] == declined
+    assert list(declined(session)) == names
 
 
 def test_a_damaged_bundle_stops_a_replay_but_not_the_gateway(tmp_path):
     shutil.copytree(MODEL, tmp_path / "model")
     (tmp_path / "model" / "model.onnx").write_bytes(b"cut short")
     (session,) = sessions(tmp_path, battery='models = ["model"]')
-    assert (session["declined"][0]["code"], len(session["estimates"])) == ("model_unusable", 1)
+    assert (declined(session), len(session["estimates"])) == ({"model": "model_unusable"}, 1)
     table = write_table(tmp_path / "t.csv", daily_charges([0]))
     assert "does not match its checksum" in refused("replay", table, "--nominal-ah", 100, "--model", tmp_path / "model")
 

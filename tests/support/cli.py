@@ -31,3 +31,10 @@ def replay(*arguments, **options):
 def payloads(messages, level):
     """The payloads whose topic has this level, such as "session", "health" or "calibration"."""
     return [payload for topic, payload in messages if payload and level in topic.split("/")[2:]]
+
+
+def declined(session):
+    """The codes by estimator, but for `self-alignment`, which declines every battery's first charge."""
+    return {
+        entry["estimator"]: entry["code"] for entry in session["declined"] if entry["estimator"] != "self-alignment"
+    }
