@@ -75,7 +75,7 @@ class Design:
         return (groups % MOST_FOLDS == fold for fold in np.unique(groups % MOST_FOLDS))
 
 
-def design(training: Training, feature: str, parameters: Mapping[str, Any]) -> Design:
+def design(training: Training, feature: str, parameters: Mapping[str, Any], fewest: int = FEWEST_CHARGES) -> Design:
     """Calls the same feature plugin as the daemon. It must give `vector`, and may give `c_rate` and `temperature_c`."""
     plugin, dataset = training.plugins.get("feature", feature), training.dataset
     usable, reasons = [], Counter[str]()
@@ -88,9 +88,9 @@ def design(training: Training, feature: str, parameters: Mapping[str, Any]) -> D
             reasons["a feature is missing"] += 1
         else:
             usable.append((example, features))
-    if len(usable) < FEWEST_CHARGES:
+    if len(usable) < fewest:
         causes = "".join(f"; {count} were left out: {reason}" for reason, count in reasons.most_common())
-        raise InputError(f"{dataset.name}: {len(usable)} charges are usable, and {FEWEST_CHARGES} are needed{causes}")
+        raise InputError(f"{dataset.name}: {len(usable)} charges are usable, and {fewest} are needed{causes}")
     return Design(
         feature,
         parameters,

@@ -107,10 +107,11 @@ def _windows(training: Training, curves: Design, shared: dict[str, Any], setting
     for out in curves.folds() if len(curves.names) > 1 else [np.ones(len(curves.soh), dtype=bool)]:
         machine = _machine(curves if out.all() else curves.take(~out), settings, training.seed)
         own = replace(training, dataset=subset(training.dataset, curves.take(out).names))
-        parts += [design(own, FEATURE, shared | machine | {"seed": training.seed + 1 + n}) for n in range(WINDOWS)]
+        parts += [design(own, FEATURE, shared | machine | {"seed": training.seed + 1 + n}, 1) for n in range(WINDOWS)]
     columns = [field.name for field in fields(Design) if field.name not in ("feature", "parameters")]
     joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in columns}
-    return replace(parts[0], **joined)
+    in_time_order = np.argsort(np.concatenate([np.linspace(0, 1, len(part.soh)) for part in parts]), kind="stable")
+    return replace(parts[0], **joined).take(in_time_order)
 
 
 PLUGINS = (ShortCharge(),)

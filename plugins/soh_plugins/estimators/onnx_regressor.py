@@ -30,6 +30,7 @@ class OnnxEstimator(Estimator):
         self.name = card["method"]
         self.feature = card["feature"]["name"]
         self.parameters = card["feature"]["parameters"]
+        self._evidence = tuple(card.get("evidence", ["voltage"]))
         self._domain = Domain(card["domain"])
         self._offset, self._scale = (np.array(card["scaling"][key], dtype=float) for key in ("offset", "scale"))
         self._sd, self._bias_sd = float(card["error"]["sd_points"]), float(card["error"]["bias_sd_points"])
@@ -64,7 +65,7 @@ class OnnxEstimator(Estimator):
         if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
             return Declined("implausible", f"the model gives {soh:.0f} %, which no working battery has")
         added = math.hypot(SENSOR_GAIN_SD * soh, self._domain.doubt_points(features))
-        return Estimate(soh, math.hypot(self._sd, added), math.hypot(self._bias_sd, added), ("voltage",))
+        return Estimate(soh, math.hypot(self._sd, added), math.hypot(self._bias_sd, added), self._evidence)
 
 
 PLUGINS = (OnnxRuntime(),)

@@ -22,9 +22,9 @@ def basis(sources: Sequence[State], tested_s: float | None, test_kind: str | Non
         if test_kind == "reference_charge":
             return "reference_charge", f"Rests on a charge from empty to full of {day(tested_s)}{others}"
         return "calibrated", f"Rests on a capacity test of {day(tested_s)}{others}"
-    if {kind for source in sources for kind in source["evidence"]} == {"soc"}:
+    if all("soc" in source["evidence"] for source in sources):
         return "soc_only", (
             f"Rests on {counts}, and so on the BMS's own SOC. A BMS that counts against a fixed capacity "
-            "hides fade from this figure and its interval. No capacity test has confirmed it."
+            "can hide fade from this figure and its interval. No capacity test has confirmed it."
         )
     return "estimated", f"Rests on {counts}. No capacity test has confirmed it."

@@ -134,7 +134,7 @@ class Fusion:
         source["scatter"] += (jitter**2 * noise / stated - source["scatter"]) / MEMORY
         source["count"] += 1
         source["bias_sd"] += (estimate.bias_sd_points - source["bias_sd"]) / min(source["count"], MEMORY)
-        source["evidence"] = sorted({*source["evidence"], *estimate.evidence})
+        source["evidence"] = list(estimate.evidence)
         lean = (source["lean"] + miss) / 2 if source["count"] > 1 else 0.0
         # A lone outlier is brushed aside only if this estimator has lately said otherwise.
         little_known = source["count"] <= 2 or self._state["time_s"] - source["seen_s"] > LATELY_S
