@@ -43,7 +43,9 @@ def rows() -> list[Row]:
 
 
 def _row(method: str, data: str, paper: str, splits: Sequence[str], *options: str, dataset: str = "oxford") -> Row:
-    results = [evaluate(DATA / "cells" / dataset, method, *_split(method, train), *options) for train in splits]
+    results = [
+        evaluate(DATA / "cells" / dataset, method, *(["--train", train] if train else []), *options) for train in splits
+    ]
     cells = [cell for result in results for cell in result["batteries"].values()]
     answered = [result["charges"] * result["answered"] for result in results]
     overall = math.sqrt(fmean([result["rmse_points"] ** 2 for result in results], answered))
@@ -55,10 +57,3 @@ def _row(method: str, data: str, paper: str, splits: Sequence[str], *options: st
         sum(answered) / sum(result["charges"] for result in results),
         fmean([result["coverage"] for result in results], answered),
     )
-
-
-def _split(method: str, train: str) -> list[str]:
-    if not train:
-        return []
-    has_base = method.startswith("sbc-") or method == "blended"
-    return ["--train", train, *["--set", f"base={train.split(',')[0]}"] * has_base]

@@ -18,9 +18,9 @@ def batteries_of(dataset: Dataset) -> list[str]:
     return sorted({example.battery for example in dataset.examples})
 
 
-def subset(dataset: Dataset, batteries: Collection[str]) -> Dataset:
-    """The dataset with only these batteries."""
-    return replace(dataset, examples=tuple(example for example in dataset.examples if example.battery in batteries))
+def subset(dataset: Dataset, batteries: Sequence[str]) -> Dataset:
+    """The dataset with only these batteries, in this order."""
+    return replace(dataset, examples=tuple(e for name in batteries for e in dataset.examples if e.battery == name))
 
 
 def require_batteries(wanted: Iterable[str], known: Collection[str]) -> None:
@@ -48,7 +48,7 @@ def read_dataset(
                 )
             homes[name] = home, labels
     require_batteries(batteries or (), homes)
-    names = sorted(set(batteries or homes))
+    names = list(dict.fromkeys(batteries or sorted(homes)))
     examples: list[Example] = []
     for number, name in enumerate(names, 1):
         home, labels = homes[name]

@@ -107,6 +107,12 @@ def test_the_base_model_rests_on_one_battery_alone(cells):
 
     plain = estimate(None)
     assert (estimate("cell1"), estimate("cell2")) == pytest.approx((plain + 5, plain))
+    reordered = Training(subset(cells, ["cell2", "cell1"]), PLUGINS, {"low_v": "3.62"}, 0, print)
+    by_order, by_name = (
+        PLUGINS.get("trainer", "sbc-base").train(replace(reordered, settings=reordered.settings | more)).files
+        for more in ({}, {"base": "cell2"})
+    )
+    assert by_order == by_name
     assert estimate("cell2", base="cell2") == pytest.approx(plain + 5, abs=1)
 
 
