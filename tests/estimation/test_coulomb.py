@@ -21,6 +21,12 @@ def with_jump(points):
     return HOUR.with_columns(soc_pct=HOUR["soc_pct"] + points * (np.arange(len(HOUR)) > 2500))
 
 
+def racing(since=45, points=12):
+    """SOC makes up some points within 3 % of the charge."""
+    exact = 10 + np.cumsum(HOUR["current_a"]) / 36 / 90
+    return HOUR.with_columns(soc_pct=np.floor(exact + points * ((exact - since) / 3).clip(0, 1)))
+
+
 @given(st.floats(60, 110), st.floats(5, 6))
 def test_whole_percent_soc_and_stepped_current_cost_little(capacity_ah, soc):
     samples = drive_cycle((60, 0), (700, 90), (600, 45), (900, 12), (60, 0), capacity_ah=capacity_ah, soc=soc)
@@ -44,8 +50,7 @@ def test_a_shorter_span_or_a_gap_widens_the_interval():
     ("samples", "options", "code"),
     [
         (HOUR.take(slice(900)), {}, "soc_span_too_small"),
-        (with_jump(8), {}, "soc_jump"),
-        (with_jump(-8), {}, "soc_jump"),
+        (racing(since=13, points=30).take(slice(700)), {}, "soc_jump"),
         (HOUR.with_columns(soc_pct=np.full(len(HOUR), np.nan)), {}, "no_soc"),
         (HOUR, {"soc_scale": "counted"}, "soc_not_evidence"),
         (HOUR, {"battery": replace(BATTERY, nominal_ah=40)}, "implausible"),
@@ -55,9 +60,30 @@ def test_it_declines(samples, options, code):
     assert estimate(samples, **options).code == code
 
 
-def test_a_bms_that_mostly_jumps_is_distrusted_until_it_stops():
+@pytest.mark.parametrize("samples", [with_jump(8), with_jump(-8), with_jump(3), racing(), racing(25, 35)])
+def test_a_correction_is_left_out_of_the_figure_but_not_of_the_interval(samples):
+    found = estimate(samples)
+    assert found.soh_percent == pytest.approx(90, abs=0.3)
+    assert found.bias_sd_points > estimate(HOUR).bias_sd_points
+    assert found.interval_percent[0] < 100 * 50 / np.ptp(samples["soc_pct"]) < found.interval_percent[1]
+
+
+def test_a_bms_that_races_is_doubted_until_it_gets_past_that_soc_without():
     state = {}
-    for _ in range(3):
-        estimate(with_jump(10), state)
-    assert [estimate(HOUR, state).code for _ in range(2)] == ["soc_unreliable"] * 2
-    assert estimate(HOUR, state).soh_percent == pytest.approx(90, abs=0.05)
+    doubt = estimate(racing(), state).bias_sd_points
+    assert min(estimate(HOUR.take(slice(2000)), state).bias_sd_points for _ in range(20)) > 0.99 * doubt
+    assert [estimate(HOUR, state).bias_sd_points for _ in range(20)][-1] < 3 < doubt / 4
+
+
+def test_charge_that_a_gap_hides_does_not_tilt_the_line():
+    paused = drive_cycle((60, 0), (1500, 50), (700, 0), (1500, 50))
+    seconds = paused.time_s - paused.time_s[0]
+    assert estimate(paused.take((seconds < 1550) | (seconds > 2270))).soh_percent == pytest.approx(90, abs=0.3)
+
+
+def test_a_loss_is_believed_at_once_and_a_gain_at_the_second_charge():
+    state = {}
+    sizes = [80] * 5 + [70, 80, 92, 92]
+    found = [estimate(drive_cycle((3600, 50), step_s=10, capacity_ah=size), state) for size in sizes]
+    assert found.pop(-2).code == "unconfirmed_rise"
+    assert [one.soh_percent for one in found[-3:]] == pytest.approx([70, 80, 92], abs=0.2)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from soh_gateway.core.charge import Charge
+from soh_gateway.core.combination import combined_soh
 from soh_gateway.core.planner import Request, procedure
 from soh_gateway.core.times import iso
 from soh_gateway.core.values import Battery, Declined, Estimate, Health, Message
@@ -41,8 +42,6 @@ def battery_message(gateway: str, battery: str, level: str, time_s: float, seq: 
 def session_fields(session: str, source: str, charge: Charge, answers: Mapping[str, Estimate | Declined]) -> Fields:
     """The body of a `session` message."""
     estimates = {name: answer for name, answer in answers.items() if isinstance(answer, Estimate)}
-    weights = [(estimate.sd_points**-2, estimate.soh_percent) for estimate in estimates.values()]
-    combined = sum(w * soh for w, soh in weights) / sum(w for w, _ in weights) if weights else None
     rows, soc = charge.during, charge.during.known("soc_pct")
     gaps = rows["gap"][1:] > 0
     return {
@@ -55,7 +54,7 @@ def session_fields(session: str, source: str, charge: Charge, answers: Mapping[s
         "soc_end_percent": _rounded(soc[-1]) if len(soc) else None,
         "gaps": int(gaps.sum()),
         "gap_s": _rounded((rows.time_s[1:] - rows.time_s[:-1])[gaps].sum()),
-        "soh_percent": _rounded(combined),
+        "soh_percent": _rounded(combined_soh(estimates.values())),
         "estimates": [
             {
                 "estimator": name,

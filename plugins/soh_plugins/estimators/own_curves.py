@@ -21,6 +21,7 @@ WORST_SD = 0.04
 WORST_MISFIT = 2.5
 PATIENCE = 10  # charges in a row that do not fit, after which the kept curves are given up
 RECENT = 6  # sizes
+SURPRISES, WORST_SURPRISE = 20, 9.0  # how many are kept, and the most that one real step adds
 
 
 @dataclass(frozen=True)
@@ -33,42 +34,39 @@ class Size:
 
 
 def measure(features: Features, battery: Battery, state: State) -> Size | Declined:
-    """The size of a charge, whose curve is kept if it is worth it. A charge that comes twice counts once."""
+    """The size of a charge, whose curve is kept if it is worth it. A charge that comes twice counts once.
+
+    When the kept curves no longer serve, all of `state` is cleared and sizes start on a new scale.
+    """
     curve, time_s = features["curve"], float(features["end_s"][0])
-    span = float(np.ptp(curve[:, CHARGE]))
     if battery.chemistry not in SLOPED and _rise(curve) < FLAT_V:
         return Declined("curve_flat", "the voltage rose too little to show a capacity, as on the plateau of LFP")
     if again := [size for size in recent(state) if size.time_s == time_s]:
         return again[0]
     new = {"rows": curve.round(4).tolist(), "time_s": time_s, "place": [0.0, 0.0]}
     if "curves" not in state:
-        if span < FIRST_SPAN:
-            return Declined("no_earlier_curve", f"the first curve must span {100 * FIRST_SPAN:.0f} points")
-        state["curves"] = [new]
-        return _remember(Size(time_s, 0.0, FIRST_SD), state)
+        return _begin(new, state)
     kept = state["curves"]
     curves = [*(np.array(old["rows"]) for old in kept), curve]
     fit = align(curves, np.array([old["place"] for old in kept]), level(recent(state))[0])
     if fit.misfit > WORST_MISFIT:
-        state["misfits"] = state.get("misfits", 0) + 1
+        state["misfits"] += 1
+        if state["misfits"] >= min(PATIENCE, len(kept) + 1):
+            return _begin(new, state)
         return Declined("curve_differs", "the voltage curve does not have the shape of this pack's earlier ones")
-    sd = math.hypot(fit.sd, math.sqrt(features["curve_gap_variance"][0]) / 100 / span)
+    sd = math.hypot(fit.sd, math.sqrt(features["curve_gap_variance"][0]) / 100 / _span(new))
     if sd > WORST_SD:
-        if len(kept) == 1 and span > np.ptp(curves[0][:, CHARGE]):
-            state["misfits"] = PATIENCE if span > FIRST_SPAN else 0
+        if len(kept) == 1 and (_span(new) > _span(kept[0]) or time_s - kept[0]["time_s"] > STALE_S):
+            return _begin(new, state)
         return Declined(
             "too_little_overlap",
-            f"what this charge shares with earlier ones leaves {100 * sd:.0f} % of doubt; "
+            f"what this charge shares with earlier ones leaves {100 * sd:.1f} % of doubt; "
             f"{100 * WORST_SD:.0f} % is the limit",
         )
     state["misfits"] = 0
     _keep([*kept, new], fit.places, state)
-    return _remember(Size(time_s, float(fit.places[-1, 1]), sd), state)
-
-
-def is_lost(state: State) -> bool:
-    """Whether the kept curves no longer serve, so that all must be learnt again."""
-    return bool(state.get("misfits", 0) >= PATIENCE)
+    log = float(fit.places[-1, 1])
+    return _remember(Size(time_s, log, sd * _restlessness(log, sd, state)), state)
 
 
 def recent(state: State) -> list[Size]:
@@ -88,6 +86,26 @@ def _rise(curve: Floats) -> float:
     return float(np.median((volts[lag:] - volts[:-lag]) / (curve[lag:, CHARGE] - curve[:-lag, CHARGE])))
 
 
+def _span(curve: State) -> float:
+    return float(curve["rows"][-1][CHARGE] - curve["rows"][0][CHARGE])
+
+
+def _begin(curve: State, state: State) -> Size | Declined:
+    if _span(curve) < FIRST_SPAN:
+        return Declined("no_earlier_curve", f"the first curve must span {100 * FIRST_SPAN:.0f} % of nominal_ah")
+    state.clear()
+    state.update(curves=[curve], misfits=0, last=[0.0, FIRST_SD], surprises=[])
+    return _remember(Size(curve["time_s"], 0.0, FIRST_SD), state)
+
+
+def _restlessness(log: float, sd: float, state: State) -> float:
+    """How many times more than their fits promise this pack's sizes have differed from one charge to the next."""
+    (last_log, last_sd), earlier = state["last"], state["surprises"]
+    state["last"] = [log, sd]
+    state["surprises"] = [*earlier, min((log - last_log) ** 2 / (sd**2 + last_sd**2), WORST_SURPRISE)][-SURPRISES:]
+    return max(1.0, math.sqrt(np.mean([1.0, *earlier])))
+
+
 def _remember(size: Size, state: State) -> Size:
     state["recent"] = [*state.get("recent", []), [size.time_s, size.log, size.sd]][-RECENT:]
     return size
@@ -96,7 +114,7 @@ def _remember(size: Size, state: State) -> Size:
 def _keep(curves: list[State], places: Floats, state: State) -> None:
     """Keeps the widest and newest curves. The last one is the candidate."""
     ages_s = np.array([curves[-1]["time_s"] - curve["time_s"] for curve in curves]).clip(0)
-    spans = np.array([curve["rows"][-1][CHARGE] - curve["rows"][0][CHARGE] for curve in curves])
+    spans = np.array([_span(curve) for curve in curves])
     worth = spans / np.exp(places[:, 1]) * np.exp(-ages_s / STALE_S)
     worth[-1] /= BETTER
     dropped = int(np.argmin(worth)) if len(curves) > KEPT else None

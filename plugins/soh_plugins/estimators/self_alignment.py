@@ -4,7 +4,7 @@ import math
 
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, State
 from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb
-from soh_plugins.estimators.own_curves import DAY_S, Size, is_lost, level, measure, recent
+from soh_plugins.estimators.own_curves import DAY_S, Size, level, measure, recent
 
 YEAR_S = 365.25 * DAY_S
 SOC_CHARGES, SOC_PERIOD_S = 10, 30 * DAY_S  # the SOC gives the scale until either is reached, and never after
@@ -13,57 +13,54 @@ TEST_REACH_S = 90 * DAY_S  # how long a calibration waits for a charge that has 
 NEAR_S = 14 * DAY_S
 SAME_SDS = 2.5  # sizes that differ by more are of different capacities
 
-DRIFT = 4.0  # points a year
-UNSEEN = 1.2  # points of fade that the curve may hide for each that it shows
-FASTEST_AGEING = 15.0  # points a year; a faster change is not ageing, and leaves the curve's shape alone
+DRIFT = 15.0  # points a year. Much of ageing cuts the curve short rather than squeezing it, and so goes unseen
+DRIFT_SHOWN_S = 90 * DAY_S  # calibrations this far apart show whether a pack drifts faster
+WORST_DRIFT = 30.0  # points
 
 
 class SelfAlignment(Estimator):
-    """Needs no model and does not follow the SOC, but sees only changes, and those less well as the pack ages.
+    """Needs no model and does not follow the SOC, but sees only changes, and sudden ones best.
 
-    The `anchor` in its state has `log_scale`, which turns a size into SOH, and what is known of its error.
+    Its state has the pack's `own` curves, and with them an `anchor` whose `log_scale` turns a size into SOH.
+    The last `test`, and how far the scale was taken `by_soc`, outlast the curves.
     """
 
     name = "self-alignment"
     feature = "loaded-curve"
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
-        size = _measure(features, battery, state)
+        own = state.setdefault("own", {})
+        size = measure(features, battery, own)
         if isinstance(size, Declined):
             return size
         _anchor_to_test(state)
         _anchor_to_soc(size, features, battery, state)
-        if len(recent(state)) == 1:
+        if len(recent(own)) == 1:
             return Declined("no_earlier_curve", "this is the pack's first curve; later ones are measured against it")
-        if "anchor" not in state:
+        if "anchor" not in own:
             return Declined("not_anchored", "the curve shows only changes; a calibration must give the scale")
-        anchor = state["anchor"]
+        anchor = own["anchor"]
+        age_s = max(size.time_s - anchor["time_s"], 0)
+        if (drift := anchor["drift"] * age_s / YEAR_S) > WORST_DRIFT:
+            return Declined("anchor_too_old", f"the scale is {age_s / DAY_S:.0f} days old; a calibration renews it")
         soh = math.exp(size.log + anchor["log_scale"])
         if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
             return Declined("implausible", f"the curve gives {soh:.0f} % of nominal_ah")
-        bias = _grow_bias(anchor, recent(state))
+        bias = math.hypot(anchor["sd"], drift)
         evidence = ("voltage",) if "test" in anchor else ("voltage", "soc")
         return Estimate(soh, math.hypot(size.sd * soh, bias), bias, evidence)
 
     def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:
-        _measure(features, battery, state)
+        measure(features, battery, state.setdefault("own", {}))
         state["test"] = [float(features["end_s"][0]), measured.soh_percent, measured.sd_points]
         _anchor_to_test(state)
 
 
-def _measure(features: Features, battery: Battery, state: State) -> Size | Declined:
-    size = measure(features, battery, state)
-    if is_lost(state):
-        for key in ("curves", "recent", "misfits", "anchor"):
-            state.pop(key, None)
-        return measure(features, battery, state)
-    return size
-
-
 def _anchor_to_test(state: State) -> None:
     """Ties a calibration to the charges around it, as soon as there is one that has a size."""
-    test, sizes = state.get("test"), recent(state)
-    if not test or not sizes or state.get("anchor", {}).get("test") == test:
+    own, test = state["own"], state.get("test")
+    sizes, before = recent(own), own.get("anchor", {})
+    if not test or not sizes or before.get("test") == test:
         return
     time_s, soh, sd_points = test
     nearest = min(sizes, key=lambda size: abs(size.time_s - time_s))
@@ -71,43 +68,30 @@ def _anchor_to_test(state: State) -> None:
         return
     alike = [size for size in sizes if abs(size.log - nearest.log) <= SAME_SDS * math.hypot(size.sd, nearest.sd)]
     log, sd = level([size for size in alike if abs(size.time_s - nearest.time_s) <= NEAR_S])
-    error = math.hypot(sd_points, sd * soh, FASTEST_AGEING * apart_s / YEAR_S)
-    state["anchor"] = _anchor(time_s, soh, log, error) | {"test": test}
+    drift = DRIFT
+    if "test" in before and (since_s := time_s - before["time_s"]) >= DRIFT_SHOWN_S:
+        drift = max(drift, abs(math.exp(log + before["log_scale"]) - soh) * YEAR_S / since_s)
+    error = math.hypot(sd_points, sd * soh, drift * apart_s / YEAR_S)
+    own["anchor"] = {"time_s": time_s, "log_scale": math.log(soh) - log, "sd": error, "drift": drift, "test": test}
 
 
 def _anchor_to_soc(size: Size, features: Features, battery: Battery, state: State) -> None:
     """Takes the scale from the first charges' charge over SOC."""
-    first = state.setdefault("by_soc", {"charges": 0, "weight": 0.0, "coulomb": {}})
-    anchor = state.get("anchor")
-    if "test" in state or (anchor and size.time_s - anchor["time_s"] > SOC_PERIOD_S):
-        first["charges"] = SOC_CHARGES
-    if first["charges"] >= SOC_CHARGES or "soc_percent" not in features:
+    first = state.setdefault("by_soc", {"charges": 0, "coulomb": {}})
+    is_over = first["charges"] >= SOC_CHARGES or size.time_s > first.get("until_s", math.inf)
+    if is_over or "test" in state or "soc_percent" not in features:
         return
     counted = Coulomb().estimate(features, battery, first["coulomb"])
     if isinstance(counted, Declined):
         return
-    soh = counted.soh_percent
-    if anchor is None:
-        anchor = state["anchor"] = _anchor(size.time_s, soh, size.log, 0.0)
-        first["weight"] = 0.0
-    weight = 1 / (size.sd**2 + (counted.sd_points**2 - counted.bias_sd_points**2) / soh**2)
     first["charges"] += 1
-    first["weight"] += weight
-    anchor["log_scale"] += weight / first["weight"] * (math.log(soh) - size.log - anchor["log_scale"])
+    first.setdefault("until_s", size.time_s + SOC_PERIOD_S)
+    empty = {"time_s": size.time_s, "log_scale": 0.0, "sd": 0.0, "drift": DRIFT, "weight": 0.0}
+    anchor, soh = state["own"].setdefault("anchor", empty), counted.soh_percent
+    weight = 1 / (size.sd**2 + (counted.sd_points**2 - counted.bias_sd_points**2) / soh**2)
+    anchor["weight"] += weight
+    anchor["log_scale"] += weight / anchor["weight"] * (math.log(soh) - size.log - anchor["log_scale"])
     anchor["sd"] = max(anchor["sd"], math.hypot(counted.bias_sd_points, SOC_TRANSFER * soh))
-
-
-def _anchor(time_s: float, soh: float, log_size: float, sd: float) -> State:
-    log_scale = math.log(soh) - log_size
-    return {"time_s": time_s, "log_size": log_size, "log_scale": log_scale, "sd": sd, "drift": 0.0}
-
-
-def _grow_bias(anchor: State, sizes: list[Size]) -> float:
-    """The bias in points, which never falls while the anchor stands."""
-    years = abs(sizes[-1].time_s - anchor["time_s"]) / YEAR_S
-    shown = abs(math.exp(level(sizes)[0]) - math.exp(anchor["log_size"])) * math.exp(anchor["log_scale"])
-    anchor["drift"] = max(anchor["drift"], math.hypot(DRIFT * years, UNSEEN * min(shown, FASTEST_AGEING * years)))
-    return math.hypot(anchor["sd"], anchor["drift"])
 
 
 PLUGINS = (SelfAlignment(),)
