@@ -9,7 +9,7 @@ from pathlib import Path
 from soh_gateway import Calibration, Command, GatewayError, InputError, Training
 from soh_models.options import positive, progress, whole
 
-RECOMMENDED = "random-forest"
+RECOMMENDED = "any-window"
 
 
 def _names(text: str) -> list[str]:

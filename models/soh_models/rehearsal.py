@@ -1,0 +1,79 @@
+"""Laboratory lives as a gateway would see them, and the error that a model makes on those."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from soh_gateway import Battery, Charge, Estimate, Estimator, Features, Floats, State
+
+OFFSET_SD_V, NOISE_SD_V = 0.003, 0.001
+MOST_LAG_V_PER_C, LAG_S = 0.05, (50.0, 200.0)
+LATEST_START, LEAST_SHARE = 0.7, 0.2  # of a charge
+Z_90 = 1.6449
+
+
+class Trial(NamedTuple):
+    """One answer for a battery that was left out. `usual_misfit` is the median of that battery's recent ones."""
+
+    life: int
+    error: float
+    sd: float
+    misfit: float
+    usual_misfit: float
+
+
+def as_in_a_pack(charges: Sequence[Charge], battery: Battery, rng: np.random.Generator) -> Iterator[Charge]:
+    """A random part of each charge, with a simulated voltage sensor and start-up lag that stay for life."""
+    offset_v, lag_v, lag_s = rng.normal(0, OFFSET_SD_V), rng.uniform(0, MOST_LAG_V_PER_C), rng.uniform(*LAG_S)
+    for charge in charges:
+        low = rng.uniform(0, LATEST_START)
+        high = rng.uniform(low + LEAST_SHARE, 1.2)  # many charges run to the end
+        taken = np.maximum.accumulate(charge.during["charge_ah"]) / charge.charge_ah
+        first, stop = np.searchsorted(taken, [low, high])
+        rows = charge.during.take(slice(first, max(stop, first + 1)))
+        lag = lag_v * rows["current_a"][0] / battery.nominal_ah * np.exp((rows.time_s[0] - rows.time_s) / lag_s)
+        error_v = (offset_v - lag + rng.normal(0, NOISE_SD_V, len(rows))) * (battery.cells_in_series or 1)
+        samples = rows.with_columns(
+            voltage_v=rows["voltage_v"] + error_v, charge_ah=rows["charge_ah"] - rows["charge_ah"][0]
+        )
+        yield replace(charge, samples=samples, first=0, last=len(rows) - 1)
+
+
+def rehearse(
+    estimator: Estimator, battery: Battery, number: int, life: Sequence[tuple[Features, float]]
+) -> Iterator[Trial]:
+    """Takes an `any-window` estimator through one life of features with their true SOH."""
+    state: State = {}
+    for features, soh in life:
+        if isinstance(answer := estimator.estimate(features, battery, state), Estimate):
+            own_sd = math.sqrt(answer.sd_points**2 - answer.bias_sd_points**2)
+            misfits = state["misfits"]
+            yield Trial(number, answer.soh_percent - soh, own_sd, misfits[-1], float(np.median(misfits)))
+
+
+def error_model(trials: Sequence[Trial]) -> tuple[float, dict[str, Any]]:
+    """The likeliest `scale` and `floor_points` of the stated deviations, and what they cost in log likelihood.
+
+    `repeating` is the share of the scaled variance that neighbouring charges have in common.
+    """
+    lives, errors, sds, *_ = np.array(trials).T
+    scales, floors = (grid.ravel() for grid in np.meshgrid(np.geomspace(0.7, 8, 30), np.geomspace(0.1, 10, 30)))
+    spreads = np.hypot(np.outer(scales, sds), floors[:, None])
+    costs = np.mean(np.log(spreads) + (errors / spreads) ** 2 / 2, axis=1)
+    best = int(np.argmin(costs))
+    standard: Floats = errors / spreads[best]
+    # The next battery is not one of these, and few batteries say little about how they differ.
+    widening = max(1.0, np.quantile(np.abs(standard), 0.9) / Z_90) * math.sqrt(1 + 1 / len(set(lives)))
+    same = lives[1:] == lives[:-1]
+    shared = np.sum((standard[1:] * standard[:-1])[same]) / max(same.sum(), 1)
+    floor_share = np.mean((floors[best] / spreads[best]) ** 2)
+    return float(costs[best]), {
+        "rmse_points": round(math.sqrt(np.mean(errors**2)), 4),
+        "max_error_points": round(float(np.abs(errors).max()), 4),
+        "scale": round(float(scales[best] * widening), 4),
+        "floor_points": round(float(floors[best] * widening), 4),
+        "repeating": round(float(np.clip((shared - floor_share) / (1 - floor_share), 0.1, 0.9)), 4),
+    }

@@ -1,0 +1,171 @@
+"""The recommended method: typical curves of a cell type, matched with whatever part of one a charge covers."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from soh_gateway import Bundle, Charge, Declined, Features, InputError, Trainer, Training
+from soh_models.atlas import Atlas
+from soh_models.cards import LONE_BATTERY_SD, rounded
+from soh_models.design import FEWEST_CHARGES, Design
+from soh_models.export import export_regressor
+from soh_models.regression import with_card
+from soh_models.rehearsal import Trial, as_in_a_pack, error_model, rehearse
+from soh_models.settings import read_settings
+from soh_models.typical_curves import typical_curves
+
+FEATURE, POINTS, TRAINING_POINTS = "charge-profile", 24, 160
+MOST_CHARGES = 1200
+REHEARSED_CHARGES, REHEARSED_LIFE = 360, 30
+SHAPES_V = (0.0007, 0.003, 0.012)  # by how much a new cell's curve may differ in ways that training did not show
+ROOM_C = (20.0, 40.0)  # assumed where training has no temperatures
+TEMPERATURE_REACH_C = 15.0
+RATE_RATIO = (0.4, 1.6)
+PACK_REACH, CHARGE_REACH = 2.0, 4.0
+UNLIMITED = 1e9
+
+T = TypeVar("T")
+
+
+class Known(NamedTuple):
+    """The usable charges, with their profiles. Of `rows`, only the labels, batteries and temperatures are filled."""
+
+    rows: Design
+    charges: Sequence[Charge]
+    profiles: Sequence[Features]
+
+
+class AnyWindow(Trainer):
+    """Any part of a charge, at constant or stepped current or constant voltage, with its own uncertainty."""
+
+    name = "any-window"
+
+    def train(self, training: Training) -> Bundle:
+        read_settings(training.settings, {})
+        known, dataset = _known(training), training.dataset
+        rows = known.rows
+        training.progress(f"trying parts of charges on {rows.validation}")
+        tried = {shape_v: trials for shape_v, trials in self._rehearsals(training, known).items() if trials}
+        if not tried:
+            raise InputError(f"{dataset.name}: parts of the charges are too short to test a model. Add deeper charges")
+        shape_v = min(tried, key=lambda shape_v: error_model(tried[shape_v])[0])
+        trials = tried[shape_v]
+        error = error_model(trials)[1]
+        if len(rows.names) == 1:
+            error["floor_points"] = round(math.hypot(error["floor_points"], LONE_BATTERY_SD), 4)
+        bundle = self._bundle(training, known, np.arange(len(rows.soh)))
+        limits = {
+            "pack_misfit": round(PACK_REACH * float(np.quantile([t.usual_misfit for t in trials], 0.9)), 4),
+            "charge_misfit": round(CHARGE_REACH * float(np.quantile([t.misfit for t in trials], 0.95)), 4),
+            "rate_ratio": RATE_RATIO,
+            "temperature_reach_c": TEMPERATURE_REACH_C,
+        }
+        return with_card(
+            bundle,
+            curves=bundle.card["curves"] | {"shape_v": shape_v},
+            domain=bundle.card["domain"] | limits,
+            error={"validation": f"parts of charges, on {rows.validation}", **error},
+        )
+
+    def _rehearsals(self, training: Training, known: Known) -> dict[float, list[Trial]]:
+        """For each of `SHAPES_V`, the answers of models that were trained without the battery."""
+        rng, battery = np.random.default_rng(training.seed), training.dataset.battery_type
+        folds, trials = list(known.rows.folds()), dict[float, list[Trial]]()
+        for out in folds:
+            bundle = self._bundle(training, known, np.flatnonzero(~out))
+            lives = list(_lives(training, known, np.flatnonzero(out), REHEARSED_CHARGES // len(folds), rng))
+            for shape_v in SHAPES_V:
+                curves = bundle.card["curves"] | {"shape_v": shape_v}
+                estimator = training.plugins.load_model(with_card(bundle, curves=curves))
+                for number, life in lives:
+                    trials.setdefault(shape_v, []).extend(rehearse(estimator, battery, number, life))
+        return trials
+
+    def _bundle(self, training: Training, known: Known, chosen: Any) -> Bundle:
+        """A model of the chosen rows that declines nothing and states its own deviation unchanged."""
+        dataset, rows = training.dataset, known.rows.take(chosen)
+        curves = typical_curves([known.profiles[row] for row in chosen], rows.soh, training.seed)
+        atlas = Atlas(curves.tables, 100 / curves.soh / curves.soc_step, POINTS)
+        celsius = rows.temperature_c[np.isfinite(rows.temperature_c)]
+        card = {
+            "method": self.name,
+            "runtime": self.name,
+            "data": {
+                "name": dataset.name,
+                "credit": dataset.credit,
+                "licence": dataset.licence,
+                "batteries": sorted(rows.names),
+                "charges": len(rows.soh),
+                "soh_percent": rounded(np.array([rows.soh.min(), rows.soh.max()])),
+            },
+            "seed": training.seed,
+            "feature": {"name": FEATURE, "parameters": {"points": POINTS}},
+            "error": {"scale": 1.0, "floor_points": 0.0, "repeating": 0.0},
+            "domain": {
+                "chemistry": dataset.battery_type.chemistry,
+                "temperature_c": rounded(np.array([celsius.min(), celsius.max()])) if len(celsius) else ROOM_C,
+                "temperature_reach_c": UNLIMITED,
+                "rate_ratio": (-UNLIMITED, UNLIMITED),
+                "pack_misfit": UNLIMITED,
+                "charge_misfit": UNLIMITED,
+            },
+            "curves": {
+                "resistance_v_per_c": curves.resistance,
+                "soh_percent": rounded(curves.soh),
+                "soh_sd_points": rounded(curves.soh_sd),
+                "columns": curves.tables.shape[2],
+            },
+        }
+        probes = [
+            np.r_[each["charge"][-POINTS:], (each["voltage_v"] - curves.resistance * each["c_rate"])[-POINTS:]]
+            for each in _thinned(known.profiles, 4)
+        ]
+        vectors = np.array([np.r_[probe, np.eye(POINTS).ravel()] for probe in probes])
+        return Bundle(card, {"model.onnx": export_regressor(atlas, vectors)})
+
+
+def _thinned(items: Sequence[T], most: int) -> list[T]:
+    return [items[place] for place in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def _known(training: Training) -> Known:
+    dataset, feature = training.dataset, training.plugins.get("feature", FEATURE)
+    usable, reasons = [], Counter[str]()
+    for example in _thinned(dataset.examples, MOST_CHARGES):
+        if example.charge is None:
+            reasons["no charge was found; charging current must be positive"] += 1
+        elif isinstance(
+            profile := feature.extract(example.charge, dataset.battery_type, {"points": TRAINING_POINTS}), Declined
+        ):
+            reasons[profile.code] += 1
+        else:
+            usable.append((example.battery, example.soh_percent, example.charge, profile))
+    if len(usable) < FEWEST_CHARGES:
+        causes = "".join(f"; {count} were left out: {reason}" for reason, count in reasons.most_common())
+        raise InputError(f"{dataset.name}: {len(usable)} charges are usable, and {FEWEST_CHARGES} are needed{causes}")
+    names, soh, charges, profiles = zip(*usable, strict=True)
+    celsius, empty = np.array([profile["temperature_c"][0] for profile in profiles]), np.zeros(len(soh))
+    rows = Design(FEATURE, {}, empty, np.array(soh), np.array(names), empty, celsius)
+    kept = np.flatnonzero(rows.credible)
+    return Known(rows.take(kept), [charges[row] for row in kept], [profiles[row] for row in kept])
+
+
+def _lives(
+    training: Training, known: Known, out: Any, charges: int, rng: np.random.Generator
+) -> Iterator[tuple[int, list[tuple[Features, float]]]]:
+    """About so many of the rows left out, as lives of packs. Each comes with its battery's number."""
+    battery, feature = training.dataset.battery_type, training.plugins.get("feature", FEATURE)
+    names = known.rows.take(out).names
+    for turn in range(max(charges // REHEARSED_LIFE, 1)):
+        name = names[turn * len(names) // max(charges // REHEARSED_LIFE, 1)]
+        rows = _thinned(out[known.rows.batteries[out] == name], REHEARSED_LIFE)
+        parts = as_in_a_pack([known.charges[row] for row in rows], battery, rng)
+        profiles = (feature.extract(part, battery, {"points": POINTS}) for part in parts)
+        pairs = zip(profiles, known.rows.soh[rows], strict=True)
+        yield known.rows.names.index(name), [pair for pair in pairs if not isinstance(pair[0], Declined)]
+
+
+PLUGINS = (AnyWindow(),)

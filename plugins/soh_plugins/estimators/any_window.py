@@ -1,0 +1,108 @@
+"""Runs a bundle of the recommended method, `any-window`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Runtime, State
+from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH
+from soh_plugins.estimators.curve_match import CurveMatcher, Match
+from soh_plugins.estimators.onnx_regressor import SENSOR_GAIN_SD
+from soh_plugins.estimators.onnx_session import load_graph
+
+# A pack's traits: its voltage offset in volts, then its start-up lag for each time constant in volts per C.
+TRAITS_SD = np.array([0.008, 0.03, 0.03, 0.015])  # between packs
+PASSING_SD = np.array([0.002, 0.002, 0.002, 0.001])  # between one pack's charges
+PASSING_LAG = 0.1  # the same, as a share of the pack's own lag
+FORGETTING = 0.002  # of what is known of the traits, with each charge
+RESISTANCE_PER_KELVIN = 0.03  # as a share
+RECENT = 15  # charges whose misfits are kept
+
+
+class AnyWindowRuntime(Runtime):
+    """Models that match any part of a charge with the typical curves of a cell type."""
+
+    name = "any-window"
+
+    def load(self, bundle: Bundle) -> Estimator:
+        return AnyWindow(bundle)
+
+
+class AnyWindow(Estimator):
+    """Its state holds the pack's `traits` with their `covariance`, and the recent `misfits`."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        card = bundle.card
+        self.name = card["method"]
+        self.feature = card["feature"]["name"]
+        self.parameters = card["feature"]["parameters"]
+        self._domain: Mapping[str, Any] = card["domain"]
+        self._error = {key: float(card["error"][key]) for key in ("scale", "floor_points", "repeating")}
+        self._matcher = CurveMatcher(card["curves"], load_graph(bundle.files["model.onnx"]))
+
+    def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
+        if objection := self._objection(features, battery):
+            return objection
+        match = self._match(features, state)
+        if isinstance(match, Declined):
+            return match
+        if not PLAUSIBLE_SOH[0] <= match.soh <= PLAUSIBLE_SOH[1]:
+            return Declined("implausible", f"the model gives {match.soh:.0f} %, which no working battery has")
+        own = self._error["scale"] * match.sd
+        floor = math.hypot(self._error["floor_points"], SENSOR_GAIN_SD * match.soh)
+        bias = math.hypot(floor, own * math.sqrt(self._error["repeating"]))
+        return Estimate(match.soh, math.hypot(floor, own), bias, ("voltage",))
+
+    def _objection(self, features: Features, battery: Battery) -> Declined | None:
+        chemistry = self._domain["chemistry"]
+        if battery.chemistry is None:
+            return Declined("chemistry_unknown", f"set chemistry; the model is for {chemistry} cells")
+        if battery.chemistry != chemistry:
+            return Declined("wrong_chemistry", f"the model is for {chemistry} cells, not {battery.chemistry}")
+        if (kelvin := self._kelvin_outside(features)) > self._domain["temperature_reach_c"]:
+            return Declined("outside_domain", f"the pack's temperature was {kelvin:.0f} K from any in training")
+        return None
+
+    def _kelvin_outside(self, features: Features) -> float:
+        low, high = self._domain["temperature_c"]
+        celsius = features["temperature_c"][0]
+        return 0.0 if np.isnan(celsius) else float(max(low - celsius, celsius - high, 0))
+
+    def _match(self, features: Features, state: State) -> Match | Declined:
+        """Fits the charge and, if it is one of this cell type, learns the pack's traits from it."""
+        prior, rate = np.diag(TRAITS_SD**2), features["c_rate"]
+        traits = np.array(state.get("traits", 0 * TRAITS_SD))
+        root = np.linalg.cholesky(state.get("covariance", prior))
+        effects = np.c_[np.ones(len(rate)), features["start_lag"].reshape(-1, len(rate)).T]
+        warmth = RESISTANCE_PER_KELVIN * self._kelvin_outside(features) * self._matcher.resistance * rate
+        passing = np.c_[effects * PASSING_SD, PASSING_LAG * effects[:, 1:] @ traits[1:], warmth]
+        match = self._matcher.match(features, effects @ traits, effects @ root, passing)
+        state["misfits"] = [*state.get("misfits", ()), match.misfit][-RECENT:]
+        if objection := self._mismatch(match, float(np.median(state["misfits"]))):
+            return objection
+        covariance = root @ match.traits_covariance @ root.T
+        state["traits"] = (traits + root @ match.traits).tolist()
+        state["covariance"] = (covariance + FORGETTING * (prior - covariance)).tolist()
+        return match
+
+    def _mismatch(self, match: Match, usual: float) -> Declined | None:
+        if usual > (limit := self._domain["pack_misfit"]):
+            return Declined(
+                "other_cell_type", f"this pack's curves are not the model's (misfit {usual:.3g}, limit {limit:.3g})"
+            )
+        if match.misfit > (limit := self._domain["charge_misfit"]):
+            return Declined(
+                "outside_domain", f"the curve is unlike any in training (misfit {match.misfit:.3g}, limit {limit:.3g})"
+            )
+        low, high = self._domain["rate_ratio"]
+        if not low <= match.rate_ratio <= high:
+            return Declined(
+                "outside_domain",
+                f"the current was {match.rate_ratio:.2f} times that in training; the model allows {low:g} to {high:g}",
+            )
+        return None
+
+
+PLUGINS = (AnyWindowRuntime(),)

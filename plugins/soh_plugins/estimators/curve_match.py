@@ -1,0 +1,85 @@
+"""Fits a charge to each typical curve of a bundle, and weighs the results.
+
+Near one curve the voltage is linear in all that is unknown: the SOH, the place on the curve, the ways in
+which cells differ, and the pack's own traits. So each fit is the conditioning of a Gaussian.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from soh_gateway import Features, Floats
+
+SHAPE_LENGTH = 0.3  # the charge over which an unforeseen difference in shape changes
+SEARCH_V = 0.01  # stands in for a curve's modes while its place is sought
+NOISE_V, PLACE_NOISE = 0.0003, 0.0002
+PLACE_SD = 0.02
+RESISTANCE_SD = 0.3  # as a share
+STEP_LAG_SD = 0.02  # volts per C
+TAILS = 10.0  # degrees of freedom: a charge that fits no curve well must not pick one by a hair
+TEMPER = 0.7
+
+
+@dataclass(frozen=True)
+class Match:
+    """`misfit` is the mean squared residual in units of its expected size. `rate_ratio` is to the curves' current.
+
+    `traits` and `traits_covariance` are the coefficients of the given columns, which were standard normal before.
+    """
+
+    soh: float
+    sd: float
+    misfit: float
+    rate_ratio: float
+    traits: Floats
+    traits_covariance: Floats
+
+
+class CurveMatcher:
+    """`curves` is that part of a card, and `search` runs the bundle's graph."""
+
+    def __init__(self, curves: Mapping[str, Any], search: Callable[[Floats], Floats]) -> None:
+        self._search = search
+        self.resistance, self._shape_v = float(curves["resistance_v_per_c"]), float(curves["shape_v"])
+        self._soh, self._soh_sd = (np.array(curves[key], dtype=float) for key in ("soh_percent", "soh_sd_points"))
+        self._columns = int(curves["columns"])
+
+    def match(self, features: Features, known_v: Floats, traits: Floats, passing: Floats) -> Match:
+        """`known_v` is taken off the voltage. The columns of `traits` and `passing` are how it may be off still."""
+        charge, rate = features["charge"], features["c_rate"]
+        points, volts = len(charge), features["voltage_v"] - self.resistance * rate - known_v
+        apart = np.abs(charge[:, None] - charge) / SHAPE_LENGTH
+        loose = np.c_[traits, passing, STEP_LAG_SD * features["step_lag"].reshape(-1, points).T]
+        shared = loose @ loose.T + self._shape_v**2 * (1 + apart) * np.exp(-apart)
+        shared += np.diag(features["noise_v"] ** 2 + NOISE_V**2)
+        rough = SEARCH_V**2 * (4 + np.exp(-apart) + 0.1 * np.eye(points))
+        found = self._search(np.r_[charge, volts, np.linalg.inv(shared + rough).ravel()])
+        found = found.reshape(-1, points, self._columns)
+        soh, soh_sd = self._soh, self._soh_sd
+        curve, slope, usual_rate, ageing, unexplained = np.moveaxis(found[..., :5], -1, 0)
+        # More capacity stretches the curve, besides changing its shape.
+        ageing = ageing - slope * np.outer(100 * soh_sd / soh**2, charge - charge.mean())
+        other_rate = RESISTANCE_SD * self.resistance * (rate - usual_rate)
+        modes = np.dstack([found[..., 5:], ageing, PLACE_SD * slope, other_rate])
+        covariance = shared + modes @ modes.mT
+        covariance[:, range(points), range(points)] += unexplained + (PLACE_NOISE * slope) ** 2
+        sides = np.dstack([volts - curve, ageing, np.broadcast_to(traits, (len(found), *traits.shape))])
+        products = sides.mT @ np.linalg.solve(covariance, sides)
+        misfits = products[:, 0, 0]
+        costs = np.linalg.slogdet(covariance)[1] + (TAILS + points) * np.log1p(misfits / TAILS)
+        weights = np.exp(TEMPER * (costs.min() - costs) / 2)
+        weights /= weights.sum()
+        means, covariances = products[:, 0, 1:].copy(), np.eye(sides.shape[2] - 1) - products[:, 1:, 1:]
+        means[:, 0] = soh + soh_sd * means[:, 0]
+        mean = weights @ means
+        between = ((means - mean).T * weights) @ (means - mean)
+        return Match(
+            float(mean[0]),
+            float(np.sqrt(weights @ (soh_sd**2 * covariances[:, 0, 0]) + between[0, 0])),
+            float(weights @ misfits / points),
+            float(rate.mean() / (weights @ usual_rate).mean()),
+            mean[1:],
+            np.tensordot(weights, covariances[:, 1:, 1:], 1) + between[1:, 1:],
+        )
