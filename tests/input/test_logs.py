@@ -59,6 +59,11 @@ def test_files_are_put_in_order_and_a_charge_spans_them(tmp_path):
     assert [session["charge_ah"] for session in payloads(replay(second, first, *PACK), "session")] == [10]
 
 
+def test_logs_whose_clocks_both_start_anew_are_not_spliced(tmp_path):
+    logs = [write(tmp_path, *map(candump, range(length)), name=str(length)) for length in (300, 400)]
+    assert "overlaps another log's" in refused("replay", *logs, *PACK)
+
+
 def test_damaged_lines_are_counted_and_other_frames_passed_over(tmp_path):
     others = [f"({START_S}.5) can0 {frame}\n" for frame in ("356#R", "356##1AABB", "00000356#BE14F401D200")]
     log = write(

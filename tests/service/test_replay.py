@@ -60,7 +60,7 @@ def test_requests_over_a_year(tmp_path):
     assert requests(messages) == [
         ("2025-01-01", "first_reference", "pending"),
         ("2025-01-10", "first_reference", "fulfilled"),
-        ("2025-05-01", "due_distance", "pending"),
+        ("2025-06-10", "due_distance", "pending"),  # due since April, but the interval was still narrow
         ("2025-07-20", "due_distance", "superseded"),
         ("2025-07-20", "due_time", "pending"),
         ("2025-08-10", "due_time", "fulfilled"),
@@ -94,10 +94,21 @@ def test_a_replay_that_fails_midway_can_be_run_again(tmp_path):
     assert resumed == replay(whole, *PACK)[-len(resumed) :]
 
 
+def test_files_that_fill_each_others_gaps_are_refused(tmp_path):
+    outer, inner = (write_table(tmp_path / f"{len(days)}.csv", daily_charges(days)) for days in ([0, 4], [2]))
+    assert "1.csv has rows from after 2025-01-01T01:01" in refused("replay", outer, inner, *PACK)
+    assert "a file is in the way" in refused("replay", outer, *PACK, "--state-dir", inner)
+
+
+def test_a_calibration_that_looks_like_kwh_is_warned_of(tmp_path):
+    table = write_table(tmp_path / "t.csv", daily_charges(range(2)))
+    assert "Is it in kWh?" in run("replay", table, *PACK, *calibrations(tmp_path, "2025-01-01T12:00:00,36")).stderr
+
+
 def test_a_corrected_rating_works_the_history_out_again(tmp_path):
     table, state = write_table(tmp_path / "t.csv", daily_charges(range(3))), ("--state-dir", tmp_path / "state")
     replay(table, *PACK, *state)
-    ((_, health),) = replay(table, "--nominal-ah", 120, *state)
+    (health,) = payloads(replay(table, "--nominal-ah", 120, *state), "health")
     assert health["soh_percent"] == pytest.approx(75, abs=0.2)
 
 

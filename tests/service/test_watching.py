@@ -1,5 +1,7 @@
 """Reference charges, doubts and alerts, from telemetry to messages."""
 
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -131,3 +133,49 @@ def test_disagreement_must_last_and_a_test_settles_it():
     suspicion.settle(state)
     assert not any(verdicts(*[90] * 20))
     assert verdicts(*[80] * 4)[-1]
+
+
+def measured(tmp_path, *rows):
+    (tmp_path / "tests.csv").write_text("\n".join(["time,capacity_ah", *rows]))
+    return "--calibrations", tmp_path / "tests.csv"
+
+
+def test_two_tests_that_contradict_each_other_are_both_in_the_interval(tmp_path):
+    tests = measured(tmp_path, "2025-01-03T12:00:00,90", "2025-01-03T12:15:00,82")
+    messages = play(tmp_path, daily_charges(range(8)), options=tests)
+    low, high = payloads(messages, "health")[-1]["interval_percent"]
+    assert low < 82 < 90 < high
+    assert ("2025-01-03", "calibration_flagged") in alerts(messages)
+
+
+def test_a_test_entered_twice_counts_once(tmp_path):
+    tests = measured(tmp_path, "2025-01-01T12:00:00,88", "2025-01-01T12:01:00,88")
+    _, once, twice, _ = payloads(play(tmp_path, daily_charges(range(2)), options=tests), "health")
+    assert twice["interval_percent"] == once["interval_percent"]
+
+
+@pytest.mark.parametrize("capacity_ah", [76, 110])
+def test_a_test_just_after_a_loss_or_a_new_pack_is_kept_and_counts_once(tmp_path, capacity_ah):
+    lives = daily_charges(range(8), capacity_ah=92), daily_charges(range(10, 20), capacity_ah=capacity_ah)
+    messages = play(tmp_path, *lives, options=measured(tmp_path, f"2025-01-08T20:00:00,{capacity_ah}"))
+    assert requests(messages)[-1] == ("first_reference", "fulfilled")
+    for estimate in payloads(messages, "session")[-1]["estimates"] + payloads(messages, "health")[-1:]:
+        assert estimate["soh_percent"] == pytest.approx(capacity_ah, abs=1.5)
+
+
+def test_a_late_test_can_cross_the_threshold_and_status_dates_the_figure(tmp_path):
+    play(tmp_path, daily_charges(range(4)), options=("--state-dir", tmp_path / "state"))
+    config = ("--config", tmp_path / "config.toml")
+    run("calibrate", "traction", "--capacity-ah", 76, "--time", "2025-01-03T12:00:00", *config)
+    with closing(sqlite3.connect(tmp_path / "state" / "gateway.db")) as db:
+        assert db.execute("select count(*) from outbox where payload like '%threshold_crossed%'").fetchone() == (1,)
+    assert "as of 2025-01-04" in run("status", *config).stdout
+
+
+def test_an_old_packs_charges_do_not_get_the_new_packs_label(tmp_path):
+    lives = daily_charges(range(4), capacity_ah=75), daily_charges(range(5, 8), capacity_ah=100)
+    options = (*measured(tmp_path, "2025-01-05T12:00:00,100"), "--state-dir", tmp_path / "state")
+    play(tmp_path, *lives, battery=DESCRIBED, options=options)
+    run("export", "--dataset", tmp_path / "out", "--config", tmp_path / "config.toml")
+    assert (tmp_path / "out" / "rejected.csv").read_text().count("other_capacity") == 4
+    assert len((tmp_path / "out" / "labels.csv").read_text().splitlines()) == 1 + 3

@@ -66,7 +66,7 @@ def test_says_why_there_is_no_figure(name):
 def test_basis_names_the_evidence(name):
     life = Life(name)
     assert life.charge(0, coulomb=by_soc(95)).basis_kind == "soc_only"
-    assert "A BMS that counts against a fixed capacity hides fade" in life.health.basis_text
+    assert "A BMS that counts against a fixed capacity can hide fade" in life.health.basis_text
     assert life.charge(1, coulomb=by_soc(95), forest=by_voltage(94)).basis_kind == "estimated"
     assert life.measure(2, 94).basis_kind == "calibrated"
     assert life.health.basis_text == (

@@ -1,6 +1,7 @@
 """`soh-gateway replay`."""
 
 import json
+import logging
 import tempfile
 import uuid
 from argparse import ArgumentParser, Namespace
@@ -60,6 +61,10 @@ def _settings(options: Namespace, state_dir: Path) -> Config:
     )
     models = tuple(options.model) if options.model else entry.models
     entry = replace(entry, battery=battery, protocol=options.protocol or entry.protocol, models=models)
+    if options.config and options.mqtt:
+        logging.warning(
+            "this publishes as the gateway %r, over whatever that has retained on the broker", config.gateway
+        )
     broker = Address.parse(options.mqtt) if options.mqtt else None
     return replace(config, state_dir=state_dir, batteries=(entry,), broker=broker)
 

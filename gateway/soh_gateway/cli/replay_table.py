@@ -61,7 +61,8 @@ class ReplayTable:
         """Prints where things stand."""
         if self._health is None:
             print(
-                "No new charge was found. A charge is a positive current that lasts min_duration_s, 120 s by default."
+                "No new charge was found. A charge is a positive current that lasts min_duration_s (120 s by default), "
+                "in rows less than end_after_s (900 s) apart."
             )
             return
         print(f"\n{describe_health(self._health)}\n{self._health['basis']['text']}")

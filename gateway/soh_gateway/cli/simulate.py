@@ -69,6 +69,8 @@ def _write_log(path: Path, blocks: Iterator[Frames]) -> None:
 
     if path.is_file():
         raise InputError(f"{path} exists, and may be a real recording. Remove it, or name another file")
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{path} cannot be written. Name a file in a folder that exists")
     first = next(blocks, None)  # settings that cannot work fail here, before there is a file
     with gzip.open(path, "wt") if path.suffix == ".gz" else path.open("w") as file:
         for frames in itertools.chain([first] if first else [], blocks):

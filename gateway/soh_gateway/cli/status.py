@@ -44,7 +44,8 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
             yield f"  bus       {bus['name']}: {bus['state']} ({bus['error'] or heard}{dropped})"
         yield f"  charge    {_describe_charge(battery['charge'])}; {battery['charges']} recorded"
         health = battery["health"]
-        yield f"  health    {describe_health(health) if health else 'SOH unknown'}"
+        as_of = f", as of {battery['health_time'][:10]}" if battery["health_time"] else ""
+        yield f"  health    {describe_health(health) if health else 'SOH unknown'}{as_of}"
         yield f"            {health['basis']['text'] if health else 'No charge or calibration yet.'}"
         requests = [f"{request['request']} ({request['reason']})" for request in battery["requests"]]
         yield f"  requests  {', '.join(requests) or 'none'}"

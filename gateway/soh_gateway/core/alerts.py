@@ -30,14 +30,18 @@ class Alert(NamedTuple):
     message: str
 
 
+def threshold_alert(health: Health, battery: Battery) -> Alert:
+    """For a health that is below the end of life."""
+    low, high = health.interval_percent
+    figure = f"{health.soh_percent:.1f} % (90 % interval {low:.1f} to {high:.1f})"
+    return Alert("threshold_crossed", f"SOH is below {battery.end_of_life_percent:g} %: {figure}")
+
+
 def health_alerts(health: Health, time_s: float, battery: Battery, state: State, *, tested: bool) -> Iterator[Alert]:
     """The end of life, and a sudden loss. A test that corrects the figure is no loss."""
     soh, limit = health.soh_percent, battery.end_of_life_percent
     if _begins(state, "below", soh < limit, over=soh > limit + RECOVERED_POINTS):
-        low, high = health.interval_percent
-        yield Alert(
-            "threshold_crossed", f"SOH is below {limit:g} %: {soh:.1f} % (90 % interval {low:.1f} to {high:.1f})"
-        )
+        yield threshold_alert(health, battery)
     state["figures"] = state.get("figures", 0) + 1
     # Only figures above all later ones can be the highest of the last month, so few are kept.
     peaks = [] if tested or state["figures"] <= SETTLING else state.get("peaks", [])

@@ -1,6 +1,7 @@
 """A battery's health as a fold over its charges and calibrations, in time order."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -15,6 +16,8 @@ from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Ev
 
 PAIRING_S = 14 * DAY_S
 REFERENCES_APART_S = 60 * DAY_S  # a reference charge adds nothing sooner after another, or after a test
+SAME_TEST_S, RIVAL_TEST_S = DAY_S, 7 * DAY_S
+SURPRISE_POINTS = 3.0  # beyond the interval
 NO_EVIDENCE = Declined("none", "No charge or calibration has been recorded yet.")
 
 
@@ -43,6 +46,7 @@ class Checkpoint:
     # By estimator: the last calibration, until when a later charge is its nearest, and the state before it.
     pairings: dict[str, dict[str, Any]] = field(default_factory=dict)
     calibrated_s: float | None = None  # by a test or a reference charge
+    last_test: list[float] | None = None  # its time, SOH and standard deviation
     doubts: dict[str, float] = field(default_factory=dict)  # reasons for a test, and when each arose
     suspicion: State = field(default_factory=dict)
     alerts: State = field(default_factory=dict)
@@ -87,13 +91,27 @@ class Fold:
         return answers, {name: answer for name, answer in answers.items() if isinstance(answer, Estimate)}
 
     def add_calibration(self, calibration: Calibration) -> None:
-        """Takes the next capacity test."""
-        self.alerts = []
+        """Takes the next capacity test. One that was entered twice counts once."""
+        measured, at, self.alerts = calibration.estimate(self._battery), self.checkpoint, []
+        test = [calibration.time_s, measured.soh_percent, measured.sd_points]
+        last, at.last_test = at.last_test, test
+        if last and last[1:] == test[1:] and test[0] - last[0] <= SAME_TEST_S:
+            self._track(Evidence(calibration.time_s))
+            return
+        if last and test[0] - last[0] <= RIVAL_TEST_S and abs(test[1] - last[1]) > 3 * math.hypot(test[2], last[2]):
+            text = f"the test {calibration.id} gives {test[1]:.1f} %, but one just before it gave {last[1]:.1f} %"
+            self.alerts.append(Alert("calibration_flagged", f"{text}. Withdraw the wrong one"))
         self._calibrate(calibration)
 
     def _calibrate(self, calibration: Calibration) -> None:
-        """Lets each estimator learn from the last usable charge, until a nearer one follows."""
+        """Lets each estimator learn from the last usable charge, until a nearer one follows.
+
+        A surprising result may be of a pack that has changed since that charge, so any later one is nearer.
+        """
         at, measured = self.checkpoint, calibration.estimate(self._battery)
+        expected = self._methods.track(Evidence(calibration.time_s), copy.deepcopy(at.tracker))
+        low, high = expected.interval_percent if isinstance(expected, Health) else (0, math.inf)
+        is_surprise = not low - SURPRISE_POINTS <= measured.soh_percent <= high + SURPRISE_POINTS
         at.calibrated_s, at.doubts = calibration.time_s, {}
         suspicion.settle(at.suspicion)
         near = [(session, calibration.time_s - end_s) for session, end_s in reversed(at.recent_charges)]
@@ -107,7 +125,7 @@ class Fold:
             )
             at.pairings[name] = {
                 "measured": [measured.soh_percent, measured.sd_points],
-                "until_s": calibration.time_s + next(usable, PAIRING_S),
+                "until_s": calibration.time_s + max(next(usable, PAIRING_S), PAIRING_S * is_surprise),
                 "before": before,
             }
         self._track(Evidence(calibration.time_s, calibration=calibration))

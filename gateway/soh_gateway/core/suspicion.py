@@ -39,8 +39,8 @@ def disagree(estimates: Mapping[str, Estimate], state: State) -> bool:
 
 
 def settle(state: State) -> None:
-    """Notes a capacity test."""
-    state.update(pairs={}, tested=True)
+    """Notes a capacity test. It speaks for whatever pack is there now, and estimators may jump to follow it."""
+    state.update(pairs={}, levels={}, tested=True)
 
 
 def has_risen(estimates: Mapping[str, Estimate], state: State) -> bool:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 from sqlite_utils import Database
 
 from soh_gateway.core import messages, planner
-from soh_gateway.core.alerts import Alert
+from soh_gateway.core.alerts import Alert, threshold_alert
 from soh_gateway.core.fold import Checkpoint, Fold
 from soh_gateway.core.messages import Fields
 from soh_gateway.core.planner import Knowledge, Milestone, Request, Schedule
@@ -92,6 +92,7 @@ class Analyst:
         return fold, answers
 
     def _analyse(self, new: Event | None, now_s: float) -> None:
+        before = self.history.saved()
         fold, answers = self._fold(new)
         time_s = now_s if fold.checkpoint.time_s is None else fold.checkpoint.time_s
         with transaction(self._db):
@@ -110,9 +111,15 @@ class Analyst:
             if isinstance(new, Calibration) and new.flaws:
                 text = f"the test {new.id} was made {' and '.join(new.flaws)}, so it counts for less"
                 self._post("alert", new.time_s, Alert("calibration_flagged", text)._asdict())
-            # A history that is worked out again does not repeat its last alerts.
-            for alert in fold.alerts if new and new.time_s == time_s else ():
+            for alert in fold.alerts if new and new.time_s == time_s else self._news_of_refold(before, fold):
                 self._post("alert", time_s, alert._asdict())
+
+    def _news_of_refold(self, before: Saved | None, fold: Fold) -> list[Alert]:
+        """A history that is worked out again does not repeat its alerts, but may now end below the threshold."""
+        published, limit = before.health["soh_percent"] if before else None, self.battery.end_of_life_percent
+        if isinstance(fold.health, Health) and fold.health.soh_percent < limit <= (published or limit):
+            return [threshold_alert(fold.health, self.battery)]
+        return []
 
     def _plan(self, now_s: float, at: Checkpoint, health: Health | Declined, *, just_calibrated: bool) -> list[Request]:
         """Closes and opens requests as the planner says, and returns those."""

@@ -22,8 +22,8 @@ _ARGUMENTS = {
     "calibrate": (
         "capacity_ah", "time", "uncertainty_percent", "temperature_c", "c_rate", "note", "replaces", "confirm",
     ),
-    "withdraw": ("calibration",),
-    "dismiss": ("request",),
+    "withdraw": ("calibration", "time"),
+    "dismiss": ("request", "time"),
 }  # fmt: skip
 
 

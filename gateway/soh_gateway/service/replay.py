@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from soh_gateway.core.calibration import check_not_surprising
+from soh_gateway.core.errors import InputError
 from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.samples import NO_SAMPLES, Samples
 from soh_gateway.core.times import iso
@@ -52,7 +54,7 @@ class Replay:
                 calibration = self._calibrations.popleft()
                 before = int(np.argmax(np.r_[block.time_s > calibration.time_s, True]))
                 self._feed(block.take(slice(before)), calibration.time_s)
-                self._analyst.history.add_calibration(calibration)
+                self._enter(calibration)
                 self._gateway.catch_up(calibration.time_s)
                 block = block.take(slice(before, None))
             self._feed(block, now_s)
@@ -63,6 +65,18 @@ class Replay:
             log.warning("%d rows were left out: the state directory has data up to %s", known, iso(stored_s))
         if self._calibrations:
             log.warning("%d calibrations were not used: the data ends at %s", len(self._calibrations), iso(now_s))
+
+    def _enter(self, calibration: Calibration) -> None:
+        history = self._analyst.history
+        saved = history.saved()
+        if history.add_calibration(calibration):
+            try:
+                check_not_surprising(calibration, self._analyst.battery, saved.health["soh_percent"] if saved else None)
+            except InputError:
+                log.warning(
+                    "the calibration of %s, %g Ah, is used, but is far below what is expected. Is it in kWh?",
+                    iso(calibration.time_s), calibration.capacity_ah,
+                )  # fmt: skip
 
     def _feed(self, samples: Samples, now_s: float) -> None:
         if self._recorder.feed(samples, now_s):

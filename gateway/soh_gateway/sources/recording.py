@@ -2,19 +2,24 @@
 
 import itertools
 import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import Samples
+from soh_gateway.core.times import iso
 from soh_gateway.sources import telemetry
-from soh_gateway.sources.canlog import CanLog
+from soh_gateway.sources.canlog import JITTER_S, CanLog
 from soh_gateway.sources.formats import FORMATS, recognise
 from soh_gateway.sources.text import read_lines
 
 PROBE_LINES = 200
+HOLE_S = 60
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +46,40 @@ class Recording:
     def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
         """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
         sampler = self._protocol and Sampler(self._protocol, every_reading=every_reading)
+        covered = _Coverage()
         for file in self._files:
             if isinstance(file, Path):
-                yield from telemetry.read_telemetry(file)
+                yield from covered.add(file, telemetry.read_telemetry(file), dated=True)
             elif sampler:
-                yield from map(sampler.feed, file.frames(self._shift_s, in_order=not every_reading))
+                blocks = map(sampler.feed, file.frames(self._shift_s, in_order=not every_reading))
+                yield from covered.add(file.path, blocks, dated=file.has_dates)
+
+
+class _Coverage:
+    """A file may repeat rows of those before it. Any other row that is not later would be lost, so it is an error."""
+
+    def __init__(self) -> None:
+        self._latest_s = -math.inf
+        self._holes: list[tuple[float, float]] = []
+
+    def add(self, path: Path, blocks: Iterable[Samples], *, dated: bool) -> Iterator[Samples]:
+        before_s = self._latest_s
+        for block in blocks:
+            early_s = block.time_s[block.time_s < before_s - JITTER_S]
+            if len(early_s) and not dated:
+                raise InputError(f"{path}: its clock overlaps another log's. Replay each alone, with its own --start")
+            for start_s, stop_s in self._holes if len(early_s) else ():
+                if ((early_s > start_s + HOLE_S) & (early_s < stop_s - HOLE_S)).any():
+                    raise InputError(
+                        f"{path} has rows from after {iso(start_s)}, where an earlier file has a gap. "
+                        "Join the files into one, sorted by time"
+                    )
+            times = np.maximum.accumulate(np.r_[self._latest_s, block.time_s])
+            self._holes += [
+                (times[at], times[at + 1]) for at in np.flatnonzero(np.diff(times) > 2 * HOLE_S) if times[at] >= 0
+            ]
+            self._latest_s = times[-1]
+            yield block
 
 
 def _first_time(file: CanLog | Path) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from soh_gateway.core.errors import GatewayError
+from soh_gateway.core.errors import GatewayError, InputError
 
 DATABASE = "gateway.db"
 SOCKET = "control.sock"
@@ -24,6 +24,8 @@ def locked(state_dir: Path, patience_s: float = 0) -> Iterator[None]:
     try:
         state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
         descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except (FileExistsError, NotADirectoryError):
+        raise InputError(f"{state_dir}: a file is in the way of the state directory. Name a folder") from None
     except OSError as error:
         raise GatewayError(
             f"{state_dir}: cannot be used as the state directory ({error.strerror}). Use sudo, or another state_dir"

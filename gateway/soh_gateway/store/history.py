@@ -117,6 +117,11 @@ class History:
                 values = [*astuple(answer)[:3], json.dumps(answer.evidence), None, None]
             self._db.execute("insert into estimates values (?, ?, ?, ?, ?, ?, ?, ?)", [charge.number, name, *values])
 
+    def estimates(self, charge: ChargeRef) -> dict[str, float]:
+        """The SOH that each estimator gave for a charge."""
+        sql = "select estimator, soh_percent from estimates where charge = ? and soh_percent is not null"
+        return dict(self._db.execute(sql, [charge.number]).fetchall())
+
     def saved(self) -> Saved | None:
         """The last checkpoint."""
         for row in self._db.query("select * from checkpoints where battery = ?", [self._battery]):

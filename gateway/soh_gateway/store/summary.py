@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from soh_gateway.core.errors import GatewayError
+from soh_gateway.core.times import iso
 from soh_gateway.store.files import DATABASE, check_format
 
 
@@ -22,12 +23,14 @@ def summarise(connection: sqlite3.Connection | None, batteries: Iterable[str]) -
 
     def describe(battery: str) -> dict[str, Any]:
         pending = rows("select id, reason from requests where battery = ? and state = 'pending'", battery)
+        health_s = value("select json_extract(fold, '$.time_s') from checkpoints where battery = ?", battery)
         return {
             "battery": battery,
             "bus": None,
             "charge": json.loads(value("select under_way from sources where id = ?", battery) or "null"),
             "charges": value("select count(*) from assignments where battery = ?", battery) or 0,
             "health": json.loads(value("select health from checkpoints where battery = ?", battery) or "null"),
+            "health_time": None if health_s is None else iso(health_s),
             "requests": [{"request": request, "reason": reason} for request, reason in pending],
         }
 
