@@ -3,9 +3,11 @@
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pytest
 
-from soh_gateway import Bundle, Plugins, Training, check_plugin
+from soh_gateway import Battery, Bundle, Plugins, Training, check_plugin, find_charges
+from soh_gateway.simulation.solar import SolarBank
 from soh_models.datasets import read_dataset
 from support.cli import ROOT
 
@@ -20,9 +22,20 @@ def trained(simulated_cells):
     return cache(lambda method: PLUGINS.load_model(PLUGINS.get("trainer", method).train(training)))
 
 
+def inputs(name):
+    """The kit's own pack is not of LFP. The bank's first charge here follows the other two, and ends full."""
+    if name not in ("running-count", "confirmed-ends"):
+        return {}
+    battery, ends = Battery("bank", 200.0, 16, "lfp"), PLUGINS.get("feature", "confirmed-ends")
+    charges = find_charges(SolarBank().run(30, np.random.default_rng(0)), battery)
+    empty, full = ([c for c in charges if len(ends.extract(c, battery, {})[end])] for end in ("empty", "full"))
+    after = sum(charge.end_s < empty[0].end_s for charge in full)
+    return {"battery": battery, "charges": [full[after], full[after - 1], empty[0]]}
+
+
 @pytest.mark.parametrize(("kind", "name"), [(k, name) for k in ("protocol", "estimator") for name in PLUGINS.all(k)])
 def test_protocols_and_estimators(kind, name):
-    assert check_plugin(PLUGINS.get(kind, name)) is None
+    assert check_plugin(PLUGINS.get(kind, name), **inputs(name)) is None
 
 
 @pytest.mark.parametrize("method", PLUGINS.all("trainer"))
@@ -38,4 +51,4 @@ def test_the_demos_model():
 def test_features_with_the_parameters_of_each_estimator_that_uses_them(trained, name):
     estimators = [*PLUGINS.all("estimator").values(), *map(trained, PLUGINS.all("trainer"))]
     for parameters in [estimator.parameters for estimator in estimators if estimator.feature == name] or [{}]:
-        assert check_plugin(PLUGINS.get("feature", name), parameters=parameters) is None
+        assert check_plugin(PLUGINS.get("feature", name), parameters=parameters, **inputs(name)) is None

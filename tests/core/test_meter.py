@@ -58,3 +58,11 @@ def test_the_rows_do_not_depend_on_where_blocks_end(cuts, seed):
     np.testing.assert_array_equal(cut.time_s, whole.time_s)
     for name in whole.columns:
         np.testing.assert_allclose(cut[name], whole[name], atol=1e-9)
+
+
+def test_observed_time_leaves_out_silences_and_goes_on_from_a_state_without_it():
+    samples = drive_cycle((301, 10), (500, None), (301, 10))
+    assert measure(samples)[0]["observed_s"][-1] == 600
+    _, meter = measure(samples.take(slice(301)))
+    del meter.state.last_row["observed_s"]
+    assert join([meter.feed(samples), meter.flush(math.inf)])["observed_s"][-1] == 300

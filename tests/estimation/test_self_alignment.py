@@ -32,7 +32,7 @@ class History:
         methods = GuardedMethods(PLUGINS, Guard(), self.battery, "kalman", [])
         self.fold = Fold(self.battery, methods, self.charges.get, Checkpoint())
 
-    def charge(self, soh=90, *, bms_ah=None, days=1, curve=sloped, span=None):
+    def charge(self, soh=90, *, bms_ah=None, days=1, curve=sloped, span=None, jump=0):
         """`bms_ah` is what the SOC is counted against; without it there is none."""
         self.day += days
         start, ah = self.rng.uniform(0.1, 0.35), (span or self.rng.uniform(0.45, 0.6)) * soh
@@ -41,7 +41,7 @@ class History:
         rate, filled = rows["current_a"] / 100, np.cumsum(rows["current_a"]) / 360
         lagged = np.convolve(rate, np.exp(-np.arange(200) / 24) / 24)[: len(rate)]
         volts = 96 * (curve(start + filled / soh) + 0.05 * rate + 0.025 * lagged)
-        soc = np.floor(100 * (start + filled / (bms_ah or np.nan)))
+        soc = np.floor(100 * (start + filled / (bms_ah or np.nan))) + jump * (filled > 0.8 * ah)
         (self.charges[self.day],) = detect(rows.with_columns(voltage_v=volts.round(), soc_pct=soc))
         return self.fold.add_charge(self.day, self.charges[self.day])[NAME]
 
@@ -68,6 +68,12 @@ def test_it_shows_a_loss_that_the_soc_hides_and_never_goes_back_to_the_soc(charg
     history = History()
     history.several(charges, bms_ah=90, days=days)
     assert mean(history.several(30, 81, bms_ah=90, days=3)[-5:]) == pytest.approx(81, abs=1.2)
+
+
+def test_a_soc_that_is_later_seen_to_jump_casts_doubt_on_the_scale_that_it_lent():
+    history = History()
+    before = history.several(12, bms_ah=90)[-1]
+    assert history.several(12, bms_ah=90, jump=12)[-1].bias_sd_points > 2 * before.bias_sd_points
 
 
 def test_without_soc_it_learns_the_curve_and_waits_for_a_calibration():

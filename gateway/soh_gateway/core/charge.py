@@ -21,6 +21,8 @@ class Charge:
 
     Beside the signals, `samples` has `charge_ah` (net, from 0 at row `first`) and `gap`, which marks the
     step into a row: 0 observed, 1 a gap bridged by interpolation, 2 one bridged by the BMS's counter.
+    `count_ah` and `observed_s` run on from charge to charge of one source: its net charge, and for how long
+    that was counted without a break. A stored charge may lack these two.
     """
 
     samples: Samples
@@ -63,7 +65,7 @@ def assemble(rows: Samples, first: int, last: int, soc_scale: SocScale, end_afte
 
     first, last = first - is_edge(first), last + is_edge(last + 1)
     total = np.cumsum(step_ah)
-    columns = {**rows.columns, "charge_ah": total - total[first], "gap": gap}
+    columns = {**rows.columns, "charge_ah": total - total[first], "count_ah": rows["charge_ah"], "gap": gap}
     kept = {name: values for name, values in columns.items() if name != "moved" and np.isfinite(values).any()}
     return Charge(Samples(rows.time_s, kept), first, last, soc_scale)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from soh_gateway.core.samples import NO_SAMPLES, Bools, Floats, Samples, fill_forward, join
-from soh_gateway.core.totals import Totals
+from soh_gateway.core.totals import OBSERVED_STEP_S, Totals
 from soh_gateway.core.values import SessionRules
 
 KEEP_EVERY_S = 5
@@ -29,7 +29,7 @@ class MeterState:
 
 
 class Meter:
-    """Adds three columns: `charge_ah` (net, cumulative), and `gap` and `moved` for the step into each row.
+    """Adds `charge_ah` (net) and `observed_s`, both cumulative, and `gap` and `moved` for the step into each row.
 
     It keeps a row every few seconds, and the rows on both sides of a gap, an SOC tick and a change
     between charging, resting and driving. Rows no later than one already seen are ignored, so that
@@ -56,7 +56,7 @@ class Meter:
         if not len(new):
             return NO_SAMPLES
         if self.state.time_s is None:
-            first = new.take(slice(1)).with_columns(charge_ah=np.zeros(1), gap=np.zeros(1))
+            first = new.take(slice(1)).with_columns(charge_ah=np.zeros(1), observed_s=np.zeros(1), gap=np.zeros(1))
             self._remember(first, kept=False)
             return join([self._release(), self.feed(new)])
         rows = self._count(join([self._last_row(), new]))
@@ -98,8 +98,11 @@ class Meter:
         gap = self._is_gap(step_s)
         gap[0] |= self._interrupted
         self._interrupted = False
+        observed_s = np.where((step_s <= OBSERVED_STEP_S) & (step_s < self._end_after_s), step_s, 0)
         return rows.with_columns(
-            charge_ah=np.cumsum(np.r_[rows["charge_ah"][0], step_ah]), gap=np.r_[rows["gap"][0], gap]
+            charge_ah=np.cumsum(np.r_[rows["charge_ah"][0], step_ah]),
+            observed_s=np.cumsum(np.r_[np.nan_to_num(rows["observed_s"][0]), observed_s]),
+            gap=np.r_[rows["gap"][0], gap],
         )
 
     def _worth_keeping(self, rows: Samples) -> Bools:

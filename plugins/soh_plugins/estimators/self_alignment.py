@@ -76,22 +76,23 @@ def _anchor_to_test(state: State) -> None:
 
 
 def _anchor_to_soc(size: Size, features: Features, battery: Battery, state: State) -> None:
-    """Takes the scale from the first charges' charge over SOC."""
-    first = state.setdefault("by_soc", {"charges": 0, "coulomb": {}})
-    is_over = first["charges"] >= SOC_CHARGES or size.time_s > first.get("until_s", math.inf)
-    if is_over or "test" in state or "soc_percent" not in features:
+    """Takes the scale from the first charges' charge over SOC. Later ones can only cast doubt on it."""
+    if "test" in state or "soc_percent" not in features:
         return
+    own, first = state["own"], state.setdefault("by_soc", {"charges": 0, "coulomb": {}})
     counted = Coulomb().estimate(features, battery, first["coulomb"])
     if isinstance(counted, Declined):
         return
-    first["charges"] += 1
-    first.setdefault("until_s", size.time_s + SOC_PERIOD_S)
-    empty = {"time_s": size.time_s, "log_scale": 0.0, "sd": 0.0, "drift": DRIFT, "weight": 0.0}
-    anchor, soh = state["own"].setdefault("anchor", empty), counted.soh_percent
-    weight = 1 / (size.sd**2 + (counted.sd_points**2 - counted.bias_sd_points**2) / soh**2)
-    anchor["weight"] += weight
-    anchor["log_scale"] += weight / anchor["weight"] * (math.log(soh) - size.log - anchor["log_scale"])
-    anchor["sd"] = max(anchor["sd"], math.hypot(counted.bias_sd_points, SOC_TRANSFER * soh))
+    soh = counted.soh_percent
+    if first["charges"] < SOC_CHARGES and size.time_s <= first.setdefault("until_s", size.time_s + SOC_PERIOD_S):
+        first["charges"] += 1
+        empty = {"time_s": size.time_s, "log_scale": 0.0, "sd": 0.0, "drift": DRIFT, "weight": 0.0}
+        anchor = own.setdefault("anchor", empty)
+        weight = 1 / (size.sd**2 + (counted.sd_points**2 - counted.bias_sd_points**2) / soh**2)
+        anchor["weight"] += weight
+        anchor["log_scale"] += weight / anchor["weight"] * (math.log(soh) - size.log - anchor["log_scale"])
+    if "anchor" in own:
+        own["anchor"]["sd"] = max(own["anchor"]["sd"], math.hypot(counted.bias_sd_points, SOC_TRANSFER * soh))
 
 
 PLUGINS = (SelfAlignment(),)
