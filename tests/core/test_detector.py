@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -90,6 +91,36 @@ def test_a_counter_that_jumps_is_not_believed():
     (charge,) = detect(hidden_burst(counter_step_ah=50))
     assert charge.charge_ah == pytest.approx(44, abs=0.1)
     assert set(charge.during["gap"]) == {0, INTERPOLATED}
+
+
+@pytest.mark.parametrize("step_s", [30, 60])
+@pytest.mark.parametrize(("resolution_ah", "refresh_s"), [(1, 1), (0.1, 120), (0.1, 45), (0.001, 1)])
+def test_a_coarse_or_slow_counter_loses_nothing_between_sparse_samples(step_s, resolution_ah, refresh_s):
+    samples = drive_cycle((120, 0), (8400, 30), (240, 0), step_s=step_s)
+    counted = np.clip((samples.time_s - START_S) // refresh_s * refresh_s - 120, 0, 8400) * 30 / 3600
+    (charge,) = detect(samples.with_columns(bms_in_ah=500 + np.floor(counted / resolution_ah + 1e-6) * resolution_ah))
+    assert charge.charge_ah == pytest.approx(70, abs=1)
+
+
+def test_a_counter_beats_sparse_samples_that_miss_the_pulses():
+    samples = drive_cycle((120, 0), (3600, 30), (240, 0), step_s=60)
+    (charge,) = detect(samples.with_columns(bms_in_ah=np.cumsum(samples["current_a"]) * 1.2 / 60))
+    assert charge.charge_ah == pytest.approx(36, abs=0.1)
+
+
+def test_a_counter_that_sticks_is_not_believed():
+    samples = drive_cycle((120, 0), (3600, 30), (240, 0), step_s=60)
+    stuck = (samples.time_s > START_S + 1200) & (samples.time_s < START_S + 3000)
+    (charge,) = detect(samples.with_columns(bms_in_ah=np.cumsum(samples["current_a"] * ~stuck) / 60))
+    assert charge.charge_ah == pytest.approx(30, abs=0.6)
+
+
+def test_what_remains_counts_only_if_the_current_confirms_it():
+    sparse = drive_cycle((120, 0), (3600, 30), (240, 0), step_s=60, capacity_ah=80)
+    assert detect(sparse.with_columns(bms_remaining_ah=sparse["soc_pct"]))[0].charge_ah == pytest.approx(30, abs=0.6)
+    dropout = hidden_burst()
+    columns = {"current_a": dropout["current_a"], "bms_remaining_ah": dropout["bms_in_ah"] - 500}
+    assert detect(replace(dropout, columns=columns))[0].charge_ah == pytest.approx(45.5, abs=0.1)
 
 
 def test_an_endless_charge_is_cut_and_loses_nothing():

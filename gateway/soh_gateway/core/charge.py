@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from soh_gateway.core.counter import counted_steps
 from soh_gateway.core.interfaces import SocScale
 from soh_gateway.core.meter import GAP_S
-from soh_gateway.core.samples import Floats, Samples
+from soh_gateway.core.samples import Samples
 
 INTERPOLATED, COUNTED = 1.0, 2.0  # values of the `gap` column; 0 is a step that was observed
 EDGE_S = 60  # how long the step from rest to charging may be and still be interpolated
-COUNTER_REACH_S = 120  # how far from a gap the counter's readings may lie
-COUNTER_SLACK_AH = 0.2  # two steps of the coarsest counter
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,9 @@ def assemble(rows: Samples, first: int, last: int, soc_scale: SocScale, end_afte
     step_ah = np.diff(rows["charge_ah"], prepend=rows["charge_ah"][0])
     gap = rows["gap"].copy()
     gap[0] = 0
-    _bridge_by_counter(rows, step_s, step_ah, gap, end_after_s)
+    counted = counted_steps(rows, step_s, step_ah, (step_s > GAP_S) & (step_s < end_after_s))
+    gap[np.isfinite(counted)] = COUNTED
+    step_ah = np.where(np.isfinite(counted), counted, step_ah)
 
     def is_edge(step: int) -> bool:
         """Whether the step between rest and charging is known well enough to belong to the charge."""
@@ -68,31 +69,3 @@ def assemble(rows: Samples, first: int, last: int, soc_scale: SocScale, end_afte
     columns = {**rows.columns, "charge_ah": total - total[first], "count_ah": rows["charge_ah"], "gap": gap}
     kept = {name: values for name, values in columns.items() if name != "moved" and np.isfinite(values).any()}
     return Charge(Samples(rows.time_s, kept), first, last, soc_scale)
-
-
-def _counter(rows: Samples) -> Floats:
-    """The BMS's net count of ampere-hours; missing throughout if it has none that moves."""
-    for counter in (rows["bms_in_ah"] - rows["bms_out_ah"], rows["bms_in_ah"], rows["bms_remaining_ah"]):
-        known = counter[np.isfinite(counter)]
-        if len(known) and known.max() > known.min():
-            return counter
-    return np.full(len(rows), np.nan)
-
-
-def _bridge_by_counter(rows: Samples, step_s: Floats, step_ah: Floats, gap: Floats, end_after_s: float) -> None:
-    """Gives each gap what the counter gained around it, less what was measured meanwhile. In place."""
-    counter = _counter(rows)
-    read = np.flatnonzero(np.isfinite(counter))
-    is_gap = (step_s > GAP_S) & (step_s < end_after_s)
-    for place in np.unique(np.searchsorted(read, np.flatnonzero(is_gap))):
-        if not 0 < place < len(read):
-            continue
-        steps = np.arange(read[place - 1] + 1, read[place] + 1)
-        gaps, seen = steps[is_gap[steps]], steps[~is_gap[steps]]
-        gap_ah = counter[read[place]] - counter[read[place - 1]] - step_ah[seen].sum()
-        # A counter that wrapped, or that the BMS corrected, shows more than any current could have brought.
-        most_ah = rows["current_a"].max() * step_s[gaps].sum() / 3600
-        credible = -0.1 * most_ah - COUNTER_SLACK_AH <= gap_ah <= 1.5 * most_ah + COUNTER_SLACK_AH
-        if credible and step_s[seen].sum() <= COUNTER_REACH_S:
-            step_ah[gaps] = gap_ah * step_s[gaps] / step_s[gaps].sum()
-            gap[gaps] = COUNTED
