@@ -28,7 +28,7 @@ STEADY = [charge(day, 90) for day in range(60)]
 
 def test_without_evidence_there_is_no_figure():
     assert track(Evidence(0))[0].code == "none"
-    assert track(*STEADY, Evidence(1000 * DAY_S))[-1].code == "none"
+    assert track(*STEADY, Evidence(2000 * DAY_S))[-1].code == "none"
 
 
 def test_many_charges_do_not_remove_a_bias():
@@ -48,6 +48,12 @@ def test_an_estimator_that_learns_from_a_test_is_not_corrected_twice():
     assert healths[-1].soh_percent == pytest.approx(86, abs=0.5)
 
 
+def test_a_relative_estimate_does_not_count_the_test_a_second_time():
+    echo = [Evidence(day * DAY_S, {"echo": Estimate(88, 1, 0.9, ("voltage",), relative=True)}) for day in range(1, 9)]
+    tested, *_, echoed = track(capacity_test(0, 88), *echo)
+    assert np.ptp(echoed.interval_percent) >= np.ptp(tested.interval_percent)
+
+
 def test_the_interval_widens_while_nothing_is_learnt():
     *_, before, after = track(*STEADY, Evidence(400 * DAY_S))
     assert np.ptp(after.interval_percent) > 1.5 * np.ptp(before.interval_percent)
@@ -57,7 +63,7 @@ def test_the_interval_widens_while_nothing_is_learnt():
 def test_a_test_corrects_at_once_and_for_good(capacity_ah):
     healths = track(*STEADY, capacity_test(60, capacity_ah), *(charge(day, 90) for day in range(61, 90)))
     assert [healths[60].soh_percent, healths[-1].soh_percent] == pytest.approx([capacity_ah] * 2, abs=0.6)
-    assert np.ptp(healths[-1].interval_percent) < 4
+    assert np.ptp(healths[-1].interval_percent) < 5
     assert healths[-1].basis_kind == "calibrated"
 
 

@@ -38,13 +38,15 @@ class Estimate:
 
     `sd_points` is the standard deviation of the whole error. `bias_sd_points` is the part of it that
     repeats from charge to charge on one pack, which averaging cannot remove. `evidence` names the
-    inputs that the figure rests on: "soc", "voltage" or both.
+    inputs that the figure rests on: "soc", "voltage" or both. A `relative` estimate took its level from a
+    test or from another estimator, so only its changes are news; growth of its bias is its drift.
     """
 
     soh_percent: float
     sd_points: float
     bias_sd_points: float
     evidence: tuple[str, ...]
+    relative: bool = False
 
     @property
     def interval_percent(self) -> tuple[float, float]:

@@ -115,7 +115,7 @@ def _sound_estimate(answer: Estimate | Declined) -> Estimate | Declined:
     soh, sd, bias_sd = float(answer.soh_percent), float(answer.sd_points), float(answer.bias_sd_points)
     if not (0 < soh < 1000 and 1e-6 < sd < 1000 and 0 <= bias_sd <= sd):
         raise ValueError(f"unsound estimate: {answer}")
-    return Estimate(soh, sd, bias_sd, tuple(map(str, answer.evidence)))
+    return Estimate(soh, sd, bias_sd, tuple(map(str, answer.evidence)), bool(answer.relative))
 
 
 def _sound_health(answer: Health | Declined) -> Health | Declined:

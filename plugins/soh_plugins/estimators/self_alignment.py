@@ -48,7 +48,7 @@ class SelfAlignment(Estimator):
             return Declined("implausible", f"the curve gives {soh:.0f} % of nominal_ah")
         bias = math.hypot(anchor["sd"], drift)
         evidence = ("voltage",) if "test" in anchor else ("voltage", "soc")
-        return Estimate(soh, math.hypot(size.sd * soh, bias), bias, evidence)
+        return Estimate(soh, math.hypot(size.sd * soh, bias), bias, evidence, relative=True)
 
     def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:
         measure(features, battery, state.setdefault("own", {}))

@@ -15,6 +15,7 @@ from soh_plugins.trackers.mixture import Mixture
 from soh_plugins.trackers.verhulst import drift_variance, follow
 
 _SOH, _SLOPE, _BEND, _SIZE = 0, 1, 2, 3
+_STEEP = 2.0  # years of drift that make the spread of the first slope
 _NUDGE = 1e-5
 _LEVELS = np.array(list(itertools.product([-1.0, 0, 1, 2], repeat=2)))
 _ODDS = np.exp(-np.sum(_LEVELS**2, axis=1) / 2)
@@ -29,6 +30,8 @@ class Ekf(Forecaster):
         drifts = priors.DRIFT_RATIO**_LEVELS * [priors.SOH_DRIFT, priors.SLOPE_DRIFT]
         mixture = Mixture.alike([priors.SOH, priors.SLOPE, 0], [priors.SOH_SD, priors.SLOPE_SD, priors.BEND_SD], drifts)
         mixture.weights = _ODDS / _ODDS.sum()
+        # A battery whose slope changes fast may also start with a steep one.
+        mixture.covariances[:, _SLOPE, _SLOPE] = np.maximum(priors.SLOPE_SD, _STEEP * drifts[:, 1]) ** 2
         return mixture
 
     def look_ahead(self, mixture: Mixture, state: State, years: Floats) -> tuple[Floats, Floats]:

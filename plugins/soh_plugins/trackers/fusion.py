@@ -12,12 +12,14 @@ from soh_plugins.trackers.priors import YEAR_S, Z_90
 BIAS_YEARS = 2.0  # over which what a test showed of a bias fades
 # An estimator's misses, in standard deviations, add up to its `strain`, less some slack each time (CUSUM).
 # It takes two to raise doubt, and three to be believed.
+BORROWED_SD = 12.0  # points by which the level of a relative estimate may be off, for all that it shows
 SLACK, LARGEST_MISS, DOUBT, BELIEF = 1.0, 3.0, 2.1, 4.1
 TESTS_APART_YEARS = 0.25  # tests closer than this say nothing about a trend
 RIVAL_YEARS = 7 / 365
 KNEE_YEARS = 0.5
 LATELY_S = 14 * 86_400
 LEAST_NOISE = 0.01
+DRIFT = 4.0  # a relative estimator drifts one way, which a random walk follows only if it is given more room
 MEMORY = 20  # charges over which an estimator's scatter and stated bias are averaged
 
 
@@ -85,9 +87,7 @@ class Fusion:
         mixture.correct(soh, measured.soh_percent, noise, robust=False)
         state.update(tested_s=state["time_s"], test_kind=measured.evidence[0], test_bias_sd=measured.bias_sd_points)
         for place, source in self._placed():
-            source["tested_bias"], source["strain"] = float(mixture.mean[place]), 0
-            # An estimator that learns from the test sheds this bias by its next charge.
-            mixture.loosen(mixture.view(place), source["tested_bias"] ** 2)
+            source.update(tested_bias=float(mixture.mean[place]), strain=0, just_tested=True)
         self.step += self._soh - before if self._sources and years < TESTS_APART_YEARS else 0
 
     def least_sd(self, times_s: Floats) -> Floats:
@@ -98,12 +98,13 @@ class Fusion:
         """
         tested_s = self._state["tested_s"]
         years = np.full(len(times_s), np.inf) if tested_s is None else (times_s - tested_s) / YEAR_S
-        shared = min((source["bias_sd"] for source in self._sources), default=0.0)
+        shared = min((source["bias_sd"] for source in self._sources if not source["relative"]), default=0.0)
         reach = self._state.get("rivalry", 0.0)
         for place, source in self._placed():
             bias = float(self._mixture.mean[place])
             unconfirmed = min(abs(bias), abs(bias - source["tested_bias"]))
-            reach = max(reach, min(unconfirmed, 2 * (unconfirmed - Z_90 * source["bias_sd"])))
+            if not source["relative"]:
+                reach = max(reach, min(unconfirmed, 2 * (unconfirmed - Z_90 * source["bias_sd"])))
             if source["seen_s"] == self._state["time_s"] and abs(source["strain"]) > source["doubt"]:
                 reach = max(reach, abs(source["miss"]), abs(source["lean"]))
         # Reference charges are counted by the pack's own sensor, so more of them do not average its error away.
@@ -122,13 +123,30 @@ class Fusion:
         return self._mixture.view(*range(-len(self._sources), 0))
 
     def _add_source(self, name: str, estimate: Estimate) -> None:
-        stated = {"name": name, "evidence": [], "bias_sd": estimate.bias_sd_points}
+        stated = {"name": name, "evidence": [], "bias_sd": estimate.bias_sd_points, "relative": estimate.relative}
         self._sources.append({**stated, "count": 0, "strain": 0, "scatter": 1.0, "lean": 0.0, "tested_bias": 0.0})
-        self._mixture.append(estimate.bias_sd_points**2)
+        self._mixture.append((BORROWED_SD if estimate.relative else estimate.bias_sd_points) ** 2)
+
+    def _follow_bias(self, place: int, source: State, estimate: Estimate) -> None:
+        """Allows for a relative estimator's drift, and for an estimator that has learnt from the last test."""
+        mixture, own = self._mixture, self._mixture.view(place)
+        just_tested, stated = source.pop("just_tested", False), estimate.bias_sd_points
+        if source["relative"]:
+            is_anchored_anew = just_tested or stated < source["bias_sd"]
+            mixture.loosen(own, BORROWED_SD**2 if is_anchored_anew else DRIFT * (stated**2 - source["bias_sd"] ** 2))
+            source["bias_sd"] = stated
+        elif just_tested:
+            miss, expected = mixture.miss(
+                mixture.view(0, place), estimate.soh_percent, estimate.sd_points**2 - stated**2
+            )
+            if abs(miss + source["tested_bias"]) < abs(miss) > expected:
+                mixture.loosen(own, source["tested_bias"] ** 2)
 
     def _judge(self, place: int, source: State, estimate: Estimate) -> float:
         """Updates the estimator's record. Gives the variance of its noise: as stated, or more if it scatters more."""
-        stated = max(estimate.sd_points**2 - estimate.bias_sd_points**2, LEAST_NOISE)
+        self._follow_bias(place, source, estimate)
+        # Bias beyond the estimator's usual is this charge's own.
+        stated = max(estimate.sd_points**2 - min(estimate.bias_sd_points, source["bias_sd"]) ** 2, LEAST_NOISE)
         noise: float = stated * max(source["scatter"], 1)
         miss, expected = self._mixture.miss(self._mixture.view(0, place), estimate.soh_percent, noise)
         strain = source["strain"] + max(-LARGEST_MISS, min(miss / expected, LARGEST_MISS))

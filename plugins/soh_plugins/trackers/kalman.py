@@ -10,7 +10,6 @@ from soh_plugins.trackers.ekf import Ekf
 from soh_plugins.trackers.forecast import interval
 from soh_plugins.trackers.priors import Z_90
 
-BORROWED_SCALE_SD = 12.0  # points: an estimate that took its scale from a blind SOC shows only changes
 DOUBT_FROM, DOUBT_TO = 0.2, 0.8  # as the chance of a blind BMS rises over this range, the second filter takes over
 READINGS, LATELY_S = 5, 30 * 86_400  # the estimates from SOC that a test is compared with
 _BLIND = " The BMS's SOC does not follow the fade that other evidence shows, so it is left out."
@@ -25,7 +24,7 @@ class Kalman(Tracker):
         self._filter = Ekf()
 
     def update(self, evidence: Evidence, battery: Battery, state: State) -> Health | Declined:
-        others = {name: _without_soc(e) for name, e in evidence.estimates.items() if e.evidence != ("soc",)}
+        others = {name: e for name, e in evidence.estimates.items() if e.evidence != ("soc",)}
         trusting = self._filter.update(evidence, battery, state.setdefault("trusting", {}))
         doubting = self._filter.update(replace(evidence, estimates=others), battery, state.setdefault("doubting", {}))
         odds = state.setdefault("odds", {})
@@ -35,13 +34,6 @@ class Kalman(Tracker):
         if reading and (others or evidence.calibration):
             blindness.weigh(reading, doubting.soh_percent, _sd(doubting), odds)
         return _blend(trusting, doubting, (blindness.chance(odds) - DOUBT_FROM) / (DOUBT_TO - DOUBT_FROM))
-
-
-def _without_soc(estimate: Estimate) -> Estimate:
-    if "soc" not in estimate.evidence:
-        return estimate
-    sd, bias_sd = (math.hypot(sd, BORROWED_SCALE_SD) for sd in (estimate.sd_points, estimate.bias_sd_points))
-    return replace(estimate, sd_points=sd, bias_sd_points=bias_sd)
 
 
 def _reading(evidence: Evidence, state: State) -> Estimate | None:
