@@ -5,11 +5,12 @@ import json
 import numpy as np
 import pytest
 
-from soh_gateway import Battery, Calibration, Estimate, Plugins
+from soh_gateway import Battery, Calibration, Estimate, Plugins, find_charges
 from soh_gateway.core.fold import Checkpoint, Fold
 from soh_gateway.core.times import DAY_S
 from soh_gateway.plugins.guard import Guard
 from soh_gateway.plugins.methods import GuardedMethods
+from soh_gateway.simulation.solar import SolarBank
 from support.cli import payloads, replay
 from support.packs import START_S, detect, drive_cycle
 
@@ -134,6 +135,13 @@ def test_other_cells_are_declined_and_then_learnt_without_the_old_scale():
 def test_the_curve_decides_what_is_flat_not_the_label():
     assert {one.code for one in History().several(3, bms_ah=90, curve=flat)} == {"curve_flat"}
     assert isinstance(History("lfp").several(3, bms_ah=90)[-1], Estimate)
+
+
+def test_the_steep_foot_of_lfp_does_not_pass_for_a_sloping_curve():
+    battery, state, estimator = Battery("bank", 200.0), {}, PLUGINS.get("estimator", NAME)
+    charges = find_charges(SolarBank().run(365, np.random.default_rng(2)), battery)
+    assert len(charges) > 365
+    assert not any(isinstance(PLUGINS.estimate(estimator, charge, battery, state), Estimate) for charge in charges)
 
 
 @pytest.mark.parametrize(("span", "code"), [(0.08, "charge_too_small"), (0.13, "too_little_overlap")])

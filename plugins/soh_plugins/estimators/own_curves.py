@@ -81,9 +81,9 @@ def level(sizes: list[Size]) -> tuple[float, float]:
 
 
 def _rise(curve: Floats) -> float:
-    """The typical slope, which a steep end does not sway."""
+    """The slope of the flatter part, so that a steep end does not make up for a plateau."""
     lag, volts = len(curve) // 3, unloaded(curve)
-    return float(np.median((volts[lag:] - volts[:-lag]) / (curve[lag:, CHARGE] - curve[:-lag, CHARGE])))
+    return float(np.quantile((volts[lag:] - volts[:-lag]) / (curve[lag:, CHARGE] - curve[:-lag, CHARGE]), 0.25))
 
 
 def _span(curve: State) -> float:
