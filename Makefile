@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
-.PHONY: demo test test-install lint reproduce score mosquitto demo-model constraints
+.PHONY: demo test test-install lint reproduce score mosquitto demo-model shipped-models constraints
 
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
@@ -45,6 +45,11 @@ demo-model: .venv/ready
 	cells=$$(mktemp -d) && $(BIN)/soh-gateway simulate --dataset $$cells --seed 100 && \
 	$(BIN)/soh-gateway train $$cells --method random-forest --set trees=40 --set leaves=48 --set step_v=0.02 \
 		--out gateway/soh_gateway/simulation/model && rm -r $$cells
+
+# Trains the shipped models again, from the real data. A new one needs its entry in the NOTICE beside them.
+shipped-models: .venv/ready
+	for cells in lfp102 oxford tongji xjtu; do OMP_NUM_THREADS=1 $(BIN)/soh-gateway train \
+		$${SOH_DATA:-../shared/data}/cells/$$cells --out models/soh_models/shipped/$$cells || exit; done
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

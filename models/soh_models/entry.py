@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from pkgutil import iter_modules
 
-from soh_gateway import Command, Trainer, hookimpl
+from soh_gateway import Command, Model, Trainer, hookimpl
 
 
 @hookimpl
@@ -22,3 +23,9 @@ def register_trainers(register: Callable[[Trainer], None]) -> None:
     for module in iter_modules(trainers.__path__, f"{trainers.__name__}."):
         for trainer in getattr(import_module(module.name), "PLUGINS", ()):
             register(trainer)
+
+
+@hookimpl
+def register_models(register: Callable[[Model], None]) -> None:
+    for card in sorted(Path(__file__).with_name("shipped").glob("*/card.json")):
+        register(Model(card.parent.name, card.parent))

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soh_gateway import Battery, Charge, Estimate, Estimator, Features, Floats, State
+from soh_models.cards import Z_90
 
 OFFSET_SD_V, NOISE_SD_V = 0.003, 0.001
 MOST_LAG_V_PER_C, LAG_S = 0.05, (50.0, 200.0)
 LATEST_START, LEAST_SHARE = 0.7, 0.2  # of a charge
-Z_90 = 1.6449
+TAILS = 4.0  # degrees of freedom: a few wild errors must not widen every interval
 
 
 class Trial(NamedTuple):
-    """One answer for a battery that was left out. `usual_misfit` is the median of that battery's recent ones."""
+    """One answer for a battery that was left out. `usual_misfit` is that of its recent charges."""
 
     life: int
     error: float
     sd: float
-    misfit: float
     usual_misfit: float
 
 
@@ -50,8 +50,7 @@ def rehearse(
     for features, soh in life:
         if isinstance(answer := estimator.estimate(features, battery, state), Estimate):
             own_sd = math.sqrt(answer.sd_points**2 - answer.bias_sd_points**2)
-            misfits = state["misfits"]
-            yield Trial(number, answer.soh_percent - soh, own_sd, misfits[-1], float(np.median(misfits)))
+            yield Trial(number, answer.soh_percent - soh, own_sd, state["usual_misfit"])
 
 
 def error_model(trials: Sequence[Trial]) -> tuple[float, dict[str, Any]]:
@@ -60,15 +59,16 @@ def error_model(trials: Sequence[Trial]) -> tuple[float, dict[str, Any]]:
     `repeating` is the share of the scaled variance that neighbouring charges have in common.
     """
     lives, errors, sds, *_ = np.array(trials).T
-    scales, floors = (grid.ravel() for grid in np.meshgrid(np.geomspace(0.7, 8, 30), np.geomspace(0.1, 10, 30)))
+    scales, floors = (grid.ravel() for grid in np.meshgrid(np.geomspace(0.4, 8, 30), np.geomspace(0.1, 10, 30)))
     spreads = np.hypot(np.outer(scales, sds), floors[:, None])
-    costs = np.mean(np.log(spreads) + (errors / spreads) ** 2 / 2, axis=1)
+    costs = np.mean(np.log(spreads) + (TAILS + 1) / 2 * np.log1p((errors / spreads) ** 2 / TAILS), axis=1)
     best = int(np.argmin(costs))
-    standard: Floats = errors / spreads[best]
+    widening = float(np.quantile(np.abs(errors) / spreads[best], 0.9)) / Z_90
+    standard: Floats = (errors / spreads[best]).clip(-3 * widening, 3 * widening)
     # The next battery is not one of these, and few batteries say little about how they differ.
-    widening = max(1.0, np.quantile(np.abs(standard), 0.9) / Z_90) * math.sqrt(1 + 1 / len(set(lives)))
+    widening = max(widening, 1.0) * math.sqrt(1 + 1 / len(set(lives)))
     same = lives[1:] == lives[:-1]
-    shared = np.sum((standard[1:] * standard[:-1])[same]) / max(same.sum(), 1)
+    shared = np.sum((standard[1:] * standard[:-1])[same]) / (np.sum(standard[1:][same] ** 2) + 1e-9)
     floor_share = np.mean((floors[best] / spreads[best]) ** 2)
     return float(costs[best]), {
         "rmse_points": round(math.sqrt(np.mean(errors**2)), 4),

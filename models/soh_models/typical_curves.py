@@ -7,12 +7,13 @@ import numpy as np
 
 from soh_gateway import Features, Floats
 
-NODES, MOST_GROUPS, MODES = 128, 32, 6
-GROUP_SHARE, FEWEST_IN_GROUP = 0.03, 8
-POOLED = 0.05  # how much of all groups' variation is added to each one's own
+NODES, MOST_GROUPS, MODES = 128, 48, 6
+GROUP_SHARE, FEWEST_IN_GROUP = 0.02, 8
+POOLED = 0.1  # how much of all groups' variation is added to each one's own
 RATE_WEIGHT, SHAPE_WEIGHT = 5.0, 1.0  # in grouping, beside one standard deviation of SOH
+WIDER, RIDGE = 0.3, 0.1  # a group's ageing is fitted with this power of its weights, and this much shrinkage
 USUAL_RESISTANCE = 0.1  # volts per C, where no charge shows it
-LEAST_SOH_SD = 0.5
+LEAST_SOH_SD = 0.5  # points: each group reaches this far at least
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ def typical_curves(profiles: Sequence[Features], soh: Floats, seed: int) -> Typi
     columns, covariances = [], []
     for weight, mean, sd in zip(weights, means, sds, strict=True):
         age, curve = (soh - mean) / sd, weight @ curves
-        ageing = (weight * age) @ curves
+        wider = weight**WIDER / np.sum(weight**WIDER)
+        apart = age - wider @ age
+        ageing = (wider * apart) @ curves / (wider @ apart**2 + RIDGE)
         rest = curves - curve - np.outer(age, ageing)
         covariances.append((rest.T * weight) @ rest)
         columns.append(np.c_[curve, np.gradient(curve, nodes), weight @ rates, ageing])

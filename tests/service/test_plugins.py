@@ -77,7 +77,7 @@ def test_an_observer_sees_every_message_and_cannot_change_one(tmp_path):
     assert [topic.split("/")[3] for topic in topics] == ["session", "health", "calibration"]
 
 
-@pytest.mark.parametrize(("battery", "names"), [("", ["random-forest"]), ("models = []", [])])
+@pytest.mark.parametrize(("battery", "names"), [("", ["random-forest:shipped"]), ("models = []", [])])
 def test_a_shipped_model_runs_unless_the_battery_names_its_own(tmp_path, battery, names):
     (session,) = sessions(tmp_path, plugin("register_models", Model("shipped", MODEL)), battery=battery)
     assert list(declined(session)) == names

@@ -89,7 +89,7 @@ def _run(options: Namespace) -> None:
             )
         calibrations = read_calibrations(options.calibrations, entry.battery) if options.calibrations else []
         gateway = Gateway(stack.enter_context(open_database(state_dir)), config, options.plugins)
-        if gateway.faults:
+        if gateway.faults and entry.models is not None:  # a shipped model that is unusable only declines
             raise gateway.faults[0]
         table = ReplayTable()
         gateway.listener = _print_json if options.json else table.add

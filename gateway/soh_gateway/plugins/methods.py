@@ -23,6 +23,7 @@ T = TypeVar("T")
 class GuardedMethods:
     """What a `Fold` calls. `models` replaces the shipped bundles unless it is None.
 
+    A shipped bundle's estimator is `method:model`; one whose card names another chemistry is left out.
     A bundle that cannot be loaded declines every charge, with the cause, and is listed in `faults`.
     `fingerprint` changes whenever earlier results may no longer hold.
     """
@@ -36,21 +37,36 @@ class GuardedMethods:
         self._battery = battery
         self._tracker: Tracker = plugins.get("tracker", tracker)
         self._estimators: dict[str, Estimator | Declined] = dict(plugins.all("estimator"))
-        folders = [model.folder for model in plugins.all("model").values()] if models is None else models
-        cards = [self._add_model(folder) for folder in folders]
+        if models is None:
+            cards = [self._add_model(model.folder, model.name) for model in plugins.all("model").values()]
+        else:
+            cards = [self._add_model(folder) for folder in models]
         self.estimators = tuple(self._estimators)
         self.fingerprint = digest([version("soh-gateway"), repr(battery), tracker, self.estimators, cards])
 
-    def _add_model(self, folder: Path) -> str | None:
+    def _add_model(self, folder: Path, shipped_as: str | None = None) -> str | None:
+        name = f"model:{shipped_as}" if shipped_as else self._new_name("model", folder)
         try:
             bundle = Bundle.read(folder)
-            name = self._new_name(bundle.card["method"], folder)
-            self._estimators[name] = self._load(bundle, folder)
+            method = bundle.card["method"]
+            if shipped_as and not self._may_suit(bundle):
+                return None
+            own = f"{method}:{shipped_as}" if shipped_as else self._new_name(method, folder)
+            self._estimators[own] = self._load(bundle, folder)
         except GatewayError as error:
             self.faults.append(error)
-            self._estimators[self._new_name("model", folder)] = Declined("model_unusable", str(error))
+            self._estimators[name] = Declined("model_unusable", str(error))
             return None
         return digest(bundle.card)
+
+    def _may_suit(self, bundle: Bundle) -> bool:
+        """Whether a shipped bundle is worth loading. Those that want the chemistry known say so once."""
+        domain = bundle.card.get("domain")
+        chemistry = domain.get("chemistry") if isinstance(domain, dict) else None
+        if chemistry and self._battery.chemistry is None:
+            reason = "set chemistry and cells_in_series, so that the shipped models can be tried"
+            self._estimators.setdefault(bundle.card["method"], Declined("chemistry_unknown", reason))
+        return chemistry in (None, self._battery.chemistry)
 
     def _load(self, bundle: Bundle, folder: Path) -> Estimator:
         try:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -20,14 +20,19 @@ from soh_models.typical_curves import typical_curves
 FEATURE, POINTS, TRAINING_POINTS = "charge-profile", 24, 160
 MOST_CHARGES = 1200
 REHEARSED_CHARGES, REHEARSED_LIFE = 360, 30
-SHAPES_V = (0.0007, 0.003, 0.012)  # by how much a new cell's curve may differ in ways that training did not show
+# By how much a new cell's curve may differ in ways that training did not show: in volts, and in SOC.
+SHAPES = ((0.0005, 0.0002), (0.0015, 0.0007), (0.004, 0.002))
 ROOM_C = (20.0, 40.0)  # assumed where training has no temperatures
 TEMPERATURE_REACH_C = 15.0
-RATE_RATIO = (0.4, 1.6)
-PACK_REACH, CHARGE_REACH = 2.0, 4.0
+RATE_RATIO = (0.6, 1.5)  # of a charge's mean current to that of the curves that it matches
+PACK_REACH = 1.7  # times the 90th percentile of the left-out batteries' misfits
+PACK_MISFIT = (1.0, 3.0)  # its limits: 1 is what the model expects, and beyond 3 other cell types would pass
+CHARGE_REACH = 4.0  # for one charge, times the pack's limit
+LEAST_DEPTH = 0.3  # of the nominal capacity, over all charges: less does not tell one cell type from another
 UNLIMITED = 1e9
 
 T = TypeVar("T")
+Shape: TypeAlias = tuple[float, float]
 
 
 class Known(NamedTuple):
@@ -48,47 +53,50 @@ class AnyWindow(Trainer):
         known, dataset = _known(training), training.dataset
         rows = known.rows
         training.progress(f"trying parts of charges on {rows.validation}")
-        tried = {shape_v: trials for shape_v, trials in self._rehearsals(training, known).items() if trials}
+        tried = {shape: trials for shape, trials in self._rehearsals(training, known).items() if trials}
         if not tried:
             raise InputError(f"{dataset.name}: parts of the charges are too short to test a model. Add deeper charges")
-        shape_v = min(tried, key=lambda shape_v: error_model(tried[shape_v])[0])
-        trials = tried[shape_v]
+        shape = min(tried, key=lambda shape: error_model(tried[shape])[0])
+        trials = tried[shape]
         error = error_model(trials)[1]
         if len(rows.names) == 1:
             error["floor_points"] = round(math.hypot(error["floor_points"], LONE_BATTERY_SD), 4)
         bundle = self._bundle(training, known, np.arange(len(rows.soh)))
+        pack_misfit = np.clip(PACK_REACH * np.quantile([trial.usual_misfit for trial in trials], 0.9), *PACK_MISFIT)
         limits = {
-            "pack_misfit": round(PACK_REACH * float(np.quantile([t.usual_misfit for t in trials], 0.9)), 4),
-            "charge_misfit": round(CHARGE_REACH * float(np.quantile([t.misfit for t in trials], 0.95)), 4),
+            "pack_misfit": round(float(pack_misfit), 4),
+            "charge_misfit": round(CHARGE_REACH * float(pack_misfit), 4),
             "rate_ratio": RATE_RATIO,
+            "least_depth": LEAST_DEPTH,
             "temperature_reach_c": TEMPERATURE_REACH_C,
         }
         return with_card(
             bundle,
-            curves=bundle.card["curves"] | {"shape_v": shape_v},
+            curves=bundle.card["curves"] | {"shape_v": shape[0], "shape_soc": shape[1]},
             domain=bundle.card["domain"] | limits,
             error={"validation": f"parts of charges, on {rows.validation}", **error},
         )
 
-    def _rehearsals(self, training: Training, known: Known) -> dict[float, list[Trial]]:
-        """For each of `SHAPES_V`, the answers of models that were trained without the battery."""
+    def _rehearsals(self, training: Training, known: Known) -> dict[Shape, list[Trial]]:
+        """For each of `SHAPES`, the answers of models that were trained without the battery."""
         rng, battery = np.random.default_rng(training.seed), training.dataset.battery_type
-        folds, trials = list(known.rows.folds()), dict[float, list[Trial]]()
+        folds, trials = list(known.rows.folds()), dict[Shape, list[Trial]]()
         for out in folds:
             bundle = self._bundle(training, known, np.flatnonzero(~out))
             lives = list(_lives(training, known, np.flatnonzero(out), REHEARSED_CHARGES // len(folds), rng))
-            for shape_v in SHAPES_V:
-                curves = bundle.card["curves"] | {"shape_v": shape_v}
+            for shape in SHAPES:
+                curves = bundle.card["curves"] | {"shape_v": shape[0], "shape_soc": shape[1]}
                 estimator = training.plugins.load_model(with_card(bundle, curves=curves))
                 for number, life in lives:
-                    trials.setdefault(shape_v, []).extend(rehearse(estimator, battery, number, life))
+                    trials.setdefault(shape, []).extend(rehearse(estimator, battery, number, life))
         return trials
 
     def _bundle(self, training: Training, known: Known, chosen: Any) -> Bundle:
         """A model of the chosen rows that declines nothing and states its own deviation unchanged."""
         dataset, rows = training.dataset, known.rows.take(chosen)
         curves = typical_curves([known.profiles[row] for row in chosen], rows.soh, training.seed)
-        atlas = Atlas(curves.tables, 100 / curves.soh / curves.soc_step, POINTS)
+        tables = curves.tables.astype(np.float32).astype(float)  # fewer digits pack smaller
+        atlas = Atlas(tables, 100 / curves.soh / curves.soc_step, POINTS)
         celsius = rows.temperature_c[np.isfinite(rows.temperature_c)]
         card = {
             "method": self.name,
@@ -109,6 +117,7 @@ class AnyWindow(Trainer):
                 "temperature_c": rounded(np.array([celsius.min(), celsius.max()])) if len(celsius) else ROOM_C,
                 "temperature_reach_c": UNLIMITED,
                 "rate_ratio": (-UNLIMITED, UNLIMITED),
+                "least_depth": 0.0,
                 "pack_misfit": UNLIMITED,
                 "charge_misfit": UNLIMITED,
             },

@@ -12,13 +12,18 @@ from soh_plugins.estimators.curve_match import CurveMatcher, Match
 from soh_plugins.estimators.onnx_regressor import SENSOR_GAIN_SD
 from soh_plugins.estimators.onnx_session import load_graph
 
-# A pack's traits: its voltage offset in volts, then its start-up lag for each time constant in volts per C.
-TRAITS_SD = np.array([0.008, 0.03, 0.03, 0.015])  # between packs
-PASSING_SD = np.array([0.002, 0.002, 0.002, 0.001])  # between one pack's charges
-PASSING_LAG = 0.1  # the same, as a share of the pack's own lag
+# A pack's traits: its voltage offset in volts; then, in volts per C, its lag at the start and after a step
+# for each time constant, and how far its resistance is from the model's.
+TRAITS_SD = np.array([0.008, 0.03, 0.03, 0.015, 0.03, 0.03, 0.02, 0.05])  # between packs
+PASSING_SD = np.array([0.002, 0.002, 0.002, 0.001, 0.005, 0.005, 0.005, 0.01])  # between one pack's charges
+START = slice(1, 4)
+PASSING_LAG = 0.1  # the same, as a share of the pack's own lag at the start
 FORGETTING = 0.002  # of what is known of the traits, with each charge
 RESISTANCE_PER_KELVIN = 0.03  # as a share
-RECENT = 15  # charges whose misfits are kept
+POINTS_PER_LOG_RATE = 8.0  # laboratory cells charged at half their model's current were misjudged by 5 points
+GUESS_SD = 0.1  # of the charge that went in during a gap
+USUAL = 0.7  # the share of a pack's charges that must fit
+RECENT = 30  # charges whose misfits are kept
 
 
 class AnyWindowRuntime(Runtime):
@@ -31,7 +36,7 @@ class AnyWindowRuntime(Runtime):
 
 
 class AnyWindow(Estimator):
-    """Its state holds the pack's `traits` with their `covariance`, and the recent `misfits`."""
+    """Its state holds the pack's `traits` with their `covariance`, and the recent charges' `misfits` and `depths`."""
 
     def __init__(self, bundle: Bundle) -> None:
         card = bundle.card
@@ -50,10 +55,12 @@ class AnyWindow(Estimator):
             return match
         if not PLAUSIBLE_SOH[0] <= match.soh <= PLAUSIBLE_SOH[1]:
             return Declined("implausible", f"the model gives {match.soh:.0f} %, which no working battery has")
-        own = self._error["scale"] * match.sd
-        floor = math.hypot(self._error["floor_points"], SENSOR_GAIN_SD * match.soh)
+        own = self._error["scale"] * match.sd * math.sqrt(max(match.misfit, 1))
+        other_rate = POINTS_PER_LOG_RATE * math.log(match.rate_ratio)
+        floor = math.hypot(self._error["floor_points"], SENSOR_GAIN_SD * match.soh, other_rate)
+        guess = GUESS_SD * features["guessed"][0] * match.soh
         bias = math.hypot(floor, own * math.sqrt(self._error["repeating"]))
-        return Estimate(match.soh, math.hypot(floor, own), bias, ("voltage",))
+        return Estimate(match.soh, math.hypot(floor, own, guess), bias, ("voltage",))
 
     def _objection(self, features: Features, battery: Battery) -> Declined | None:
         chemistry = self._domain["chemistry"]
@@ -75,22 +82,31 @@ class AnyWindow(Estimator):
         prior, rate = np.diag(TRAITS_SD**2), features["c_rate"]
         traits = np.array(state.get("traits", 0 * TRAITS_SD))
         root = np.linalg.cholesky(state.get("covariance", prior))
-        effects = np.c_[np.ones(len(rate)), features["start_lag"].reshape(-1, len(rate)).T]
+        effects = np.r_[np.ones(len(rate)), features["start_lag"], features["step_lag"]].reshape(-1, len(rate)).T
         warmth = RESISTANCE_PER_KELVIN * self._kelvin_outside(features) * self._matcher.resistance * rate
-        passing = np.c_[effects * PASSING_SD, PASSING_LAG * effects[:, 1:] @ traits[1:], warmth]
+        passing = np.c_[effects * PASSING_SD, PASSING_LAG * effects[:, START] @ traits[START], warmth]
         match = self._matcher.match(features, effects @ traits, effects @ root, passing)
         state["misfits"] = [*state.get("misfits", ()), match.misfit][-RECENT:]
-        if objection := self._mismatch(match, float(np.median(state["misfits"]))):
+        state["depths"] = [*state.get("depths", ()), float(np.ptp(features["charge"]))][-RECENT:]
+        # A shallow charge fits almost any model, so the deep ones decide.
+        weights = np.square(state["depths"])
+        state["usual_misfit"] = float(np.quantile(state["misfits"], USUAL, weights=weights, method="inverted_cdf"))
+        if objection := self._mismatch(match, state["usual_misfit"], sum(state["depths"])):
             return objection
         covariance = root @ match.traits_covariance @ root.T
         state["traits"] = (traits + root @ match.traits).tolist()
         state["covariance"] = (covariance + FORGETTING * (prior - covariance)).tolist()
         return match
 
-    def _mismatch(self, match: Match, usual: float) -> Declined | None:
+    def _mismatch(self, match: Match, usual: float, depth: float) -> Declined | None:
         if usual > (limit := self._domain["pack_misfit"]):
             return Declined(
                 "other_cell_type", f"this pack's curves are not the model's (misfit {usual:.3g}, limit {limit:.3g})"
+            )
+        if depth < (limit := self._domain["least_depth"]):
+            return Declined(
+                "cell_type_unconfirmed",
+                f"{depth:.0%} of the nominal capacity has been charged so far; {limit:.0%} must match the model first",
             )
         if match.misfit > (limit := self._domain["charge_misfit"]):
             return Declined(

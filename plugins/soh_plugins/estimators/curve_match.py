@@ -12,14 +12,13 @@ import numpy as np
 
 from soh_gateway import Features, Floats
 
-SHAPE_LENGTH = 0.3  # the charge over which an unforeseen difference in shape changes
+SHAPE_LENGTH = 0.1  # the charge over which an unforeseen difference in shape changes
 SEARCH_V = 0.01  # stands in for a curve's modes while its place is sought
-NOISE_V, PLACE_NOISE = 0.0003, 0.0002
-PLACE_SD = 0.02
+NOISE_V = 0.0003  # that no averaging removes
+PLACE_SD = 0.02  # in SOC, around the place that the search found
 RESISTANCE_SD = 0.3  # as a share
-STEP_LAG_SD = 0.02  # volts per C
 TAILS = 10.0  # degrees of freedom: a charge that fits no curve well must not pick one by a hair
-TEMPER = 0.7
+TEMPER = 0.7  # the power of a curve's likelihood in its weight, since the Gaussian is only nearly right
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,8 @@ class CurveMatcher:
 
     def __init__(self, curves: Mapping[str, Any], search: Callable[[Floats], Floats]) -> None:
         self._search = search
-        self.resistance, self._shape_v = float(curves["resistance_v_per_c"]), float(curves["shape_v"])
+        self.resistance = float(curves["resistance_v_per_c"])
+        self._shape_v, self._shape_soc = float(curves["shape_v"]), float(curves["shape_soc"])
         self._soh, self._soh_sd = (np.array(curves[key], dtype=float) for key in ("soh_percent", "soh_sd_points"))
         self._columns = int(curves["columns"])
 
@@ -51,7 +51,7 @@ class CurveMatcher:
         charge, rate = features["charge"], features["c_rate"]
         points, volts = len(charge), features["voltage_v"] - self.resistance * rate - known_v
         apart = np.abs(charge[:, None] - charge) / SHAPE_LENGTH
-        loose = np.c_[traits, passing, STEP_LAG_SD * features["step_lag"].reshape(-1, points).T]
+        loose = np.c_[traits, passing]
         shared = loose @ loose.T + self._shape_v**2 * (1 + apart) * np.exp(-apart)
         shared += np.diag(features["noise_v"] ** 2 + NOISE_V**2)
         rough = SEARCH_V**2 * (4 + np.exp(-apart) + 0.1 * np.eye(points))
@@ -64,7 +64,7 @@ class CurveMatcher:
         other_rate = RESISTANCE_SD * self.resistance * (rate - usual_rate)
         modes = np.dstack([found[..., 5:], ageing, PLACE_SD * slope, other_rate])
         covariance = shared + modes @ modes.mT
-        covariance[:, range(points), range(points)] += unexplained + (PLACE_NOISE * slope) ** 2
+        covariance[:, range(points), range(points)] += unexplained + (self._shape_soc * slope) ** 2
         sides = np.dstack([volts - curve, ageing, np.broadcast_to(traits, (len(found), *traits.shape))])
         products = sides.mT @ np.linalg.solve(covariance, sides)
         misfits = products[:, 0, 0]

@@ -11,7 +11,7 @@ LAGS_S = np.array([40.0, 100.0, 250.0])  # time constants with which the voltage
 START_S = 60.0  # a charger reaches its current within this time
 STEP = 0.1  # a change of current between two rows that counts as a step, as a share of the highest
 FEWEST_ROWS, LEAST_CHARGE = 8, 0.02
-MOST_GUESSED = 0.1  # of the charge, in gaps that no counter bridges
+MOST_GUESSED = 0.25  # of the charge, in gaps that no counter bridges
 GAP_V = 0.02  # how far the voltage may lie from a straight line through a gap
 INTERPOLATED = 1.0  # in the column `gap`
 
@@ -21,7 +21,8 @@ class ChargeProfile(Feature):
 
     Parameter: `points`. Gives for each point `charge` (over nominal capacity, 0 at the end), `voltage_v`
     (per cell), its `noise_v` and `c_rate`. `start_lag` and `step_lag` hold, for each time constant in turn,
-    the C-rate that the voltage has yet to follow. `temperature_c` is one mean.
+    the C-rate that the voltage has yet to follow; `step_lag` ends with the sum of the steps.
+    `guessed` is the share of the charge that was interpolated, and `temperature_c` one mean.
     """
 
     name = "charge-profile"
@@ -60,6 +61,7 @@ class ChargeProfile(Feature):
             "c_rate": means(rate),
             "start_lag": np.concatenate([means(lag) for lag in start_lag]),
             "step_lag": np.concatenate([means(lag) for lag in step_lag]),
+            "guessed": np.array([guessed]),
             "temperature_c": np.array([temperature.mean() if len(temperature) else np.nan]),
         }
 
@@ -68,10 +70,11 @@ def _lags(time_s: Floats, rate: Floats) -> tuple[Floats, Floats]:
     """What is left of the start, and of all later steps, for each time constant and row."""
     start = rate[time_s <= START_S].max() * np.exp(-time_s / LAGS_S[:, None])
     steps, change = np.zeros_like(start), np.diff(rate, prepend=rate[0])
-    for row in np.flatnonzero((np.abs(change) > STEP * rate.max()) & (time_s > START_S)):
+    change[(np.abs(change) <= STEP * rate.max()) | (time_s <= START_S)] = 0
+    for row in np.flatnonzero(change):
         later = slice(row, np.searchsorted(time_s, time_s[row] + 8 * LAGS_S[-1]))
         steps[:, later] += change[row] * np.exp((time_s[row] - time_s[later]) / LAGS_S[:, None])
-    return start, steps
+    return start, np.vstack([steps, np.cumsum(change)])
 
 
 def _noise_v(volts: Floats, readings: Floats) -> Floats:
