@@ -59,11 +59,13 @@ def test_the_interval_widens_while_nothing_is_learnt():
     assert np.ptp(after.interval_percent) > 1.5 * np.ptp(before.interval_percent)
 
 
-@pytest.mark.parametrize("capacity_ah", [86, 70])
-def test_a_test_corrects_at_once_and_for_good(capacity_ah):
+@pytest.mark.parametrize(
+    ("capacity_ah", "width"), [(86, 5), (70, 8)]
+)  # at 70 the SOC is left out, so nothing is learnt
+def test_a_test_corrects_at_once_and_for_good(capacity_ah, width):
     healths = track(*STEADY, capacity_test(60, capacity_ah), *(charge(day, 90) for day in range(61, 90)))
     assert [healths[60].soh_percent, healths[-1].soh_percent] == pytest.approx([capacity_ah] * 2, abs=0.6)
-    assert np.ptp(healths[-1].interval_percent) < 5
+    assert np.ptp(healths[-1].interval_percent) < width
     assert healths[-1].basis_kind == "calibrated"
 
 
@@ -122,3 +124,11 @@ def test_the_forecast_comes_with_half_a_year_of_history():
     assert healths[30].forecast is None
     assert healths[-1].forecast["soh_in_1_year_percent"] == pytest.approx(95 - 860 / 73, abs=1)
     assert healths[-1].forecast["end_of_life"][:4] in ("1972", "1973")
+
+
+def test_a_vague_first_answer_does_not_excuse_later_sure_ones():
+    def answer(day, soh, bias_sd):
+        return Evidence(day * DAY_S, {"model": Estimate(soh, 1.4 * bias_sd, bias_sd, ("voltage",))})
+
+    history = capacity_test(0, 99), answer(200, 90, 10), *(answer(day, 90, 1) for day in range(210, 260, 10))
+    assert track(*history)[-1].soh_percent == pytest.approx(90, abs=1.5)

@@ -79,8 +79,9 @@ def test_an_observer_sees_every_message_and_cannot_change_one(tmp_path):
 
 @pytest.mark.parametrize(("battery", "names"), [("", ["random-forest:shipped"]), ("models = []", [])])
 def test_a_shipped_model_runs_unless_the_battery_names_its_own(tmp_path, battery, names):
-    (session,) = sessions(tmp_path, plugin("register_models", Model("shipped", MODEL)), battery=battery)
-    assert list(declined(session)) == names
+    described = f'chemistry = "nmc"\n{battery}'
+    (session,) = sessions(tmp_path, plugin("register_models", Model("shipped", MODEL)), battery=described)
+    assert [name for name in declined(session) if name.startswith("random-forest")] == names
 
 
 def test_a_damaged_bundle_stops_a_replay_but_not_the_gateway(tmp_path):

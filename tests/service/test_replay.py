@@ -60,7 +60,7 @@ def test_requests_over_a_year(tmp_path):
     assert requests(messages) == [
         ("2025-01-01", "first_reference", "pending"),
         ("2025-01-10", "first_reference", "fulfilled"),
-        ("2025-06-10", "due_distance", "pending"),  # due since April, but the interval was still narrow
+        ("2025-05-01", "due_distance", "pending"),
         ("2025-07-20", "due_distance", "superseded"),
         ("2025-07-20", "due_time", "pending"),
         ("2025-08-10", "due_time", "fulfilled"),

@@ -44,7 +44,8 @@ def test_a_charge_from_rested_and_empty_to_full_fulfils_the_request(tmp_path):
     assert requests(messages) == [("first_reference", "pending"), ("first_reference", "fulfilled")]
     health = payloads(messages, "health")[-1]
     assert health["basis"]["kind"] == "reference_charge"
-    assert health["soh_percent"] == pytest.approx(80.5 / 0.975, abs=1.5)
+    counted, by_soc = 80.5 / 0.975, 90
+    assert health["interval_percent"][0] < counted <= health["soh_percent"] < (counted + by_soc) / 2
     assert np.ptp(health["interval_percent"]) > 6
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 PROGRAM = str(Path(sys.executable).with_name("soh-gateway"))
 ROOT = Path(__file__).parents[2]
-NEED_HISTORY = ("running-count", "self-alignment")
+NEED_MORE = ("any-window", "running-count", "self-alignment")
 
 
 def run(*arguments, status=0, program=PROGRAM, **options):
@@ -35,7 +35,5 @@ def payloads(messages, level):
 
 
 def declined(session):
-    """The codes by estimator, without the built-in ones that need a history."""
-    return {
-        entry["estimator"]: entry["code"] for entry in session["declined"] if entry["estimator"] not in NEED_HISTORY
-    }
+    """The codes by estimator, without the built-in ones that need a history or a description of the cells."""
+    return {entry["estimator"]: entry["code"] for entry in session["declined"] if entry["estimator"] not in NEED_MORE}

@@ -17,8 +17,8 @@ from soh_plugins.trackers.verhulst import drift_variance, follow
 _SOH, _SLOPE, _BEND, _SIZE = 0, 1, 2, 3
 _STEEP = 2.0  # years of drift that make the spread of the first slope
 _NUDGE = 1e-5
-_LEVELS = np.array(list(itertools.product([-1.0, 0, 1, 2], repeat=2)))
-_ODDS = np.exp(-np.sum(_LEVELS**2, axis=1) / 2)
+_LEVELS = np.array(list(itertools.product([-1.0, 0, 1, 2], [-1.0, 0, 1, 2, 3])))
+_ODDS = np.exp(-np.sum(_LEVELS**2, axis=1) / 4)
 
 
 class Ekf(Forecaster):

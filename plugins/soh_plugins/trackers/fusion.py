@@ -135,7 +135,16 @@ class Fusion:
             is_anchored_anew = just_tested or stated < source["bias_sd"]
             mixture.loosen(own, BORROWED_SD**2 if is_anchored_anew else DRIFT * (stated**2 - source["bias_sd"] ** 2))
             source["bias_sd"] = stated
-        elif just_tested:
+            return
+        # The surest charges say most of an estimator's bias, so its usual size is averaged by precision.
+        usual, share = max(source["bias_sd"] ** 2, LEAST_NOISE), 1 / min(source["count"] + 1, MEMORY)
+        precision = (1 - share) / usual + share / max(stated**2, LEAST_NOISE)
+        source["bias_sd"] = precision**-0.5
+        credited: float = source.get("precision", 1 / usual)
+        if precision > credited + 1e-9:
+            mixture.correct(own, 0.0, 1 / (precision - credited), robust=True)
+        source["precision"] = max(precision, credited)
+        if just_tested:
             miss, expected = mixture.miss(
                 mixture.view(0, place), estimate.soh_percent, estimate.sd_points**2 - stated**2
             )
@@ -155,7 +164,6 @@ class Fusion:
         jitter = min(abs(miss - source.get("miss", miss)) / math.sqrt(2) / expected, OUTLIER)
         source["scatter"] += (jitter**2 * noise / stated - source["scatter"]) / MEMORY
         source["count"] += 1
-        source["bias_sd"] += (estimate.bias_sd_points - source["bias_sd"]) / min(source["count"], MEMORY)
         source["evidence"] = list(estimate.evidence)
         lean = (source["lean"] + miss) / 2 if source["count"] > 1 else 0.0
         # A lone outlier is brushed aside only if this estimator has lately said otherwise.
