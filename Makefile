@@ -49,7 +49,7 @@ demo-model: .venv/ready
 # Trains the shipped models again, from the real data. A new one needs its entry in the NOTICE beside them.
 shipped-models: .venv/ready
 	for cells in lfp102 oxford tongji xjtu; do OMP_NUM_THREADS=1 $(BIN)/soh-gateway train \
-		$${SOH_DATA:-../shared/data}/cells/$$cells --out models/soh_models/shipped/$$cells || exit; done
+		$${SOH_DATA:-../shared/data}/cells/$$cells --set match=strict --out models/soh_models/shipped/$$cells || exit; done
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

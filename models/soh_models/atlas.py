@@ -70,7 +70,7 @@ class Atlas(GraphModel):
             low, high = (add("Gather", table, rows) for rows in (below, add("Add", below, whole(1))))
             return add("Add", low, add("Mul", share, add("Sub", high, low)))
 
-        table = add("Identity", self.tables.reshape(-1, self.tables.shape[2]))
+        table = add("Cast", self.tables.reshape(-1, self.tables.shape[2]).astype(np.float32), to=DOUBLE)
         curves = add("Slice", table, whole(0), whole(1), whole(1))
         back = add("Mul", part(0, points, -1, 1, 1, points), self.nodes_per_charge.reshape(-1, 1, 1))
         expected = look_up(curves, add("Add", back, self._ends))

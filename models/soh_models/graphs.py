@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from soh_gateway import Floats
 
@@ -15,10 +15,13 @@ class Graph:
     """The steps of an ONNX graph. A value is known by its name."""
 
     nodes: list[tuple[str, list[str], str, dict[str, Any]]] = field(default_factory=list)
-    constants: dict[str, Floats] = field(default_factory=dict)
+    constants: dict[str, NDArray[np.floating]] = field(default_factory=dict)
 
     def add(self, operator: str, *inputs: str | ArrayLike, **attributes: Any) -> str:
-        """Appends an operator of opset 17, and names its result. An input that is not a name is a constant."""
+        """Appends an operator of opset 17, and names its result. An input that is not a name is a constant.
+
+        A constant of float32 is stored as such, and needs a `Cast`.
+        """
         names = [value if isinstance(value, str) else self._constant(value) for value in inputs]
         result = f"step{len(self.nodes)}"
         self.nodes.append((operator, names, result, attributes))
@@ -26,7 +29,8 @@ class Graph:
 
     def _constant(self, value: ArrayLike) -> str:
         name = f"constant{len(self.constants)}"
-        self.constants[name] = np.asarray(value, dtype=float)
+        array = np.asarray(value)
+        self.constants[name] = array if array.dtype == np.float32 else array.astype(float)
         return name
 
 

@@ -53,27 +53,41 @@ def rehearse(
             yield Trial(number, answer.soh_percent - soh, own_sd, state["usual_misfit"])
 
 
-def error_model(trials: Sequence[Trial]) -> tuple[float, dict[str, Any]]:
-    """The likeliest `scale` and `floor_points` of the stated deviations, and what they cost in log likelihood.
+def last_as_good(rivals: Sequence[Sequence[Trial]], standard_errors: float) -> int:
+    """The place of the last rival that is within so many standard errors, over the batteries, of the best."""
+    costs = [error_model(trials)[0] for trials in rivals]
+    lives = sorted(set.intersection(*map(set, costs)))
+    if len(lives) < 2:
+        return len(rivals) - 1
+    table = np.array([[cost[life] for life in lives] for cost in costs])
+    worse = table - table[table.mean(axis=1).argmin()]
+    margin = standard_errors * worse.std(axis=1, ddof=1) / math.sqrt(len(lives))
+    return int(np.flatnonzero(worse.mean(axis=1) <= margin)[-1])
+
+
+def error_model(trials: Sequence[Trial]) -> tuple[dict[float, float], dict[str, Any]]:
+    """The likeliest `scale` and `floor_points` of the stated deviations, after each life's cost in log likelihood.
 
     `repeating` is the share of the scaled variance that neighbouring charges have in common.
     """
     lives, errors, sds, *_ = np.array(trials).T
     scales, floors = (grid.ravel() for grid in np.meshgrid(np.geomspace(0.4, 8, 30), np.geomspace(0.1, 10, 30)))
     spreads = np.hypot(np.outer(scales, sds), floors[:, None])
-    costs = np.mean(np.log(spreads) + (TAILS + 1) / 2 * np.log1p((errors / spreads) ** 2 / TAILS), axis=1)
-    best = int(np.argmin(costs))
+    costs = np.log(spreads) + (TAILS + 1) / 2 * np.log1p((errors / spreads) ** 2 / TAILS)
+    best = int(np.argmin(costs.mean(axis=1)))
     widening = float(np.quantile(np.abs(errors) / spreads[best], 0.9)) / Z_90
     standard: Floats = (errors / spreads[best]).clip(-3 * widening, 3 * widening)
-    # The next battery is not one of these, and few batteries say little about how they differ.
-    widening = max(widening, 1.0) * math.sqrt(1 + 1 / len(set(lives)))
+    widening = max(widening, 1.0)
     same = lives[1:] == lives[:-1]
     shared = np.sum((standard[1:] * standard[:-1])[same]) / (np.sum(standard[1:][same] ** 2) + 1e-9)
     floor_share = np.mean((floors[best] / spreads[best]) ** 2)
-    return float(costs[best]), {
+    # That a few batteries show no bias may be luck, so the floor is at least the standard error of their mean.
+    squares = [np.average(errors**2, weights=(lives == life) / sds**2) for life in np.unique(lives)]
+    floor = max(float(floors[best] * widening), math.sqrt(np.mean(squares) / len(squares)))
+    return {life: float(costs[best, lives == life].mean()) for life in set(lives)}, {
         "rmse_points": round(math.sqrt(np.mean(errors**2)), 4),
         "max_error_points": round(float(np.abs(errors).max()), 4),
         "scale": round(float(scales[best] * widening), 4),
-        "floor_points": round(float(floors[best] * widening), 4),
+        "floor_points": round(floor, 4),
         "repeating": round(float(np.clip((shared - floor_share) / (1 - floor_share), 0.1, 0.9)), 4),
     }

@@ -7,8 +7,8 @@ import numpy as np
 
 from soh_gateway import Features, Floats
 
-NODES, MOST_GROUPS, MODES = 128, 48, 6
-GROUP_SHARE, FEWEST_IN_GROUP = 0.02, 8
+NODES, MOST_GROUPS, MODES = 128, 96, 6
+GROUP_SHARE, FEWEST_IN_GROUP = 0.01, 5
 POOLED = 0.1  # how much of all groups' variation is added to each one's own
 RATE_WEIGHT, SHAPE_WEIGHT = 5.0, 1.0  # in grouping, beside one standard deviation of SOH
 WIDER, RIDGE = 0.3, 0.1  # a group's ageing is fitted with this power of its weights, and this much shrinkage

@@ -69,7 +69,7 @@ def test_a_test_in_the_cold_or_at_a_high_rate_is_flagged_and_counts_for_less(tmp
         return float(done.stdout.split("SOH ")[1].split()[0]), done.stderr
 
     (fair, silence), (flawed, warning) = soh_after(), soh_after("--temperature-c", 2, "--c-rate", 1)
-    assert fair < 84.5 < 88 < flawed
+    assert fair < 84.5 < 87 < flawed
     assert silence == ""
     assert "in the cold, at 2 °C and at a high rate, 1 C" in warning
 

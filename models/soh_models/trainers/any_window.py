@@ -13,14 +13,14 @@ from soh_models.cards import LONE_BATTERY_SD, rounded
 from soh_models.design import FEWEST_CHARGES, Design
 from soh_models.export import export_regressor
 from soh_models.regression import with_card
-from soh_models.rehearsal import Trial, as_in_a_pack, error_model, rehearse
-from soh_models.settings import read_settings
+from soh_models.rehearsal import Trial, as_in_a_pack, error_model, last_as_good, rehearse
+from soh_models.settings import Choice, read_settings
 from soh_models.typical_curves import typical_curves
 
 FEATURE, POINTS, TRAINING_POINTS = "charge-profile", 24, 160
 MOST_CHARGES = 1200
 REHEARSED_CHARGES, REHEARSED_LIFE = 360, 30
-# By how much a new cell's curve may differ in ways that training did not show: in volts, and in SOC.
+# By how much a new cell's curve may differ in ways that training did not show: in volts, and in SOC. Loosest last.
 SHAPES = ((0.0005, 0.0002), (0.0015, 0.0007), (0.004, 0.002))
 ROOM_C = (20.0, 40.0)  # assumed where training has no temperatures
 TEMPERATURE_REACH_C = 15.0
@@ -28,8 +28,10 @@ RATE_RATIO = (0.6, 1.5)  # of a charge's mean current to that of the curves that
 PACK_REACH = 1.7  # times the 90th percentile of the left-out batteries' misfits
 PACK_MISFIT = (1.0, 3.0)  # its limits: 1 is what the model expects, and beyond 3 other cell types would pass
 CHARGE_REACH = 4.0  # for one charge, times the pack's limit
-LEAST_DEPTH = 0.3  # of the nominal capacity, over all charges: less does not tell one cell type from another
+# Of the nominal capacity, over all charges, by `match`: less does not tell one cell type from another.
+LEAST_DEPTH = {"usual": 0.15, "strict": 0.3}
 UNLIMITED = 1e9
+SETTINGS = {"match": Choice("usual", ("usual", "strict"))}
 
 T = TypeVar("T")
 Shape: TypeAlias = tuple[float, float]
@@ -49,25 +51,28 @@ class AnyWindow(Trainer):
     name = "any-window"
 
     def train(self, training: Training) -> Bundle:
-        read_settings(training.settings, {})
+        match = read_settings(training.settings, SETTINGS)["match"]
+        is_strict = match == "strict"
         known, dataset = _known(training), training.dataset
         rows = known.rows
         training.progress(f"trying parts of charges on {rows.validation}")
         tried = {shape: trials for shape, trials in self._rehearsals(training, known).items() if trials}
         if not tried:
             raise InputError(f"{dataset.name}: parts of the charges are too short to test a model. Add deeper charges")
-        shape = min(tried, key=lambda shape: error_model(tried[shape])[0])
+        shape = list(tried)[last_as_good(list(tried.values()), 0 if is_strict else 1)]
         trials = tried[shape]
         error = error_model(trials)[1]
         if len(rows.names) == 1:
             error["floor_points"] = round(math.hypot(error["floor_points"], LONE_BATTERY_SD), 4)
         bundle = self._bundle(training, known, np.arange(len(rows.soh)))
-        pack_misfit = np.clip(PACK_REACH * np.quantile([trial.usual_misfit for trial in trials], 0.9), *PACK_MISFIT)
+        usual = PACK_REACH * np.quantile([trial.usual_misfit for trial in trials], 0.9)
+        # A model that claims little, because its own cells differ widely, may also accept more.
+        pack_misfit = np.clip(max(usual, 0 if is_strict else error["floor_points"]), *PACK_MISFIT)
         limits = {
             "pack_misfit": round(float(pack_misfit), 4),
             "charge_misfit": round(CHARGE_REACH * float(pack_misfit), 4),
             "rate_ratio": RATE_RATIO,
-            "least_depth": LEAST_DEPTH,
+            "least_depth": LEAST_DEPTH[match],
             "temperature_reach_c": TEMPERATURE_REACH_C,
         }
         return with_card(
@@ -95,7 +100,7 @@ class AnyWindow(Trainer):
         """A model of the chosen rows that declines nothing and states its own deviation unchanged."""
         dataset, rows = training.dataset, known.rows.take(chosen)
         curves = typical_curves([known.profiles[row] for row in chosen], rows.soh, training.seed)
-        tables = curves.tables.astype(np.float32).astype(float)  # fewer digits pack smaller
+        tables = curves.tables.astype(np.float32).astype(float)  # as the graph stores them
         atlas = Atlas(tables, 100 / curves.soh / curves.soc_step, POINTS)
         celsius = rows.temperature_c[np.isfinite(rows.temperature_c)]
         card = {

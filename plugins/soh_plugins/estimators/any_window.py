@@ -15,7 +15,7 @@ from soh_plugins.estimators.onnx_session import load_graph
 # A pack's traits: its voltage offset in volts; then, in volts per C, its lag at the start and after a step
 # for each time constant, and how far its resistance is from the model's.
 TRAITS_SD = np.array([0.008, 0.03, 0.03, 0.015, 0.03, 0.03, 0.02, 0.05])  # between packs
-PASSING_SD = np.array([0.002, 0.002, 0.002, 0.001, 0.005, 0.005, 0.005, 0.01])  # between one pack's charges
+PASSING_SD = np.array([0.004, 0.002, 0.002, 0.001, 0.005, 0.005, 0.005, 0.01])  # between one pack's charges
 START = slice(1, 4)
 PASSING_LAG = 0.1  # the same, as a share of the pack's own lag at the start
 FORGETTING = 0.002  # of what is known of the traits, with each charge
@@ -57,7 +57,8 @@ class AnyWindow(Estimator):
             return Declined("implausible", f"the model gives {match.soh:.0f} %, which no working battery has")
         own = self._error["scale"] * match.sd * math.sqrt(max(match.misfit, 1))
         other_rate = POINTS_PER_LOG_RATE * math.log(match.rate_ratio)
-        floor = math.hypot(self._error["floor_points"], SENSOR_GAIN_SD * match.soh, other_rate)
+        unlike = math.sqrt(max(state["usual_misfit"], 1))
+        floor = math.hypot(unlike * self._error["floor_points"], SENSOR_GAIN_SD * match.soh, other_rate)
         guess = GUESS_SD * features["guessed"][0] * match.soh
         bias = math.hypot(floor, own * math.sqrt(self._error["repeating"]))
         return Estimate(match.soh, math.hypot(floor, own, guess), bias, ("voltage",))

@@ -18,6 +18,7 @@ NOISE_V = 0.0003  # that no averaging removes
 PLACE_SD = 0.02  # in SOC, around the place that the search found
 RESISTANCE_SD = 0.3  # as a share
 TAILS = 10.0  # degrees of freedom: a charge that fits no curve well must not pick one by a hair
+NEAR = 0.3  # of the spread of the curves' SOH
 TEMPER = 0.7  # the power of a curve's likelihood in its weight, since the Gaussian is only nearly right
 
 
@@ -44,6 +45,8 @@ class CurveMatcher:
         self.resistance = float(curves["resistance_v_per_c"])
         self._shape_v, self._shape_soc = float(curves["shape_v"]), float(curves["shape_soc"])
         self._soh, self._soh_sd = (np.array(curves[key], dtype=float) for key in ("soh_percent", "soh_sd_points"))
+        # An age that training holds more often is no likelier for it.
+        self._crowding = np.exp(-(((self._soh[:, None] - self._soh) / (NEAR * self._soh.std() + 0.1)) ** 2) / 2).sum(1)
         self._columns = int(curves["columns"])
 
     def match(self, features: Features, known_v: Floats, traits: Floats, passing: Floats) -> Match:
@@ -69,7 +72,7 @@ class CurveMatcher:
         products = sides.mT @ np.linalg.solve(covariance, sides)
         misfits = products[:, 0, 0]
         costs = np.linalg.slogdet(covariance)[1] + (TAILS + points) * np.log1p(misfits / TAILS)
-        weights = np.exp(TEMPER * (costs.min() - costs) / 2)
+        weights = np.exp(TEMPER * (costs.min() - costs) / 2) / self._crowding
         weights /= weights.sum()
         means, covariances = products[:, 0, 1:].copy(), np.eye(sides.shape[2] - 1) - products[:, 1:, 1:]
         means[:, 0] = soh + soh_sd * means[:, 0]

@@ -12,8 +12,9 @@ PRIOR_ODDS = 0.1
 SUREST = 10.0  # the most that the logarithm of the odds may reach, so that it can turn
 # A blind BMS mostly counts against the rating, but may have been set to anything.
 CONSTANTS = ((0.8, 100.0, 3.0), (0.2, 90.0, 15.0))  # share, mean, standard deviation
+NO_LEVEL_SD = 10.0  # other evidence that is as vague as this shows changes only
 WITNESS_SD = 1.0  # points by which the other evidence scatters
-SLOPE_DOUBT = 0.15  # of its changes
+SLOPE_DOUBT = 0.4  # of its changes
 WANDER = 0.15  # points by which the bias, or the constant, may move from one comparison to the next
 TAILS = 4
 
@@ -24,6 +25,7 @@ def weigh(reading: Estimate, soh: float, soh_sd: float, state: State) -> None:
     if not state:
         follows = _density(value - soh, noise + reading.bias_sd_points**2 + soh_sd**2)
         counts = sum(share * _density(value - mean, noise + sd**2) for share, mean, sd in CONSTANTS)
+        counts = counts if soh_sd < NO_LEVEL_SD else follows
         state.update(odds=math.log(PRIOR_ODDS), bias=[value - soh, noise + WITNESS_SD**2], constant=[value, noise])
     else:
         moved = SLOPE_DOUBT * (soh - state["soh"])

@@ -16,9 +16,10 @@ from soh_plugins.trackers.verhulst import drift_variance, follow
 
 _SOH, _SLOPE, _BEND, _SIZE = 0, 1, 2, 3
 _STEEP = 2.0  # years of drift that make the spread of the first slope
+_CALM, _UNREST = 4.0, 2.0  # fade beyond the first, in points a year, makes the slope drift by the second times that
 _NUDGE = 1e-5
-_LEVELS = np.array(list(itertools.product([-1.0, 0, 1, 2], [-1.0, 0, 1, 2, 3])))
-_ODDS = np.exp(-np.sum(_LEVELS**2, axis=1) / 4)
+_LEVELS = np.array(list(itertools.product([-1.0, 0, 1, 2], repeat=2)))
+_ODDS = np.exp(-np.sum(_LEVELS**2, axis=1) / 6)
 
 
 class Ekf(Forecaster):
@@ -37,7 +38,7 @@ class Ekf(Forecaster):
     def look_ahead(self, mixture: Mixture, state: State, years: Floats) -> tuple[Floats, Floats]:
         (soh, _), (gradient, _) = _linearised(mixture, years)
         variance = np.einsum("thi,hij,thj->th", gradient, mixture.covariances[:, :_SIZE, :_SIZE], gradient)
-        soh_drift, slope_drift = mixture.traits.T
+        soh_drift, slope_drift = _drifts(mixture)
         return mixture.pool(soh, variance + drift_variance(soh_drift, slope_drift, years[:, None]))
 
     def advance(self, mixture: Mixture, state: State, years: float) -> None:
@@ -47,13 +48,19 @@ class Ekf(Forecaster):
         move[:, :_BEND, :_SIZE] = gradients[:, 0].swapaxes(0, 1)
         mixture.means[:, :_BEND] = values[:, 0].T
         covariances = move @ mixture.covariances @ move.mT
-        soh_drift, slope_drift = mixture.traits.T
+        soh_drift, slope_drift = _drifts(mixture)
         covariances[:, _SOH, _SOH] += drift_variance(soh_drift, slope_drift, years)
         covariances[:, [_SOH, _SLOPE], [_SLOPE, _SOH]] += slope_drift[:, None] ** 2 * years**2 / 2
         covariances[:, _SLOPE, _SLOPE] += slope_drift**2 * years
         covariances[:, _BEND, _BEND] += priors.BEND_DRIFT**2 * years
         mixture.covariances = (covariances + covariances.mT) / 2
         mixture.weights += -math.expm1(-years / priors.SWITCH_YEARS) * (_ODDS / _ODDS.sum() - mixture.weights)
+
+
+def _drifts(mixture: Mixture) -> tuple[Floats, Floats]:
+    """Each hypothesis's drift of SOH and of its slope. Fast fade is seldom steady: it may be the start of a knee."""
+    soh_drift, slope_drift = mixture.traits.T
+    return soh_drift, np.hypot(slope_drift, _UNREST * np.maximum(np.abs(mixture.means[:, _SLOPE]) - _CALM, 0))
 
 
 def _linearised(mixture: Mixture, years: Floats) -> tuple[Floats, Floats]:

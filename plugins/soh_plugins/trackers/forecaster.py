@@ -62,8 +62,9 @@ class Forecaster(Tracker):
             state.update(first_s=time_s, time_s=time_s, updates=0)
         fusion = Fusion(mixture, state)
         if years := (time_s - state["time_s"]) / YEAR_S:
+            before = mixture.mean[0]
             self.advance(mixture, state, years)
-            fusion.advance(years)
+            fusion.advance(years, abs(float(before - mixture.mean[0])))
         state.update(time_s=time_s, updates=state["updates"] + 1)
         fusion.add_estimates(evidence.estimates)
         if evidence.calibration:

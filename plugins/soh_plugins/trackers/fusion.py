@@ -6,19 +6,21 @@ from collections.abc import Mapping
 import numpy as np
 
 from soh_gateway import Estimate, Floats, State
-from soh_plugins.trackers.mixture import OUTLIER, Mixture
+from soh_plugins.trackers.mixture import Mixture
 from soh_plugins.trackers.priors import YEAR_S, Z_90
 
-BIAS_YEARS = 2.0  # over which what a test showed of a bias fades
+BIAS_YEARS, BIAS_POINTS = 2.0, 6.0  # the time, and the fade, over which what a test showed of a bias is lost
+BORROWED_SD = 12.0  # points by which the level of a relative estimate may be off, for all that it shows
 # An estimator's misses, in standard deviations, add up to its `strain`, less some slack each time (CUSUM).
 # It takes two to raise doubt, and three to be believed.
-BORROWED_SD = 12.0  # points by which the level of a relative estimate may be off, for all that it shows
 SLACK, LARGEST_MISS, DOUBT, BELIEF = 1.0, 3.0, 2.1, 4.1
+EARLY_DOUBT = 1.5  # of an estimator that has said little lately
 TESTS_APART_YEARS = 0.25  # tests closer than this say nothing about a trend
 RIVAL_YEARS = 7 / 365
 KNEE_YEARS = 0.5
 LATELY_S = 14 * 86_400
 LEAST_NOISE = 0.01
+LEAST_SCATTER = 0.5  # as a share of the variance that an estimator states
 DRIFT = 4.0  # a relative estimator drifts one way, which a random walk follows only if it is given more room
 MEMORY = 20  # charges over which an estimator's scatter and stated bias are averaged
 
@@ -39,16 +41,26 @@ class Fusion:
         state.setdefault("test_bias_sd", 0.0)
         state.setdefault("hidden_drift", 0.0)
 
-    def advance(self, years: float) -> None:
-        """A bias may wander, until it is as unknown as its estimator states. Tests may have shown it to do more."""
-        covariances = self._mixture.covariances
+    def advance(self, years: float, fade_points: float) -> None:
+        """A bias may wander, until it is as unknown as its estimator states.
+
+        A model errs differently at another age. The other estimators can miss fade, as tests may have shown.
+        """
+        covariances, can_miss_fade = self._mixture.covariances, []
         for place, source in self._placed():
+            if source["relative"] or "soc" in source["evidence"]:
+                can_miss_fade.append(place)
+            elif self._state["tested_s"] is not None:
+                self._mixture.forget(place, math.exp(-fade_points / BIAS_POINTS), source["bias_sd"] ** 2)
             room = np.maximum(source["bias_sd"] ** 2 - covariances[:, place, place], 0)
             covariances[:, place, place] += -math.expm1(-years / BIAS_YEARS) * room
-        self._mixture.loosen(self._all_biases(), self._state["hidden_drift"] ** 2 * years)
+        self._mixture.loosen(self._mixture.view(*can_miss_fade), self._state["hidden_drift"] ** 2 * years)
 
     def add_estimates(self, estimates: Mapping[str, Estimate]) -> None:
         """An outlier counts for little, until misses on the same side add up."""
+        if any(not one.relative and "soc" not in one.evidence for one in estimates.values()):
+            # A relative estimate reads the same voltage as that model, and knows less.
+            estimates = {name: one for name, one in estimates.items() if not one.relative}
         known = {source["name"] for source in self._sources}
         for name in sorted(estimates.keys() - known):
             self._add_source(name, estimates[name])
@@ -152,22 +164,22 @@ class Fusion:
                 mixture.loosen(own, source["tested_bias"] ** 2)
 
     def _judge(self, place: int, source: State, estimate: Estimate) -> float:
-        """Updates the estimator's record. Gives the variance of its noise: as stated, or more if it scatters more."""
+        """Updates the estimator's record. Gives the variance of its noise: as stated, scaled by how it scatters."""
         self._follow_bias(place, source, estimate)
         # Bias beyond the estimator's usual is this charge's own.
         stated = max(estimate.sd_points**2 - min(estimate.bias_sd_points, source["bias_sd"]) ** 2, LEAST_NOISE)
-        noise: float = stated * max(source["scatter"], 1)
+        noise: float = stated * max(source["scatter"], LEAST_SCATTER)
         miss, expected = self._mixture.miss(self._mixture.view(0, place), estimate.soh_percent, noise)
         strain = source["strain"] + max(-LARGEST_MISS, min(miss / expected, LARGEST_MISS))
         source["strain"] = math.copysign(max(abs(strain) - SLACK, 0), strain)
         # Scatter is measured from one miss to the next, so that a lasting change does not pass for it.
-        jitter = min(abs(miss - source.get("miss", miss)) / math.sqrt(2) / expected, OUTLIER)
+        jitter = min(abs(miss - source.get("miss", miss)) / math.sqrt(2) / expected, LARGEST_MISS)
         source["scatter"] += (jitter**2 * noise / stated - source["scatter"]) / MEMORY
         source["count"] += 1
         source["evidence"] = list(estimate.evidence)
         lean = (source["lean"] + miss) / 2 if source["count"] > 1 else 0.0
         # A lone outlier is brushed aside only if this estimator has lately said otherwise.
         little_known = source["count"] <= 2 or self._state["time_s"] - source["seen_s"] > LATELY_S
-        doubt = OUTLIER - SLACK if little_known else DOUBT
+        doubt = EARLY_DOUBT if little_known else DOUBT
         source.update(miss=miss, lean=lean, seen_s=self._state["time_s"], doubt=doubt)
         return noise

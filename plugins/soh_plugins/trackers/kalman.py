@@ -11,7 +11,7 @@ from soh_plugins.trackers.forecast import interval
 from soh_plugins.trackers.priors import Z_90
 
 DOUBT_FROM, DOUBT_TO = 0.2, 0.8  # as the chance of a blind BMS rises over this range, the second filter takes over
-READINGS, LATELY_S = 5, 30 * 86_400  # the estimates from SOC that a test is compared with
+READINGS, LATELY_S = 5, 30 * 86_400  # the estimates from SOC that other evidence is compared with
 _BLIND = " The BMS's SOC does not follow the fade that other evidence shows, so it is left out."
 
 
@@ -37,14 +37,14 @@ class Kalman(Tracker):
 
 
 def _reading(evidence: Evidence, state: State) -> Estimate | None:
-    """The surest of this charge's estimates from SOC or, for a test, the median of the latest."""
+    """The surest of this charge's estimates from SOC or, beside a test or a level from voltage, the median of the latest."""
     readings = [estimate for estimate in evidence.estimates.values() if estimate.evidence == ("soc",)]
     lately = [past for past in state.get("readings", []) if evidence.time_s - past[0] <= LATELY_S]
     if best := min(readings, key=lambda estimate: estimate.sd_points, default=None):
         state["readings"] = [*lately, [evidence.time_s, best.soh_percent, best.sd_points, best.bias_sd_points]][
             -READINGS:
         ]
-    elif evidence.calibration and lately:
+    elif lately and (evidence.calibration or not all(one.relative for one in evidence.estimates.values())):
         _, soh, sd, bias_sd = map(median, zip(*lately, strict=True))
         return Estimate(soh, math.sqrt(bias_sd**2 + max(sd**2 - bias_sd**2, 0) / len(lately)), bias_sd, ("soc",))
     return best

@@ -8,7 +8,7 @@ import numpy as np
 
 from soh_gateway import Floats, State
 
-OUTLIER, WILD = 2.5, 4.0  # standard deviations
+OUTLIER, WILD = 3.5, 6.0  # standard deviations
 TAILS = 6  # degrees of freedom of the Student's t by which hypotheses are weighed
 
 
@@ -70,6 +70,13 @@ class Mixture:
     def loosen(self, direction: Floats, variance: float) -> None:
         """Allows for a step of unknown size in this direction."""
         self.covariances += variance * np.outer(direction, direction)
+
+    def forget(self, element: int, kept: float, variance: float) -> None:
+        """Keeps this share of an element, and fills the rest in with an unknown of mean zero and this variance."""
+        self.means[:, element] *= kept
+        self.covariances[:, element] *= kept
+        self.covariances[:, :, element] *= kept
+        self.covariances[:, element, element] += (1 - kept**2) * variance
 
     def correct(self, view: Floats, value: float, noise: float, *, robust: bool) -> None:
         """A Kalman update of each hypothesis, and Bayes' rule between them. If `robust`, an outlier moves little."""

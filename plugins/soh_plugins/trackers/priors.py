@@ -11,6 +11,6 @@ SLOPE, SLOPE_SD = -2.0, 5.0
 # The middle of a wide range: each battery's own drifts are learnt from its history.
 SOH_DRIFT, SLOPE_DRIFT = 1.0, 2.0
 DRIFT_RATIO = 3.0  # between one level of drift and the next
-SWITCH_YEARS = 10.0  # over which what was learnt of the drifts is forgotten
+SWITCH_YEARS = 2.0  # over which what was learnt of the drifts is forgotten
 # The Verhulst law's `a`, for each year: above zero fade speeds up, below zero it levels off.
 BEND_SD, BEND_DRIFT, BEND_LIMIT = 0.2, 0.1, 1.0
