@@ -1,6 +1,9 @@
+import json
+from dataclasses import asdict
+
 import pytest
 
-from soh_gateway import Calibration, Declined
+from soh_gateway import Calibration, Declined, Estimate, Plugins
 from soh_gateway.core.fold import Checkpoint, Fold
 from soh_gateway.core.times import DAY_S
 from support.packs import BATTERY, START_S, daily_charges, detect
@@ -40,3 +43,32 @@ def test_a_calibration_pairs_with_the_nearest_usable_charge_within_two_weeks(bef
     for day in after:
         fold.add_charge(str(day), charges[str(day)])
     assert fold.checkpoint.estimators["learner"].get("taught", []) == taught
+
+
+class Mistaken:
+    """A model that gives 70 until it sees, on day 2, that the cells are not its own. `coulomb` gives 90."""
+
+    def __init__(self, *estimators):
+        self.estimators = estimators
+
+    def estimate(self, estimator, charge, state):
+        if estimator == "coulomb":
+            return Estimate(90, 3, 2.7, ("soc",))
+        return Estimate(70, 1, 0.5, ("voltage",)) if day_of(charge) < 2 else Declined("other_cell_type", "")
+
+    def track(self, evidence, state):
+        return Plugins().get("tracker", "kalman").update(evidence, BATTERY, state)
+
+
+def health_after_three_days(methods):
+    at = Checkpoint()
+    for charge in detect(daily_charges(range(3))):
+        fold = Fold(BATTERY, methods, None, Checkpoint(**json.loads(json.dumps(asdict(at)))))
+        fold.add_charge("session", charge)
+        at = fold.checkpoint
+    return fold.health
+
+
+def test_a_model_of_another_cell_type_takes_its_first_answers_back():
+    assert health_after_three_days(Mistaken("model")).code == "none"
+    assert health_after_three_days(Mistaken("coulomb", "model")) == health_after_three_days(Mistaken("coulomb"))

@@ -132,3 +132,21 @@ def test_a_vague_first_answer_does_not_excuse_later_sure_ones():
 
     history = capacity_test(0, 99), answer(200, 90, 10), *(answer(day, 90, 1) for day in range(210, 260, 10))
     assert track(*history)[-1].soh_percent == pytest.approx(90, abs=1.5)
+
+
+def test_a_knee_is_followed():
+    rng, days = np.random.default_rng(0), np.arange(0, 560, 7)
+    truth = 95 - days / 100 - (np.maximum(days - 400, 0) / 30) ** 2
+    seen = truth + rng.normal(0, 1.5, len(days))
+    history = (
+        Evidence(day * DAY_S, {"model": Estimate(soh, 2, 1, ("voltage",))}) for day, soh in zip(days, seen, strict=True)
+    )
+    healths = track(*history)
+    assert max(health.soh_percent - soh for health, soh in zip(healths, truth, strict=True)) < 4
+    assert np.mean(list(map(holds, healths, truth))) > 0.9
+
+
+def test_a_relative_estimate_gives_way_to_a_model():
+    model = {"model": Estimate(88, 1.5, 1, ("voltage",))}
+    both = model | {"echo": Estimate(95, 1, 0.9, ("voltage",), relative=True)}
+    assert track(Evidence(0, both), Evidence(DAY_S, both)) == track(Evidence(0, model), Evidence(DAY_S, model))

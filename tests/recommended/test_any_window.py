@@ -132,6 +132,13 @@ def test_one_battery_with_partial_charges_is_enough_and_repeatable(simulated_cel
     assert trained == train(replace(cells, examples=tuple(parts)))
 
 
+def test_a_strict_model_wants_more_of_the_curve_first(simulated_cells, bundle):
+    strict = train(read_dataset(simulated_cells, ["cell1", "cell2"]), match="strict")
+    given = charge(85, (0.4, 0.65))
+    assert isinstance(answers(bundle, given)[0], Estimate)
+    assert answers(strict, given)[0].code == "cell_type_unconfirmed"
+
+
 def test_too_few_charges_are_refused(simulated_cells):
     cells = read_dataset(simulated_cells, ["cell1"])
     with pytest.raises(InputError, match="5 charges are usable, and 10 are needed"):

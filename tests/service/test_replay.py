@@ -129,3 +129,15 @@ def test_a_simulated_pack_is_measured_by_soc_and_by_two_bundles(tmp_path):
         answered = {name for (name,) in db.execute("select estimator from estimates where soh_percent > 0")}
     assert answered == {"coulomb", "self-alignment", "random-forest", "random-forest:model"}
     assert "may be a real recording" in refused("simulate", "--out", tmp_path / "log.gz")
+
+
+@pytest.mark.parametrize("cut", [3, 11])
+def test_a_replay_cut_short_gives_the_same_messages_up_to_the_cut(tmp_path, cut):
+    def messages(days, *tests):
+        table = write_table(tmp_path / "t.csv", daily_charges(days, km_a_day=90))
+        return replay(table, *PACK, *calibrations(tmp_path, *tests))
+
+    days, tests = range(0, 330, 20), ("2025-01-10,87", "2025-08-10,86")
+    short = messages(days[:cut], *tests[:1])
+    assert len(short) > 2 * cut
+    assert messages(days, *tests)[: len(short)] == short

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from soh_gateway.core import suspicion
+from soh_gateway.core import probation, suspicion
 from soh_gateway.core.alerts import Alert, charge_alerts, health_alerts
 from soh_gateway.core.charge import Charge
 from soh_gateway.core.interfaces import State
@@ -50,6 +50,7 @@ class Checkpoint:
     doubts: dict[str, float] = field(default_factory=dict)  # reasons for a test, and when each arose
     suspicion: State = field(default_factory=dict)
     alerts: State = field(default_factory=dict)
+    probation: State = field(default_factory=dict)
 
 
 class Fold:
@@ -70,6 +71,10 @@ class Fold:
             self.checkpoint = Checkpoint(doubts={"battery_changed": charge.end_s})
             answers, estimates = self._ask(charge)
         at = self.checkpoint
+        if (history := probation.without_retracted(answers, at.probation)) is not None:
+            at.tracker, at.alerts = {}, {}
+            for evidence in history:
+                self._methods.track(evidence, at.tracker)
         if suspicion.disagree(estimates, at.suspicion):
             at.doubts.setdefault("estimators_disagree", charge.end_s)
         else:
@@ -143,6 +148,7 @@ class Fold:
 
     def _track(self, evidence: Evidence) -> None:
         self.checkpoint.time_s = evidence.time_s
+        probation.note(evidence, self.checkpoint.probation)
         self.health = self._methods.track(evidence, self.checkpoint.tracker)
         if isinstance(self.health, Health):
             tested = evidence.calibration is not None

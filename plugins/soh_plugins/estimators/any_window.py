@@ -1,7 +1,7 @@
 """Runs a bundle of the recommended method, `any-window`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ RESISTANCE_PER_KELVIN = 0.03  # as a share
 POINTS_PER_LOG_RATE = 8.0  # laboratory cells charged at half their model's current were misjudged by 5 points
 GUESS_SD = 0.1  # of the charge that went in during a gap
 USUAL = 0.7  # the share of a pack's charges that must fit
+DEEP = 0.4  # of the nominal capacity: shallower charges must fit as well as the model expects
 RECENT = 30  # charges whose misfits are kept
 
 
@@ -57,7 +58,7 @@ class AnyWindow(Estimator):
             return Declined("implausible", f"the model gives {match.soh:.0f} %, which no working battery has")
         own = self._error["scale"] * match.sd * math.sqrt(max(match.misfit, 1))
         other_rate = POINTS_PER_LOG_RATE * math.log(match.rate_ratio)
-        unlike = math.sqrt(max(state["usual_misfit"], 1))
+        unlike = max(state["usual_misfit"], 1)
         floor = math.hypot(unlike * self._error["floor_points"], SENSOR_GAIN_SD * match.soh, other_rate)
         guess = GUESS_SD * features["guessed"][0] * match.soh
         bias = math.hypot(floor, own * math.sqrt(self._error["repeating"]))
@@ -92,22 +93,27 @@ class AnyWindow(Estimator):
         # A shallow charge fits almost any model, so the deep ones decide.
         weights = np.square(state["depths"])
         state["usual_misfit"] = float(np.quantile(state["misfits"], USUAL, weights=weights, method="inverted_cdf"))
-        if objection := self._mismatch(match, state["usual_misfit"], sum(state["depths"])):
+        if objection := self._mismatch(match, state["usual_misfit"], state["depths"]):
             return objection
         covariance = root @ match.traits_covariance @ root.T
         state["traits"] = (traits + root @ match.traits).tolist()
         state["covariance"] = (covariance + FORGETTING * (prior - covariance)).tolist()
         return match
 
-    def _mismatch(self, match: Match, usual: float, depth: float) -> Declined | None:
+    def _mismatch(self, match: Match, usual: float, depths: Sequence[float]) -> Declined | None:
         if usual > (limit := self._domain["pack_misfit"]):
             return Declined(
                 "other_cell_type", f"this pack's curves are not the model's (misfit {usual:.3g}, limit {limit:.3g})"
             )
-        if depth < (limit := self._domain["least_depth"]):
+        if (depth := sum(depths)) < (limit := self._domain["least_depth"]):
             return Declined(
                 "cell_type_unconfirmed",
                 f"{depth:.0%} of the nominal capacity has been charged so far; {limit:.0%} must match the model first",
+            )
+        if usual > 1 and max(depths) < DEEP:
+            return Declined(
+                "cell_type_unconfirmed",
+                f"the curves match loosely (misfit {usual:.3g}); a charge of {DEEP:.0%} of nominal will decide",
             )
         if match.misfit > (limit := self._domain["charge_misfit"]):
             return Declined(

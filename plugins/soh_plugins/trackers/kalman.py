@@ -37,7 +37,7 @@ class Kalman(Tracker):
 
 
 def _reading(evidence: Evidence, state: State) -> Estimate | None:
-    """The surest of this charge's estimates from SOC or, beside a test or a level from voltage, the median of the latest."""
+    """This charge's surest estimate from SOC or, beside a test or another level, the median of the latest."""
     readings = [estimate for estimate in evidence.estimates.values() if estimate.evidence == ("soc",)]
     lately = [past for past in state.get("readings", []) if evidence.time_s - past[0] <= LATELY_S]
     if best := min(readings, key=lambda estimate: estimate.sd_points, default=None):
