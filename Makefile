@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+DATA := $(or $(SOH_DATA),../shared/data)
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
 .PHONY: demo test test-install lint reproduce score mosquitto demo-model shipped-models constraints
@@ -28,7 +29,9 @@ score: .venv/ready
 	$(BIN)/python benchmarks/scorers/score_captures.py $(addprefix --protocol ,leaf hyundai-kia ingo pylontech) \
 		$(addprefix --format ,candump-log savvycan-csv crtd semicolon-csv)
 	$(BIN)/python benchmarks/scorers/score_fleet.py
-	$(BIN)/python benchmarks/scorers/score_lives.py $${SOH_DATA:-../shared/data}/cells/oxford
+	$(BIN)/python -m benchmarks.solar_year 0 1 2
+	$(BIN)/python benchmarks/scorers/score_lives.py --seeds 0 1 2 3 -- \
+		$(addprefix $(DATA)/cells/,oxford xjtu tongji nasa calce lfp102)
 
 .venv/ready: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -49,7 +52,7 @@ demo-model: .venv/ready
 # Trains the shipped models again, from the real data. A new one needs its entry in the NOTICE beside them.
 shipped-models: .venv/ready
 	for cells in lfp102 oxford tongji xjtu; do OMP_NUM_THREADS=1 $(BIN)/soh-gateway train \
-		$${SOH_DATA:-../shared/data}/cells/$$cells --set match=strict --out models/soh_models/shipped/$$cells || exit; done
+		$(DATA)/cells/$$cells --set match=strict --out models/soh_models/shipped/$$cells || exit; done
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:
