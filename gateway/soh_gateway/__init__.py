@@ -13,28 +13,29 @@ if TYPE_CHECKING:
     from soh_gateway.core.detector import find_charges
     from soh_gateway.core.errors import GatewayError, InputError
     from soh_gateway.core.frames import EXTENDED, Frames, Reading
-    from soh_gateway.core.interfaces import Decoder, Estimator, Feature, Features, Protocol, State, Tracker
+    from soh_gateway.core.interfaces import Decoder, Estimator, Feature, Features, Poll, Protocol, State, Tracker
     from soh_gateway.core.samples import Floats, Samples
     from soh_gateway.core.signals import Bits, Broadcast, Signal
     from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Evidence, Health, Message
     from soh_gateway.plugins.hooks import hookimpl
     from soh_gateway.plugins.kinds import Command, Dataset, Example, Model, Runtime, Trainer, Training
     from soh_gateway.plugins.registry import Plugins
+    from soh_gateway.sources.description import read_protocol
     from soh_gateway.sources.table import Rows, read_table
 
 __all__ = [
     "EXTENDED", "Battery", "Bits", "Broadcast", "Bundle", "Calibration", "Charge", "Command", "Dataset",
     "Declined", "Decoder", "Estimate", "Estimator", "Evidence", "Example", "Feature", "Features", "Floats",
-    "Frames", "GatewayError", "Health", "InputError", "Message", "Model", "Plugins", "Protocol", "Reading",
-    "Rows", "Runtime", "Samples", "Signal", "State", "Tracker", "Trainer", "Training", "check_plugin",
-    "find_charges", "hookimpl", "read_table",
+    "Frames", "GatewayError", "Health", "InputError", "Message", "Model", "Plugins", "Poll", "Protocol",
+    "Reading", "Rows", "Runtime", "Samples", "Signal", "State", "Tracker", "Trainer", "Training",
+    "check_plugin", "find_charges", "hookimpl", "read_protocol", "read_table",
 ]  # fmt: skip
 
 # Searched in this order: the modules that need no numpy come first.
 _MODULES = (
     "core.errors", "core.values", "core.interfaces", "plugins.hooks", "bundle", "plugins.kinds",
     "plugins.registry", "core.samples", "core.frames", "core.signals", "core.charge", "core.detector",
-    "sources.table", "conformance.kit",
+    "sources.table", "sources.description", "conformance.kit",
 )  # fmt: skip
 
 

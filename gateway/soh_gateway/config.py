@@ -1,7 +1,6 @@
 """The configuration file."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -11,25 +10,38 @@ from soh_gateway.core.address import Address
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.fields import Table
 from soh_gateway.core.planner import Schedule
-from soh_gateway.core.values import CHEMISTRIES, Battery, SessionRules
+from soh_gateway.core.values import CHEMISTRIES, Battery, PollRules, SessionRules
+from soh_gateway.toml_file import read_toml
 
 DEFAULT_PATH = Path("/etc/soh-gateway/config.toml")
 DEFAULT_STATE_DIR = "/var/lib/soh-gateway"
 DEFAULT_TRACKER = "kalman"
 _ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _RESERVED = ("status", "cmd", "reply")
-_BATTERY_KEYS = (*(key.name for key in fields(Battery)), "protocol", "models", "tracker", "can")
+DESCRIPTION_KEYS = ("dbc", "signals", "checksums", "soc_scale", "stationary")
+_BATTERY_KEYS = (
+    *(key.name for key in fields(Battery)), *DESCRIPTION_KEYS,
+    "protocol", "flip_current", "models", "tracker", "can", "poll", "table",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
 class BatteryConfig:
-    """A `[[battery]]` table. `models` of None means the shipped ones."""
+    """A `[[battery]]` table. `models` of None means the shipped ones, and `poll` of None that nothing is sent.
+
+    `protocol` is a plugin's name or a TOML file's path. A `description` takes its place: the keys that describe
+    one, where they stand, and the folder that its paths start from. `table` says how to read telemetry tables.
+    """
 
     battery: Battery
     protocol: str | None = None
     models: tuple[Path, ...] | None = None
     tracker: str = DEFAULT_TRACKER
     can: Mapping[str, Any] = field(default_factory=dict)
+    description: tuple[Mapping[str, Any], str, Path] | None = None
+    flip_current: bool = False
+    poll: PollRules | None = None
+    table: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -54,14 +66,7 @@ class Config:
 
 def load_config(path: Path) -> Config:
     """Reads and checks a file. Relative paths in it start from its folder."""
-    try:
-        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Name a readable configuration with --config") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: the file is not UTF-8 text. Save it as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    values = read_toml(path, "Name a readable configuration with --config")
     if isinstance(values.get("battery"), dict):
         raise InputError(f"{path}: write [[battery]] with double brackets, once for each battery")
     top = Table(values, str(path), ("gateway", "mqtt", "sessions", "calibration", "battery"))
@@ -127,16 +132,38 @@ def _batteries(top: Table, folder: Path) -> tuple[BatteryConfig, ...]:
         models = table.optional("models", list)
         if not all(isinstance(model, str) for model in models or []):
             table.fail('models must be a list of folders, like ["models/leaf"]')
+        protocol = table.optional("protocol", str)
+        description = {key: values[key] for key in DESCRIPTION_KEYS if key in values}
+        if protocol and description:
+            table.fail(f"{next(iter(description))} describes a protocol, and protocol names another. Remove one")
         entries[battery.id] = BatteryConfig(
             battery,
-            table.optional("protocol", str),
+            str(folder / protocol) if protocol and protocol.lower().endswith(".toml") else protocol,
             None if models is None else tuple(folder / model for model in models),
             table.optional("tracker", str) or DEFAULT_TRACKER,
             table.optional("can", dict) or {},
+            (description, table.place, folder) if description else None,
+            bool(table.optional("flip_current", bool)),
+            _poll_rules(table),
+            table.optional("table", dict) or {},
         )
     if not entries:
         top.fail("there is no battery. Add a [[battery]] table")
     return tuple(entries.values())
+
+
+def _poll_rules(battery: Table) -> PollRules | None:
+    if (values := battery.optional("poll", dict)) is None:
+        return None
+    table = Table(values, f"{battery.place}: [battery.poll]", [key.name for key in fields(PollRules)])
+    silent_minutes = table.number("silent_minutes", PollRules.silent_minutes, 0, 10_000)
+    if 0 < silent_minutes < 5:
+        table.fail("silent_minutes must be 0, or 5 and more: a vehicle that is asked more often never sleeps")
+    return PollRules(
+        table.number("every_s", PollRules.every_s, 0.5, 60),
+        table.number("idle_after_s", PollRules.idle_after_s, 2, 900),
+        silent_minutes,
+    )
 
 
 def read_battery(table: Table) -> Battery:

@@ -57,3 +57,37 @@ def test_a_fault_is_named(tmp_path, old, new, cause):
 def test_run_refuses_a_config_before_it_touches_the_state(tmp_path, options, cause):
     assert cause in refused("run", "--config", write_config(tmp_path, **options), timeout=60)
     assert not (tmp_path / "state").exists()
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.encode("utf-16"),
+        lambda text: text.replace("\n", "\r").encode("utf-8-sig"),
+        lambda text: f"# 25 °C\n{text}".encode("cp1252"),
+        lambda text: re.sub(r'"(.*?)"', "\u201c\\1\u201d", text).replace(" = ", "\xa0= ").encode(),
+    ],
+)
+def test_a_config_reads_the_same_however_it_was_saved(tmp_path, save):
+    path = write_config(tmp_path)
+    clean = load_config(path)
+    path.write_bytes(save(path.read_text()))
+    assert load_config(path) == clean
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("baseline_ah = 98,5", "decimal point"),
+        ("baseline_ah = 98 Ah", "Leave the unit out"),
+        ("chemistry = nmc", "double quotes"),
+        ("flip_current = True", "lower case"),
+        ('models = "C:\\Users"', "single quotes"),
+        ('chemistry = "é"', "line 9 is not UTF-8"),
+    ],
+)
+def test_a_slip_of_syntax_comes_with_its_fix(tmp_path, line, hint):
+    path = write_config(tmp_path, battery=line)
+    path.write_bytes(path.read_text().encode("cp1252"))
+    with pytest.raises(InputError, match=hint):
+        load_config(path)

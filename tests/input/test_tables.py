@@ -16,7 +16,7 @@ CLEAN = HEADER + "2025-01-01T00:00:00Z,350.5,10,\n2025-01-01T00:00:10Z,351,-2.5,
 
 def read(tmp_path, content):
     (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return join(Recording([tmp_path / "table"], None, None, None).samples())
+    return join(Recording([tmp_path / "table"], None, (), None, None).samples())
 
 
 @pytest.mark.parametrize(
@@ -75,3 +75,8 @@ def test_calibrations_are_sorted_and_checked(tmp_path):
     path.write_text("time,capacity_ah\n2025-06-01,88\n2025-01-01,90000\n")
     with pytest.raises(InputError, match="line 3: capacity_ah 90000"):
         read_calibrations(path, BATTERY)
+
+
+def test_a_large_banks_current_is_kept_and_the_sentinel_is_not(tmp_path):
+    (tmp_path / "t.csv").write_text("timestamp,voltage_v,current_a\n2025-01-01,800,5100\n2025-01-02,800,6553.5\n")
+    assert join(Recording([tmp_path / "t.csv"], None, (), None, None).samples()).known("current_a").tolist() == [5100]

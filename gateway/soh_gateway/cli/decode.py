@@ -22,7 +22,10 @@ def _run(options: Namespace) -> None:
     from soh_gateway.sources.telemetry import telemetry_lines
 
     protocol = options.plugins.get("protocol", options.protocol) if options.protocol else None
-    recording = Recording([options.file], protocol, options.bus, options.start)
+    recording = Recording(
+        [options.file], protocol, options.plugins.all("protocol").values(), options.bus, options.start
+    )
+    protocol = recording.protocol
     has_clock = all(file.has_clock for file in recording.logs)
     if not has_clock:
         log.warning("%s has no usable clock, so timestamp is empty", options.file)

@@ -73,6 +73,7 @@ def _run(options: Namespace) -> None:
     from soh_gateway.service.gateway import Gateway
     from soh_gateway.service.replay import Replay, paced
     from soh_gateway.sources.calibrations import read_calibrations
+    from soh_gateway.sources.choice import choose_protocol
     from soh_gateway.sources.recording import Recording
     from soh_gateway.store.database import open_database
 
@@ -80,8 +81,10 @@ def _run(options: Namespace) -> None:
         state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
         config = _settings(options, state_dir)
         (entry,) = config.batteries
-        protocol = options.plugins.get("protocol", entry.protocol) if entry.protocol else None
-        recording = Recording(options.files, protocol, options.bus, options.start)
+        protocol = choose_protocol(entry, options.plugins)
+        recording = Recording(
+            options.files, protocol, options.plugins.all("protocol").values(), options.bus, options.start
+        )
         if timeless := [file.path for file in recording.logs if not file.has_clock]:
             raise InputError(
                 f"{timeless[0]}: the time stamps stand still or are in another unit, so ampere-hours cannot be "
@@ -103,7 +106,7 @@ def _run(options: Namespace) -> None:
             link.start()
             stack.callback(link.stop)
         blocks = recording.samples()
-        replay = Replay(gateway, protocol, calibrations, lambda: publisher and publisher.pump())
+        replay = Replay(gateway, recording.protocol, calibrations, lambda: publisher and publisher.pump())
         replay.play(paced(blocks, options.speed) if options.speed else blocks)
         if not options.json:
             table.finish()

@@ -10,6 +10,7 @@ from pathlib import Path
 from soh_gateway.cli.options import add_config
 from soh_gateway.config import Config, load_config
 from soh_gateway.core.errors import GatewayError, InputError
+from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.values import Message
 from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.kinds import Command
@@ -25,6 +26,7 @@ def _run(options: Namespace) -> None:
         signal.signal(number, lambda received, _frame: stop_signals.append(received))
     logging.getLogger("soh_gateway").setLevel(logging.INFO)
 
+    from soh_gateway.core.polling import Poller
     from soh_gateway.service.clock import LiveClock
     from soh_gateway.service.daemon import Daemon
     from soh_gateway.service.gateway import Gateway
@@ -32,18 +34,22 @@ def _run(options: Namespace) -> None:
     from soh_gateway.store.database import open_database
 
     config = _with_secrets(load_config(options.config))
-    can_ids = _check_batteries(config, options.config, options.plugins)
+    protocols = _check_batteries(config, options.config, options.plugins)
     notifier = Notifier()
     with open_database(config.state_dir, patience_s=5) as db:
         clock = LiveClock(db)
-        buses = {e.battery.id: BusReader(e.can, can_ids[e.battery.id], clock.now) for e in config.batteries}
+        buses = {}
+        for entry in config.batteries:
+            protocol = protocols[entry.battery.id]
+            poller = Poller(protocol, entry.poll, entry.battery.nominal_ah) if entry.poll else None
+            buses[entry.battery.id] = BusReader(entry.can, protocol.can_ids, clock.now, poller)
         for bus in buses.values():
             bus.start()
         gateway = Gateway(db, config, options.plugins, notifier.heartbeat)
         gateway.listener = _log_message
         for fault in gateway.faults:
             log.warning("%s", fault)
-        with closing(Daemon(gateway, clock, buses)) as daemon:
+        with closing(Daemon(gateway, clock, buses, protocols)) as daemon:
             notifier.send("READY=1")
             log.info("gateway %s is running", config.gateway)
             while not stop_signals:
@@ -60,21 +66,25 @@ def _run(options: Namespace) -> None:
     log.info("stopped")
 
 
-def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, frozenset[int]]:
-    """The ids to listen for, by battery."""
+def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, Protocol]:
+    """Each battery's protocol."""
     from soh_gateway.sources.bus import check_bus_settings
+    from soh_gateway.sources.choice import choose_protocol
 
-    can_ids = {}
+    protocols = {}
     for entry in config.batteries:
         try:
-            if entry.protocol is None:
-                raise InputError(f"protocol is missing. Known: {', '.join(plugins.all('protocol'))}")
-            can_ids[entry.battery.id] = plugins.get("protocol", entry.protocol).can_ids
+            if (protocol := choose_protocol(entry, plugins)) is None:
+                known = ", ".join(plugins.all("protocol"))
+                raise InputError(f"protocol is missing; 'soh-gateway doctor' finds it. Known: {known}")
+            if entry.poll and not protocol.polls:
+                raise InputError(f"the {protocol.name} protocol has no requests. Remove [battery.poll]")
+            protocols[entry.battery.id] = protocol
             plugins.get("tracker", entry.tracker)
             check_bus_settings(entry.can)
         except InputError as error:
-            raise InputError(f"{path}: battery {entry.battery.id!r}: {error}") from None
-    return can_ids
+            raise InputError(f"{path}: battery {entry.battery.id!r}: {str(error).removeprefix(f'{path}: ')}") from None
+    return protocols
 
 
 def _with_secrets(config: Config) -> Config:

@@ -27,6 +27,10 @@ class Table:
         """Raises an InputError about this table."""
         raise InputError(f"{self.place}: {text}")
 
+    def has(self, key: str) -> bool:
+        """Whether the key is given."""
+        return key in self._values
+
     def optional(self, key: str, kind: type[T]) -> T | None:
         """The value, if there is one. A whole number passes as a float."""
         value: Any = self._values.get(key)

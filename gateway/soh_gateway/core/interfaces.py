@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -18,6 +19,19 @@ State: TypeAlias = dict[str, Any]
 SocScale: TypeAlias = Literal["true", "displayed", "counted", "unknown"]
 
 
+@dataclass(frozen=True)
+class Poll:
+    """A read-only request, sent no more often than every `period_s`, and only if polling is configured.
+
+    With `isotp_reply_id`, the daemon sends the flow control that a long reply on that id waits for.
+    """
+
+    can_id: int
+    data: bytes
+    period_s: float = 0.0
+    isotp_reply_id: int | None = None
+
+
 class Decoder(ABC):
     """Reads the frames of one bus. Its readings must not depend on where a block ends."""
 
@@ -25,12 +39,17 @@ class Decoder(ABC):
     def decode(self, frames: Frames) -> Sequence[Reading]:
         """The readings in a block of frames."""
 
+    def identity(self) -> Mapping[str, str]:
+        """What the frames so far say of the pack, as printable text: any of "vin", "serial", "maker", "chemistry"."""
+        return {}
+
 
 class Protocol(ABC):
     """A BMS's way of speaking on CAN.
 
     `soc_scale` says what its `soc_pct` is: the cells' "true" SOC, the "displayed" one, or one that is
-    only "counted" against a fixed capacity. `stationary` packs never brake regeneratively.
+    only "counted" against a fixed capacity. `stationary` packs never brake regeneratively, and never sleep.
+    The first of the `polls` is the one whose reply has the current.
     """
 
     name: str
@@ -38,6 +57,7 @@ class Protocol(ABC):
     columns: tuple[str, ...]
     soc_scale: SocScale = "unknown"
     stationary: bool = False
+    polls: tuple[Poll, ...] = ()
 
     @abstractmethod
     def decoder(self) -> Decoder:

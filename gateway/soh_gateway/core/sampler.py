@@ -17,6 +17,7 @@ class Sampler:
 
     def __init__(self, protocol: Protocol, *, every_reading: bool = False) -> None:
         self._decoder = protocol.decoder()
+        self.identity = self._decoder.identity
         self._every_reading = every_reading
         self._held: dict[tuple[str, bool], tuple[float, float, float]] = {}  # value, its time, stale_s
 

@@ -18,7 +18,7 @@ TELEMETRY_COLUMNS = (
 # -40 degrees and 0 km are left out because they are what an all-zero field decodes to.
 POSSIBLE = {
     "voltage_v": (0.1, 2000.0),
-    "current_a": (-5000.0, 5000.0),
+    "current_a": (-6500.0, 6500.0),  # just under the sentinel 6553.5
     "soc_pct": (0.0, 100.0),
     "cell_max_v": (0.5, 5.5),
     "cell_min_v": (0.5, 5.5),
@@ -30,6 +30,8 @@ POSSIBLE = {
     "bms_in_ah": (0.0, 1e8),
     "bms_out_ah": (0.0, 1e8),
     "bms_remaining_ah": (0.0, 1e6),
+    "bms_rated_ah": (0.1, 1e6),
+    "bms_modules": (1.0, 1000.0),
 }
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,11 @@ class Bits:
     shift: int = 0
     width: int | None = None
 
+    @classmethod
+    def from_lowest(cls, bit: int, width: int) -> "Bits":
+        """A little-endian field by its lowest bit, where bit 0 is the lowest of byte 0."""
+        return cls(bit // 8, (bit % 8 + width + 7) // 8, "little", shift=bit % 8, width=width)
+
     @property
     def count(self) -> int:
         """The number of bits in the field."""
@@ -34,11 +39,11 @@ class Bits:
         return places if self.order == "little" else places[::-1]
 
     def read(self, data: Bytes) -> NDArray[np.int64]:
-        """The unsigned field of each row."""
-        number = np.zeros(len(data), dtype=np.int64)
+        """The unsigned field of each row. Only one of all 64 bits can come out negative."""
+        number = np.zeros(len(data), dtype=np.uint64)
         for rank, place in enumerate(self._bytes_lowest_first()):
-            number |= data[:, place].astype(np.int64) << 8 * rank
-        return (number >> self.shift) & ((1 << self.count) - 1)
+            number |= data[:, place].astype(np.uint64) << 8 * rank
+        return ((number >> self.shift) & ((1 << self.count) - 1)).view(np.int64)
 
     def write(self, data: Bytes, raw: NDArray[np.int64]) -> None:
         """Sets the field, which must be zero so far, in each row."""
@@ -51,8 +56,8 @@ class Bits:
 class Signal:
     """A value of raw * `scale` + `offset` in the frames with one id.
 
-    `missing` lists the sentinels, as unsigned raw values. With `when`, the signal is only in frames
-    whose other field has the given value. `stale_s` and `fallback` are as in `Reading`.
+    `missing` lists the sentinels, as unsigned raw values. A value outside `valid` is missing too. With `when`,
+    the signal is only in frames whose other fields have the given values. `stale_s` and `fallback` are as in `Reading`.
     """
 
     name: str
@@ -63,18 +68,25 @@ class Signal:
     _: KW_ONLY
     signed: bool = False
     missing: tuple[int, ...] = ()
-    when: tuple[Bits, int] | None = None
+    floating: bool = False
+    valid: tuple[float, float] | None = None
+    when: tuple[tuple[Bits, int], ...] = ()
     stale_s: float = 5.0
     fallback: bool = False
 
     def values(self, data: Bytes) -> Floats:
         """The value in each row of payload bytes."""
-        raw = self.bits.read(data)
-        sign = (1 << self.bits.count - 1) * self.signed
-        # Rounding removes the binary noise of a decimal scale; adding zero turns -0.0 into 0.0.
-        values = np.round(((raw ^ sign) - sign) * self.scale + self.offset, 9) + 0.0
+        raw, spare = self.bits.read(data).view(np.uint64), 64 - self.bits.count
+        number: NDArray[Any] = (raw << spare).view(np.int64) >> spare if self.signed else raw
+        if self.floating:
+            number = raw.astype(np.uint32).view(np.float32) if spare else raw.view(np.float64)
+        with np.errstate(all="ignore"):  # a floating-point field can hold anything
+            # Rounding removes the binary noise of a decimal scale; adding zero turns -0.0 into 0.0.
+            values: Floats = np.round(number.astype(float) * self.scale + self.offset, 9) + 0.0
         for sentinel in self.missing:
             values[raw == sentinel] = np.nan
+        if self.valid:
+            values[(values < self.valid[0]) | (values > self.valid[1])] = np.nan
         return values
 
 
@@ -110,8 +122,7 @@ class Broadcast(Protocol, Decoder):
         for signal in self._signals:
             rows = intact[signal.can_id]
             rows = rows[frames.length[rows] >= signal.bits.byte + signal.bits.size]
-            if signal.when:
-                selector, wanted = signal.when
+            for selector, wanted in signal.when:
                 whole = frames.length[rows] >= selector.byte + selector.size
                 rows = rows[whole & (selector.read(frames.data[rows]) == wanted)]
             if len(rows):
@@ -127,7 +138,7 @@ class Broadcast(Protocol, Decoder):
 
     def encode(self, samples: Samples) -> Frames:
         """One round of frames for each sample, with the current last so that it finds the rest fresh."""
-        layouts: dict[tuple[int, tuple[Bits, int] | None], list[Signal]] = {}
+        layouts: dict[tuple[int, tuple[tuple[Bits, int], ...]], list[Signal]] = {}
         for signal in self._signals:
             if signal.name in samples.columns:
                 layouts.setdefault((signal.can_id, signal.when), []).append(signal)
@@ -137,8 +148,8 @@ class Broadcast(Protocol, Decoder):
             payloads = data[:, place]
             for signal in layouts[can_id, when]:
                 signal.bits.write(payloads, self._raw(signal, samples[signal.name]))
-            if when:
-                when[0].write(payloads, np.full(len(samples), when[1]))
+            for selector, value in when:
+                selector.write(payloads, np.full(len(samples), value))
             if checksum := self._checksums.get(can_id):
                 payloads[:, 7] = checksum(payloads)
         return Frames(

@@ -114,6 +114,15 @@ class Message:
 
 
 @dataclass(frozen=True)
+class PollRules:
+    """The `[battery.poll]` table of the configuration. `silent_minutes` of 0 never disturbs a silent bus."""
+
+    every_s: float = 2
+    idle_after_s: float = 120
+    silent_minutes: float = 0
+
+
+@dataclass(frozen=True)
 class SessionRules:
     """The `[sessions]` table of the configuration."""
 

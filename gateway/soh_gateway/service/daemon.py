@@ -9,6 +9,7 @@ from importlib.metadata import version
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.messages import gateway_message, topic
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.values import Message
@@ -29,9 +30,11 @@ log = logging.getLogger(__name__)
 
 
 class Daemon:
-    """Call `step` and `wait` in turn, then `close`. `buses` has one for each battery."""
+    """Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have one for each battery."""
 
-    def __init__(self, gateway: Gateway, clock: DataClock, buses: Mapping[str, Bus]) -> None:
+    def __init__(
+        self, gateway: Gateway, clock: DataClock, buses: Mapping[str, Bus], protocols: Mapping[str, Protocol]
+    ) -> None:
         self._gateway = gateway
         self._config = config = gateway.config
         self._clock = clock
@@ -39,7 +42,7 @@ class Daemon:
         self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
         self._stations = {}
         for entry in config.batteries:
-            protocol = gateway.plugins.get("protocol", entry.protocol or "")
+            protocol = protocols[entry.battery.id]
             recorder = Recorder(gateway.db, entry.battery, config.sessions, protocol, clock.row)
             self._stations[entry.battery.id] = Station(buses[entry.battery.id], Sampler(protocol), recorder)
         self._bus_states = self._read_bus_states()

@@ -57,7 +57,8 @@ def run_demo(plugins: Plugins, seed: int) -> None:
         db = stack.enter_context(open_database(state_dir))
         subscriber = stack.enter_context(closing(Subscriber(broker)))
         clock, bus = DataClock(recorded_clock(db), START_S), _SimulatedBus()
-        daemon = stack.enter_context(closing(Daemon(Gateway(db, config, plugins), clock, {BATTERY.id: bus})))
+        leaf, gateway = plugins.get("protocol", "leaf"), Gateway(db, config, plugins)
+        daemon = stack.enter_context(closing(Daemon(gateway, clock, {BATTERY.id: bus}, {BATTERY.id: leaf})))
         print(f"A simulated {BATTERY.nominal_ah:.0f} Ah pack charges {CHARGES} times in two years, in Leaf frames.")
         print(f"This is what a subscriber to soh/demo/# at {broker} receives (every {PRINT_EVERY}th charge):\n")
 
@@ -73,7 +74,7 @@ def run_demo(plugins: Plugins, seed: int) -> None:
         rng = np.random.default_rng(seed)
         results, waited = [], 0
         for number, charge in enumerate(PACK.life(CHARGES, START_S, EVERY_S, 10, rng)):
-            bus.waiting = plugins.get("protocol", "leaf").encode(charge.samples)
+            bus.waiting = leaf.encode(charge.samples)
             clock.time_s = float(charge.samples.time_s[-1]) + 3600
             before = subscriber.health.get("session")
             run_until(lambda: subscriber.health.get("session") != before)  # noqa: B023

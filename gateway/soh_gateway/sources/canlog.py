@@ -4,7 +4,7 @@ import itertools
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +13,11 @@ from soh_gateway.core.errors import InputError
 from soh_gateway.core.frames import Frame, Frames
 from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.sampler import Sampler
-from soh_gateway.sources.formats import LogFormat
+from soh_gateway.sources.formats import LogFormat, recognise
 from soh_gateway.sources.text import read_lines
 
 BLOCK_FRAMES = 20_000
-PROBE_FRAMES = 2_000
+PROBE_FRAMES, PROBE_LINES = 2_000, 200
 JITTER_S = 5.0  # loggers interleave their buses with small backward steps
 FASTEST_BUS_HZ = 50_000  # more frames than two saturated buses carry
 _UNIX_YEARS_S = (946_684_800, 4_102_444_800)  # a clock outside 2000 to 2100 counts from somewhere else
@@ -31,7 +31,7 @@ class CanLog:
     def __init__(self, path: Path, log_format: LogFormat, protocol: Protocol, bus: str | None = None) -> None:
         self.path = path
         self._format = log_format
-        self._protocol = protocol
+        self.protocol = protocol
         self._skipped = 0
         self._first_skipped = 0
         times = [time_s for _, time_s, _ in itertools.islice(self._lines(), PROBE_FRAMES)]
@@ -64,7 +64,7 @@ class CanLog:
 
     def _wanted(self, *, quiet: bool = True) -> Iterator[tuple[int, str, Frame]]:
         for number, time_s, line in self._lines(quiet=quiet):
-            if (can_id := self._format.can_id(line)) in self._protocol.can_ids:
+            if (can_id := self._format.can_id(line)) in self.protocol.can_ids:
                 try:
                     yield number, self._format.bus(line), (time_s, can_id, self._format.payload(line))
                 except ValueError:
@@ -72,7 +72,7 @@ class CanLog:
 
     def _find_bus(self, chosen: str | None) -> str:
         """The bus with a voltage and a current. Others may use the same ids for other things."""
-        samplers: dict[str, Sampler] = defaultdict(lambda: Sampler(self._protocol))
+        samplers: dict[str, Sampler] = defaultdict(lambda: Sampler(self.protocol))
         wanted = (entry for entry in self._wanted() if chosen in (None, entry[1]))
         while block := list(itertools.islice(wanted, PROBE_FRAMES)):
             alive = []
@@ -88,7 +88,7 @@ class CanLog:
                 return alive[0]
         where = "" if chosen is None else f" on the bus {chosen!r}"
         raise InputError(
-            f"{self.path}: no frame{where} gives a voltage and a current in the {self._protocol.name} protocol. "
+            f"{self.path}: no frame{where} gives a voltage and a current in the {self.protocol.name} protocol. "
             "Check the protocol, and that the log is from the battery's bus"
         )
 
@@ -116,3 +116,13 @@ class CanLog:
                 "%s: skipped %d lines that are not %s frames; the first is line %d",
                 self.path, self._skipped, self._format.name, self._first_skipped,
             )  # fmt: skip
+
+
+def open_log(path: Path, protocol: Protocol | None, known: Collection[Protocol], bus: str | None) -> CanLog | None:
+    """None unless the content is a CAN log."""
+    head = [line for line in itertools.islice(read_lines(path, quiet=True), PROBE_LINES) if line.strip()]
+    if not head or not (log_format := recognise(head)):
+        return None
+    if protocol is None:
+        raise InputError(f"{path} is a CAN log. Name its --protocol: {', '.join(one.name for one in known)}")
+    return CanLog(path, log_format, protocol, bus)

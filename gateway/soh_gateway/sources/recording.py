@@ -3,7 +3,7 @@
 import itertools
 import logging
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +14,8 @@ from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import Samples
 from soh_gateway.core.times import iso
 from soh_gateway.sources import telemetry
-from soh_gateway.sources.canlog import JITTER_S, CanLog
-from soh_gateway.sources.formats import FORMATS, recognise
+from soh_gateway.sources.canlog import JITTER_S, CanLog, open_log
+from soh_gateway.sources.formats import FORMATS
 from soh_gateway.sources.text import read_lines
 
 PROBE_LINES = 200
@@ -25,13 +25,25 @@ log = logging.getLogger(__name__)
 
 
 class Recording:
-    """Files in time order. `start_s` dates the first frame of logs whose clock is relative."""
+    """Files in time order. `start_s` dates the first frame of logs whose clock is relative.
+
+    Without a `protocol`, the first log's is recognised among the `known`.
+    """
 
     def __init__(
-        self, paths: Sequence[Path], protocol: Protocol | None, bus: str | None, start_s: float | None
+        self,
+        paths: Sequence[Path],
+        protocol: Protocol | None,
+        known: Collection[Protocol],
+        bus: str | None,
+        start_s: float | None,
     ) -> None:
-        self._protocol = protocol
-        opened = [_open(path, protocol, bus) for path in paths]
+        self.protocol = protocol
+        opened: list[CanLog | Path] = []
+        for path in paths:
+            if found := open_log(path, self.protocol, known, bus):
+                self.protocol = found.protocol
+            opened.append(found or _as_table(path))
         self.logs = [file for file in opened if isinstance(file, CanLog)]
         undated = [file for file in self.logs if not file.has_dates]
         if undated and len(undated) < len(opened):
@@ -45,7 +57,7 @@ class Recording:
 
     def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
         """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
-        sampler = self._protocol and Sampler(self._protocol, every_reading=every_reading)
+        sampler = self.protocol and Sampler(self.protocol, every_reading=every_reading)
         covered = _Coverage()
         for file in self._files:
             if isinstance(file, Path):
@@ -86,15 +98,10 @@ def _first_time(file: CanLog | Path) -> float:
     return telemetry.first_time(file) if isinstance(file, Path) else file.first_s
 
 
-def _open(path: Path, protocol: Protocol | None, bus: str | None) -> CanLog | Path:
-    """A log, or the path of a table. The content decides, not the name."""
+def _as_table(path: Path) -> Path:
     head = [line for line in itertools.islice(read_lines(path, quiet=True), PROBE_LINES) if line.strip()]
     if not head:
         raise InputError(f"{path}: the file is empty. Record or export it again")
-    if log_format := recognise(head):
-        if protocol is None:
-            raise InputError(f"{path} is a CAN log. Name its --protocol; 'soh-gateway plugins' lists them")
-        return CanLog(path, log_format, protocol, bus)
     if any(name in line.lower() for line in head for name in telemetry.REQUIRED):
         return path
     raise InputError(

@@ -11,7 +11,9 @@ _LAST_CELLS = 0x10C
 
 
 def _word(name: str, can_id: int, byte: int, scale: float = 0.001, when: tuple[Bits, int] | None = None) -> Signal:
-    return Signal(name, can_id, Bits(byte, 2, "little"), scale, missing=(0xFFFF,), when=when, stale_s=_STALE_S)
+    return Signal(
+        name, can_id, Bits(byte, 2, "little"), scale, missing=(0xFFFF,), when=(when,) if when else (), stale_s=_STALE_S
+    )
 
 
 def _byte(name: str, can_id: int, byte: int) -> Signal:

@@ -28,7 +28,7 @@ def _crc(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
 
 def _temperature(name: str, selector: int) -> Signal:
     return Signal(
-        name, 0x5C0, Bits(2, shift=1), 1, -40, missing=(0x7F,), when=(_WHICH_TEMPERATURE, selector), stale_s=15
+        name, 0x5C0, Bits(2, shift=1), 1, -40, missing=(0x7F,), when=((_WHICH_TEMPERATURE, selector),), stale_s=15
     )
 
 

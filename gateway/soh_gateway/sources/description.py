@@ -1,0 +1,149 @@
+"""A broadcast protocol described as data: in a `[[battery]]` table, or in a TOML file of its own."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, cast, get_args
+
+from soh_gateway.config import DESCRIPTION_KEYS
+from soh_gateway.core.checksums import Checksum, byte_sum, crc8
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.fields import Table
+from soh_gateway.core.frames import EXTENDED
+from soh_gateway.core.interfaces import SocScale
+from soh_gateway.core.samples import POSSIBLE
+from soh_gateway.core.signals import Bits, Broadcast, Signal
+from soh_gateway.sources.dbc import Dbc
+from soh_gateway.toml_file import read_toml
+
+_FIELD_KEYS = ("byte", "size", "order", "shift", "bit", "width")
+_PLACE_KEYS = ("id", "extended", *_FIELD_KEYS, "when")
+_VALUE_KEYS = ("signed", "scale", "offset", "missing", "range", "stale_s", "fallback")
+_LARGEST = 1e12
+
+
+def read_protocol(path: Path) -> Broadcast:
+    """The protocol that a TOML file describes, named after the file."""
+    return described_protocol(path.stem, read_toml(path, "Check the path of the protocol"), str(path), path.parent)
+
+
+def described_protocol(name: str, values: Mapping[str, Any], place: str, folder: Path) -> Broadcast:
+    """`place` begins error messages, and a DBC file's path starts from `folder`."""
+    top = Table(values, place, DESCRIPTION_KEYS)
+    dbc = Dbc(folder / file) if (file := top.optional("dbc", str)) else None
+    given = top.required("signals", dict)
+    columns = Table(given, f"{place}: signals", POSSIBLE)
+    for column in ("voltage_v", "current_a"):
+        if not given.get(column):
+            columns.fail(f"{column} is missing. A protocol needs voltage_v and current_a")
+    signals = [
+        signal
+        for column, entries in given.items()
+        for entry in (entries if isinstance(entries, list) else [entries])
+        for signal in _signals(column, entry, f"{columns.place}: {column}", dbc)
+    ]
+    soc_scale = top.optional("soc_scale", str) or "unknown"
+    if soc_scale not in get_args(SocScale):
+        top.fail(f"soc_scale is {soc_scale!r}, but must be one of {', '.join(get_args(SocScale))}")
+    return Broadcast(
+        name,
+        signals,
+        checksums=dict(_checksum(entry, f"{place}: checksums") for entry in top.optional("checksums", list) or []),
+        soc_scale=cast(SocScale, soc_scale),
+        stationary=bool(top.optional("stationary", bool)),
+    )
+
+
+def _table(entry: object, place: str, known: tuple[str, ...]) -> Table:
+    if not isinstance(entry, dict):
+        raise InputError(f"{place}: {repr(entry)[:40]} must be a table in braces, with some of: {', '.join(known)}")
+    return Table(entry, place, known)
+
+
+def _signals(column: str, entry: Any, place: str, dbc: Dbc | None) -> list[Signal]:
+    entry = {"signal": entry} if isinstance(entry, str) else entry
+    if isinstance(entry, dict) and "signal" in entry:
+        table = Table(entry, place, ("signal", *_VALUE_KEYS))
+        if dbc is None:
+            table.fail('a signal is named, but no DBC file. Add dbc = "FILE" above the signals')
+        found = dbc.signals(column, table.required("signal", str))
+    else:
+        table = _table(entry, place, ("signal", *_PLACE_KEYS, *_VALUE_KEYS))
+        when = (_selector(entry["when"], f"{place}: when"),) if "when" in entry else ()
+        found = [Signal(column, _can_id(table), _bits(table), when=when)]
+    return [_adjusted(signal, table) for signal in found]
+
+
+def _whole(table: Table, key: str, default: int | None, low: int, high: int) -> int:
+    value = table.required(key, int) if default is None else table.optional(key, int)
+    value = cast(int, default) if value is None else value
+    if not low <= value <= high:
+        table.fail(f"{key} is {value}, but must lie between {low} and {high}")
+    return value
+
+
+def _can_id(table: Table) -> int:
+    can_id = _whole(table, "id", None, 0, 0x1FFF_FFFF)
+    return can_id | EXTENDED * (can_id > 0x7FF or bool(table.optional("extended", bool)))
+
+
+def _bits(table: Table) -> Bits:
+    if table.optional("bit", int) is not None:
+        if any(table.has(key) for key in ("byte", "size", "order", "shift")):
+            table.fail("give either bit and width, or byte with size, order, shift and width")
+        bit = _whole(table, "bit", None, 0, 63)
+        return Bits.from_lowest(bit, _whole(table, "width", None, 1, 64 - bit))
+    byte = _whole(table, "byte", None, 0, 7)
+    size = _whole(table, "size", 1, 1, 8 - byte)
+    order = table.optional("order", str) or ("big" if size == 1 else None)
+    if order not in ("big", "little"):
+        table.fail('a field of several bytes needs order = "big" or "little"')
+    shift = _whole(table, "shift", 0, 0, 8 * size - 1)
+    width = _whole(table, "width", 8 * size - shift, 1, 8 * size - shift)
+    return Bits(byte, size, cast(Literal["big", "little"], order), shift=shift, width=width)
+
+
+def _selector(entry: object, place: str) -> tuple[Bits, int]:
+    table = _table(entry, place, (*_FIELD_KEYS, "equals"))
+    bits = _bits(table)
+    return bits, _whole(table, "equals", None, 0, (1 << min(bits.count, 63)) - 1)
+
+
+def _adjusted(signal: Signal, table: Table) -> Signal:
+    """`scale` and `offset` apply after a DBC file's own."""
+    scale = table.number("scale", 1.0, -_LARGEST, _LARGEST)
+    if not scale * signal.scale:
+        table.fail("the scale is 0")
+    missing, limit = table.optional("missing", list) or [], 1 << signal.bits.count
+    if not all(type(raw) is int and -limit // 2 <= raw < limit for raw in missing):
+        table.fail(f"missing must list raw values that fit {signal.bits.count} bits, like [{limit - 1:#x}]")
+    valid = table.optional("range", list)
+    if valid is not None and not (
+        len(valid) == 2
+        and all(type(end) in (int, float) and abs(end) <= _LARGEST for end in valid)
+        and valid[0] < valid[1]
+    ):
+        table.fail("range must be the lowest and the highest valid value, like [200, 450]")
+    signed = table.optional("signed", bool)
+    return replace(
+        signal,
+        scale=scale * signal.scale,
+        offset=scale * signal.offset + table.number("offset", 0.0, -_LARGEST, _LARGEST),
+        signed=signal.signed if signed is None else signed,
+        missing=tuple(raw % limit for raw in missing),
+        valid=(valid[0], valid[1]) if valid else None,
+        stale_s=table.number("stale_s", signal.stale_s, 0.01, 86_400),
+        fallback=bool(table.optional("fallback", bool)),
+    )
+
+
+def _checksum(entry: object, place: str) -> tuple[int, Checksum]:
+    table = _table(entry, place, ("id", "extended", "kind", "polynomial", "start", "final_xor"))
+    kind, start = table.required("kind", str), _whole(table, "start", 0, 0, 0xFF)
+    if kind == "sum":
+        return _can_id(table), byte_sum(start)
+    if kind != "crc8":
+        table.fail(f'kind is {kind!r}, but must be "crc8" or "sum"')
+    return _can_id(table), crc8(
+        _whole(table, "polynomial", None, 1, 0xFF), start, _whole(table, "final_xor", 0, 0, 0xFF)
+    )

@@ -1,0 +1,150 @@
+"""Protocols that users describe: by a DBC file, or field by field."""
+
+import re
+import struct
+
+import cantools
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from soh_gateway import Frames, InputError, read_protocol
+from soh_gateway.core.sampler import Sampler
+from soh_gateway.sources.dbc import Dbc
+from support.cli import payloads, refused, replay
+from support.packs import START_S
+
+DBC = """VERSION ""
+BU_: BMS
+
+BO_ 256 Pack: 8 BMS
+ SG_ Volts : 7|16@0+ (0.1,0) [0|1000] "V" Vector__XXX
+ SG_ Amps : 16|12@1- (0.5,0) [0|0] "A" Vector__XXX
+ SG_ Overlapping : 0|32@1+ (1,0) [0|0] "\xb0C" Vector__XXX
+ SG_ Broken : 40|@1+ (1 [0|0]
+
+BO_ 2566848756 Cells: 8 BMS
+ SG_ Page M : 0|8@1+ (1,0) [0|0] "" Vector__XXX
+ SG_ Soc m1 : 8|8@1+ (0.5,0) [0|0] "%" Vector__XXX
+ SG_ Part m2M : 8|8@1+ (1,0) [0|0] "" Vector__XXX
+ SG_ Warmest m7 : 32|32@1- (1,0) [0|0] "" Vector__XXX
+ SG_ Twice m3 : 8|8@1+ (1,0) [0|0] "" Vector__XXX
+
+BO_ 300 Wide: 64 BMS
+ SG_ Far : 100|8@1+ (1,0) [0|0] "" Vector__XXX
+ SG_ Twice : 0|8@1+ (1,0) [0|0] "" Vector__XXX
+
+BO_ what is this
+BA_ "Unclosed 12;
+SIG_VALTYPE_ 2566848756 Warmest : 1;
+SG_MUL_VAL_ 2566848756 Warmest Part 7-8;
+SG_MUL_VAL_ 2566848756 Part Page 2-2;
+SG_MUL_VAL_ 2566848756 Soc Page 1-1;
+"""
+CELLS = 2566848756
+MAPPED = """dbc = "bms.dbc"
+[signals]
+voltage_v = { signal = "Volts", range = [200, 450] }
+current_a = { signal = "Pack.Amps", scale = -1, missing = [-2048] }
+soc_pct = "Soc"
+temp_max_c = "Warmest"
+"""
+PLAIN = """checksums = [{ id = 0x100, kind = "sum", start = 9 }]
+[signals]
+voltage_v = { id = 0x100, byte = 0, size = 2, order = "big", scale = 0.1 }
+current_a = { id = 0x100, bit = 16, width = 12, signed = true, scale = -0.5 }
+soc_pct = { id = 0x18FF00F4, byte = 1, scale = 0.5, when = { byte = 0, equals = 1 } }
+"""
+
+
+def described(folder, text):
+    (folder / "bms.dbc").write_bytes(DBC.replace("\n", "\r\n").encode("cp1252"))
+    (folder / "bms.toml").write_text(text)
+    return read_protocol(folder / "bms.toml")
+
+
+def pack(volts, amps):
+    data = struct.pack(">H", round(10 * volts)) + struct.pack("<H", round(-2 * amps) & 0xFFF) + bytes(3)
+    return data + bytes([(sum(data) + 9) & 0xFF])
+
+
+def decoded(protocol, *frames):
+    rows = Sampler(protocol).feed(Frames.of([(0.1 * n, *frame) for n, frame in enumerate(frames)]))
+    return {name: [None if np.isnan(value) else value for value in values] for name, values in rows.columns.items()}
+
+
+def test_a_flawed_dbc_file_gives_the_signals_that_are_sound(tmp_path):
+    frames = [
+        (CELLS, bytes([1, 101])),
+        (CELLS, bytes([2, 8, 0, 0]) + struct.pack("<f", 21.5)),
+        (CELLS, bytes([2, 9, 0, 0]) + struct.pack("<f", 99)),  # multiplexer values that the file does not know
+        (CELLS, bytes([77, 1])),
+        (0x100, pack(350.1, 20.5)),
+        (0x100, b"\x01"),
+        (0x100, pack(6553.5, 1024)),
+    ]
+    assert decoded(described(tmp_path, MAPPED), *frames) == {
+        "voltage_v": [350.1, None], "current_a": [20.5, None], "soc_pct": [50.5, 50.5], "temp_max_c": [21.5, 21.5],
+    }  # fmt: skip
+
+
+def test_fields_and_a_checksum_need_no_dbc_file(tmp_path):
+    frames = [(CELLS, bytes([1, 101])), (0x100, pack(350.1, -7)), (0x100, pack(350.1, 9)[:7] + b"\0")]
+    assert decoded(described(tmp_path, PLAIN), *frames) == {"voltage_v": [350.1], "current_a": [-7], "soc_pct": [50.5]}
+
+
+@given(data=st.data(), payload=st.binary(min_size=8, max_size=8), is_little=st.booleans(), sign=st.sampled_from("+-"))
+def test_any_layout_reads_as_cantools_reads_it(tmp_path, data, payload, is_little, sign):
+    place = data.draw(st.integers(0, 63))
+    length = data.draw(st.integers(1, 64 - place))
+    start = place if is_little else place // 8 * 8 + 7 - place % 8
+    text = f'BO_ 1 M: 8 X\n SG_ S : {start}|{length}@{int(is_little)}{sign} (0.5,3) [0|0] "" X\n'
+    (tmp_path / "one.dbc").write_text(text)
+    (signal,) = Dbc(tmp_path / "one.dbc").signals("x", "S")
+    expected = cantools.database.load_string(text).decode_message(1, payload)["S"]
+    assert signal.values(Frames.of([(0, 1, payload)]).data)[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "cause"),
+    [
+        (MAPPED, '"Soc"', '"SOC"', "no signal 'SOC'. Did you mean 'Soc'?"),
+        (MAPPED, '"Soc"', '"Twice"', "Name one of: Cells.Twice, Wide.Twice"),
+        (MAPPED, '"Soc"', '"Broken"', "line 8: Broken cannot be used"),
+        (MAPPED, '"Soc"', '"Far"', "8 bytes of a classic CAN frame"),
+        (MAPPED, "soc_pct", "soc", "unknown key 'soc'"),
+        (MAPPED, "voltage_v", "cell_max_v", "voltage_v is missing"),
+        (MAPPED, 'dbc = "bms.dbc"', "", "no DBC file"),
+        (MAPPED, "bms.dbc", "bms.toml", "Is it a DBC file?"),
+        (MAPPED, "-2048", "0xFFFF", "fit 12 bits"),
+        (MAPPED, "[200, 450]", "[450, 200]", "range must be"),
+        (PLAIN, ', order = "big"', "", "needs order"),
+        (PLAIN, "byte = 0, size", "byte = 7, size", "size is 2, but must lie between 1 and 1"),
+        (PLAIN, "bit = 16", "bit = 16, byte = 2", "give either bit"),
+        (PLAIN, '"sum"', '"xor"', 'must be "crc8" or "sum"'),
+    ],
+)
+def test_a_fault_is_named(tmp_path, text, old, new, cause):
+    with pytest.raises(InputError, match=re.escape(cause)):
+        described(tmp_path, text.replace(old, new))
+
+
+def test_a_config_with_a_dbc_file_replays_a_log(tmp_path):
+    described(tmp_path, MAPPED)
+    lines = (
+        f"({START_S + second:.6f}) can0 {frame}\n"
+        for second in range(0, 3600, 2)
+        for frame in (f"18FF00F4#01{40 + second // 36:02X}", f"100#{pack(350, 45).hex()}")
+    )
+    (tmp_path / "pack.log").write_text("".join(lines))
+    head = '[gateway]\nid = "van"\n[[battery]]\nid = "b"\nnominal_ah = 100\n'
+    (tmp_path / "c.toml").write_text(head + MAPPED.replace("[signals]", "[battery.signals]"))
+    (session,) = payloads(replay(tmp_path / "pack.log", "--config", tmp_path / "c.toml"), "session")
+    assert [session["charge_ah"], session["soh_percent"]] == pytest.approx([45, 90], abs=0.2)
+
+    (tmp_path / "c.toml").write_text(head + 'protocol = "bms.toml"\nflip_current = true')
+    assert payloads(replay(tmp_path / "pack.log", "--config", tmp_path / "c.toml"), "session") == []
+
+    (tmp_path / "c.toml").write_text(head + 'protocol = "leaf"\ndbc = "bms.dbc"')
+    assert "Remove one" in refused("replay", tmp_path / "pack.log", "--config", tmp_path / "c.toml")
