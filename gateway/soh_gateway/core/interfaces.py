@@ -50,6 +50,9 @@ class Protocol(ABC):
     `soc_scale` says what its `soc_pct` is: the cells' "true" SOC, the "displayed" one, or one that is
     only "counted" against a fixed capacity. `stationary` packs never brake regeneratively, and never sleep.
     The first of the `polls` is the one whose reply has the current.
+
+    `marks` help recognition where ids collide. Each is a set of frames that always come together, as lengths by id
+    (0 for any length). If there are marks, a bus must show all of one of them.
     """
 
     name: str
@@ -58,6 +61,7 @@ class Protocol(ABC):
     soc_scale: SocScale = "unknown"
     stationary: bool = False
     polls: tuple[Poll, ...] = ()
+    marks: tuple[Mapping[int, int], ...] = ()
 
     @abstractmethod
     def decoder(self) -> Decoder:

@@ -30,6 +30,8 @@ POSSIBLE = {
     "bms_in_ah": (0.0, 1e8),
     "bms_out_ah": (0.0, 1e8),
     "bms_remaining_ah": (0.0, 1e6),
+    "bms_capacity_ah": (0.1, 1e6),
+    "bms_limit_v": (0.1, 2000.0),
     "bms_rated_ah": (0.1, 1e6),
     "bms_modules": (1.0, 1000.0),
 }
