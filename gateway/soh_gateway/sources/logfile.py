@@ -1,0 +1,131 @@
+"""A CAN log file: which format it is in, whether it has a clock, and all its frames."""
+
+import itertools
+import logging
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from soh_gateway.core.errors import InputError
+from soh_gateway.sources.formats.entries import Entries, Entry, Skipped
+from soh_gateway.sources.formats.known import CANDUMP_TEXT, FORMATS, SAVVYCAN
+from soh_gateway.sources.formats.lines import LONGEST_FRAME_LINE, LogFormat
+from soh_gateway.sources.text import read_lines
+
+HEAD_LINES, HEAD_FRAMES = 1_000, 2_000
+FASTEST_BUS_HZ = 50_000  # more frames than two saturated buses carry
+SHORTEST_PERIOD_S = 0.002  # the typical id of a real bus comes less often
+_UNIX_YEARS_S = (946_684_800, 4_102_444_800)  # a clock outside 2000 to 2100 counts from somewhere else
+
+log = logging.getLogger(__name__)
+
+
+class LogFile:
+    """`read` starts a pass over the file. `clock_fault` says why the log has no usable clock, if so."""
+
+    def __init__(self, path: Path, name: str, read: Callable[[Skipped, bool], Entries], unit: str = "line") -> None:
+        self.path, self.name, self.unit = path, name, unit
+        self._read = read
+        self.head = list(itertools.islice(read(Skipped(), True), HEAD_FRAMES))
+        if not self.head:
+            raise InputError(
+                f"{path}: this {name} log has no frames with data, other than CAN FD. "
+                "Check the bit rate and the wiring, and record it again"
+            )
+        stamped = [entry for entry in self.head if _is_time(entry[2])]
+        self.first_s = stamped[0][2] if stamped else 0.0
+        self.has_dates = _is_date(self.first_s)
+        if 2 * len(stamped) < len(self.head):
+            self.clock_fault: str | None = "its frames have no time stamps, or a spreadsheet has rounded them"
+        else:
+            self.clock_fault = _clock_fault(stamped, unit_varies=name == SAVVYCAN.name)
+
+    def entries(self, *, quiet: bool = True) -> Entries:
+        """All classic data frames. Without a clock they have one time, so that no value goes stale."""
+        skipped = Skipped()
+        for entry in self._read(skipped, quiet):
+            if self.clock_fault:
+                yield entry[0], entry[1], self.first_s, entry[3], entry[4]
+            elif _is_time(entry[2]):
+                yield entry
+            else:
+                skipped.add(entry[0])
+        if skipped.count and not quiet:
+            log.warning(
+                "%s: skipped %d %s that %s not whole %s frames; the first is %s %d",
+                self.path, skipped.count, self.unit + "s" * (skipped.count > 1), "are" if skipped.count > 1 else "is",
+                self.name, self.unit, skipped.first,
+            )  # fmt: skip
+
+
+def open_file(path: Path) -> LogFile | None:
+    """None unless the content is a CAN log. What is wrong with any other file is for the reader of tables to say."""
+    if not path.is_file() or not (form := _text_format(list(_first_lines(path)))):
+        return None
+    file = _text_file(path, form)
+    if form is SAVVYCAN and file.clock_fault and _is_date(file.first_s * 1000):
+        return _text_file(path, replace(form, tick_s=1e-3, wrap=None))
+    if form is CANDUMP_TEXT and not file.has_dates and _are_deltas(file.head):
+        return _text_file(path, replace(form, deltas=True))
+    return file
+
+
+def _text_file(path: Path, form: LogFormat) -> LogFile:
+    return LogFile(path, form.name, lambda skipped, quiet: form.entries(read_lines(path, quiet=quiet), skipped))
+
+
+def _first_lines(path: Path) -> Iterator[str]:
+    try:
+        for line in itertools.islice(read_lines(path, quiet=True), HEAD_LINES):
+            if len(line) <= LONGEST_FRAME_LINE:
+                yield line
+    except InputError:
+        return
+
+
+def _text_format(lines: Sequence[str]) -> LogFormat | None:
+    """The format that most of the lines are in."""
+
+    def matches(form: LogFormat) -> int:
+        return sum(any(layout.match(line) for layout in (*form.layouts, form.other)) for line in lines)
+
+    best = max(FORMATS, key=matches)
+    has_frame = any(layout.match(line) for line in lines for layout in best.layouts)
+    # A table's title or comment may look like a log's header, but the bulk of its lines does not.
+    rest = [line for line in lines if line.strip() and not (best.comment and best.comment.match(line))]
+    return best if has_frame or 2 * matches(best) > len(rest) else None
+
+
+def _is_time(time_s: float) -> bool:
+    return abs(time_s) <= _UNIX_YEARS_S[1]
+
+
+def _is_date(time_s: float) -> bool:
+    return _UNIX_YEARS_S[0] <= time_s <= _UNIX_YEARS_S[1]
+
+
+def _times_by_id(entries: Iterable[Entry]) -> list[list[float]]:
+    times = defaultdict(list)
+    for _, bus, time_s, can_id, _ in entries:
+        times[bus, can_id].append(time_s)
+    return [series for series in times.values() if len(series) > 1]
+
+
+def _are_deltas(head: Sequence[Entry]) -> bool:
+    """`candump -td` looks like `-tz`, but the stamps of one id do not keep rising."""
+    rises = [after > before for times in _times_by_id(head) for before, after in itertools.pairwise(times)]
+    return not math.isnan(head[0][2]) and sum(rises) < 0.75 * len(rises)
+
+
+def _clock_fault(head: Sequence[Entry], *, unit_varies: bool) -> str | None:
+    span_s = max(entry[2] for entry in head) - min(entry[2] for entry in head)
+    if span_s == 0:
+        return "its time stamps stand still"
+    periods = [(max(times) - min(times)) / (len(times) - 1) for times in _times_by_id(head)]
+    too_often = unit_varies and periods and statistics.median(periods) < SHORTEST_PERIOD_S
+    if len(head) >= 100 and (len(head) / span_s > FASTEST_BUS_HZ or too_often):
+        return "its frames come faster than on any bus, so the time stamps are a count or in another unit"
+    return None
