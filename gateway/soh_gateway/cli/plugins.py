@@ -15,7 +15,7 @@ def _configure(parser: ArgumentParser) -> None:
 
 def _summary(kind: str, item: Any) -> str:
     if kind == "protocol":
-        return f"reads {len(item.can_ids)} CAN ids; SOC scale: {item.soc_scale}"
+        return f"SOC scale: {item.soc_scale}" + "; can be polled" * bool(item.polls)
     if kind == "model":
         return str(item.folder)
     return str(item.summary) if kind == "command" else (inspect.getdoc(item) or "").partition("\n")[0]

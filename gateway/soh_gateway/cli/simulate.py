@@ -82,7 +82,7 @@ def _frames(options: Namespace, step_s: float, speed: float) -> Iterator[Frames]
     import numpy as np
 
     from soh_gateway.core.samples import Samples
-    from soh_gateway.simulation.pack import LOWEST_SOH, Pack
+    from soh_gateway.simulation.pack import FULL_V, LOWEST_SOH, Pack
 
     if not (LOWEST_SOH <= options.soh_percent <= 120 and 0 <= options.fade_per_year <= 100):
         raise InputError(
@@ -95,16 +95,16 @@ def _frames(options: Namespace, step_s: float, speed: float) -> Iterator[Frames]
     life = pack.life(
         options.charges, options.start, options.every_days * DAY_S, step_s, np.random.default_rng(options.seed)
     )
+    limit_v = FULL_V * options.cells_in_series
     for number, charge in enumerate(life):
         rows = charge.samples
+        sent = {"current_a": rows["current_a"] * speed, "bms_limit_v": np.full(len(rows), limit_v)}
         try:
-            frames = protocol.encode(
-                Samples(rows.time_s / speed, {**rows.columns, "current_a": rows["current_a"] * speed})
-            )
+            frames = protocol.encode(Samples(rows.time_s / speed, {**rows.columns, **sent}))
         except NotImplementedError:
             raise InputError(f"the {protocol.name} protocol cannot be simulated. Choose another --protocol") from None
         except InputError as error:
-            raise InputError(f"{error}. Lower --nominal-ah, --cells-in-series or --speed") from None
+            raise InputError(f"{error}. Change --nominal-ah, --cells-in-series or --speed") from None
         if number == 0:
             print("time,capacity_ah,soh_percent")
         print(

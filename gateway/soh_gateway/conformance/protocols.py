@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import get_args
@@ -12,7 +13,7 @@ from soh_gateway.conformance.charges import PACK, START_S, simulated_samples
 from soh_gateway.conformance.common import given, require, same
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.frames import EXTENDED, Frames
-from soh_gateway.core.interfaces import Protocol, SocScale
+from soh_gateway.core.interfaces import IDENTITY_KEYS, Protocol, SocScale
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import Samples, join
 from soh_gateway.core.values import Battery
@@ -66,10 +67,20 @@ class Trial:
         return Samples(rows.time_s, {name: rows[name] for name in self.protocol.columns})
 
 
+def _are_ids(can_ids: Iterable[int]) -> bool:
+    return all(0 <= can_id < 0x800 or EXTENDED <= can_id < EXTENDED + 2**29 for can_id in can_ids)
+
+
 def declared(trial: Trial) -> None:
     protocol = trial.protocol
-    are_ids = all(0 <= can_id < 0x800 or EXTENDED <= can_id < EXTENDED + 2**29 for can_id in protocol.can_ids)
-    require(protocol.can_ids and are_ids, "can_ids needs 11-bit ids, or 29-bit ids with EXTENDED set")
+    require(
+        protocol.can_ids and _are_ids(protocol.can_ids), "can_ids needs 11-bit ids, or 29-bit ids with EXTENDED set"
+    )
+    for poll in protocol.polls:
+        require(_are_ids([poll.can_id]) and len(poll.data) <= 8, "a poll needs such an id, and at most 8 bytes")
+        require(poll.isotp_reply_id in {None, *protocol.can_ids}, "a poll's isotp_reply_id must be in can_ids")
+    for mark in protocol.marks:
+        require(_are_ids(mark) and set(mark.values()) <= set(range(9)), "marks need such ids, with lengths up to 8")
     require("current_a" in protocol.columns, "columns needs current_a, without which no charge is found")
     require(protocol.soc_scale in get_args(SocScale), f"soc_scale must be one of {get_args(SocScale)}")
 
@@ -77,18 +88,24 @@ def declared(trial: Trial) -> None:
 def never_raises(trial: Trial) -> None:
     for what, frames in trial.blocks.items():
         with given(what):
-            trial.protocol.decoder().decode(copy.deepcopy(frames))
+            decoder = trial.protocol.decoder()
+            decoder.decode(copy.deepcopy(frames))
+            decoder.identity()
 
 
 def well_formed(trial: Trial) -> None:
     for what, frames in trial.blocks.items():
-        for reading in trial.protocol.decoder().decode(copy.deepcopy(frames)):
+        decoder = trial.protocol.decoder()
+        for reading in decoder.decode(copy.deepcopy(frames)):
             name, rows, values = f"on {what}, {reading.name}", np.asarray(reading.rows), np.asarray(reading.values)
             require(reading.name in trial.protocol.columns, f"{name} is not in columns")
             is_within = rows.dtype.kind in "iu" and ((rows >= 0) & (rows < len(frames))).all()
             require(is_within and rows.shape == values.shape, f"{name} needs a row of the block for each value")
             require(not np.isinf(values).any(), f"{name} is infinite. A missing value is NaN")
             require(reading.stale_s > 0, f"{name} needs a stale_s above 0")
+        for key, text in decoder.identity().items():
+            require(key in IDENTITY_KEYS, f"on {what}, its identity has {key!r}, which is not one of {IDENTITY_KEYS}")
+            require(isinstance(text, str) and text and text.isprintable(), f"on {what}, {key} is not printable text")
 
 
 def repeatable(trial: Trial) -> None:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 Features: TypeAlias = Mapping[str, "Floats"]
 State: TypeAlias = dict[str, Any]
 SocScale: TypeAlias = Literal["true", "displayed", "counted", "unknown"]
+IDENTITY_KEYS = ("vin", "serial", "maker", "chemistry")
 
 
 @dataclass(frozen=True)

@@ -1,55 +1,19 @@
 """Broadcast protocols as tables of signals. One table both decodes and encodes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from soh_gateway.core.bits import Bits as Bits
+from soh_gateway.core.bits import Selectors, TextPart, printable, selected
+from soh_gateway.core.checksums import Checksum
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.frames import Bytes, Frames, Reading
 from soh_gateway.core.interfaces import Decoder, Protocol, SocScale
 from soh_gateway.core.samples import Floats, Samples
-
-
-@dataclass(frozen=True)
-class Bits:
-    """A field: `size` bytes from `byte` on, read as one number; of that, `width` bits above the lowest `shift`."""
-
-    byte: int
-    size: int = 1
-    order: Literal["big", "little"] = "big"
-    _: KW_ONLY
-    shift: int = 0
-    width: int | None = None
-
-    @classmethod
-    def from_lowest(cls, bit: int, width: int) -> "Bits":
-        """A little-endian field by its lowest bit, where bit 0 is the lowest of byte 0."""
-        return cls(bit // 8, (bit % 8 + width + 7) // 8, "little", shift=bit % 8, width=width)
-
-    @property
-    def count(self) -> int:
-        """The number of bits in the field."""
-        return self.width or 8 * self.size - self.shift
-
-    def _bytes_lowest_first(self) -> range:
-        places = range(self.byte, self.byte + self.size)
-        return places if self.order == "little" else places[::-1]
-
-    def read(self, data: Bytes) -> NDArray[np.int64]:
-        """The unsigned field of each row. Only one of all 64 bits can come out negative."""
-        number = np.zeros(len(data), dtype=np.uint64)
-        for rank, place in enumerate(self._bytes_lowest_first()):
-            number |= data[:, place].astype(np.uint64) << 8 * rank
-        return ((number >> self.shift) & ((1 << self.count) - 1)).view(np.int64)
-
-    def write(self, data: Bytes, raw: NDArray[np.int64]) -> None:
-        """Sets the field, which must be zero so far, in each row."""
-        number = (raw & ((1 << self.count) - 1)) << self.shift
-        for rank, place in enumerate(self._bytes_lowest_first()):
-            data[:, place] |= ((number >> 8 * rank) & 0xFF).astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -70,7 +34,7 @@ class Signal:
     missing: tuple[int, ...] = ()
     floating: bool = False
     valid: tuple[float, float] | None = None
-    when: tuple[tuple[Bits, int], ...] = ()
+    when: Selectors = ()
     stale_s: float = 5.0
     fallback: bool = False
 
@@ -101,30 +65,26 @@ class Broadcast(Protocol, Decoder):
         name: str,
         signals: Sequence[Signal],
         *,
-        checksums: Mapping[int, Callable[[Bytes], Bytes]] | None = None,
+        checksums: Mapping[int, Checksum] | None = None,
         soc_scale: SocScale = "unknown",
         stationary: bool = False,
+        marks: Sequence[Mapping[int, int]] = (),
+        texts: Mapping[str, Sequence[TextPart]] | None = None,
     ) -> None:
-        self.name = name
-        self.can_ids = frozenset(signal.can_id for signal in signals)
+        self._signals, self._checksums, self._texts = tuple(signals), checksums or {}, texts or {}
+        self.name, self.soc_scale, self.stationary, self.marks = name, soc_scale, stationary, tuple(marks)
+        parts = [part for parts in self._texts.values() for part in parts]
+        self.can_ids = frozenset({signal.can_id for signal in signals} | {part.can_id for part in parts})
         self.columns = tuple(dict.fromkeys(signal.name for signal in signals))
-        self.soc_scale = soc_scale
-        self.stationary = stationary
-        self._signals = tuple(signals)
-        self._checksums = checksums or {}
 
     def decoder(self) -> Decoder:
-        return self
+        return _WithIdentity(self) if self._texts else self
 
     def decode(self, frames: Frames) -> list[Reading]:
-        intact = {can_id: self._intact_rows(frames, can_id) for can_id in self.can_ids}
+        intact = {can_id: self._intact_rows(frames, can_id) for can_id in {signal.can_id for signal in self._signals}}
         readings = []
         for signal in self._signals:
-            rows = intact[signal.can_id]
-            rows = rows[frames.length[rows] >= signal.bits.byte + signal.bits.size]
-            for selector, wanted in signal.when:
-                whole = frames.length[rows] >= selector.byte + selector.size
-                rows = rows[whole & (selector.read(frames.data[rows]) == wanted)]
+            rows = selected(frames, intact[signal.can_id], signal.bits.byte + signal.bits.size, signal.when)
             if len(rows):
                 values = signal.values(frames.data[rows])
                 readings.append(Reading(signal.name, rows, values, signal.stale_s, signal.fallback))
@@ -138,31 +98,65 @@ class Broadcast(Protocol, Decoder):
 
     def encode(self, samples: Samples) -> Frames:
         """One round of frames for each sample, with the current last so that it finds the rest fresh."""
-        layouts: dict[tuple[int, tuple[tuple[Bits, int], ...]], list[Signal]] = {}
-        for signal in self._signals:
-            if signal.name in samples.columns:
-                layouts.setdefault((signal.can_id, signal.when), []).append(signal)
+        lengths = self.marks[0] if self.marks else {}
+        layouts: dict[tuple[int, Selectors], list[Signal]] = {}
+        preferred = {signal.name for signal in self._signals if not signal.fallback}
+        for signal in sorted(self._signals, key=lambda signal: signal.fallback):
+            key, is_needed = (signal.can_id, signal.when), not (signal.fallback and signal.name in preferred)
+            if signal.name in samples.columns and (is_needed or key in layouts):
+                layouts.setdefault(key, []).append(signal)
+        layouts |= {(can_id, ()): [] for can_id in sorted(set(lengths) - {can_id for can_id, _ in layouts})}
         order = sorted(layouts, key=lambda key: any(signal.name == "current_a" for signal in layouts[key]))
-        data = np.zeros((len(samples), len(order), 8), dtype=np.uint8)
-        for place, (can_id, when) in enumerate(order):
-            payloads = data[:, place]
-            for signal in layouts[can_id, when]:
-                signal.bits.write(payloads, self._raw(signal, samples[signal.name]))
-            for selector, value in when:
-                selector.write(payloads, np.full(len(samples), value))
-            if checksum := self._checksums.get(can_id):
-                payloads[:, 7] = checksum(payloads)
+        data = np.stack([self._payloads(*key, layouts[key], samples) for key in order], axis=1)
         return Frames(
             np.repeat(samples.time_s, len(order)),
             np.tile(np.array([can_id for can_id, _ in order], dtype=np.uint32), len(samples)),
-            np.full(len(samples) * len(order), 8, dtype=np.uint8),
+            np.tile(np.array([lengths.get(can_id) or 8 for can_id, _ in order], dtype=np.uint8), len(samples)),
             data.reshape(-1, 8),
         )
 
+    def _payloads(self, can_id: int, when: Selectors, sent: Sequence[Signal], samples: Samples) -> Bytes:
+        """Signals that the samples lack get their first sentinel. Of two in the same bits, the first is sent."""
+        fields = {selector: np.full(len(samples), value) for selector, value in when}
+        for signal in sent:
+            fields.setdefault(signal.bits, self._raw(signal, samples[signal.name]))
+        for signal in self._signals:
+            if signal.can_id == can_id and signal.when in (when, ()) and signal.missing:
+                fields.setdefault(signal.bits, np.full(len(samples), signal.missing[0], np.uint64).view(np.int64))
+        payloads = np.zeros((len(samples), 8), dtype=np.uint8)
+        for bits, raw in fields.items():
+            bits.write(payloads, raw)
+        if checksum := self._checksums.get(can_id):
+            payloads[:, 7] = checksum(payloads)
+        return payloads
+
     def _raw(self, signal: Signal, values: Floats) -> NDArray[np.int64]:
         raw = np.round((values - signal.offset) / signal.scale)
-        lowest = -(1 << signal.bits.count - 1) * signal.signed
-        fits = (raw >= lowest) & (raw < lowest + (1 << signal.bits.count))
+        lowest, (low, high) = -(1 << signal.bits.count - 1) * signal.signed, signal.valid or (-np.inf, np.inf)
+        fits = (raw >= lowest) & (raw < lowest + (1 << signal.bits.count)) & (values >= low) & (values <= high)
         if not fits.all():
             raise InputError(f"the {self.name} protocol cannot carry a {signal.name} of {values[~fits][0]:g}")
         return raw.astype(np.int64)
+
+
+class _WithIdentity(Decoder):
+    """Keeps the latest of each part of a table's texts."""
+
+    def __init__(self, table: Broadcast) -> None:
+        self._table = table
+        self._heard: dict[TextPart, bytes] = {}
+
+    def decode(self, frames: Frames) -> list[Reading]:
+        for part in (part for parts in self._table._texts.values() for part in parts):
+            for row in selected(frames, self._table._intact_rows(frames, part.can_id), part.byte + 1, part.when)[-1:]:
+                self._heard[part] = frames.data[row, part.byte : part.byte + part.size].tobytes()
+        return self._table.decode(frames)
+
+    def identity(self) -> Mapping[str, str]:
+        found = {}
+        for key, parts in self._table._texts.items():
+            pieces = [self._heard.get(part, b"") for part in parts]
+            # A part that is still all padding would leave a text that looks whole.
+            if all(piece.strip(b"\0\xff") for piece in pieces) and (text := printable(b"".join(pieces))):
+                found[key] = text
+        return found

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from soh_gateway.core.bits import Bits
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.frames import EXTENDED
-from soh_gateway.core.signals import Bits, Signal
+from soh_gateway.core.signals import Signal
 from soh_gateway.sources.text import read_lines
 
 _MESSAGE = re.compile(r"\s*BO_\s+(?P<id>\d+)\s+(?P<name>\w+)\s*:")

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any, Literal, cast, get_args
 
 from soh_gateway.config import DESCRIPTION_KEYS
+from soh_gateway.core.bits import Bits, Selectors, TextPart
 from soh_gateway.core.checksums import Checksum, byte_sum, crc8
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Table
 from soh_gateway.core.frames import EXTENDED
-from soh_gateway.core.interfaces import SocScale
+from soh_gateway.core.interfaces import IDENTITY_KEYS, SocScale
 from soh_gateway.core.samples import POSSIBLE
-from soh_gateway.core.signals import Bits, Broadcast, Signal
+from soh_gateway.core.signals import Broadcast, Signal
 from soh_gateway.sources.dbc import Dbc
 from soh_gateway.toml_file import read_toml
 
@@ -29,7 +30,7 @@ def read_protocol(path: Path) -> Broadcast:
 
 def described_protocol(name: str, values: Mapping[str, Any], place: str, folder: Path) -> Broadcast:
     """`place` begins error messages, and a DBC file's path starts from `folder`."""
-    top = Table(values, place, DESCRIPTION_KEYS)
+    top = Table(values, place, tuple(dict.fromkeys((*DESCRIPTION_KEYS, "identity", "marks"))))
     dbc = Dbc(folder / file) if (file := top.optional("dbc", str)) else None
     given = top.required("signals", dict)
     columns = Table(given, f"{place}: signals", POSSIBLE)
@@ -39,19 +40,27 @@ def described_protocol(name: str, values: Mapping[str, Any], place: str, folder:
     signals = [
         signal
         for column, entries in given.items()
-        for entry in (entries if isinstance(entries, list) else [entries])
+        for entry in _listed(entries)
         for signal in _signals(column, entry, f"{columns.place}: {column}", dbc)
     ]
     soc_scale = top.optional("soc_scale", str) or "unknown"
     if soc_scale not in get_args(SocScale):
         top.fail(f"soc_scale is {soc_scale!r}, but must be one of {', '.join(get_args(SocScale))}")
+    marks, texts = top.optional("marks", list), top.optional("identity", dict) or {}
+    Table(texts, f"{place}: identity", IDENTITY_KEYS)
     return Broadcast(
         name,
         signals,
         checksums=dict(_checksum(entry, f"{place}: checksums") for entry in top.optional("checksums", list) or []),
         soc_scale=cast(SocScale, soc_scale),
         stationary=bool(top.optional("stationary", bool)),
+        marks=[dict(_mark(entry, f"{place}: marks") for entry in marks)] if marks else [],
+        texts={key: [_text(part, f"{place}: identity: {key}") for part in _listed(texts[key])] for key in texts},
     )
+
+
+def _listed(entries: object) -> list[Any]:
+    return entries if isinstance(entries, list) else [entries]
 
 
 def _table(entry: object, place: str, known: tuple[str, ...]) -> Table:
@@ -69,8 +78,7 @@ def _signals(column: str, entry: Any, place: str, dbc: Dbc | None) -> list[Signa
         found = dbc.signals(column, table.required("signal", str))
     else:
         table = _table(entry, place, ("signal", *_PLACE_KEYS, *_VALUE_KEYS))
-        when = (_selector(entry["when"], f"{place}: when"),) if "when" in entry else ()
-        found = [Signal(column, _can_id(table), _bits(table), when=when)]
+        found = [Signal(column, _can_id(table), _bits(table), when=_selectors(entry, place))]
     return [_adjusted(signal, table) for signal in found]
 
 
@@ -103,10 +111,23 @@ def _bits(table: Table) -> Bits:
     return Bits(byte, size, cast(Literal["big", "little"], order), shift=shift, width=width)
 
 
-def _selector(entry: object, place: str) -> tuple[Bits, int]:
-    table = _table(entry, place, (*_FIELD_KEYS, "equals"))
+def _selectors(entry: Mapping[str, Any], place: str) -> Selectors:
+    if "when" not in entry:
+        return ()
+    table = _table(entry["when"], f"{place}: when", (*_FIELD_KEYS, "equals"))
     bits = _bits(table)
-    return bits, _whole(table, "equals", None, 0, (1 << min(bits.count, 63)) - 1)
+    return ((bits, _whole(table, "equals", None, 0, (1 << min(bits.count, 63)) - 1)),)
+
+
+def _text(entry: Any, place: str) -> TextPart:
+    table = _table(entry, place, ("id", "extended", "byte", "size", "when"))
+    byte = _whole(table, "byte", 0, 0, 7)
+    return TextPart(_can_id(table), byte, _whole(table, "size", 8 - byte, 1, 8 - byte), _selectors(entry, place))
+
+
+def _mark(entry: object, place: str) -> tuple[int, int]:
+    table = _table(entry, place, ("id", "extended", "length"))
+    return _can_id(table), _whole(table, "length", 0, 0, 8)
 
 
 def _adjusted(signal: Signal, table: Table) -> Signal:

@@ -50,6 +50,7 @@ class Ingo(Protocol):
     can_ids = _TABLE.can_ids.union(_CELLS_IN)
     columns = (*_TABLE.columns, "cell_max_v", "cell_min_v")
     soc_scale = "counted"
+    marks = ({0x105: 2, 0x106: 3, 0x108: 4},)
 
     def decoder(self) -> Decoder:
         return _WithCells()

@@ -1,5 +1,11 @@
 """ISO-TP replies put together from frames overheard. Nothing is sent, not even flow control."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
+from soh_gateway import Frames
+
 _SINGLE, _FIRST, _CONSECUTIVE = 0, 1, 2
 _PATIENCE_S = 1.0  # the standard's limit between two frames of one message
 
@@ -33,3 +39,9 @@ class Reassembler:
                 return message
             self._next = (self._next + 1) % 16
         return None
+
+    def messages(self, frames: Frames, can_id: int) -> Iterator[tuple[int, bytes]]:
+        """The messages that a block's frames of this id complete, each with its last row."""
+        for row in np.flatnonzero(frames.can_id == can_id).tolist():
+            if message := self.add(float(frames.time_s[row]), frames.payload(row)):
+                yield row, message

@@ -1,49 +1,51 @@
-"""Nissan Leaf and e-NV200, on EV-CAN."""
+"""Nissan Leaf and e-NV200, on EV-CAN: the broadcasts of leaf.toml, and the battery's replies to polling."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from soh_gateway import Bits, Broadcast, Signal
+from soh_gateway import Broadcast, Decoder, Frames, Poll, Reading
+from soh_plugins.protocols.isotp import Reassembler
+from soh_plugins.protocols.messages import Field, Found
+from soh_plugins.protocols.tables import BeyondTable
 
-_POLYNOMIAL = 0x85
-_WHICH_TEMPERATURE = Bits(0, shift=6)
-
-
-def _crc_table() -> NDArray[np.uint8]:
-    table = np.arange(256)
-    for _ in range(8):
-        table = (table << 1 ^ np.where(table & 0x80, _POLYNOMIAL, 0)) & 0xFF
-    return table.astype(np.uint8)
+_REQUEST_ID, _REPLY_ID = 0x79B, 0x7BB
+_CELLS = 96
+_OLDER = (Field("bms_capacity_ah", 35, 3, 0.0001, valid=(1, 400), stale_s=3600),)
+# The reply to group 1, by its length.
+_STATUS = {53: (Field("soc_pct", 33, 3, 0.0001, valid=(0, 100)), _OLDER[0]._replace(byte=37)), 41: _OLDER, 43: _OLDER}
 
 
-_CRC_TABLE = _crc_table()
+class Leaf(BeyondTable):
+    """Nissan Leaf and e-NV200. The current is broadcast; polling adds cell voltages and the BMS's own capacity."""
 
-
-def _crc(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    crc = np.zeros(len(data), dtype=np.uint8)
-    for place in range(7):
-        crc = _CRC_TABLE[crc ^ data[:, place]]
-    return crc
-
-
-def _temperature(name: str, selector: int) -> Signal:
-    return Signal(
-        name, 0x5C0, Bits(2, shift=1), 1, -40, missing=(0x7F,), when=((_WHICH_TEMPERATURE, selector),), stale_s=15
+    polls = tuple(
+        Poll(_REQUEST_ID, bytes([2, 0x21, group]).ljust(8, b"\0"), period_s, _REPLY_ID)
+        for group, period_s in ((1, 60), (2, 4))
     )
 
+    def __init__(self) -> None:
+        super().__init__("leaf")
+        self.can_ids |= {_REPLY_ID}
+        self.columns += ("cell_max_v", "cell_min_v", "bms_capacity_ah")
 
-_TABLE = Broadcast(
-    "leaf",
-    [
-        Signal("current_a", 0x1DB, Bits(0, 2, shift=5), 0.5, signed=True, missing=(0x3FF,)),
-        Signal("voltage_v", 0x1DB, Bits(2, 2, shift=6), 0.5, missing=(0, 0x3FF)),
-        Signal("soc_pct", 0x55B, Bits(0, 2, shift=6), 0.1, missing=(0x3FF,)),
-        Signal("soc_display_pct", 0x1DB, Bits(4, width=7), missing=(0, 0x7F)),
-        Signal("bms_soh_percent", 0x5BC, Bits(4, shift=1), missing=(0, 0x7F)),
-        _temperature("temp_max_c", 1),
-        _temperature("temp_min_c", 3),
-    ],
-    checksums={0x1DB: _crc, 0x55B: _crc},
-    soc_scale="true",
-)
-PLUGINS = (_TABLE,)
+    def decoder(self) -> Decoder:
+        return _Listener(self.table)
+
+
+class _Listener(Decoder):
+    def __init__(self, table: Broadcast) -> None:
+        self._table, self._reassembler = table, Reassembler()
+
+    def decode(self, frames: Frames) -> list[Reading]:
+        found = Found()
+        for row, reply in self._reassembler.messages(frames, _REPLY_ID):
+            if reply.startswith(b"\x61\x01"):
+                found.read(row, reply, *_STATUS.get(len(reply), ()))
+            elif reply.startswith(b"\x61\x02") and len(reply) >= 2 + 2 * _CELLS:
+                millivolts = np.frombuffer(reply, ">u2", _CELLS, 2)
+                if millivolts.max() < 0xFFFF:
+                    found.add(row, "cell_max_v", float(millivolts.max()) / 1000)
+                    found.add(row, "cell_min_v", float(millivolts.min()) / 1000)
+        return [*self._table.decode(frames), *found.readings(fallback=True)]
+
+
+PLUGINS = (Leaf(),)
