@@ -3,7 +3,7 @@ BIN := .venv/bin
 DATA := $(or $(SOH_DATA),../shared/data)
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
-.PHONY: demo test test-install lint reproduce score mosquitto demo-model shipped-models constraints
+.PHONY: demo test test-install fuzz lint reproduce score mosquitto demo-model shipped-models constraints
 
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
@@ -14,6 +14,10 @@ test: .venv/ready mosquitto
 # Builds a wheel and installs it, and a git URL, into new environments.
 test-install: .venv/ready mosquitto
 	$(BIN)/pytest -m install
+
+# The parsers' property tests, with new random input and FUZZ_EXAMPLES (5000) cases each.
+fuzz: .venv/ready
+	$(BIN)/pytest -n 2 tests/fuzz --hypothesis-profile fuzz --timeout 7200
 
 lint: .venv/ready
 	$(BIN)/ruff check .

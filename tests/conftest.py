@@ -10,6 +10,14 @@ from support.mosquitto import Mosquitto
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )
+# `make fuzz` chooses this one, with --hypothesis-profile. A failure prints what reproduces it.
+settings.register_profile(
+    "fuzz",
+    settings.get_profile("seeded"),
+    derandomize=False,
+    max_examples=int(os.environ.get("FUZZ_EXAMPLES", 5_000)),
+    print_blob=True,
+)
 settings.load_profile("seeded")
 
 

@@ -83,7 +83,7 @@ def test_the_bus_with_the_battery_is_found(tmp_path):
 def test_a_log_without_a_clock_decodes_but_does_not_replay(tmp_path):
     log = write(tmp_path, *[candump(START_S)] * 5)
     assert [row["timestamp"] for row in decode(log)[0]] == [""] * 5
-    assert "time stamps stand still" in refused("replay", log, *PACK)
+    assert "stand still" in refused("replay", log, *PACK)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_a_log_without_a_clock_decodes_but_does_not_replay(tmp_path):
     [
         ("", PACK, "the file is empty"),
         ("hello\nworld\n", PACK, "neither a telemetry table"),
-        (candump(1) + candump(2), PACK[2:], "Name its --protocol"),
+        (candump(1) + candump(2), PACK[2:], "name its --protocol"),
         (candump(1) + candump(2), ("--protocol", "leaf", *PACK[2:]), "in the leaf protocol"),
         (candump(1) + candump(2), ("--protocol", "laef", *PACK[2:]), "Did you mean 'leaf'?"),
         (candump(1) + candump(2), PACK[:2], "--nominal-ah"),

@@ -11,6 +11,7 @@ import numpy as np
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.frames import Frame, Frames
 from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.recognition import recognise
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.sources.formats.entries import Entries, Entry
 from soh_gateway.sources.formats.lines import JITTER_S
@@ -20,9 +21,10 @@ __all__ = ["JITTER_S", "CanLog", "open_log", "probe"]
 
 BLOCK_FRAMES = 20_000
 BUS_FRAMES = 2_000
-PROBE_FRAMES = 50_000
+PROBE_FRAMES, PROBE_BYTES = 50_000, 256 << 20
 
 log = logging.getLogger(__name__)
+log.setLevel(logging.INFO)  # every command says which protocol it chose
 
 
 class CanLog:
@@ -49,13 +51,15 @@ class CanLog:
                 if np.isfinite(rows["voltage_v"] + rows["current_a"]).any():
                     alive.append(bus)
             if len(alive) > 1:
+                alive = [bus for bus in alive if recognise(buses[bus], [self.protocol])] or alive
+            if len(alive) > 1:
                 log.warning(
                     "%s: the buses %s each show a battery; reading %s. Choose with --bus",
                     self.path, ", ".join(alive), alive[0],
                 )  # fmt: skip
             if alive:
                 return alive[0]
-        where = "" if chosen is None else f" on the bus {chosen!r}"
+        where = f" on the bus {chosen!r}" if chosen else ""
         raise InputError(
             f"{self.path}: no frame{where} gives a voltage and a current in the {self.protocol.name} protocol. "
             "Check the protocol, and that the log is from the battery's bus"
@@ -101,16 +105,43 @@ def _on_bus(file: LogFile, chosen: str | None) -> Entries:
         raise InputError(f"{file.path} has no bus {chosen!r}. {fix}")
 
 
+def _recognise(file: LogFile, known: Collection[Protocol], chosen: str | None) -> tuple[Protocol, str]:
+    """The protocol and its bus. A battery may wake late, so the log is read until a part of it is clear."""
+    entries = _on_bus(file, chosen)
+    part: list[Entry] = []
+    rivals: list[Protocol] = []
+    while more := list(itertools.islice(entries, PROBE_FRAMES)):
+        part = part[-PROBE_FRAMES // 2 :] + more
+        fits = {bus: recognise(frames, known) for bus, frames in _by_bus(part).items()}
+        if clear := [(found[0], bus) for bus, found in fits.items() if len(found) == 1]:
+            protocol, bus = clear[0]
+            log.info(
+                "%s: recognised the protocol %s%s", file.path, protocol.name, f" on the bus {bus}" * (len(fits) > 1)
+            )
+            if others := [f"{one} ({found[0].name})" for one, found in fits.items() if found and one != bus]:
+                log.warning("%s: a battery is also on the bus %s. Choose with --bus", file.path, ", ".join(others))
+            return protocol, bus
+        rivals = max([rivals, *fits.values()], key=len)
+    if rivals:
+        names = " and ".join(one.name for one in rivals)
+        raise InputError(f"{file.path}: its frames fit the protocols {names} alike. Choose with --protocol")
+    raise InputError(
+        f"{file.path}: no known protocol was recognised in this {file.name} log. Record the battery's own bus for "
+        f"a minute while it is awake, describe its BMS with a DBC file, or name its --protocol: "
+        f"{', '.join(sorted(one.name for one in known))}"
+    )
+
+
 def probe(path: Path) -> dict[str, Frames] | None:
     """The first data frames of a log, of every id, by bus. None unless the content is a CAN log."""
-    file = open_file(path)
+    file = open_file(path, most_bytes=PROBE_BYTES)
     return _by_bus(itertools.islice(file.entries(), PROBE_FRAMES)) if file else None
 
 
 def open_log(path: Path, protocol: Protocol | None, known: Collection[Protocol], bus: str | None) -> CanLog | None:
-    """None unless the content is a CAN log."""
+    """None unless the content is a CAN log. Without a `protocol`, it is recognised among the `known`."""
     if not (file := open_file(path)):
         return None
     if protocol is None:
-        raise InputError(f"{path} is a CAN log. Name its --protocol: {', '.join(one.name for one in known)}")
+        protocol, bus = _recognise(file, known, bus)
     return CanLog(file, protocol, bus)

@@ -3,6 +3,8 @@
 import itertools
 import logging
 import math
+import os
+import re
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from soh_gateway.core.errors import InputError
+from soh_gateway.sources.formats import blf, databases, packing
 from soh_gateway.sources.formats.entries import Entries, Entry, Skipped
 from soh_gateway.sources.formats.known import CANDUMP_TEXT, FORMATS, SAVVYCAN
 from soh_gateway.sources.formats.lines import LONGEST_FRAME_LINE, LogFormat
@@ -19,6 +22,12 @@ HEAD_LINES, HEAD_FRAMES = 1_000, 2_000
 FASTEST_BUS_HZ = 50_000  # more frames than two saturated buses carry
 SHORTEST_PERIOD_S = 0.002  # the typical id of a real bus comes less often
 _UNIX_YEARS_S = (946_684_800, 4_102_444_800)  # a clock outside 2000 to 2100 counts from somewhere else
+_BINARY = (
+    (rb"LOGG..\0\0", "BLF", blf.read),
+    (rb"SQLite format 3\0", "SQLite", databases.read_sqlite),
+    (rb"(MDF     |UnFinMF )\d\.\d", "MF4", databases.read_mf4),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 log = logging.getLogger(__name__)
 
@@ -54,23 +63,38 @@ class LogFile:
             else:
                 skipped.add(entry[0])
         if skipped.count and not quiet:
+            what = f"{self.unit}s that are" if skipped.count > 1 else f"{self.unit} that is"
             log.warning(
-                "%s: skipped %d %s that %s not whole %s frames; the first is %s %d",
-                self.path, skipped.count, self.unit + "s" * (skipped.count > 1), "are" if skipped.count > 1 else "is",
-                self.name, self.unit, skipped.first,
+                "%s: skipped %d %s damaged or not %s; the first is %s %d",
+                self.path, skipped.count, what, self.name, self.unit, skipped.first,
             )  # fmt: skip
 
 
-def open_file(path: Path) -> LogFile | None:
-    """None unless the content is a CAN log. What is wrong with any other file is for the reader of tables to say."""
-    if not path.is_file() or not (form := _text_format(list(_first_lines(path)))):
+def open_file(path: Path, *, most_bytes: float = math.inf) -> LogFile | None:
+    """None unless the content is a CAN log. What is wrong with any other file is for the reader of tables to say.
+
+    A caller that reads only the start can spare a long text log the check of more than `most_bytes`.
+    """
+    start = packing.first_bytes(path) if os.path.isfile(path) else b""  # noqa: PTH113, since Path's can raise
+    if not start or start.startswith(_WORKBOOKS):
         return None
+    for signature, name, read in _BINARY:
+        if re.match(signature, start, re.DOTALL):
+            packing.check_gzip(path, math.inf)
+            return _binary_file(path, name, read)
+    if not (form := _text_format(list(_first_lines(path)))):
+        return None
+    packing.check_gzip(path, most_bytes)
     file = _text_file(path, form)
     if form is SAVVYCAN and file.clock_fault and _is_date(file.first_s * 1000):
         return _text_file(path, replace(form, tick_s=1e-3, wrap=None))
     if form is CANDUMP_TEXT and not file.has_dates and _are_deltas(file.head):
         return _text_file(path, replace(form, deltas=True))
     return file
+
+
+def _binary_file(path: Path, name: str, read: Callable[[Path, Skipped], Entries]) -> LogFile:
+    return LogFile(path, name, lambda skipped, _: read(path, skipped), "record")
 
 
 def _text_file(path: Path, form: LogFormat) -> LogFile:
@@ -96,7 +120,7 @@ def _text_format(lines: Sequence[str]) -> LogFormat | None:
     has_frame = any(layout.match(line) for line in lines for layout in best.layouts)
     # A table's title or comment may look like a log's header, but the bulk of its lines does not.
     rest = [line for line in lines if line.strip() and not (best.comment and best.comment.match(line))]
-    return best if has_frame or 2 * matches(best) > len(rest) else None
+    return best if has_frame or 2 * matches(best) >= max(len(rest), 1) else None
 
 
 def _is_time(time_s: float) -> bool:
@@ -115,9 +139,9 @@ def _times_by_id(entries: Iterable[Entry]) -> list[list[float]]:
 
 
 def _are_deltas(head: Sequence[Entry]) -> bool:
-    """`candump -td` looks like `-tz`, but the stamps of one id do not keep rising."""
-    rises = [after > before for times in _times_by_id(head) for before, after in itertools.pairwise(times)]
-    return not math.isnan(head[0][2]) and sum(rises) < 0.75 * len(rises)
+    """`candump -td` looks like `-tz`, but the stamps of one id fall about as often as they rise."""
+    steps = [after - before for times in _times_by_id(head) for before, after in itertools.pairwise(times)]
+    return sum(step < 0 for step in steps) > max(1, sum(step > 0 for step in steps) / 3)
 
 
 def _clock_fault(head: Sequence[Entry], *, unit_varies: bool) -> str | None:

@@ -74,9 +74,10 @@ class LogFormat:
         length = min(int(cells["length"], 16), 8) if "length" in cells else len(data)
         if length > 8 or len(data) < length or (len(data) > length and not self.padded):
             raise ValueError(data)
-        if line.end("data") == len(line.string):  # the file ends here, perhaps within the frame
-            whole_byte = self.even_bytes or (self.padded and cells["data"][-2:].isalnum())
-            if not (whole_byte and ("length" in cells or length == 8)):
+        if not line.string.endswith("\n"):  # the file ends here, perhaps within the frame
+            has_every_byte = "length" in cells or length == 8
+            is_last_whole = self.even_bytes or line.end("data") < len(line.string)
+            if not (has_every_byte and (is_last_whole or (self.padded and cells["data"][-2:].isalnum()))):
                 raise ValueError(data)
         return data[:length]
 
