@@ -1,0 +1,61 @@
+"""What a stretch of samples says of its own current, whatever the settings claim."""
+
+import numpy as np
+
+from soh_gateway.core.samples import Floats, Samples
+
+LONGEST_STEP_S = 300  # over a longer one the current is not known
+JUMP_POINTS = 5  # SOC that moves so far in one step was corrected
+QUICK_S, STEP_C, STEP_SHARE = 30, 0.05, 0.001  # a step of the current, and the least answer of the voltage
+FLOWING_C = 0.02
+LONG_RUN, RUN_SHARE, SAME_CURRENT = 0.15, 0.02, 0.2
+
+
+class Clues:
+    """Works on the rows that have a current, at most one a second."""
+
+    def __init__(self, samples: Samples, nominal_ah: float) -> None:
+        seen = np.flatnonzero(np.isfinite(samples["current_a"]) & np.isfinite(samples.time_s))
+        self.rows = samples.take(seen[np.unique(np.floor(samples.time_s[seen]), return_index=True)[1]])
+        self.rate = self.rows["current_a"] / nominal_ah
+        self._step_s = np.diff(self.rows.time_s, prepend=self.rows.time_s[:1])
+        self._breaks = np.cumsum(self._step_s > LONGEST_STEP_S)
+        mean_rate = (self.rate + np.roll(self.rate, 1)) / 2
+        self._count = np.cumsum(np.where(self._step_s > LONGEST_STEP_S, 0, mean_rate * self._step_s / 3600))
+
+    def capacities(self) -> tuple[Floats, Floats]:
+        """From each whole point of SOC to the next: the capacity shown, over the nominal one, and SOC's change."""
+        read = np.flatnonzero(np.isfinite(self.rows["soc_pct"]))
+        soc = np.floor(self.rows["soc_pct"][read])
+        ticks = np.flatnonzero(np.diff(soc) != 0)
+        before, after = read[ticks], read[ticks + 1]
+        jumps = np.abs(soc[ticks + 1] - soc[ticks]) > JUMP_POINTS
+        points = np.diff((soc[ticks] + soc[ticks + 1]) / 2)  # a flicker crosses one boundary twice, and gives 0
+        counted = np.diff((self._count[before] + self._count[after]) / 2)
+        usable = (np.abs(points) >= 1) & ~jumps[1:] & ~jumps[:-1]
+        usable &= self._breaks[before[:-1]] == self._breaks[after[1:]]
+        return 100 * counted[usable] / points[usable], points[usable]
+
+    def voltage_answers(self) -> Floats:
+        """For each quick step of the current: 1 if the voltage went with it, as it must, and -1 if against it."""
+        volts = self.rows["voltage_v"]
+        rate, share = np.diff(self.rate), np.diff(volts) / volts[1:].clip(0.1)
+        is_clear = (self._step_s[1:] <= QUICK_S) & (np.abs(rate) >= STEP_C) & (np.abs(share) >= STEP_SHARE)
+        answers: Floats = np.sign(rate * share)[is_clear]
+        return answers
+
+    def runs(self) -> tuple[Floats, Floats]:
+        """For each run of current one way: its charge over the nominal capacity, and the voltage's answer.
+
+        That is 1 or -1 as above, or 0 if the run was short, or its current not the same at both ends.
+        """
+        way = np.sign(self.rate) * (np.abs(self.rate) >= FLOWING_C)
+        first = np.flatnonzero((np.diff(way, prepend=2) != 0) | (self._step_s > LONGEST_STEP_S))
+        last = np.r_[first[1:], len(way)][: len(first)] - 1
+        first, last = first[way[first] != 0], last[way[first] != 0]
+        counted, volts = self._count[last] - self._count[first], self.rows["voltage_v"]
+        early, late = first + (last - first) // 10, last - (last - first) // 10  # clear of the ramps
+        share = volts[late] / volts[early].clip(0.1) - 1
+        is_steady = np.abs(self.rate[late] / self.rate[early] - 1) <= SAME_CURRENT
+        is_clear = is_steady & (np.abs(counted) >= LONG_RUN) & (np.abs(share) >= RUN_SHARE)
+        return counted, np.where(is_clear, np.sign(counted * share), 0)

@@ -1,0 +1,173 @@
+"""Mistakes in the set-up that the data itself shows. Each check is silent where it cannot tell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from soh_gateway.core.clues import Clues
+from soh_gateway.core.samples import Bools, Samples
+from soh_gateway.core.values import Battery
+
+MOST = 0.85  # the share of the clues that must agree
+FEW_TICKS, FEW_STEPS, MANY_TICKS = 4, 8, 30
+# Capacities, over the nominal one.
+COUNTING = 0.3  # SOC that moves with less charge than this is being corrected
+IMPOSSIBLE = (0.15, 4.0)
+FAR, NEAR = (0.8, 1.3), (0.85, 1.2)
+RATING_TOLERANCE = 0.12
+IMPOSSIBLE_C = 25
+CELL_TOLERANCE = 0.015
+# Volts per cell: at any time, and under a light current between 20 and 90 % of SOC.
+CELL_V = {"lfp": ((2.3, 3.75), (3.1, 3.47)), None: ((1.8, 4.45), (2.0, 4.25))}
+OXIDE_CELL_V = ((2.7, 4.35), (3.3, 4.2))
+NOT_EMPTY_V, LFP_NOT_EMPTY_V = 3.65, 3.25
+LIGHT_C = 0.1
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A setting that does not fit the data. The message names it, and the fix."""
+
+    setting: str
+    message: str
+
+
+# By check: what is wrong, or None for a setting that is shown to be right.
+Verdicts: TypeAlias = dict[str, Finding | None]
+_Verdicts: TypeAlias = Iterator[tuple[str, Finding | None]]
+SPOILING = ("sign", "unit")  # no figure can rest on a current that fails these
+MAY_BE_FADE = "low"
+
+
+def findings(samples: Samples, battery: Battery) -> list[Finding]:
+    """What is wrong with the settings, as far as these samples show. They may span seconds or days."""
+    return [finding for finding in verdicts(samples, battery).values() if finding]
+
+
+def verdicts(samples: Samples, battery: Battery) -> Verdicts:
+    """The outcome of each check that these samples can decide."""
+    clues = Clues(samples, battery.nominal_ah)
+    found = dict([*_sign(clues), *_cells(samples, battery), *_fraction(clues, battery), *_rating(samples, battery)])
+    return {**dict(_size(clues, battery, found)), **found}
+
+
+def _mostly(holds: Bools, fewest: int) -> bool:
+    return len(holds) >= fewest and bool(np.mean(holds) >= MOST)
+
+
+def _sign(clues: Clues) -> _Verdicts:
+    capacities, run_answers = clues.capacities()[0], clues.runs()[1]
+    witnesses = (
+        ("SOC", capacities[np.abs(capacities) >= COUNTING], FEW_TICKS),
+        ("the voltage", clues.voltage_answers(), FEW_STEPS),
+        ("the voltage", run_answers[run_answers != 0], 1),
+    )
+    for name, answers, fewest in witnesses:
+        if _mostly(answers > 0, fewest):
+            yield "sign", None
+            return
+        if _mostly(answers < 0, fewest):
+            text = (
+                f"the current has the wrong sign: {name} moves against it, and charging must be positive. Set "
+                "flip_current = true for this battery, or give replay --flip-current; if that is set, remove it"
+            )
+            yield "sign", Finding("flip_current", text)
+            return
+
+
+def _size(clues: Clues, battery: Battery, found: Verdicts) -> _Verdicts:
+    """The charge that moves the SOC, against the nominal capacity."""
+    capacities, points = clues.capacities()
+    shown, nominal_ah = np.abs(capacities), battery.nominal_ah
+    usual = float(np.median(shown)) if len(shown) else np.nan
+    is_alike = (shown > usual / 2) & (shown < usual * 2)
+    deepest = np.abs(clues.runs()[0]).max(initial=0)
+    # A SOC that races shows little capacity too, but not the same for long.
+    is_tiny = _mostly((shown < IMPOSSIBLE[0]) & is_alike, MANY_TICKS // 2)
+    if is_tiny or _mostly(shown > IMPOSSIBLE[1], FEW_TICKS):
+        sign = f"charge over SOC gives {usual * nominal_ah:.4g} Ah"
+    elif deepest > IMPOSSIBLE[1]:
+        sign = f"{deepest * nominal_ah:.4g} Ah flowed one way"
+    elif np.sum(np.abs(clues.rate) > IMPOSSIBLE_C) >= max(3, len(clues.rate) / 10):
+        sign = f"it reaches {np.abs(clues.rate).max() * nominal_ah:.4g} A"
+    else:
+        if _mostly((shown > IMPOSSIBLE[0]) & (shown < IMPOSSIBLE[1]), FEW_TICKS):
+            yield "unit", None
+        steady = is_alike & (points > 0)  # while driving, sparse samples miss much of the current
+        if points[steady].sum() >= MANY_TICKS and not found.get("rating"):
+            yield from _capacity(float(np.average(shown[steady], weights=points[steady])), nominal_ah)
+        return
+    text = f"the current cannot be in amperes if nominal_ah is {nominal_ah:g}: {sign}. Correct the unit or scale of "
+    yield (
+        "unit",
+        Finding("current_a", text + "current_a" + ("" if found.get("rating", 1) is None else ", or nominal_ah")),
+    )
+
+
+def _capacity(share: float, nominal_ah: float) -> _Verdicts:
+    text = f"charge over SOC gives {share * nominal_ah:.4g} Ah, which is {share:.0%} of nominal_ah ({nominal_ah:g}). "
+    fix = "nominal_ah to the whole pack's rating in Ah, not kWh"
+    if share < FAR[0]:
+        yield MAY_BE_FADE, Finding("nominal_ah", f"{text}That may be real fade, so it is published. If not, set {fix}")
+    elif share > NEAR[0]:
+        yield MAY_BE_FADE, None
+    if share > FAR[1]:
+        yield "high", Finding("nominal_ah", f"{text}Set {fix}, or correct the scale of current_a")
+    elif share < NEAR[1]:
+        yield "high", None
+
+
+def _rating(samples: Samples, battery: Battery) -> _Verdicts:
+    if not len(rated := samples.known("bms_rated_ah")):
+        return
+    rated_ah = float(np.median(rated))
+    text = f"the BMS gives a rating of {rated_ah:.4g} Ah, but nominal_ah is {battery.nominal_ah:g}. Correct nominal_ah"
+    if rated_ah < battery.nominal_ah:
+        text += ", unless modules of a bank are offline"
+    is_near = np.abs(rated / battery.nominal_ah - 1) <= RATING_TOLERANCE
+    yield "rating", None if is_near.any() else Finding("nominal_ah", text)
+
+
+def _cells(samples: Samples, battery: Battery) -> _Verdicts:
+    if (cells := battery.cells_in_series) is None or not len(samples.known("voltage_v")):
+        return
+    # While the contactors are open, some packs show the voltage on their far side.
+    rows = samples.take(samples["voltage_v"] >= 0.7 * np.quantile(samples.known("voltage_v"), 0.9))
+    volts = rows["voltage_v"]
+    fewest, most = volts / rows["cell_max_v"], volts / rows["cell_min_v"]
+    if (both := np.isfinite(fewest + most)).any():
+        low, high = float(np.median(fewest[both])), float(np.median(most[both]))
+        fits = low * (1 - CELL_TOLERANCE) <= cells <= high * (1 + CELL_TOLERANCE)
+        text = f"the pack's voltage over its cells' gives about {(low + high) / 2:.0f}. Correct cells_in_series"
+    else:
+        ever, midway = CELL_V.get(battery.chemistry, OXIDE_CELL_V)
+        is_light = np.abs(rows["current_a"]) <= LIGHT_C * battery.nominal_ah
+        is_midway = is_light & (rows["soc_pct"] >= 20) & (rows["soc_pct"] <= 90)
+        (low, high), pack_v = (midway, volts[is_midway]) if is_midway.mean() > 0.2 else (ever, volts)
+        cell_v = float(np.median(pack_v)) / cells
+        fits = low <= cell_v <= high
+        if fits and not midway[0] <= cell_v <= midway[1]:
+            return
+        text = (
+            f"{cell_v * cells:.4g} V would be {cell_v:.2f} V a cell, where {low:g} to {high:g} is expected. "
+            "Correct cells_in_series, or else chemistry or the scale of voltage_v"
+        )
+    yield "cells", None if fits else Finding("cells_in_series", f"cells_in_series is {cells}, but {text}")
+
+
+def _fraction(clues: Clues, battery: Battery) -> _Verdicts:
+    rows, soc = clues.rows, clues.rows.known("soc_pct")
+    if len(soc) and soc.max() > 1.5:
+        yield "fraction", None
+    elif ((soc > 0) & (soc < 1)).any():
+        cell_v = np.fmin(rows["cell_min_v"], rows["voltage_v"] / (battery.cells_in_series or np.nan))
+        not_empty_v = LFP_NOT_EMPTY_V if battery.chemistry == "lfp" else NOT_EMPTY_V
+        is_filled = _mostly(cell_v[clues.rate <= LIGHT_C / 5] >= not_empty_v, 1)
+        if is_filled or (np.ptp(soc) >= 0.05 and np.abs(clues.runs()[0]).max(initial=0) >= 0.05):
+            text = (
+                f"SOC stays between {soc.min():.3g} and {soc.max():.3g} in a pack that is not empty, so it is a "
+                "fraction. soc_pct must be in percent: give it a scale of 100"
+            )
+            yield "fraction", Finding("soc_pct", text)

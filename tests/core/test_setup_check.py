@@ -1,0 +1,74 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from soh_gateway import Battery
+from soh_gateway.core.samples import NO_SAMPLES
+from soh_gateway.core.setup_check import findings
+from soh_gateway.simulation.solar import SolarBank
+from support.packs import drive_cycle, traffic
+
+PACK = Battery("battery", 100, 96, "nmc")
+
+
+def day():
+    rows = drive_cycle((600, traffic()), (60, 0), (3600, 50), (60, 0), soc=30)
+    return rows.with_columns(voltage_v=rows["voltage_v"] + 0.1 * rows["current_a"])
+
+
+def scaled(rows, **factors):
+    return rows.with_columns(**{name: rows[name] * factor for name, factor in factors.items()})
+
+
+def settings(rows, battery=PACK):
+    return [finding.setting for finding in findings(rows, battery)]
+
+
+@pytest.mark.parametrize(
+    ("factors", "described", "setting"),
+    [
+        ({"current_a": -1}, {}, "flip_current"),
+        ({"current_a": -1, "soc_pct": np.nan}, {}, "flip_current"),
+        ({"current_a": -1, "voltage_v": np.nan}, {}, "flip_current"),
+        ({"current_a": 10}, {}, "current_a"),
+        ({"current_a": 10, "soc_pct": np.nan}, {}, "current_a"),
+        ({"current_a": 0.001}, {}, "current_a"),
+        ({"soc_pct": 0.01}, {}, "soc_pct"),
+        ({}, {"nominal_ah": 36}, "nominal_ah"),
+        ({}, {"nominal_ah": 200}, "nominal_ah"),
+        ({}, {"cells_in_series": 192}, "cells_in_series"),
+        ({}, {"cells_in_series": 72}, "cells_in_series"),
+    ],
+)
+def test_each_mistake_gives_one_finding_that_names_its_setting(factors, described, setting):
+    (finding,) = findings(scaled(day(), **factors), replace(PACK, **described))
+    assert finding.setting == setting
+    assert setting in finding.message
+
+
+def test_a_right_set_up_gives_none_in_any_stretch():
+    rows = day()
+    assert settings(NO_SAMPLES) == []
+    for length in (1, 2, 10, 300, 5000):
+        assert not any(settings(rows.take(slice(at, at + length))) for at in range(0, len(rows), 431))
+    assert settings(SolarBank().run(20, np.random.default_rng(0)), Battery("bank", 200, 16, "lfp")) == []
+
+
+def test_a_soc_that_is_corrected_at_rest_proves_nothing():
+    rows = drive_cycle((3000, -0.5))
+    assert settings(rows.with_columns(soc_pct=np.linspace(40, 52, len(rows)).round())) == []
+
+
+def test_an_empty_packs_soc_is_no_fraction():
+    rows = drive_cycle((60, 0))
+    assert settings(rows.with_columns(soc_pct=np.full(60, 0.5), voltage_v=np.full(60, 96 * 3.3))) == []
+
+
+def test_seconds_are_enough_where_the_bms_gives_its_rating_and_its_cells():
+    ones = np.ones(3)
+    rows = drive_cycle((3, 0)).with_columns(cell_min_v=3.6 * ones, cell_max_v=3.61 * ones, bms_rated_ah=104 * ones)
+    assert settings(rows) == []
+    count, rating = findings(rows, replace(PACK, nominal_ah=40, cells_in_series=91))
+    assert "about 96" in count.message
+    assert "104 Ah" in rating.message
