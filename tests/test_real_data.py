@@ -5,25 +5,44 @@ import json
 
 import pytest
 
-from soh_gateway import Plugins
+from soh_gateway.core.recognition import recognise
+from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.times import parse_time
-from soh_gateway.sources.formats import FORMATS
+from soh_gateway.sources.canlog import probe
 from support.cli import payloads, replay
+from support.frames import PROTOCOLS
 
 
-def test_every_capture_gives_its_charges(real_data):
+@pytest.fixture(scope="module")
+def captures(real_data):
     expected = json.loads((real_data / "can" / "expected.json").read_text())
-    protocols, formats = Plugins().all("protocol"), {known.name for known in FORMATS}
-    cases = {
-        name: case
-        for name, case in expected.items()
-        if case["protocol"] in protocols and case["format"] in formats and case["charge_sessions"] is not None
-    }
-    assert len(cases) >= 6
-    for name, case in cases.items():
-        pack = ("--protocol", case["protocol"], "--nominal-ah", case["nominal_ah"] or 100)
-        sessions = payloads(replay(real_data / "can" / name, *pack), "session")
-        assert [session["charge_ah"] for session in sessions] == pytest.approx(case["charge_ah"], rel=0.04), name
+    assert len(expected) >= 25
+    return {real_data / "can" / name: case for name, case in expected.items()}
+
+
+def test_every_capture_gives_its_charges(captures):
+    for path, case in captures.items():
+        if case["charge_sessions"] is not None:
+            sessions = payloads(
+                replay(path, "--protocol", case["protocol"], "--nominal-ah", case["nominal_ah"] or 100), "session"
+            )
+            assert [session["charge_ah"] for session in sessions] == pytest.approx(case["charge_ah"], rel=0.04), path
+
+
+def test_every_capture_is_recognised_and_read_and_no_piece_of_it_is_mistaken(captures):
+    for path, case in captures.items():
+        protocol, buses = PROTOCOLS[case["protocol"]], probe(path).values()
+        (frames,) = (frames for frames in buses if recognise(frames, PROTOCOLS.values()) == [protocol])
+        sampler = Sampler(protocol, every_reading=True)
+        rows = sampler.feed(frames)
+        assert rows.known("voltage_v")[0] == pytest.approx(case["voltage_first_last_v"][0], rel=0.005), path
+        assert set(rows.known("bms_rated_ah")) <= {case["nominal_ah"]}, path
+        assert "FAKE" in sampler.identity().get("vin", "FAKE"), path
+        for size in (30, 300, 3000):
+            starts = ((bus, start) for bus in buses for start in range(0, len(bus), max(size, len(bus) // 6)))
+            found = [recognise(bus.take(slice(start, start + size)), PROTOCOLS.values()) for bus, start in starts]
+            assert all(fitting in ([], [protocol]) for fitting in found), path
+        assert [protocol] in found, path
 
 
 @pytest.mark.parametrize(("vehicle", "nominal_ah", "charges"), [("car01", 150, 37), ("bus08", 645, 33)])

@@ -2,7 +2,9 @@
 
 import re
 import struct
+import tomllib
 
+import can
 import cantools
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from hypothesis import strategies as st
 from soh_gateway import Frames, InputError, read_protocol
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.sources.dbc import Dbc
-from support.cli import payloads, refused, replay
+from support.cli import ROOT, payloads, refused, replay
 from support.packs import START_S
 
 DBC = """VERSION ""
@@ -56,6 +58,7 @@ voltage_v = { id = 0x100, byte = 0, size = 2, order = "big", scale = 0.1 }
 current_a = { id = 0x100, bit = 16, width = 12, signed = true, scale = -0.5 }
 soc_pct = { id = 0x18FF00F4, byte = 1, scale = 0.5, when = { byte = 0, equals = 1 } }
 """
+NAMED = PLAIN + "[identity]\nserial = [{ id = 0x200, byte = 1 }, { id = 0x201 }]\n"
 
 
 def described(folder, text):
@@ -94,6 +97,34 @@ def test_fields_and_a_checksum_need_no_dbc_file(tmp_path):
     assert decoded(described(tmp_path, PLAIN), *frames) == {"voltage_v": [350.1], "current_a": [-7], "soc_pct": [50.5]}
 
 
+def test_a_text_is_joined_from_its_parts(tmp_path):
+    decoder = described(tmp_path, NAMED).decoder()
+    decoder.decode(Frames.of([(0, 0x201, b"42  ")]))
+    assert decoder.identity() == {}
+    decoder.decode(Frames.of([(0, 0x200, b"\x01PACK-00")]))
+    assert decoder.identity() == {"serial": "PACK-0042"}
+
+
+def test_the_manuals_examples_work(tmp_path):
+    examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/protocols.md").read_text(), re.DOTALL)
+    addressed, with_dbc, by_field = examples
+    values = decoded(described(tmp_path, by_field), (CELLS, bytes([1, 101])), (0x100, pack(350.1, -7)))
+    assert values == {"voltage_v": [350.1], "current_a": [-7], "soc_pct": [50.5]}
+
+    (tmp_path / "c.toml").write_text(f'[gateway]\nid = "van"\n{with_dbc}')
+    (tmp_path / "pack.log").write_text(
+        "".join(f"({START_S + n:.6f}) can0 100#{pack(350, 45).hex()}\n" for n in range(401))
+    )
+    (session,) = payloads(replay(tmp_path / "pack.log", "--config", tmp_path / "c.toml"), "session")
+    assert session["charge_ah"] == pytest.approx(5)
+
+    settings = tomllib.loads(addressed)["battery"][0]["can"] | {"interface": "virtual", "channel": "manual"}
+    with can.Bus(**settings) as gateway, can.Bus("manual", "virtual") as packs:
+        for address in (0x5B, 0x5C):
+            packs.send(can.Message(arbitration_id=0x0CF09000 + address))
+        assert gateway.recv(1).arbitration_id == 0x0CF0905C
+
+
 @given(data=st.data(), payload=st.binary(min_size=8, max_size=8), is_little=st.booleans(), sign=st.sampled_from("+-"))
 def test_any_layout_reads_as_cantools_reads_it(tmp_path, data, payload, is_little, sign):
     place = data.draw(st.integers(0, 63))
@@ -123,6 +154,8 @@ def test_any_layout_reads_as_cantools_reads_it(tmp_path, data, payload, is_littl
         (PLAIN, "byte = 0, size", "byte = 7, size", "size is 2, but must lie between 1 and 1"),
         (PLAIN, "bit = 16", "bit = 16, byte = 2", "give either bit"),
         (PLAIN, '"sum"', '"xor"', 'must be "crc8" or "sum"'),
+        (NAMED, "serial", "name", "unknown key 'name'"),
+        (NAMED, "byte = 1 }", "byte = 1, size = 8 }", "size is 8, but must lie between 1 and 7"),
     ],
 )
 def test_a_fault_is_named(tmp_path, text, old, new, cause):

@@ -1,48 +1,8 @@
 """The frames here are written by hand from the layouts, so that they check the tables and not the encoder."""
 
-import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from soh_gateway import Frames, Plugins
-from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.samples import join
-from support.packs import blocks, drive_cycle
-
-PROTOCOLS = Plugins().all("protocol")
-
-
-def decode(protocol, *frames):
-    """The known values after the last frame. A frame is (id, hex), or (time, id, hex)."""
-    timed = [frame if len(frame) == 3 else (0.01 * place, *frame) for place, frame in enumerate(frames)]
-    block = Frames.of([(time_s, can_id, bytes.fromhex(text)) for time_s, can_id, text in timed])
-    rows = Sampler(PROTOCOLS[protocol], every_reading=True).feed(block)
-    return {name: values[-1] for name, values in rows.columns.items() if len(rows) and np.isfinite(values[-1])}
-
-
-def with_crc(text):
-    crc = 0
-    for byte in bytes.fromhex(text):
-        crc ^= byte
-        for _ in range(8):
-            crc = (crc << 1 ^ (0x85 if crc & 0x80 else 0)) & 0xFF
-    return f"{text}{crc:02x}"
-
-
-def iso_tp(reply):
-    first, rest = f"10{len(reply):02x}{reply[:6].hex()}", reply[6:]
-    pieces = [rest[start : start + 7].ljust(7, b"\xaa") for start in range(0, len(rest), 7)]
-    return [(0x7EC, first), *((0x7EC, f"2{(n + 1) % 16:x}{piece.hex()}") for n, piece in enumerate(pieces))]
-
-
-def polled_reply():
-    reply = bytearray(62)
-    reply[:3], reply[7], reply[17:19] = b"\x62\x01\x01", 101, b"\x19\xfe"
-    reply[13:17] = (-1234).to_bytes(2, signed=True) + (7501).to_bytes(2)
-    reply[26], reply[28] = 195, 194
-    reply[33:41] = (123_456).to_bytes(4) + (120_000).to_bytes(4)
-    return iso_tp(bytes(reply))
+from support.frames import PROTOCOLS, decode, identity, iso_tp, polled_reply, with_crc
 
 
 def test_leaf():
@@ -113,23 +73,96 @@ def test_a_short_frame_gives_only_what_it_holds():
     assert decode("pylontech", (0x356, "be14f6")) == {"voltage_v": 53.1}
 
 
-@pytest.mark.parametrize("name", ["leaf", "hyundai-kia", "pylontech"])
-def test_encoding_and_decoding_agree(name):
-    samples = drive_cycle((20, 50), (20, -20))
-    samples = samples.with_columns(voltage_v=np.full(len(samples), 300.0))
-    rows = Sampler(PROTOCOLS[name]).feed(PROTOCOLS[name].encode(samples))
-    for column in samples.columns:
-        np.testing.assert_array_equal(rows[column], samples[column])
+def test_leaf_replies():
+    status, older = bytearray(b"\x61\x01" + bytes(51)), bytearray(b"\x61\x01" + bytes(39))
+    status[33:36], status[37:40], older[35:38] = (584_300).to_bytes(3), (1_087_700).to_bytes(3), (551_200).to_bytes(3)
+    cells = b"\x61\x02" + b"".join((3700 + number).to_bytes(2) for number in range(96)) + b"\xff" * 4
+    assert decode("leaf", *iso_tp(status, 0x7BB), *iso_tp(cells, 0x7BB)) == {
+        "soc_pct": 58.43, "bms_capacity_ah": 108.77, "cell_max_v": 3.795, "cell_min_v": 3.7,
+    }  # fmt: skip
+    assert decode("leaf", *iso_tp(older, 0x7BB)) == {"bms_capacity_ah": 55.12}
 
 
-@pytest.mark.parametrize("name", PROTOCOLS)
-@given(data=st.data(), cuts=st.lists(st.floats(0, 1), max_size=6))
-def test_any_frames_decode_alike_however_they_are_cut(name, data, cuts):
-    any_frame = st.tuples(st.sampled_from(sorted(PROTOCOLS[name].can_ids)), st.binary(max_size=8))
-    reply = [(can_id, bytes.fromhex(text)) for can_id, text in polled_reply()]
-    drawn = [*data.draw(st.lists(any_frame, max_size=20)), *reply, *data.draw(st.lists(any_frame, max_size=20))]
-    frames = Frames.of([(0.5 * place, *frame) for place, frame in enumerate(drawn)])
-    whole = Sampler(PROTOCOLS[name], every_reading=True).feed(frames)
-    cut = join(map(Sampler(PROTOCOLS[name], every_reading=True).feed, blocks(frames, cuts)))
-    for column in {*whole.columns, *cut.columns}:
-        np.testing.assert_array_equal(cut[column], whole[column])
+def test_tesla():
+    soc, cells = (600 << 10).to_bytes(8, "little"), (1 | 1950 << 2 | 1940 << 16).to_bytes(6, "little")
+    frames = (0x132, "a08c9cff"), (0x292, soc.hex()), (0x332, cells.hex()), (0x332, "000082780000"), (0x3B6, "40420f00")
+    assert decode("tesla-model3", *frames) == {
+        "voltage_v": 360, "current_a": -10, "soc_pct": 60, "soc_display_pct": 60, "cell_max_v": 3.9,
+        "cell_min_v": 3.88, "temp_max_c": 25, "temp_min_c": 20, "odometer_km": 1000,
+    }  # fmt: skip
+
+
+def test_a_vin_is_given_only_whole():
+    parts = [(0x405, part.hex()) for part in (b"\x10\0\0\0\x005YJ", b"\x11MADEUP0", b"\x121234567")]
+    assert identity("tesla-model3", *parts) == {"vin": "5YJMADEUP01234567"}
+    for last in ("12" + "ff" * 7, "123132", "12313233071b3637"):
+        assert identity("tesla-model3", *parts[:2], (0x405, last)) == {}
+    assert identity("tesla-model3", *parts[1:]) == {}
+
+
+def test_bmw_i3():
+    frames = (0x112, "6420100e3af20000"), (0x432, "000000008a"), (0x1FA, "000000000000464b"), (0x330, "a08601")
+    assert decode("bmw-i3", *frames) == {
+        "current_a": 10, "voltage_v": 360, "soc_pct": 57, "soc_display_pct": 69, "temp_min_c": 20, "temp_max_c": 25,
+        "odometer_km": 100_000,
+    }  # fmt: skip
+    assert decode("bmw-i3", *((can_id, "ff" * 8) for can_id, _ in frames)) == {}
+
+
+def test_imiev():
+    assert decode("imiev", (0x373, "b4b283a40d480000"), (0x374, "006e00004b465000"), (0x412, "00000186a0")) == {
+        "cell_max_v": 3.9, "cell_min_v": 3.88, "current_a": 10, "voltage_v": 340, "soc_pct": 50, "temp_max_c": 25,
+        "temp_min_c": 20, "bms_capacity_ah": 40, "odometer_km": 100_000,
+    }  # fmt: skip
+
+
+def test_orion_has_pylontechs_ids_with_another_scale_and_sign():
+    frames = (0x356, "b80b6400d200"), (0x355, "32006300f901"), (0x379, "6400"), (0x6B1, "00000000191400e6")
+    assert decode("orion", *frames) == {
+        "voltage_v": 300, "current_a": -10, "soc_pct": 50.5, "bms_soh_percent": 99, "bms_rated_ah": 100,
+        "temp_max_c": 25, "temp_min_c": 20,
+    }  # fmt: skip
+
+
+def test_orions_factory_layout_needs_its_checksum():
+    assert decode("orion", (0x6B0, "00640bb864000043")) == {"current_a": -10, "voltage_v": 300, "soc_pct": 50}
+    assert decode("orion", (0x6B0, "00640bb864000044")) == {}
+
+
+def test_orions_cells_count_only_in_whole_rounds():
+    cells = [(0x036, f"{number:02x}{33_000 + 100 * number:04x}0000000000") for number in range(4)]
+    assert decode("orion", *cells[2:], *cells, cells[0]) == {}
+    assert decode("orion", *cells, *cells, cells[0]) == {"cell_max_v": 3.33, "cell_min_v": 3.3}
+
+
+def test_pylontech_describes_its_bank():
+    assert decode("pylontech", (0x359, "0000000003504e"), (0x379, "9600")) == {"bms_modules": 3, "bms_rated_ah": 150}
+    assert decode("pylontech", (0x359, "0000000003000000"), (0x379, "ffff")) == {}
+    assert identity("pylontech", (0x35E, b"PYLON   ".hex())) == {"maker": "PYLON"}
+    assert identity("pylontech", (0x35E, b"00000000".hex())) == {}
+
+
+def test_daly():
+    frames = [
+        (0x18904001, "0213000075940226"), (0x18914001, "0d02030cf8070000"), (0x18924001, "41013c0200000000"),
+        (0x18934001, "010101000000d6d8"), (0x18504001, "000186a000000c80"),
+    ]  # fmt: skip
+    assert decode("daly", *frames, (0x18904002, "0100000075300100")) == {
+        "voltage_v": 53.1, "current_a": 10, "soc_pct": 55, "cell_max_v": 3.33, "cell_min_v": 3.32, "temp_max_c": 25,
+        "temp_min_c": 20, "bms_remaining_ah": 55, "bms_rated_ah": 100,
+    }  # fmt: skip
+
+
+def test_the_requests_are_those_that_only_read():
+    sent = {
+        name: [f"{poll.can_id & 0x1FFFFFFF:X}#{poll.data.hex()}" for poll in protocol.polls]
+        for name, protocol in PROTOCOLS.items()
+        if protocol.polls
+    }
+    assert sent == {
+        "hyundai-kia": ["7E4#0322010100000000", "7E4#0322010500000000"],
+        "leaf": ["79B#0221010000000000", "79B#0221020000000000"],
+        "daly": [f"18{data_id}0140#0000000000000000" for data_id in ("90", "91", "92", "93", "50")],
+        "pylontech-hv": ["4200#0000000000000000", "4200#0200000000000000"],
+        "j1939": ["18EAFFF9#5efc00"],
+    }

@@ -15,6 +15,8 @@ from soh_gateway.core.frames import Bytes, Frames, Reading
 from soh_gateway.core.interfaces import Decoder, Protocol, SocScale
 from soh_gateway.core.samples import Floats, Samples
 
+VIN_LENGTH = 17
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -58,6 +60,7 @@ class Broadcast(Protocol, Decoder):
     """A protocol that is a table of signals.
 
     `checksums` gives, by id, a function from payloads to their byte 7; frames that fail it are ignored.
+    `texts` is for `read_protocol`, which fills it from a description's `identity`.
     """
 
     def __init__(
@@ -157,6 +160,7 @@ class _WithIdentity(Decoder):
         for key, parts in self._table._texts.items():
             pieces = [self._heard.get(part, b"") for part in parts]
             # A part that is still all padding would leave a text that looks whole.
-            if all(piece.strip(b"\0\xff") for piece in pieces) and (text := printable(b"".join(pieces))):
+            text = all(piece.strip(b"\0\xff") for piece in pieces) and printable(b"".join(pieces))
+            if text and (key != "vin" or len(text) in (VIN_LENGTH, sum(part.size for part in parts))):
                 found[key] = text
         return found

@@ -67,11 +67,11 @@ class _Listener(Decoder):
 
     def identity(self) -> Mapping[str, str]:
         brm = self._brm.ljust(41, b"\xff")
-        vin, number = _text(brm[24:41]), int.from_bytes(brm[12:16], "little")
+        vin, maker, number = _text(brm[24:41]), _text(brm[8:12]), int.from_bytes(brm[12:16], "little")
         found = {
             "vin": vin if len(vin) == 17 and vin.isalnum() else "",
-            "serial": str(number) if 0 < number < 0xFFFF_FFFF else "",
-            "maker": _text(brm[8:12]),
+            "serial": str(number) if maker and 0 < number < 0xFFFF_FFFF else "",  # without a maker, it is a filler
+            "maker": maker,
             "chemistry": _CHEMISTRIES.get(brm[3], ""),
         }
         return {key: text for key, text in found.items() if text}

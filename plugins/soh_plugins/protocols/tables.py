@@ -29,4 +29,4 @@ _DALY = table("daly")
 _DALY.polls = tuple(
     Poll(EXTENDED | 0x18000140 | data_id << 16, bytes(8), period_s) for data_id, period_s in _DALY_READS.items()
 )
-PLUGINS = (*map(table, ("bmw-i3", "imiev", "orion", "pylontech", "tesla-model3")), _DALY)
+PLUGINS = (*map(table, ("bmw-i3", "imiev", "pylontech", "tesla-model3")), _DALY)
