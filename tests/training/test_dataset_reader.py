@@ -41,7 +41,7 @@ def test_sessions_come_in_order_with_their_labels(tmp_path):
         ("labels.csv", "a,1,", "b,1,", "labels.csv: line 3: there is no b.csv.gz"),
         ("labels.csv", "a,1,", "../a,1,", "labels.csv: line 3: the battery '../a'"),
         ("a.csv", ROWS, "", "labels.csv: line 3: session 1 has no rows"),
-        ("a.csv", "voltage_v", "volts", "a.csv: line 1: no column 'voltage_v'"),
+        ("a.csv", "voltage_v", "level", "a.csv: line 1: no column 'voltage_v'"),
         ("a.csv", "2,40,3.52", "2,40,high", "a.csv: line 50: voltage_v is 'high'"),
         ("a.csv", "2,40,", "2,10,", "a.csv: line 50: time_s goes back"),
         ("a.csv", ",1.00,", ",1000,", "a.csv: line 2: current_a is 1000, .* Check its unit"),
@@ -54,6 +54,17 @@ def test_sessions_come_in_order_with_their_labels(tmp_path):
 def test_faults(tmp_path, file, old, new, message):
     with pytest.raises(InputError, match=message):
         read_dataset(written(tmp_path, file, old, new))
+
+
+def test_tables_may_be_saved_by_a_spreadsheet(tmp_path):
+    folder = written(tmp_path)
+    (folder / "labels.csv").write_text("Labels\n\nBattery;Session;Capacity (mAh)\na;2;1800\na;1;1900\nTotal;;3700\n")
+    table = FILES["a.csv"].replace(",", ";").replace(".", ",").replace("voltage_v;current_a", "U [V];Current (A)")
+    (folder / "a.csv").write_text(table.replace("temperature_c", "Temp (°C)"), encoding="cp1252")
+    examples = read_dataset(folder).examples
+    assert [(e.session, e.soh_percent) for e in examples] == [(1, 95), (2, 90)]
+    assert examples[0].charge.charge_ah == pytest.approx(0.25)
+    assert examples[0].charge.during["temp_max_c"][0] == 25
 
 
 def test_a_stray_value_counts_as_missing(tmp_path, caplog):

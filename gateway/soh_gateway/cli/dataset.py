@@ -8,11 +8,10 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from soh_gateway.cli.options import count, positive
+from soh_gateway.cli.options import add_table_options, count, positive, table_settings
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.values import CHEMISTRIES, Battery
 from soh_gateway.plugins.kinds import Command
@@ -20,7 +19,7 @@ from soh_gateway.plugins.kinds import Command
 if TYPE_CHECKING:
     from soh_gateway.datasets.writer import Labelled, Rejected, Written
 
-_TABLE = re.compile(r"\.(csv|tsv|txt)(\.gz)?$", re.IGNORECASE)
+_TABLE = re.compile(r"\.(csv|tsv|txt|xlsx|xlsm|mpt|bdf|bdf\.csv)(\.gz)?$", re.IGNORECASE)
 
 
 def add_credit(parser: ArgumentParser) -> None:
@@ -62,16 +61,18 @@ def _configure(parser: ArgumentParser) -> None:
     add("--full-v", type=positive, metavar="V", help="per cell, at the end of a full charge; default: the usual")
     add("--full-a", type=positive, metavar="A", help="the most current at that end; default: near the usual")
     add("--empty-v", type=positive, metavar="V", help="per cell: capacity is counted down to it; default: the usual")
-    add("--flip-current", action="store_true", help="the records count discharging as positive")
+    add_table_options(action)
     add_credit(action)
 
 
 def _tables(record: Path) -> list[Path]:
     if not record.is_dir():
         return [record]
-    if tables := [path for path in record.iterdir() if _TABLE.search(path.name) and not path.name.startswith(".")]:
+    if tables := [
+        path for path in record.iterdir() if _TABLE.search(path.name) and not path.name.startswith((".", "~$"))
+    ]:
         return tables
-    raise InputError(f"{record}: the folder has no .csv, .tsv or .txt file. Name a table or a folder for each battery")
+    raise InputError(f"{record}: the folder has no .csv, .txt, .xlsx or like file. Name each battery's table or folder")
 
 
 def _by_battery(records: Sequence[Path], battery: str | None) -> dict[str, list[Path]]:
@@ -102,9 +103,7 @@ def _life(
     from soh_gateway.datasets.records import read_records
 
     print(f"reading {name}", file=sys.stderr)
-    records = read_records(tables)
-    if options.flip_current:
-        records = [replace(r, samples=r.samples.with_columns(current_a=0.0 - r.samples["current_a"])) for r in records]
+    records = read_records(tables, table_settings(options), flip_current=options.flip_current)
     life = label_cycles(records, battery_type, Limits(options.full_v, options.full_a, options.empty_v))
     if not life:
         logging.warning("%s: no charge was found", name)

@@ -5,7 +5,10 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from soh_gateway.cli.options import add_log_options
+from soh_gateway.cli.options import add_log_options, add_table_options, chosen_battery, open_recording
+from soh_gateway.config import BatteryConfig, load_config
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.values import Battery
 from soh_gateway.plugins.kinds import Command
 
 log = logging.getLogger(__name__)
@@ -13,18 +16,23 @@ log = logging.getLogger(__name__)
 
 def _configure(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="a CAN log or a telemetry table, plain or gzipped")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="read it by a battery's settings")
+    parser.add_argument("--battery", metavar="ID", help="which of the configuration's batteries")
     add_log_options(parser)
+    add_table_options(parser)
 
 
 def _run(options: Namespace) -> None:
     from soh_gateway.core.samples import TELEMETRY_COLUMNS
-    from soh_gateway.sources.recording import Recording
     from soh_gateway.sources.telemetry import telemetry_lines
 
-    protocol = options.plugins.get("protocol", options.protocol) if options.protocol else None
-    recording = Recording(
-        [options.file], protocol, options.plugins.all("protocol").values(), options.bus, options.start
-    )
+    if options.config:
+        entry = chosen_battery(load_config(options.config), options)
+    elif options.battery:
+        raise InputError("--battery chooses among the batteries of a configuration. Give --config too")
+    else:
+        entry = BatteryConfig(Battery("battery", 1))  # decoding needs no capacity
+    recording = open_recording([options.file], entry, options)
     protocol = recording.protocol
     has_clock = all(file.has_clock for file in recording.logs)
     if not has_clock:
@@ -38,4 +46,4 @@ def _run(options: Namespace) -> None:
         sys.stdout.writelines(telemetry_lines(block, columns, with_time=has_clock))
 
 
-COMMAND = Command("decode", "print every reading in a CAN log as a telemetry table", _configure, _run)
+COMMAND = Command("decode", "print every reading in a CAN log or a table as a clean telemetry table", _configure, _run)

@@ -1,11 +1,20 @@
 """Options that several commands share."""
 
-import math
-from argparse import ArgumentParser, ArgumentTypeError
-from pathlib import Path
+from __future__ import annotations
 
-from soh_gateway.config import DEFAULT_PATH
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from soh_gateway.config import DEFAULT_PATH, BatteryConfig, Config
+from soh_gateway.core.errors import InputError
 from soh_gateway.core.times import parse_time
+
+if TYPE_CHECKING:
+    from soh_gateway.sources.recording import Recording
+    from soh_gateway.sources.tabular.settings import TableSettings
 
 
 def moment(text: str) -> float:
@@ -41,6 +50,57 @@ def add_config(parser: ArgumentParser) -> None:
 
 def add_log_options(parser: ArgumentParser) -> None:
     """How to read a CAN log."""
-    parser.add_argument("--protocol", metavar="ID", help="the BMS protocol of a CAN log; 'plugins' lists them")
+    parser.add_argument(
+        "--protocol", metavar="ID", help="a CAN log's protocol: one that 'plugins' lists, or a .toml file"
+    )
     parser.add_argument("--bus", help="which bus of a log to read; default: the one with the battery")
-    parser.add_argument("--start", type=moment, metavar="TIME", help="the date of a log whose clock is relative")
+    parser.add_argument("--start", type=moment, metavar="TIME", help="the date of a file whose clock is relative")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} has no '='; write the gateway's name first, like current_a=...")
+    return name.strip(), value.strip()
+
+
+def add_table_options(parser: ArgumentParser) -> None:
+    """The sign of the current, and how to read a table."""
+    parser.add_argument("--flip-current", action="store_true", help="the files count discharging as positive")
+    add = parser.add_argument_group("tables", "needed only where a message asks for them").add_argument
+    add("--column", type=_pair, action="append", dest="columns", metavar="NAME=TITLE", help="like current_a=Ibat")
+    add("--unit", type=_pair, action="append", dest="units", metavar="NAME=UNIT", help="like current_a=mA")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--date-order", type=str.lower, choices=("dmy", "mdy", "ymd"), help="of a date like 01/02/2024")
+    add("--year", type=int, help="of the first row, if the dates have none")
+    add("--timezone", metavar="ZONE", help="of times that name none, like Europe/Berlin or UTC+8; default: UTC")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark, for a number like 1.234")
+
+
+def table_settings(options: Namespace, entry: BatteryConfig | None = None) -> TableSettings:
+    """The options of `add_table_options`, over the battery's `[battery.table]`."""
+    from soh_gateway.sources.tabular.settings import KEYS, read_settings
+
+    configured = read_settings(entry.table, f"{options.config}: [battery.table]") if entry and entry.table else None
+    given = {key: dict(value) if isinstance(value, list) else value for key in KEYS if (value := getattr(options, key))}
+    return read_settings(given, "the options", configured)
+
+
+def chosen_battery(config: Config, options: Namespace) -> BatteryConfig:
+    """The battery that --battery names, or the only one."""
+    if options.battery is None and len(config.batteries) > 1:
+        names = ", ".join(entry.battery.id for entry in config.batteries)
+        raise InputError(f"{options.config} has several batteries. Choose one with --battery: {names}")
+    return config.battery(options.battery) if options.battery else config.batteries[0]
+
+
+def open_recording(paths: list[Path], entry: BatteryConfig, options: Namespace) -> Recording:
+    """The files, read by a battery's settings and, over those, the log and table options."""
+    from soh_gateway.sources.choice import choose_protocol
+    from soh_gateway.sources.recording import Recording
+
+    flip_current = entry.flip_current or options.flip_current
+    entry = replace(entry, protocol=options.protocol or entry.protocol, flip_current=flip_current)
+    protocol, known = choose_protocol(entry, options.plugins), options.plugins.all("protocol").values()
+    tables = table_settings(options, entry)
+    return Recording(paths, protocol, known, options.bus, options.start, tables, flip_current=flip_current)

@@ -9,7 +9,14 @@ from contextlib import ExitStack
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 
-from soh_gateway.cli.options import add_log_options, positive
+from soh_gateway.cli.options import (
+    add_log_options,
+    add_table_options,
+    chosen_battery,
+    open_recording,
+    positive,
+    table_settings,
+)
 from soh_gateway.cli.replay_table import ReplayTable
 from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
 from soh_gateway.core.address import Address
@@ -31,21 +38,19 @@ def _configure(parser: ArgumentParser) -> None:
     add("--cells-in-series", type=int, metavar="N")
     add("--chemistry", type=str.lower, choices=CHEMISTRIES)
     add("--model", type=Path, action="append", metavar="DIR", help="a bundle; repeatable; replaces the shipped ones")
-    add("--calibrations", type=Path, metavar="FILE", help="a CSV with time,capacity_ah")
+    add("--calibrations", type=Path, metavar="FILE", help="a table with time,capacity_ah")
     add("--state-dir", type=Path, metavar="DIR", help="keep the record here; default: a temporary directory")
     add("--mqtt", type=str, metavar="URL", help="publish too, and exit once all is acknowledged")
     add("--speed", type=positive, metavar="X", help="times real time; default: flat out")
     add("--json", action="store_true", help="print each MQTT message as a line of JSON")
+    add_table_options(parser)
 
 
 def _settings(options: Namespace, state_dir: Path) -> Config:
     """The configuration of one battery. A file's broker and state directory are never used unasked."""
     if options.config:
         config = load_config(options.config)
-        if options.battery is None and len(config.batteries) > 1:
-            names = ", ".join(entry.battery.id for entry in config.batteries)
-            raise InputError(f"{options.config} has several batteries. Choose one with --battery: {names}")
-        entry = config.battery(options.battery) if options.battery else config.batteries[0]
+        entry = chosen_battery(config, options)
     elif options.nominal_ah is None:
         raise InputError("the battery's rated capacity is needed. Give --nominal-ah, or --config")
     else:
@@ -61,6 +66,7 @@ def _settings(options: Namespace, state_dir: Path) -> Config:
     )
     models = tuple(options.model) if options.model else entry.models
     entry = replace(entry, battery=battery, protocol=options.protocol or entry.protocol, models=models)
+    entry = replace(entry, flip_current=entry.flip_current or options.flip_current)
     if options.config and options.mqtt:
         logging.warning(
             "this publishes as the gateway %r, over whatever that has retained on the broker", config.gateway
@@ -73,24 +79,20 @@ def _run(options: Namespace) -> None:
     from soh_gateway.service.gateway import Gateway
     from soh_gateway.service.replay import Replay, paced
     from soh_gateway.sources.calibrations import read_calibrations
-    from soh_gateway.sources.choice import choose_protocol
-    from soh_gateway.sources.recording import Recording
     from soh_gateway.store.database import open_database
 
     with ExitStack() as stack:
         state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
         config = _settings(options, state_dir)
         (entry,) = config.batteries
-        protocol = choose_protocol(entry, options.plugins)
-        recording = Recording(
-            options.files, protocol, options.plugins.all("protocol").values(), options.bus, options.start
-        )
+        recording = open_recording(options.files, entry, options)
         if timeless := [file.path for file in recording.logs if not file.has_clock]:
             raise InputError(
                 f"{timeless[0]}: the time stamps stand still or are in another unit, so ampere-hours cannot be "
                 "counted. 'decode' can still read it; for replay, record it again with a clock"
             )
-        calibrations = read_calibrations(options.calibrations, entry.battery) if options.calibrations else []
+        tables = table_settings(options, entry)
+        calibrations = read_calibrations(options.calibrations, entry.battery, tables) if options.calibrations else []
         gateway = Gateway(stack.enter_context(open_database(state_dir)), config, options.plugins)
         if gateway.faults and entry.models is not None:  # a shipped model that is unusable only declines
             raise gateway.faults[0]

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from soh_gateway.core.errors import InputError
-from soh_gateway.core.samples import Samples, join, possible
-from soh_gateway.sources.table import Rows, read_table
-from soh_gateway.sources.telemetry import REQUIRED
+from soh_gateway.core.samples import Samples, join
+from soh_gateway.sources.tabular.settings import TableSettings
+from soh_gateway.sources.telemetry import REQUIRED, TelemetryTable
 
 _CLOCKS = ("timestamp", "time_s")
-_SIGNALS = ("temperature_c", "temp_max_c", "temp_min_c", "soc_pct", "cell_max_v", "cell_min_v")
+_SIGNALS = ("line", *REQUIRED[1:], "temp_max_c", "temp_min_c", "soc_pct", "cell_max_v", "cell_min_v")
 
 log = logging.getLogger(__name__)
 
@@ -32,10 +32,16 @@ class Record:
         return f"line {self.samples['line'][row]:.0f} of {self.paths[int(self.samples['table'][row])].name}"
 
 
-def read_records(files: Sequence[Path]) -> list[Record]:
+def read_records(files: Sequence[Path], settings: TableSettings, *, flip_current: bool) -> list[Record]:
     """One record if the tables share a clock. If each starts its `time_s` anew, one each, in order of name."""
     paths = sorted(files, key=_natural)
-    clocks, tables = zip(*(_read(path, number) for number, path in enumerate(paths)), strict=True)
+    clocks, tables = zip(
+        *(
+            _read(TelemetryTable(path, settings, flip_current=flip_current), number)
+            for number, path in enumerate(paths)
+        ),
+        strict=True,
+    )
     if len(set(clocks)) > 1:
         dated, undated = (paths[clocks.index(clock)] for clock in _CLOCKS)
         raise InputError(f"{dated} has a timestamp and {undated} has time_s. Give a battery's tables the same clock")
@@ -76,32 +82,11 @@ def _without_copies(tables: Sequence[Samples], paths: Sequence[Path]) -> list[Sa
     return list(kept.values())
 
 
-def _read(path: Path, number: int) -> tuple[str, Samples]:
+def _read(file: TelemetryTable, number: int) -> tuple[str, Samples]:
     """The name of the table's clock, and its rows that have a current."""
-    clock, blocks = "", []
-    for rows in read_table(path, REQUIRED[1:], (*_CLOCKS, *_SIGNALS), quiet=True):
-        clock = next((name for name in _CLOCKS if name in rows.cells), "")
-        if not clock:
-            raise InputError(f"{path}: there is no time. Name a column time_s (seconds) or timestamp (ISO 8601)")
-        time_s = rows.times(clock) if clock == "timestamp" else rows.numbers(clock, required=True)
-        blocks.append(_signals(rows, Samples(time_s, {"table": np.full(len(time_s), float(number))})))
-    table = join(blocks)
-    if len(backwards := np.flatnonzero(np.diff(table.time_s) < 0)):
-        raise InputError(
-            f"{path}: line {table['line'][backwards[0] + 1]:.0f}: {clock} goes back. It must run on through the "
-            "whole table: export the test's time, not the step's, with the oldest row first"
-        )
-    for name in REQUIRED[1:]:
-        if not len(table.known(name)):
-            raise InputError(f"{path}: no row has a possible {name}. Export it again, in volts and amperes")
-    return clock, table.take(np.isfinite(table["current_a"]))
-
-
-def _signals(rows: Rows, block: Samples) -> Samples:
-    """Values that no pack can show become missing, as in a replay."""
-    columns = {"line": np.array(rows.lines, dtype=float)}
-    for name in (*REQUIRED[1:], *_SIGNALS):
-        if name in rows.cells:
-            signal = "temp_max_c" if name == "temperature_c" else name
-            columns[signal] = possible(signal, rows.numbers(name))
-    return block.with_columns(**columns)
+    rows = join(file.samples(with_lines=True))
+    columns = {name: values for name, values in rows.columns.items() if name in _SIGNALS}
+    table = Samples(rows.time_s, columns | {"table": np.full(len(rows), float(number))})
+    if not len(table := table.take(np.isfinite(table["current_a"]))):
+        raise InputError(f"{file.path}: no row has both a time and a current. Export it again")
+    return "timestamp" if file.has_dates else "time_s", table

@@ -1,6 +1,5 @@
 """Recorded files of one battery, CAN logs or telemetry tables, as one stream of samples."""
 
-import itertools
 import logging
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -13,21 +12,23 @@ from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import Samples
 from soh_gateway.core.times import iso
-from soh_gateway.sources import telemetry
 from soh_gateway.sources.canlog import JITTER_S, CanLog, open_log
-from soh_gateway.sources.formats import FORMATS
-from soh_gateway.sources.text import read_lines
+from soh_gateway.sources.choice import Flipped
+from soh_gateway.sources.tabular.header import NoTableError
+from soh_gateway.sources.tabular.settings import TableSettings
+from soh_gateway.sources.tabular.workbook import is_workbook
+from soh_gateway.sources.telemetry import REQUIRED, TelemetryTable
 
-PROBE_LINES = 200
 HOLE_S = 60
 
 log = logging.getLogger(__name__)
 
 
 class Recording:
-    """Files in time order. `start_s` dates the first frame of logs whose clock is relative.
+    """Files in time order. `start_s` dates the first row of files whose clock is relative.
 
-    Without a `protocol`, the first log's is recognised among the `known`.
+    Without a `protocol`, the first log's is recognised among the `known`. `flip_current` applies to
+    that and to tables; a `protocol` that is given has its sign already.
     """
 
     def __init__(
@@ -37,31 +38,36 @@ class Recording:
         known: Collection[Protocol],
         bus: str | None,
         start_s: float | None,
+        tables: TableSettings | None = None,
+        *,
+        flip_current: bool = False,
     ) -> None:
         self.protocol = protocol
-        opened: list[CanLog | Path] = []
+        opened: list[CanLog | TelemetryTable] = []
         for path in paths:
-            if found := open_log(path, self.protocol, known, bus):
+            if found := not is_workbook(path) and open_log(path, self.protocol, known, bus):
                 self.protocol = found.protocol
-            opened.append(found or _as_table(path))
+            opened.append(found or _as_table(path, tables or TableSettings(), flip_current))
+        if flip_current and self.protocol and not protocol:
+            self.protocol = Flipped(self.protocol)
         self.logs = [file for file in opened if isinstance(file, CanLog)]
-        undated = [file for file in self.logs if not file.has_dates]
+        undated = [file for file in opened if not file.has_dates]
         if undated and len(undated) < len(opened):
             raise InputError(f"{undated[0].path} has no dates, but other files have. Replay it alone, with --start")
         if start_s is not None and not undated:
             raise InputError(f"{paths[0]} has its own dates. Leave out --start")
-        if undated and start_s is None and undated[0].has_clock:
+        if undated and start_s is None and all(file.has_clock for file in self.logs):
             log.warning("%s has no dates, so it begins at 1970-01-01. Give its date with --start", undated[0].path)
         self._shift_s = (start_s or 0.0) - min(file.first_s for file in undated) if undated else 0.0
-        self._files = sorted(opened, key=_first_time)
+        self._files = sorted(opened, key=lambda file: file.first_s)
 
     def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
         """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
         sampler = self.protocol and Sampler(self.protocol, every_reading=every_reading)
         covered = _Coverage()
         for file in self._files:
-            if isinstance(file, Path):
-                yield from covered.add(file, telemetry.read_telemetry(file), dated=True)
+            if isinstance(file, TelemetryTable):
+                yield from covered.add(file.path, file.samples(self._shift_s), dated=file.has_dates)
             elif sampler:
                 blocks = map(sampler.feed, file.frames(self._shift_s, in_order=not every_reading))
                 yield from covered.add(file.path, blocks, dated=file.has_dates)
@@ -94,17 +100,12 @@ class _Coverage:
             yield block
 
 
-def _first_time(file: CanLog | Path) -> float:
-    return telemetry.first_time(file) if isinstance(file, Path) else file.first_s
-
-
-def _as_table(path: Path) -> Path:
-    head = [line for line in itertools.islice(read_lines(path, quiet=True), PROBE_LINES) if line.strip()]
-    if not head:
-        raise InputError(f"{path}: the file is empty. Record or export it again")
-    if any(name in line.lower() for line in head for name in telemetry.REQUIRED):
-        return path
-    raise InputError(
-        f"{path}: neither a telemetry table, whose first line names {', '.join(telemetry.REQUIRED)}, nor a CAN "
-        f"log in a known format. Convert it to a table or to one of: {', '.join(known.name for known in FORMATS)}"
-    )
+def _as_table(path: Path, settings: TableSettings, flip_current: bool) -> TelemetryTable:
+    try:
+        return TelemetryTable(path, settings, flip_current=flip_current)
+    except NoTableError:
+        raise InputError(
+            f"{path}: neither a telemetry table, with a line that names {', '.join(REQUIRED)}, nor a CAN log in a "
+            "known format. Name a table's columns with --column, like --column current_a=TITLE, or convert a log "
+            "to candump's format"
+        ) from None

@@ -1,25 +1,55 @@
-"""CSV tables, read in blocks, with errors that name the line."""
+"""Tables as people save them, read in blocks, with errors that name the line."""
 
-import csv
-import itertools
-import logging
-import math
+import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
 
-from soh_gateway.core.errors import InputError, suggest
+from soh_gateway.core.errors import InputError
 from soh_gateway.core.samples import Floats
-from soh_gateway.core.times import parse_time
-from soh_gateway.sources.text import read_lines
+from soh_gateway.sources.tabular.body import Body
+from soh_gateway.sources.tabular.clock import Clock
+from soh_gateway.sources.tabular.columns import SAMPLE_ROWS, Layout
+from soh_gateway.sources.tabular.header import find_headers
+from soh_gateway.sources.tabular.numbers import CellError, Cells, Numbers, Scan
+from soh_gateway.sources.tabular.settings import TableSettings
+from soh_gateway.sources.tabular.units import NATIVE, scale_of, units_of
 
-BLOCK_ROWS = 20_000
-_MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none"))
+NO_OPTIONS = TableSettings(adjustable=False)
 
-log = logging.getLogger(__name__)
+
+class _Values:
+    """Turns a table's cells into values. `sample` is its first rows; only a `series` may have times without dates."""
+
+    def __init__(
+        self,
+        sample: Cells,
+        scan: Scan,
+        units: Mapping[str, str],
+        settings: TableSettings = NO_OPTIONS,
+        separator: str = "",
+        *,
+        series: bool = False,
+    ) -> None:
+        self._sample, self._scan, self._units, self._settings, self._series = sample, scan, units, settings, series
+        self._numbers = Numbers(settings, sample, scan, point_is_usual=separator in ("", ","))
+        self._clocks: dict[str, Clock] = {}
+
+    def numbers(self, name: str, cells: Sequence[str]) -> Floats:
+        scale = scale_of(name, self._units.get(name, "")) if units_of(name) else None
+        return self._numbers.read(name, cells, scale or NATIVE)
+
+    def clock(self, name: str) -> Clock:
+        def cells() -> Iterator[str]:
+            return (cell for block in self._scan() for cell in block[name])
+
+        if name not in self._clocks:
+            unit, sample = self._units.get(name, ""), self._sample.get(name, ())
+            self._clocks[name] = Clock(name, unit, sample, cells, self._numbers, self._settings, series=self._series)
+        return self._clocks[name]
 
 
 @dataclass(frozen=True)
@@ -29,74 +59,70 @@ class Rows:
     path: Path
     lines: Sequence[int]
     cells: Mapping[str, Sequence[str]]
+    _place: str = field(default="", repr=False)
+    _shared: _Values | None = field(default=None, repr=False, compare=False)
+
+    @functools.cached_property
+    def _values(self) -> _Values:
+        return self._shared or _Values(self.cells, lambda: [self.cells], {})
 
     def fail(self, row: int, text: str) -> NoReturn:
         """Raises an InputError about one row."""
-        raise InputError(f"{self.path}: line {self.lines[row]}: {text}")
+        raise InputError(f"{self._place or self.path}: line {self.lines[row]}: {text}")
 
     def numbers(self, column: str, *, required: bool = False) -> Floats:
-        """A column as numbers. An empty cell, or a column that is not there, is NaN unless `required`."""
-        cells = self.cells.get(column, [""] * len(self.lines))
+        """A column in the unit of its name. An empty cell, or a column that is not there, is NaN unless `required`."""
         try:
-            values = np.array([float(cell or "nan") for cell in cells])
-        except ValueError:
-            values = np.array([self._number(row, column, cell) for row, cell in enumerate(cells)])
-        if required and not np.isfinite(values).all():
+            values = self._values.numbers(column, self.cells.get(column) or [""] * len(self.lines))
+        except CellError as error:
+            self.fail(error.row, f"{column} {error.text}")
+        return self._complete(column, values) if required else values
+
+    def times(self, column: str, *, required: bool = True) -> Floats:
+        """A column of dates and times as Unix seconds. An empty cell is NaN unless `required`."""
+        try:
+            values = self._values.clock(column).read(self.cells[column])
+        except CellError as error:
+            self.fail(error.row, f"{column} {error.text}")
+        return self._complete(column, values) if required else values
+
+    def _complete(self, column: str, values: Floats) -> Floats:
+        if not np.isfinite(values).all():
             self.fail(int(np.argmin(np.isfinite(values))), f"{column} has no value. Fill it in, or remove the row")
         return values
 
-    def _number(self, row: int, column: str, cell: str) -> float:
-        try:
-            return math.nan if cell.strip().lower() in _MISSING else float(cell)
-        except ValueError:
-            self.fail(row, f"{column} is {cell[:40]!r}, not a number. Write it like 1234.5, without a unit")
 
-    def times(self, column: str) -> Floats:
-        """A column of ISO 8601 times as Unix seconds."""
-        values = np.empty(len(self.lines))
-        for row, cell in enumerate(self.cells[column]):
-            try:
-                values[row] = parse_time(cell)
-            except ValueError as error:
-                self.fail(row, f"{column} {error}")
-        return values
+class OpenTable:
+    """A file whose header is found, and whose columns are told apart."""
+
+    def __init__(self, path: Path, required: Sequence[str], optional: Sequence[str], settings: TableSettings) -> None:
+        self._path, self._required = path, required
+        headers = find_headers(path, required, optional, settings)
+        self._parts = [(header.grid, Layout(header, required, optional, settings)) for header in headers]
+        grid, self.layout = self._parts[0]
+        _, sample = next(Body(grid, self.layout, required, quiet=True).blocks(SAMPLE_ROWS), ([], {}))
+        units = {name: column.unit for name, column in self.layout.columns.items()}
+        self._values = _Values(sample, self._scan, units, settings, grid.separator, series="time_s" in optional)
+
+    def _scan(self) -> Iterator[Cells]:
+        return (rows.cells for rows in self.rows(quiet=True))
+
+    def clock(self, column: str) -> Clock:
+        """What reads a column of times."""
+        return self._values.clock(column)
+
+    def rows(self, *, quiet: bool = False, most: int | None = None) -> Iterator[Rows]:
+        """All rows, in blocks. Unless `quiet`, it warns of the lines that it skips."""
+        for grid, layout in self._parts:
+            for lines, cells in Body(grid, layout, self._required, quiet=quiet).blocks(most):
+                yield Rows(self._path, lines, cells, grid.place, self._values)
 
 
 def read_table(
     path: Path, required: Sequence[str], optional: Sequence[str] = (), *, quiet: bool = False
 ) -> Iterator[Rows]:
-    """The rows of a table whose first line names its columns. Unless `quiet`, it warns of what it ignores."""
-    lines = read_lines(path, quiet=quiet)
-    blank, header = next(((n, line) for n, line in enumerate(lines) if line.strip(",;\t \n")), (0, ""))
-    delimiter = max(",;\t", key=header.count)
-    reader = csv.reader(itertools.chain([header], lines), delimiter=delimiter, skipinitialspace=True)
-    try:
-        names = [name.strip().lower() for name in next(reader, [])]
-        places = _places(f"{path}: line {blank + 1}", names, required, optional, quiet)
-        width = max(places.values()) + 1
-        rows = ((blank + reader.line_num, row) for row in reader if any(row) and "".join(row).strip())
-        while block := list(itertools.islice(rows, BLOCK_ROWS)):
-            for line, row in block:
-                if len(row) < width or any(row[len(names) :]):
-                    raise InputError(
-                        f"{path}: line {line}: {len(row)} cells, but the header has {len(names)}. "
-                        "Complete or remove the row; decimals need a point, not a comma"
-                    )
-            cells = {name: [row[place] for _, row in block] for name, place in places.items()}
-            yield Rows(path, [line for line, _ in block], cells)
-    except csv.Error as error:
-        raise InputError(f"{path}: line {blank + reader.line_num}: {error}. Check the quotation marks") from None
-
-
-def _places(
-    place: str, names: Sequence[str], required: Sequence[str], optional: Sequence[str], quiet: bool
-) -> dict[str, int]:
-    wanted = [*required, *optional]
-    if missing := [name for name in required if name not in names]:
-        raise InputError(f"{place}: no column {missing[0]!r}. The first line must name {', '.join(required)}")
-    for name in names:
-        if name in wanted and names.count(name) > 1:
-            raise InputError(f"{place}: the column {name!r} is there twice. Remove or rename one")
-        if name and name not in wanted and not quiet:
-            log.warning("%s: the column %r is ignored. %s", place, name, suggest(name, wanted))
-    return {name: names.index(name) for name in wanted if name in names}
+    """The rows of a CSV file or a workbook, in the file's order. Unless `quiet`, it warns of what it ignores."""
+    table = OpenTable(path, required, optional, NO_OPTIONS)
+    if not quiet:
+        table.layout.report()
+    yield from table.rows(quiet=quiet)

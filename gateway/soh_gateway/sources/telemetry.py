@@ -1,7 +1,8 @@
-"""Telemetry tables: reading them as samples, and writing samples as one."""
+"""Telemetry tables and cyclers' records: reading them as samples, and writing samples as a table."""
 
 import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,38 +10,132 @@ from pathlib import Path
 import numpy as np
 
 from soh_gateway.core.errors import InputError
-from soh_gateway.core.samples import POSSIBLE, Samples, possible
-from soh_gateway.sources.table import read_table
+from soh_gateway.core.samples import POSSIBLE, Floats, Samples, possible
+from soh_gateway.sources.ordering import LINE, TIME, in_order
+from soh_gateway.sources.table import OpenTable, Rows
+from soh_gateway.sources.tabular.columns import SAMPLE_ROWS
+from soh_gateway.sources.tabular.owner import OneOwner
+from soh_gateway.sources.tabular.settings import TableSettings
 
 REQUIRED = ("timestamp", "voltage_v", "current_a")
+_OPTIONAL = (
+    *(name for name in POSSIBLE if name not in REQUIRED),
+    "time_s", "temperature_c", "step kind", "whose rows", "discharge current",
+)  # fmt: skip
+_DISCHARGE = re.compile(r"d|dch|(?:c[cprv]+[_ ]?)?(?:dchg|discharg(?:e|ing))|.{0,4}放电", re.IGNORECASE)
+_AGREE_S = 61  # a date that was saved without its seconds is up to a minute early
 
 log = logging.getLogger(__name__)
 
 
-def first_time(path: Path) -> float:
-    """The time of a table's first row."""
-    for rows in read_table(path, REQUIRED, quiet=True):
-        return float(rows.times("timestamp")[0])
-    raise InputError(f"{path}: the table has a header but no rows. Export it again")
+class TelemetryTable:
+    """A table of one battery's samples. Without `has_dates`, its times count from some start."""
+
+    def __init__(self, path: Path, settings: TableSettings, *, flip_current: bool = False) -> None:
+        self.path, self._settings, self._flip_current = path, settings, flip_current
+        reading = _Reading(path, settings)
+        self.has_dates = reading.has_dates
+        times = (reading.times(rows) for rows in reading.table.rows(quiet=True, most=SAMPLE_ROWS))
+        if (first := next((time_s for time_s in times if np.isfinite(time_s).any()), None)) is None:
+            raise InputError(f"{path}: the table has a header but no rows with a time. Export it again")
+        self.first_s = float(np.nanmin(first))
+
+    def samples(self, shift_s: float = 0.0, *, with_lines: bool = False) -> Iterator[Samples]:
+        """The rows in time order, `shift_s` later. Values that no pack can show, such as sentinels, become missing."""
+        reading = _Reading(self.path, self._settings)
+        if not with_lines:
+            reading.table.layout.report()
+        for block in in_order(self.path, reading.blocks(), dated=self.has_dates):
+            *signals, discharging = np.array(block[:, TIME + 1 :].T)
+            columns = dict(zip(reading.signals, signals, strict=True))
+            if reading.is_unsigned:
+                columns["current_a"] = np.where(discharging, 0.0 - columns["current_a"], columns["current_a"])
+            elif self._flip_current:
+                columns["current_a"] = 0.0 - columns["current_a"]
+            yield Samples(block[:, TIME] + shift_s, columns | ({"line": block[:, LINE]} if with_lines else {}))
 
 
-def read_telemetry(path: Path) -> Iterator[Samples]:
-    """The rows of a table. Values that no pack can show, such as sentinels, become missing."""
-    last_s = -math.inf
-    impossible: Counter[str] = Counter()
-    for rows in read_table(path, REQUIRED, [name for name in POSSIBLE if name not in REQUIRED]):
-        time_s = rows.times("timestamp")
-        if len(backwards := np.flatnonzero(np.diff(time_s, prepend=last_s) < 0)):
-            rows.fail(int(backwards[0]), "the timestamp is earlier than the one before. Sort the rows, oldest first")
-        last_s = time_s[-1]
-        columns = {}
-        for name in POSSIBLE.keys() & rows.cells.keys():
-            given = rows.numbers(name)
-            columns[name] = possible(name, given)
-            impossible[name] += int(np.isnan(columns[name]).sum() - np.isnan(given).sum())
-        yield Samples(time_s, columns)
-    for name, count in sorted((+impossible).items()):
-        log.warning("%s: %d values of %s lie outside %g to %g and count as missing", path, count, name, *POSSIBLE[name])
+class _Reading:
+    """One pass over a table. `signals` has each signal's column."""
+
+    def __init__(self, path: Path, settings: TableSettings) -> None:
+        self._path, self._settings = path, settings
+        self.table = OpenTable(path, REQUIRED, _OPTIONAL, settings)
+        columns = self.table.layout.columns
+        self.signals = {name: name for name in POSSIBLE if name in columns}
+        if "temperature_c" in columns:
+            self.signals.setdefault("temp_max_c", "temperature_c")
+        title = self.table.layout.titles[columns["current_a"].place]
+        if "discharge current" in columns and "charg" in title.lower() and "current_a" not in settings.columns:
+            raise InputError(f"{path}: {title!r} is only the charging half of the current. Add a column with both")
+        self._clock = "timestamp" if "timestamp" in columns else "time_s"
+        self.has_dates = self.table.clock(self._clock).dated
+        self._has_both = "time_s" in columns and self._clock != "time_s" and self.has_dates
+        self._has_both = self._has_both and self.table.clock("time_s").has_unit and not self.table.clock("time_s").dated
+        self._start_s = math.nan
+        self._known: Counter[str] = Counter()
+        self._impossible: Counter[str] = Counter()
+        self._strays: dict[str, set[float]] = {name: set() for name in REQUIRED[1:]}
+        self.is_unsigned = False
+
+    def times(self, rows: Rows) -> Floats:
+        """A cycler's count of seconds is finer than its dates and knows no daylight saving, but stops in a pause."""
+        time_s = rows.times(self._clock, required=False)
+        if self._has_both:
+            for row, elapsed_s in enumerate(rows.times("time_s", required=False).tolist()):
+                if not math.isnan(start_s := time_s[row] - elapsed_s):
+                    apart_s = abs(start_s - self._start_s)
+                    if not (apart_s <= _AGREE_S or abs(apart_s - 3600) <= _AGREE_S):
+                        self._start_s = start_s
+                    time_s[row] = self._start_s + elapsed_s
+        return time_s
+
+    def blocks(self) -> Iterator[Floats]:
+        """Rows of the line, the time, the signals, and whether the row says that it is of a discharge."""
+        owner, count, timeless, has_negative = OneOwner(), 0, 0, False
+        for rows in self.table.rows():
+            owner.check(rows)
+            signals = {name: self._signal(rows, name, column) for name, column in self.signals.items()}
+            kinds = {kind: bool(_DISCHARGE.fullmatch(kind.strip())) for kind in set(rows.cells.get("step kind", ()))}
+            discharging = np.array([kinds[kind] for kind in rows.cells["step kind"]] if kinds else [False])
+            has_negative |= bool((signals["current_a"] < 0).any())
+            self.is_unsigned = not has_negative and bool(
+                self.is_unsigned or (discharging & (signals["current_a"] > 0)).any()
+            )
+            block = np.column_stack(np.broadcast_arrays(rows.lines, self.times(rows), *signals.values(), discharging))
+            has_time = np.isfinite(block[:, TIME])
+            count, timeless = count + len(block), timeless + int((~has_time).sum())
+            yield block[has_time]
+        if timeless > count / 2:
+            raise InputError(f"{self._path}: {timeless} of {count} rows have no date or no time. Fill them in")
+        if timeless:
+            log.warning("%s: %d rows have no time, and are left out", self._path, timeless)
+        if self.is_unsigned:
+            log.warning("%s: the current has no sign, so it takes that of each row's state", self._path)
+        self._judge_values()
+
+    def _signal(self, rows: Rows, name: str, column: str) -> Floats:
+        given = rows.numbers(column)
+        values = possible(name, given)
+        impossible = given[np.isnan(values) & ~np.isnan(given)]
+        self._known[name] += int(np.isfinite(values).sum())
+        self._impossible[name] += len(impossible)
+        if name in self._strays and len(self._strays[name]) < 10:
+            self._strays[name].update(np.unique(impossible[np.abs(impossible) > 1])[:10].tolist())
+        return values
+
+    def _judge_values(self) -> None:
+        """A sentinel is one value. Many different impossible ones are in another unit, and so are all the rest."""
+        for name, strays in self._strays.items():
+            milli = f"m{name[-1].upper()}"
+            fix = self._settings.fix(f"its unit, like --unit {name}={milli}", "export it in volts and amperes")
+            if not self._known[name]:
+                raise InputError(f"{self._path}: no row has a possible {name}. {fix}")
+            if len(strays) >= 10 and self._impossible[name] > self._known[name] / 10:
+                raise InputError(f"{self._path}: {name} is often impossible, like {max(strays, key=abs):g}. {fix}")
+        for name, count in sorted((+self._impossible).items()):
+            text = "%s: %d values of %s lie outside %g to %g and count as missing"
+            log.warning(text, self._path, count, name, *POSSIBLE[name])
 
 
 def telemetry_lines(samples: Samples, columns: Sequence[str], *, with_time: bool) -> Iterator[str]:

@@ -1,40 +1,92 @@
-"""Lines of a user's text file, plain or gzipped."""
+"""The bytes or the lines of a user's file, plain or gzipped."""
 
 import codecs
 import gzip
 import io
 import logging
+import re
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from soh_gateway.core.errors import InputError
 
 LONGEST_LINE = 65_536
+MOST_RATIO, FREE_BYTES = 500, 4_000_000  # measurements pack to a tenth or so, and only padding to a 500th
 
 log = logging.getLogger(__name__)
 
 
-def read_lines(path: Path, *, quiet: bool = False) -> Iterator[str]:
-    """The lines, each with its "\\n" unless the file ends without one. A cut-off gzip gives what it holds."""
+def unpacks_too_far(unpacked: int, packed: int) -> bool:
+    """Whether so few bytes have given more than any recording would."""
+    return unpacked > FREE_BYTES + MOST_RATIO * packed
+
+
+class _Unpacked(io.RawIOBase):
+    """A gzip file's content. One that is cut off gives what it holds."""
+
+    def __init__(self, path: Path, file: io.BufferedReader, quiet: bool) -> None:
+        self._path, self._file, self._quiet = path, file, quiet
+        self._gzip = gzip.GzipFile(fileobj=file)
+        self._size = 0
+        self.is_cut = False
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            size = self._gzip.readinto1(buffer)
+        except EOFError:
+            if not self._quiet and not self.is_cut:
+                log.warning("%s: the gzip file is cut short; what it holds was read", self._path)
+            self.is_cut = True
+            return 0
+        self._size += size
+        if unpacks_too_far(self._size, self._file.tell()):
+            raise InputError(f"{self._path}: it unpacks to over {MOST_RATIO} times its size. Unpack it, if it is data")
+        return size
+
+
+@contextmanager
+def open_bytes(path: Path, *, quiet: bool = False) -> Iterator[io.BufferedReader]:
+    """The file's content. Whatever keeps it from being read is an InputError."""
     try:
         with path.open("rb") as file:
             if not file.seekable():
                 raise InputError(f"{path}: a pipe cannot be read twice. Save its content to a file first")
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            start = stream.peek(4)
-            if start.startswith(b"PK\x03\x04"):
-                raise InputError(f"{path}: this is a workbook or a zip archive. Save or unpack it as text (CSV)")
-            is_utf16 = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            text = io.TextIOWrapper(stream, "utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-            while line := text.readline(LONGEST_LINE):
-                if len(line) == LONGEST_LINE:
-                    raise InputError(f"{path}: a line has over {LONGEST_LINE} characters. Is it a text file?")
-                yield line
-    except EOFError:
-        if not quiet:
-            log.warning("%s: the gzip file is cut short; what it holds was read", path)
+            is_packed = file.peek(2)[:2] == b"\x1f\x8b"
+            yield io.BufferedReader(_Unpacked(path, file, quiet), 1 << 16) if is_packed else file
     except (gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{path}: the gzip file is damaged ({error}). Copy it again") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path and its permissions") from None
+
+
+def _unicode_encoding(start: bytes) -> str | None:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if re.match(rb"(?:[\t-~]\0){4}|(?:\0[\t-~]){4}", start):
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else None
+
+
+def read_lines(path: Path, *, quiet: bool = False, encoding: str | None = None) -> Iterator[str]:
+    """The lines, each with its "\\n" unless the file ends without one. A cut-off gzip gives its whole lines.
+
+    `encoding`, by default UTF-8, is that of a file whose first bytes show none.
+    """
+    with open_bytes(path, quiet=quiet) as stream:
+        start = stream.peek(8)
+        if start.startswith(b"PK\x03\x04"):
+            raise InputError(f"{path}: this is a workbook or a zip archive. Save or unpack it as text")
+        text = io.TextIOWrapper(stream, _unicode_encoding(start) or encoding or "utf-8", errors="replace")
+        while line := text.readline(LONGEST_LINE):
+            if len(line) == LONGEST_LINE:
+                raise InputError(f"{path}: a line has over {LONGEST_LINE} characters. Is it a text file?")
+            if line[-1] == "\n" or not (isinstance(stream.raw, _Unpacked) and stream.raw.is_cut):
+                yield line

@@ -1,0 +1,110 @@
+"""Puts a table's rows in time order, each once. A table that is in order already is never held in memory."""
+
+import logging
+import math
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.samples import Bools, Floats
+
+LINE, TIME = 0, 1  # the first two columns of a block
+BLOCK_ROWS = 20_000
+_IN_MEMORY_BYTES = 8_000_000
+_COARSEST_S = 120
+_INTERLEAVED_ROWS = 10
+
+log = logging.getLogger(__name__)
+
+
+def in_order(path: Path, blocks: Iterable[Floats], *, dated: bool) -> Iterator[Floats]:
+    """All blocks are taken before any is given, since the last row may be the oldest."""
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as spool:
+        last_s, width, is_sorted = -math.inf, 0, True
+        for block in filter(len, blocks):
+            is_sorted &= bool((np.diff(block[:, TIME], prepend=last_s) >= 0).all())
+            last_s, width = block[-1, TIME], block.shape[1]
+            spool.write(block.tobytes())
+
+        def stored(rows: int) -> Iterator[Floats]:
+            spool.seek(0)
+            while data := spool.read(rows * width * 8 if rows else -1):
+                yield np.frombuffer(data).reshape(-1, width)
+
+        if is_sorted:
+            _check_resolution(path, _without_repeats(stored(BLOCK_ROWS)))
+            yield from _without_repeats(stored(BLOCK_ROWS))
+        else:
+            table = _sorted(path, next(stored(0)), dated=dated)
+            _check_resolution(path, [table])
+            yield from np.split(table, range(BLOCK_ROWS, len(table), BLOCK_ROWS))
+
+
+def _same(one: Floats, other: Floats) -> Bools:
+    same: Bools = np.all(((one == other) | np.isnan(one) & np.isnan(other))[:, TIME:], axis=1)
+    return same
+
+
+def _without_repeats(blocks: Iterable[Floats]) -> Iterator[Floats]:
+    last = None
+    for block in blocks:
+        before = np.vstack([np.full_like(block[:1], np.nan) if last is None else last, block[:-1]])
+        is_repeat = block[:, TIME] == before[:, TIME]
+        is_repeat[is_repeat] = _same(block[is_repeat], before[is_repeat])
+        last = block[-1:]
+        if not is_repeat.all():
+            yield block[~is_repeat] if is_repeat.any() else block
+
+
+def _sorted(path: Path, table: Floats, *, dated: bool) -> Floats:
+    by_value = np.lexsort(table[:, TIME:].T)
+    table = table[np.sort(by_value[np.r_[True, ~_same(table[by_value[1:]], table[by_value[:-1]])]])]
+    step_s = np.diff(table[:, TIME])
+    if not (step_s < 0).any():
+        return table
+    line = table[np.argmax(step_s < 0) + 1, LINE]
+    if not dated:
+        raise InputError(
+            f"{path}: line {line:.0f}: time_s goes back. It must run on through the whole table: "
+            "export the date or the test's time, not the step's, with the oldest row first"
+        )
+    if (step_s < 0).sum() > (step_s > 0).sum():
+        table = table[::-1]
+    order = np.argsort(table[:, TIME], kind="stable")
+    if len(rows := _interleaved(order)) >= _INTERLEAVED_ROWS:
+        raise InputError(
+            f"{path}: the rows around lines {table[rows[0], LINE]:.0f} and {table[rows[-1], LINE]:.0f} cover the "
+            "same time with other values. If the clock was put back for winter, give --timezone; "
+            "if they are of two batteries, split the table"
+        )
+    log.warning("%s: the rows were sorted by time; the first out of order is line %.0f", path, line)
+    return table[order]
+
+
+def _interleaved(order: NDArray[np.intp]) -> NDArray[np.intp]:
+    """The rows of runs that lie far apart in the file, and that sorting would zip together."""
+    rank = np.argsort(order)
+    is_parted = np.r_[(np.diff(rank) > 1) & (np.diff(rank) < 9), False]
+    rows = np.flatnonzero(is_parted)
+    intruders = order[rank[rows] + 1]
+    return np.extract(is_parted[intruders] & (np.abs(intruders - rows) > 4), rows)
+
+
+def _check_resolution(path: Path, blocks: Iterable[Floats]) -> None:
+    """Of rows with one time only the first is counted, which does no harm while times are close together."""
+    rows, shared, finest_s = 0, 0, math.inf
+    for block in blocks:
+        step_s = np.diff(block[:, TIME])
+        rows, shared = rows + len(block), shared + int((step_s == 0).sum())
+        finest_s = min(finest_s, step_s[step_s > 0].min(initial=math.inf))
+    if shared >= rows / 2 and shared > 2 and finest_s > _COARSEST_S:
+        raise InputError(
+            f"{path}: {shared} of {rows} rows have the time of the row before. Export the times with their seconds; "
+            "if the time of day is a column of its own, give --column timestamp=DATE+TIME"
+        )
+    if shared > rows / 10:
+        log.warning("%s: %d of %d rows have the time of the row before, and add no charge", path, shared, rows)

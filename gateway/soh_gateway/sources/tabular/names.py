@@ -1,0 +1,128 @@
+"""What people, fleet platforms and cyclers call each column."""
+
+import functools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from soh_gateway.sources.tabular.units import plain, scale_of, squash, units_of
+
+TIMES = ("timestamp", "time")
+UNKNOWN_UNIT = 10  # added to the rank
+_LONGEST_TITLE = 80
+
+_PACK = "(?:hv|pack|battery|batterie|batt|bat|akku|total|bms|measured|(?:动力|高压)?电池[包组]?|总){0,3}"
+_CELL, _VOLT, _TEMP = "(?:b?cell|单体)", "(?:voltage|volts?|v|u|电压值?)", "(?:temperature|temperatur|temp|温度值?)"
+_MAX, _MIN = "(?:max|maximum|highest|high|最高)", "(?:min|minimum|lowest|low|最低)"
+
+
+def _any_order(first: str, second: str, third: str) -> str:
+    pairs = ((first, second, third), (second, first, third), (third, first, second))
+    return _PACK + "(?:" + "|".join(f"{a}(?:{b}{c}|{c}{b})" for a, b, c in pairs) + ")"
+
+
+_TIME = (
+    "(?:utc|local)?(?:timestamp|date(?:and)?time|zeitstempel|datumzeit|horodatage|(?:unix|epoch)(?:time(?:stamp)?)?"
+    "|(?:record|dpt|absolute|real|system|sample|log|collect|collection)time|数据(?:采集)?时间|(?:采集|绝对|系统)时间)"
+    "(?:utc|local)?",
+    "(?:utc|local|test|measurement|calibration)?date(?:utc)?|(?:utc|local)?time(?:utc|local|ofday)?|ts|day|datum"
+    "|(?:uhr)?zeit|heure|fecha|hora|日期|时间",
+)
+# Patterns for a title without its unit, spaces and punctuation. An earlier one wins over a later one.
+_SYNONYMS = {
+    **dict.fromkeys(TIMES, _TIME),
+    "time_s": ("(?:test|total|prog|program|elapsed)time|elapsed|seconds|总时间|测试时间",),
+    "voltage_v": (
+        f"{_PACK}(?:voltage|volts?|spannung|tension|电压){_PACK}|[uv](?:bat|batt|pack)|ecell",
+        "[uv]|ewe|(?:cell|terminal)voltage",
+    ),
+    "current_a": (
+        f"{_PACK}(?:current|amps|strom|courant|电流){_PACK}|i(?:bat|batt|pack)",
+        "i|cur|curr|(?:charge|charging|cell)current",
+    ),
+    "soc_pct": (f"(?:{_PACK}|bcell)(?:soc|stateofcharge(?:soc)?|ladezustand|(?:剩余电量|荷电状态)(?:soc)?)",),
+    "soc_display_pct": ("display(?:ed)?soc|socdisplay(?:ed)?",),
+    "bms_soh_percent": (f"{_PACK}(?:soh|stateofhealth)",),
+    "cell_max_v": (_any_order(_CELL, _MAX, _VOLT), f"{_CELL}{_MAX}|{_MAX}{_CELL}"),
+    "cell_min_v": (_any_order(_CELL, _MIN, _VOLT), f"{_CELL}{_MIN}|{_MIN}{_CELL}"),
+    "temp_max_c": (_any_order(_CELL, _MAX, _TEMP), f"{_PACK}(?:{_MAX}{_PACK}{_TEMP}|{_TEMP}{_MAX}|tmax)"),
+    "temp_min_c": (_any_order(_CELL, _MIN, _TEMP), f"{_PACK}(?:{_MIN}{_PACK}{_TEMP}|{_TEMP}{_MIN}|tmin)"),
+    "temperature_c": (
+        f"{_PACK}{_CELL}?{_TEMP}{_PACK}",
+        f"(?:aux|log|surface)?{_TEMP}t?0*1?|t1",
+    ),
+    "odometer_km": ("odometer|odo|(?:total)?mileage|(?:vhc)?totalmile|kilometerstand|累[计积](?:行驶)?里程",),
+    "capacity_ah": ("(?:measured|tested|discharge|actual)?capacity|kapazität|capacité|容量",),
+    # No signals, but they bear on how the others are read.
+    "step kind": ("state|md|status|steptype|command|工步类型|状态", "mode"),
+    "whose rows": ("vin|(?:vehicle|battery|pack|device)(?:id|name)|vehicle|车架号",),
+    "discharge current": (f"{_PACK}(?:discharge|discharging)current",),
+}  # fmt: skip
+_PATTERNS = {name: [re.compile(pattern) for pattern in patterns] for name, patterns in _SYNONYMS.items()}
+# Titles that name a column only together with a unit of its kind, like "Battery (V)", "mAmps" or "Time [h]".
+_WITH_UNIT = {
+    "voltage_v": _PACK,
+    "current_a": _PACK,
+    "capacity_ah": "",
+    "bms_remaining_ah": f"{_PACK}(?:remaining(?:capacity|charge)?|capacityremaining)",
+    "time_s": "time|zeit|t|时间",
+}
+_BRACKETS = re.compile(r"(.*?)[(\[{]([^()\[\]]*)[)\]}](.*)", re.DOTALL)
+
+
+class Match(NamedTuple):
+    """How well a title names a column (0 is by the gateway's own name), and the unit that it states."""
+
+    rank: int
+    unit: str
+
+
+def stated_unit(name: str, title: str) -> str:
+    """The unit in a title that the user has mapped to a column."""
+    if found := match(name, title):
+        return found.unit
+    last_word = re.split(r"[\s_]+", plain(title))[-1]
+    units = [unit for _, unit in _marked(plain(title))] or [last_word] * (squash(last_word) in units_of(name))
+    return "" if not units or units[0].isdecimal() else units[0]
+
+
+@functools.lru_cache(maxsize=4096)
+def match(name: str, title: str) -> Match | None:
+    """None if the title is no name of this column."""
+    if len(title) > _LONGEST_TITLE or not squash(title):
+        return None
+    found = []
+    for stem, unit in _readings(name, plain(title)):
+        is_known = scale_of(name, unit) is not None
+        ranks = [rank for rank, pattern in enumerate(_PATTERNS.get(name, ()), 1) if pattern.fullmatch(stem)]
+        if stem == squash(name):
+            ranks, unit = [0], unit or "s" * (name == "time_s")
+        elif squash(unit) and is_known and name in _WITH_UNIT and re.fullmatch(_WITH_UNIT[name], stem):
+            ranks.append(3)
+        if ranks:
+            is_doubtful = not is_known and name not in (*TIMES, "time_s") and units_of(name)
+            found.append(Match(ranks[0] + (UNKNOWN_UNIT if is_doubtful else 0), unit or "s" * (stem == "seconds")))
+    return min(found, default=None)
+
+
+def _marked(title: str) -> Iterator[tuple[str, str]]:
+    if brackets := _BRACKETS.fullmatch(title):
+        yield squash(brackets[1] + brackets[3]), brackets[2].strip()
+    elif "/" in title:
+        stem, _, unit = title.partition("/")
+        yield squash(stem), unit.strip()
+
+
+def _readings(name: str, title: str) -> Iterator[tuple[str, str]]:
+    """The ways to split a title into a name and a unit."""
+    whole = squash(title)
+    yield whole, ""
+    if marked := list(_marked(title)):
+        yield from marked
+        return
+    last_word = squash(re.split(r"[\s_,.-]+", title)[-1])
+    for unit in units_of(name):
+        stem = whole.removesuffix(unit)
+        if stem != whole and not unit.isdecimal() and (len(stem) > 2 or unit == last_word):
+            yield stem, unit
+            yield stem.removesuffix("in"), unit

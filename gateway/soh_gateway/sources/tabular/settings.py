@@ -1,0 +1,89 @@
+"""What the user says about a table, where its content leaves a doubt."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import timedelta, timezone, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from soh_gateway.core.fields import Table
+from soh_gateway.core.samples import POSSIBLE
+from soh_gateway.sources.tabular.units import scale_of, units_of
+
+KEYS = ("columns", "units", "sheet", "date_order", "year", "timezone", "decimal")
+_COLUMNS = ("timestamp", "time_s", *POSSIBLE, "temperature_c", "time", "capacity_ah")
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])([01]?\d)(?::?([0-5]\d))?")
+# Abbreviations that mean one offset everywhere. CST, IST and BST do not.
+_HOURS = {
+    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3,
+    "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "est": -5, "edt": -4, "mdt": -6, "pdt": -7,
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class TableSettings:
+    """`columns` and `units` go by the gateway's names. `adjustable` is false where a command has no such options."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    sheet: str | None = None
+    date_order: str | None = None
+    year: int | None = None
+    timezone: tzinfo | None = None
+    decimal: str | None = None
+    adjustable: bool = True
+
+    def fix(self, option: str, otherwise: str) -> str:
+        """The sentence that ends an error: the option that settles it, and what to do to the file instead."""
+        return f"Give {option}, or {otherwise}" if self.adjustable else otherwise[0].upper() + otherwise[1:]
+
+
+def fixed_zone(text: str) -> tzinfo | None:
+    """The zone that "+08:00", "UTC+8" or "CET" means."""
+    text = text.strip().lower()
+    if found := _OFFSET.fullmatch(text):
+        return timezone(timedelta(hours=int(found[2]), minutes=int(found[3] or 0)) * int(f"{found[1]}1"))
+    return timezone(timedelta(hours=_HOURS[text])) if text in _HOURS else None
+
+
+def named_zone(text: str) -> tzinfo | None:
+    """Also "Europe/Berlin", with its daylight saving."""
+    try:
+        return ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        return fixed_zone(text)
+
+
+def read_settings(values: Mapping[str, Any], place: str, over: TableSettings | None = None) -> TableSettings:
+    """A `[battery.table]`, or options with the same keys. They override those of `over`."""
+    table, over = Table(values, place, KEYS), over or TableSettings()
+    columns, units = (_by_column(table, key) for key in ("columns", "units"))
+    for name, unit in units.items():
+        if scale_of(name, unit) is None:
+            table.fail(f"{name} cannot be in {unit!r}. Its units: {', '.join(units_of(name)) or 'none'}")
+    order, decimal, zone = (table.optional(key, str) for key in ("date_order", "decimal", "timezone"))
+    if order not in (None, "dmy", "mdy", "ymd"):
+        table.fail(f"date_order is {order!r}, but must be dmy, mdy or ymd")
+    if decimal not in (None, "point", "comma"):
+        table.fail(f"decimal is {decimal!r}, but must be point or comma")
+    if zone is not None and not named_zone(zone):
+        table.fail(f"the timezone {zone!r} is unknown. Write it like Europe/Berlin or UTC+08:00")
+    if (year := table.optional("year", int)) is not None and not 1970 <= year < 2200:
+        table.fail(f"year is {year}, but must lie between 1970 and 2199")
+    return replace(
+        over,
+        columns={**over.columns, **columns},
+        units={**over.units, **units},
+        sheet=table.optional("sheet", str) or over.sheet,
+        date_order=order or over.date_order,
+        year=year or over.year,
+        timezone=named_zone(zone) if zone else over.timezone,
+        decimal=decimal or over.decimal,
+    )
+
+
+def _by_column(table: Table, key: str) -> dict[str, str]:
+    values = table.optional(key, dict) or {}
+    inner = Table(values, f"{table.place}: {key}", _COLUMNS)
+    return {name: inner.required(name, str) for name in values}
