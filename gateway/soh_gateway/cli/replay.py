@@ -86,10 +86,10 @@ def _run(options: Namespace) -> None:
         config = _settings(options, state_dir)
         (entry,) = config.batteries
         recording = open_recording(options.files, entry, options)
-        if timeless := [file.path for file in recording.logs if not file.has_clock]:
+        if timeless := [file for file in recording.logs if not file.has_clock]:
             raise InputError(
-                f"{timeless[0]}: the time stamps stand still or are in another unit, so ampere-hours cannot be "
-                "counted. 'decode' can still read it; for replay, record it again with a clock"
+                f"{timeless[0].path}: {timeless[0].clock_fault}, so ampere-hours cannot be counted. "
+                "'decode' can still read it; for replay, record it again with a clock"
             )
         tables = table_settings(options, entry)
         calibrations = read_calibrations(options.calibrations, entry.battery, tables) if options.calibrations else []

@@ -12,7 +12,7 @@ from soh_gateway.sources.tabular.grid import Dated, Grid, Line
 from soh_gateway.sources.tabular.numbers import is_missing
 from soh_gateway.sources.tabular.units import units_of
 
-BLOCK_CELLS = 180_000
+BLOCK_CELLS = 40_000
 _TOTAL = re.compile(
     r"(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|mittelwert|min(?:imum)?|max(?:imum)?|count"
     r"|合计|总计|平均值?",
