@@ -5,7 +5,8 @@ import sys
 import numpy as np
 
 from soh_gateway import Battery, Estimate, Health, Plugins, find_charges
-from soh_gateway.core.fold import Checkpoint, Fold
+from soh_gateway.core.checkpoint import Checkpoint
+from soh_gateway.core.fold import Fold
 from soh_gateway.plugins.guard import Guard
 from soh_gateway.plugins.methods import GuardedMethods
 from soh_gateway.simulation.solar import SolarBank

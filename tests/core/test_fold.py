@@ -4,7 +4,8 @@ from dataclasses import asdict
 import pytest
 
 from soh_gateway import Calibration, Declined, Estimate, Plugins
-from soh_gateway.core.fold import Checkpoint, Fold
+from soh_gateway.core.checkpoint import Checkpoint
+from soh_gateway.core.fold import Fold
 from soh_gateway.core.times import DAY_S
 from support.packs import BATTERY, START_S, daily_charges, detect
 

@@ -60,6 +60,17 @@ def test_a_soc_that_is_corrected_at_rest_proves_nothing():
     assert settings(rows.with_columns(soc_pct=np.linspace(40, 52, len(rows)).round())) == []
 
 
+def test_a_current_that_settles_while_the_voltage_climbs_proves_nothing():
+    rows = drive_cycle((200, lambda count: np.linspace(300, 100, count)), step_s=10)
+    assert settings(rows.with_columns(voltage_v=np.linspace(320, 360, 20), soc_pct=np.full(20, np.nan))) == []
+
+
+def test_milliamperes_show_within_seconds_but_a_simulation_that_is_sped_up_is_no_mistake():
+    rows = drive_cycle((10, 15_000))
+    assert settings(rows) == []
+    assert settings(rows.with_columns(soc_pct=np.full(10, 40.0))) == ["current_a"]
+
+
 def test_an_empty_packs_soc_is_no_fraction():
     rows = drive_cycle((60, 0))
     assert settings(rows.with_columns(soc_pct=np.full(60, 0.5), voltage_v=np.full(60, 96 * 3.3))) == []

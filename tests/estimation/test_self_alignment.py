@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from soh_gateway import Battery, Calibration, Estimate, Plugins, find_charges
-from soh_gateway.core.fold import Checkpoint, Fold
+from soh_gateway.core.checkpoint import Checkpoint
+from soh_gateway.core.fold import Fold
 from soh_gateway.core.times import DAY_S
 from soh_gateway.plugins.guard import Guard
 from soh_gateway.plugins.methods import GuardedMethods

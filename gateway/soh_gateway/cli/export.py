@@ -28,9 +28,8 @@ def _configure(parser: ArgumentParser) -> None:
 
 def _run(options: Namespace) -> None:
     from soh_gateway.core.fold import PAIRING_S
-    from soh_gateway.datasets.calibrated import label_history
+    from soh_gateway.datasets.calibrated import label_packs
     from soh_gateway.datasets.writer import check_name, write_dataset
-    from soh_gateway.store.history import History
     from soh_gateway.store.snapshot import gateway_id, open_snapshot, rated_batteries
 
     within_s = options.within_days * DAY_S if options.within_days else PAIRING_S
@@ -51,8 +50,9 @@ def _run(options: Namespace) -> None:
         gateway = options.gateway or (config.gateway if config else gateway_id(db)) or "gateway"
         check_name(gateway, "Choose another with --gateway")
         lives = {
-            f"{gateway}.{name}": label_history(History(db, name), battery, within_s)
+            f"{gateway}.{name}{suffix}": life
             for name, battery in batteries.items()
+            for suffix, life in label_packs(db, battery, within_s).items()
         }
         written = write_dataset(options.dataset, _one_type(batteries, gateway), credit_of(options), lives)
     conclude(options.dataset, written, "A label is a measured capacity near a charge: enter one with 'calibrate'")

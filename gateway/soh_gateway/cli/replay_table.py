@@ -30,7 +30,8 @@ class ReplayTable:
         elif message.topic.endswith("/health"):
             self._print_row(message.payload)
         elif message.topic.endswith("/alert"):
-            print(f"{message.payload['time']}  alert: {message.payload['message']}", flush=True)
+            if message.payload["kind"] != "setup_mistake":  # that is a warning on standard error
+                print(f"{message.payload['time']}  alert: {message.payload['message']}", flush=True)
         elif "request" in message.payload:
             self._open_request = message.payload
 

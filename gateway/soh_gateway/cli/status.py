@@ -37,18 +37,32 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
     yield f"  backlog   {status['backlog']} messages"
     for battery in status["batteries"]:
         yield f"battery {battery['battery']}"
+        if identity := battery["identity"]:
+            yield f"  identity  {', '.join(f'{key} {text}' for key, text in sorted(identity.items()))}"
+        yield from (f"  MISTAKE   {finding['message']}" for finding in battery["findings"])
         if bus := battery["bus"]:
             age_s = bus["last_frame_age_s"]
             heard = "no frame of the protocol yet" if age_s is None else f"last frame {age_s:.0f} s ago"
             dropped = f", {bus['dropped_frames']} frames dropped" if bus["dropped_frames"] else ""
             yield f"  bus       {bus['name']}: {bus['state']} ({bus['error'] or heard}{dropped})"
         yield f"  charge    {_describe_charge(battery['charge'])}; {battery['charges']} recorded"
+        if battery["charges_not_seen"]:
+            yield f"            {battery['charges_not_seen']} came while the gateway heard nothing"
         health = battery["health"]
         as_of = f", as of {battery['health_time'][:10]}" if battery["health_time"] else ""
         yield f"  health    {describe_health(health) if health else 'SOH unknown'}{as_of}"
         yield f"            {health['basis']['text'] if health else 'No charge or calibration yet.'}"
+        if health and health["online_percent"] not in (None, 100):
+            yield f"  bank      {health['online_percent']:g} % is online, rated {health['nominal_ah']:g} Ah"
+        yield from (f"  replaced  {_describe_pack(pack)}" for pack in battery["earlier_packs"])
         requests = [f"{request['request']} ({request['reason']})" for request in battery["requests"]]
         yield f"  requests  {', '.join(requests) or 'none'}"
+
+
+def _describe_pack(pack: Mapping[str, Any]) -> str:
+    capacity = "" if pack["capacity_ah"] is None else f", at {pack['capacity_ah']:.4g} Ah"
+    names = f" ({', '.join(pack['replacements'])})" if pack["replacements"] else ""
+    return f"pack {pack['pack']} on {pack['until']}{capacity}: {pack['cause']}{names}"
 
 
 def _describe_charge(charge: Mapping[str, Any] | None) -> str:

@@ -10,7 +10,7 @@ from soh_gateway.core.interfaces import SocScale
 from soh_gateway.core.meter import GAP_S
 from soh_gateway.core.samples import Samples
 
-INTERPOLATED, COUNTED = 1.0, 2.0  # values of the `gap` column; 0 is a step that was observed
+INTERPOLATED, COUNTED, UNSEEN = 1.0, 2.0, 3.0  # values of the `gap` column; 0 is a step that was observed
 EDGE_S = 60  # how long the step from rest to charging may be and still be interpolated
 
 
@@ -20,6 +20,7 @@ class Charge:
 
     Beside the signals, `samples` has `charge_ah` (net, from 0 at row `first`) and `gap`, which marks the
     step into a row: 0 observed, 1 a gap bridged by interpolation, 2 one bridged by the BMS's counter.
+    A charge that only the counter saw has two rows without a voltage, and 3 for the step between them.
     `count_ah` and `observed_s` run on from charge to charge of one source: its net charge, and for how long
     that was counted without a break. A stored charge may lack these two.
     """

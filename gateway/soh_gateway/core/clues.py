@@ -1,5 +1,7 @@
 """What a stretch of samples says of its own current, whatever the settings claim."""
 
+from functools import cached_property
+
 import numpy as np
 
 from soh_gateway.core.samples import Floats, Samples
@@ -23,6 +25,7 @@ class Clues:
         mean_rate = (self.rate + np.roll(self.rate, 1)) / 2
         self._count = np.cumsum(np.where(self._step_s > LONGEST_STEP_S, 0, mean_rate * self._step_s / 3600))
 
+    @cached_property
     def capacities(self) -> tuple[Floats, Floats]:
         """From each whole point of SOC to the next: the capacity shown, over the nominal one, and SOC's change."""
         read = np.flatnonzero(np.isfinite(self.rows["soc_pct"]))
@@ -41,9 +44,12 @@ class Clues:
         volts = self.rows["voltage_v"]
         rate, share = np.diff(self.rate), np.diff(volts) / volts[1:].clip(0.1)
         is_clear = (self._step_s[1:] <= QUICK_S) & (np.abs(rate) >= STEP_C) & (np.abs(share) >= STEP_SHARE)
-        answers: Floats = np.sign(rate * share)[is_clear]
+        # A current that only settles, while the voltage only climbs, proves nothing.
+        is_both_ways = min(np.sum(share[is_clear] > 0), np.sum(share[is_clear] < 0)) >= 2
+        answers: Floats = np.sign(rate * share)[is_clear & is_both_ways]
         return answers
 
+    @cached_property
     def runs(self) -> tuple[Floats, Floats]:
         """For each run of current one way: its charge over the nominal capacity, and the voltage's answer.
 

@@ -3,13 +3,14 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 from soh_gateway.core import probation, suspicion
 from soh_gateway.core.alerts import Alert, charge_alerts, health_alerts
 from soh_gateway.core.charge import Charge
+from soh_gateway.core.checkpoint import Checkpoint
 from soh_gateway.core.interfaces import State
+from soh_gateway.core.packs import Replacement, replaced_alert
 from soh_gateway.core.reference import as_reference
 from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Evidence, Health
@@ -19,6 +20,9 @@ REFERENCES_APART_S = 60 * DAY_S  # a reference charge adds nothing sooner after 
 SAME_TEST_S, RIVAL_TEST_S = DAY_S, 7 * DAY_S
 SURPRISE_POINTS = 3.0  # beyond the interval
 NO_EVIDENCE = Declined("none", "No charge or calibration has been recorded yet.")
+NEW_PACK = Declined("none", "The pack was replaced, and the new one has had no charge or calibration yet.")
+UNUSABLE = SPOILED, STRADDLES = "setup_mistake", "pack_replaced"  # why every estimator declines a charge
+RISEN = "every estimate has risen by more than a pack can recover"
 
 
 class Methods(Protocol):
@@ -35,24 +39,6 @@ class Methods(Protocol):
     def track(self, evidence: Evidence, state: State) -> Health | Declined: ...
 
 
-@dataclass
-class Checkpoint:
-    """Where the fold stands. It is JSON, and can be thrown away and worked out again."""
-
-    time_s: float | None = None
-    tracker: State = field(default_factory=dict)
-    estimators: dict[str, State] = field(default_factory=dict)
-    recent_charges: list[tuple[str, float]] = field(default_factory=list)  # session and end, for pairing
-    # By estimator: the last calibration, until when a later charge is its nearest, and the state before it.
-    pairings: dict[str, dict[str, Any]] = field(default_factory=dict)
-    calibrated_s: float | None = None  # by a test or a reference charge
-    last_test: list[float] | None = None  # its time, SOH and standard deviation
-    doubts: dict[str, float] = field(default_factory=dict)  # reasons for a test, and when each arose
-    suspicion: State = field(default_factory=dict)
-    alerts: State = field(default_factory=dict)
-    probation: State = field(default_factory=dict)
-
-
 class Fold:
     """Steps a checkpoint forward. `load` gives the charge of a session. `alerts` are the last step's."""
 
@@ -66,11 +52,18 @@ class Fold:
 
     def add_charge(self, session: str, charge: Charge) -> Mapping[str, Estimate | Declined]:
         """What each estimator makes of the next charge."""
+        self.alerts = []
+        if unusable := self._unusable(charge):
+            self._track(Evidence(charge.end_s))
+            if isinstance(self.health, Declined) and unusable.code == SPOILED:
+                self.health = Declined("none", f"There is no figure, since {unusable.reason}.")
+            return dict.fromkeys(self._methods.estimators, unusable)
         answers, estimates = self._ask(charge)
-        if suspicion.has_risen(estimates, self.checkpoint.suspicion):  # nothing learnt of the old pack holds
-            self.checkpoint = Checkpoint(doubts={"battery_changed": charge.end_s})
+        if suspicion.has_risen(estimates, self.checkpoint.suspicion):
+            self._start_afresh(Replacement("", charge.start_s, RISEN), doubted_s=charge.end_s)
             answers, estimates = self._ask(charge)
         at = self.checkpoint
+        at.has_evidence = True
         if (history := probation.without_retracted(answers, at.probation)) is not None:
             at.tracker, at.alerts = {}, {}
             for evidence in history:
@@ -81,12 +74,47 @@ class Fold:
             at.doubts.pop("estimators_disagree", None)
         at.recent_charges = [past for past in at.recent_charges if charge.end_s - past[1] <= PAIRING_S]
         at.recent_charges.append((session, charge.end_s))
-        self.alerts = list(charge_alerts(charge, self._battery, at.alerts))
+        self.alerts += charge_alerts(charge, self._battery, at.alerts)
         self._track(Evidence(charge.end_s, estimates))
         is_wanted = at.doubts or at.calibrated_s is None or charge.end_s - at.calibrated_s >= REFERENCES_APART_S
         if is_wanted and (reference := as_reference(session, charge, self._battery)):
             self._calibrate(reference)
         return answers
+
+    def _unusable(self, charge: Charge) -> Declined | None:
+        at = self.checkpoint
+        if (since_s := at.pack_at(math.inf)[1]) is not None and charge.start_s < since_s:
+            return Declined(STRADDLES, "the pack was replaced after this charge began")
+        reason, is_from_start = suspicion.spoiled_current(charge, self._battery, at.current)
+        if is_from_start and at.calibrated_s is None and not at.probation.get("is_over"):
+            self.checkpoint = Checkpoint(doubts=at.doubts, current=at.current, earlier_packs=at.earlier_packs)
+        return Declined(SPOILED, reason) if reason else None
+
+    def add_replacement(self, replacement: Replacement) -> None:
+        """Begins the next pack's history."""
+        self.alerts = []
+        self._start_afresh(replacement, doubted_s=replacement.time_s)
+        self.checkpoint.time_s, self.health = replacement.time_s, NEW_PACK
+
+    def _start_afresh(self, replacement: Replacement, doubted_s: float) -> None:
+        """Nothing learnt of the old pack holds. Two replacements with nothing measured between them are one."""
+        at = self.checkpoint
+        packs, names = list(at.earlier_packs), [replacement.id] if replacement.id else []
+        if packs and not at.has_evidence:
+            packs[-1] = {**packs[-1], "until_s": replacement.time_s, "replacements": packs[-1]["replacements"] + names}
+        else:
+            last = self._methods.track(Evidence(at.time_s or replacement.time_s), copy.deepcopy(at.tracker))
+            last_ah = round(last.soh_percent / 100 * self._battery.nominal_ah, 3) if isinstance(last, Health) else None
+            packs.append(
+                {
+                    "until_s": replacement.time_s,
+                    "capacity_ah": last_ah,
+                    "cause": replacement.cause,
+                    "replacements": names,
+                }
+            )
+            self.alerts.append(replaced_alert(replacement, len(packs) + 1))
+        self.checkpoint = Checkpoint(doubts={"battery_changed": doubted_s}, earlier_packs=packs)
 
     def _ask(self, charge: Charge) -> tuple[dict[str, Estimate | Declined], dict[str, Estimate]]:
         answers = {}
@@ -99,7 +127,7 @@ class Fold:
         """Takes the next capacity test. One that was entered twice counts once."""
         measured, at, self.alerts = calibration.estimate(self._battery), self.checkpoint, []
         test = [calibration.time_s, measured.soh_percent, measured.sd_points]
-        last, at.last_test = at.last_test, test
+        last, at.last_test, at.has_evidence = at.last_test, test, True
         if last and last[1:] == test[1:] and test[0] - last[0] <= SAME_TEST_S:
             self._track(Evidence(calibration.time_s))
             return

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from soh_gateway.core.charge import Charge
+from soh_gateway.core.charge import UNSEEN, Charge
 from soh_gateway.core.combination import combined_soh
 from soh_gateway.core.planner import Request, procedure
 from soh_gateway.core.times import iso
@@ -52,6 +52,7 @@ def session_fields(session: str, source: str, charge: Charge, answers: Mapping[s
         "charge_ah": round(charge.charge_ah, 4),
         "soc_start_percent": _rounded(soc[0]) if len(soc) else None,
         "soc_end_percent": _rounded(soc[-1]) if len(soc) else None,
+        "seen": not (rows["gap"] == UNSEEN).any(),
         "gaps": int(gaps.sum()),
         "gap_s": _rounded((rows.time_s[1:] - rows.time_s[:-1])[gaps].sum()),
         "soh_percent": _rounded(combined_soh(estimates.values())),
@@ -98,6 +99,20 @@ def _retention(health: Health | Declined, battery: Battery) -> Fields:
     figures = (health.soh_percent, *health.interval_percent)
     retention, *interval = (_rounded(figure * battery.nominal_ah / battery.baseline_ah) for figure in figures)
     return {"retention_percent": retention, "retention_interval_percent": interval}
+
+
+def pack_fields(number: int, since_s: float | None) -> Fields:
+    """Which of a battery's packs a `session` or a `health` is about."""
+    return {"pack": number, "pack_since": None if since_s is None else iso(since_s)}
+
+
+def online_fields(health: Fields, battery: Battery, share: float | None) -> Fields:
+    """A health's capacity and rating, for the share of a bank that is online. None is a pack without modules."""
+    if share is None:
+        return {"online_percent": None}
+    nominal_ah, soh = round(share * battery.nominal_ah, 3), health["soh_percent"]
+    capacity_ah = None if soh is None else round(soh / 100 * nominal_ah, 3)
+    return {"capacity_ah": capacity_ah, "nominal_ah": nominal_ah, "online_percent": _rounded(100 * share)}
 
 
 def context_fields(session: str | None, bms_soh_percent: float | None, pending: Request | None) -> Fields:

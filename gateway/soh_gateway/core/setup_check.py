@@ -8,6 +8,7 @@ import numpy as np
 
 from soh_gateway.core.clues import Clues
 from soh_gateway.core.samples import Bools, Samples
+from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery
 
 MOST = 0.85  # the share of the clues that must agree
@@ -15,7 +16,7 @@ FEW_TICKS, FEW_STEPS, MANY_TICKS = 4, 8, 30
 # Capacities, over the nominal one.
 COUNTING = 0.3  # SOC that moves with less charge than this is being corrected
 IMPOSSIBLE = (0.15, 4.0)
-FAR, NEAR = (0.8, 1.3), (0.85, 1.2)
+FAR, NEAR = (0.8, 1.45), (0.85, 1.3)  # a real BMS that counts slowly was seen to show 1.31
 RATING_TOLERANCE = 0.12
 IMPOSSIBLE_C = 25
 CELL_TOLERANCE = 0.015
@@ -37,8 +38,9 @@ class Finding:
 # By check: what is wrong, or None for a setting that is shown to be right.
 Verdicts: TypeAlias = dict[str, Finding | None]
 _Verdicts: TypeAlias = Iterator[tuple[str, Finding | None]]
-SPOILING = ("sign", "unit")  # no figure can rest on a current that fails these
+SPOILING = ("sign", "unit", "high")  # no figure can be sound if one of these fails
 MAY_BE_FADE = "low"
+PROOF_LASTS_S = 7 * DAY_S
 
 
 def findings(samples: Samples, battery: Battery) -> list[Finding]:
@@ -58,7 +60,7 @@ def _mostly(holds: Bools, fewest: int) -> bool:
 
 
 def _sign(clues: Clues) -> _Verdicts:
-    capacities, run_answers = clues.capacities()[0], clues.runs()[1]
+    capacities, run_answers = clues.capacities[0], clues.runs[1]
     witnesses = (
         ("SOC", capacities[np.abs(capacities) >= COUNTING], FEW_TICKS),
         ("the voltage", clues.voltage_answers(), FEW_STEPS),
@@ -79,24 +81,24 @@ def _sign(clues: Clues) -> _Verdicts:
 
 def _size(clues: Clues, battery: Battery, found: Verdicts) -> _Verdicts:
     """The charge that moves the SOC, against the nominal capacity."""
-    capacities, points = clues.capacities()
+    capacities, points = clues.capacities
     shown, nominal_ah = np.abs(capacities), battery.nominal_ah
     usual = float(np.median(shown)) if len(shown) else np.nan
     is_alike = (shown > usual / 2) & (shown < usual * 2)
-    deepest = np.abs(clues.runs()[0]).max(initial=0)
+    deepest = np.abs(clues.runs[0]).max(initial=0)
     # A SOC that races shows little capacity too, but not the same for long.
     is_tiny = _mostly((shown < IMPOSSIBLE[0]) & is_alike, MANY_TICKS // 2)
     if is_tiny or _mostly(shown > IMPOSSIBLE[1], FEW_TICKS):
         sign = f"charge over SOC gives {usual * nominal_ah:.4g} Ah"
     elif deepest > IMPOSSIBLE[1]:
         sign = f"{deepest * nominal_ah:.4g} Ah flowed one way"
-    elif np.sum(np.abs(clues.rate) > IMPOSSIBLE_C) >= max(3, len(clues.rate) / 10):
-        sign = f"it reaches {np.abs(clues.rate).max() * nominal_ah:.4g} A"
+    elif _is_torrent(clues, deepest):
+        sign = f"it reaches {np.abs(clues.rate).max() * nominal_ah:.4g} A, and SOC does not follow"
     else:
         if _mostly((shown > IMPOSSIBLE[0]) & (shown < IMPOSSIBLE[1]), FEW_TICKS):
             yield "unit", None
         steady = is_alike & (points > 0)  # while driving, sparse samples miss much of the current
-        if points[steady].sum() >= MANY_TICKS and not found.get("rating"):
+        if points[steady].sum() >= MANY_TICKS and IMPOSSIBLE[0] < usual < IMPOSSIBLE[1]:
             yield from _capacity(float(np.average(shown[steady], weights=points[steady])), nominal_ah)
         return
     text = f"the current cannot be in amperes if nominal_ah is {nominal_ah:g}: {sign}. Correct the unit or scale of "
@@ -104,6 +106,13 @@ def _size(clues: Clues, battery: Battery, found: Verdicts) -> _Verdicts:
         "unit",
         Finding("current_a", text + "current_a" + ("" if found.get("rating", 1) is None else ", or nominal_ah")),
     )
+
+
+def _is_torrent(clues: Clues, deepest: float) -> bool:
+    """Whether seconds are enough: the current is beyond any pack's, and SOC shows that it is not just sped up."""
+    soc = clues.rows.known("soc_pct")
+    is_huge = np.sum(np.abs(clues.rate) > IMPOSSIBLE_C) >= max(3, len(clues.rate) / 10)
+    return bool(is_huge and len(soc) and soc.max() > 1.5 and 100 * deepest > IMPOSSIBLE[1] * (np.ptp(soc) + 1))
 
 
 def _capacity(share: float, nominal_ah: float) -> _Verdicts:
@@ -165,7 +174,7 @@ def _fraction(clues: Clues, battery: Battery) -> _Verdicts:
         cell_v = np.fmin(rows["cell_min_v"], rows["voltage_v"] / (battery.cells_in_series or np.nan))
         not_empty_v = LFP_NOT_EMPTY_V if battery.chemistry == "lfp" else NOT_EMPTY_V
         is_filled = _mostly(cell_v[clues.rate <= LIGHT_C / 5] >= not_empty_v, 1)
-        if is_filled or (np.ptp(soc) >= 0.05 and np.abs(clues.runs()[0]).max(initial=0) >= 0.05):
+        if is_filled or (np.ptp(soc) >= 0.05 and np.abs(clues.runs[0]).max(initial=0) >= 0.05):
             text = (
                 f"SOC stays between {soc.min():.3g} and {soc.max():.3g} in a pack that is not empty, so it is a "
                 "fraction. soc_pct must be in percent: give it a scale of 100"

@@ -1,12 +1,14 @@
-"""What the estimates of a battery give cause to doubt: that they agree, and that it is still the same pack."""
+"""What a battery's charges give cause to doubt: their current, that estimates agree, and that it is one pack."""
 
 import math
 from collections.abc import Mapping
 from itertools import combinations
 from statistics import median
 
+from soh_gateway.core.charge import Charge
 from soh_gateway.core.interfaces import State
-from soh_gateway.core.values import Estimate
+from soh_gateway.core.setup_check import PROOF_LASTS_S, SPOILING, verdicts
+from soh_gateway.core.values import Battery, Estimate
 
 PAIRED = 7  # charges over which the difference between two estimators is judged
 APART = 0.065  # as a share of SOH. On sound cars, SOC and voltage were seen to drift apart by under 0.05
@@ -53,3 +55,20 @@ def has_risen(estimates: Mapping[str, Estimate], state: State) -> bool:
             scatter = math.sqrt(estimate.sd_points**2 - estimate.bias_sd_points**2)
             verdicts.append(min(past[SETTLED:]) - median(past[:SETTLED]) > max(RISE_POINTS, 3 * scatter))
     return bool(verdicts) and all(verdicts)
+
+
+def spoiled_current(charge: Charge, battery: Battery, state: State) -> tuple[str | None, bool]:
+    """Why this charge's current cannot be used, if so, and whether that of earlier charges may be as wrong.
+
+    A charge that is too small to tell is taken to be like the last one that did.
+    """
+    found, proofs, is_from_start = verdicts(charge.samples, battery), state.setdefault("proofs", {}), False
+    for check in SPOILING:
+        if finding := found.get(check):
+            proofs[check] = [charge.end_s, finding.message]
+            is_from_start |= check not in state
+        elif check in found:
+            state[check] = "passed"
+            proofs.pop(check, None)
+    reasons = (message for time_s, message in proofs.values() if charge.end_s - time_s <= PROOF_LASTS_S)
+    return next(reasons, None), is_from_start

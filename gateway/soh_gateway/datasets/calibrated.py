@@ -1,30 +1,54 @@
 """Labels a gateway's own charges by its calibrations. An estimate is never a label."""
 
+import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from statistics import median
 
+from sqlite_utils import Database
+
+from soh_gateway.core.bank import Bank
+from soh_gateway.core.fold import UNUSABLE
 from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.core.values import Battery, Declined
 from soh_gateway.datasets.writer import Labelled, Rejected
+from soh_gateway.store.changes import Changes
 from soh_gateway.store.history import ChargeRef, History
 
 SMALLEST_C = 0.05  # of the nominal capacity
 STEP_POINTS = 10.0
 
 
-def label_history(history: History, battery: Battery, within_s: float) -> Iterator[Labelled | Rejected]:
-    """Every charge of a battery, in order. Each usable one takes the capacity of the calibration nearest to it."""
-    calibrations = [*history.calibrations(analysed=True), *history.calibrations(analysed=False)]
+def label_packs(db: Database, battery: Battery, within_s: float) -> dict[str, Iterator[Labelled | Rejected]]:
+    """The life of each pack that has been this battery, by the end of its name: "", then ".pack2" and so on."""
+    history, changes = History(db, battery.id), Changes(db, battery.id)
+    pending_s = [replacement.time_s for replacement in changes.replacements(analysed=False)]
+    edges_s = [-math.inf, *sorted({*history.replaced_s(), *pending_s}), math.inf]
+    return {
+        f".pack{number}" * (number > 1): _label(history, changes.bank(battery.nominal_ah), battery, span_s, within_s)
+        for number, span_s in enumerate(pairwise(edges_s), 1)
+    }
+
+
+def _label(
+    history: History, bank: Bank, battery: Battery, span_s: tuple[float, float], within_s: float
+) -> Iterator[Labelled | Rejected]:
+    """Every charge of one pack, in order. Each usable one takes the capacity of the calibration nearest to it."""
+    tests = [*history.calibrations(analysed=True), *history.calibrations(analysed=False)]
+    calibrations = [bank.whole_test(test) for test in tests if span_s[0] <= test.time_s < span_s[1]]
     charges = sorted([*history.charges(analysed=True), *history.charges(analysed=False)], key=lambda ref: ref.number)
+    charges = [ref for ref in charges if span_s[0] <= ref.time_s < span_s[1]]
     for ref in charges:
         place = f"session {ref.session} ending {iso(ref.time_s)}"
         # Of two at one time, the one that was entered last holds.
         nearest = min(reversed(calibrations), key=lambda test: abs(test.time_s - ref.time_s), default=None)
         if nearest is None or abs(nearest.time_s - ref.time_s) > within_s:
             yield Rejected(place, Declined("no_calibration", f"no calibration lies within {within_s / DAY_S:g} days"))
+        elif unusable := history.declined(ref, UNUSABLE):
+            yield Rejected(place, unusable)
         elif _is_other_capacity(history, ref, [c for c in charges if 0 <= c.time_s - nearest.time_s <= within_s][:3]):
             yield Rejected(place, Declined("other_capacity", "its estimates are far from those just after the test"))
-        elif (charge := history.load(ref.session)).charge_ah < SMALLEST_C * battery.nominal_ah:
+        elif (charge := bank.whole_charge(history.load(ref.session))).charge_ah < SMALLEST_C * battery.nominal_ah:
             yield Rejected(place, Declined("too_small", f"only {charge.charge_ah:.3g} Ah went in"))
         elif len(charge.during.known("voltage_v")) < 2:
             yield Rejected(place, Declined("no_voltage", "the charge has no voltage readings"))

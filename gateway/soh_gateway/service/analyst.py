@@ -2,26 +2,27 @@
 
 import copy
 import heapq
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 from sqlite_utils import Database
 
 from soh_gateway.core import messages, planner
 from soh_gateway.core.alerts import Alert, threshold_alert
-from soh_gateway.core.fold import Checkpoint, Fold
+from soh_gateway.core.checkpoint import Checkpoint
+from soh_gateway.core.fold import Fold
 from soh_gateway.core.messages import Fields
+from soh_gateway.core.packs import Replacement, replaced_alert
 from soh_gateway.core.planner import Knowledge, Milestone, Request, Schedule
-from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Evidence, Health, Message
+from soh_gateway.core.values import Battery, Calibration, Declined, Evidence, Health, Message
 from soh_gateway.plugins.methods import GuardedMethods
+from soh_gateway.service.folding import Event, Folding
+from soh_gateway.store.changes import Changes, Notice
 from soh_gateway.store.database import transaction
 from soh_gateway.store.history import ChargeRef, History, Saved
 from soh_gateway.store.outbox import Outbox
 from soh_gateway.store.requests import Requests
-
-Event: TypeAlias = ChargeRef | Calibration
-Answers: TypeAlias = dict[ChargeRef, Mapping[str, Estimate | Declined]]
 
 
 class Analyst:
@@ -33,6 +34,8 @@ class Analyst:
         self.battery = battery
         self.history = History(db, battery.id)
         self.requests = Requests(db, battery.id)
+        self.changes = Changes(db, battery.id)
+        self._folding = Folding(self.history, self.changes, battery, methods)
         self._db = db
         self._outbox = Outbox(db)
         self._gateway = gateway
@@ -41,11 +44,15 @@ class Analyst:
         self.history.set_rating(battery)
 
     def catch_up(self, now_s: float) -> None:
-        """Deals with each new charge and calibration, and with a change of models or of the record."""
-        for event in list(self._events(analysed=False)):
-            self._analyse(event, now_s)
+        """Deals with all that is new, and with a change of models or of the record."""
+        news: list[Event | Notice] = list(self._folding.events(analysed=False))
+        for new in heapq.merge(news, self.changes.new_notices(), key=lambda new: new.time_s):
+            if isinstance(new, Notice):
+                self._notify(new)
+            else:
+                self._analyse(new, now_s)
         saved = self.history.saved()
-        if saved.fingerprint != self._methods.fingerprint if saved else any(self._events(analysed=True)):
+        if saved.fingerprint != self._folding.fingerprint() if saved else any(self._folding.events(analysed=True)):
             self._analyse(None, now_s)
 
     def review(self, now_s: float) -> None:
@@ -62,57 +69,52 @@ class Analyst:
         if saved := self.history.saved():
             self._publish(saved, [closed], now_s)
 
-    def _events(self, *, analysed: bool, extra: Event | None = None) -> Iterator[Event]:
-        charges, calibrations = (self.history.charges(analysed=analysed), self.history.calibrations(analysed=analysed))
-        if isinstance(extra, ChargeRef):
-            charges.append(extra)
-        elif extra:
-            calibrations = sorted([*calibrations, extra], key=lambda calibration: calibration.time_s)
-        return heapq.merge(charges, calibrations, key=lambda event: event.time_s)
-
-    def _comes_last(self, event: Event, at: Checkpoint) -> bool:
-        if isinstance(event, ChargeRef):  # charges keep their order whatever the clock did
-            return all(past.time_s < event.time_s for past in self.history.calibrations(analysed=True))
-        return at.time_s is None or event.time_s >= at.time_s
-
-    def _fold(self, new: Event | None) -> tuple[Fold, Answers]:
-        """Steps the checkpoint forward if that is enough, and otherwise starts from the beginning."""
-        saved = self.history.saved()
-        if new and saved and saved.fingerprint == self._methods.fingerprint and self._comes_last(new, saved.fold):
-            start, events = saved.fold, iter([new])
-        else:
-            start, events = Checkpoint(), self._events(analysed=True, extra=new)
-        fold = Fold(self.battery, self._methods, self.history.load, start)
-        answers: Answers = {}
-        for event in events:
-            if isinstance(event, ChargeRef):
-                answers[event] = fold.add_charge(event.session, self.history.load(event.session))
-            else:
-                fold.add_calibration(event)
-        return fold, answers
+    def _notify(self, notice: Notice) -> None:
+        """Posts a source's alert, or follows a bank's new level."""
+        with transaction(self._db):
+            self.changes.mark_analysed(notice)
+            if notice.alert:
+                self._post("alert", notice.time_s, notice.alert)
+                return
+            if alert := self._folding.bank().news():
+                self._post("alert", notice.time_s, alert._asdict())
+            saved = self.history.saved()
+            if saved and saved.fingerprint == self._folding.fingerprint():  # otherwise all is worked out again
+                self._publish(saved, [], notice.time_s)
 
     def _analyse(self, new: Event | None, now_s: float) -> None:
         before = self.history.saved()
-        fold, answers = self._fold(new)
+        fold, answers = self._folding.fold(new)
         time_s = now_s if fold.checkpoint.time_s is None else fold.checkpoint.time_s
         with transaction(self._db):
             for charge, answer in answers.items():
                 self.history.save_answers(charge, answer)
-            if new:
+            if isinstance(new, Replacement):
+                self.changes.mark_analysed(new)
+            elif new:
                 self.history.mark_analysed(new)
             if isinstance(new, ChargeRef):
                 session = messages.session_fields(new.session, new.source, self.history.load(new.session), answers[new])
-                self._post("session", new.time_s, session)
+                pack = fold.checkpoint.pack_at(new.time_s)
+                self._post("session", new.time_s, session | messages.pack_fields(*pack))
             is_reference = isinstance(new, ChargeRef) and fold.checkpoint.calibrated_s == new.time_s
             just_calibrated = is_reference or isinstance(new, Calibration)
             changes = self._plan(time_s, fold.checkpoint, fold.health, just_calibrated=just_calibrated)
             health = messages.health_fields(fold.health, self.battery)
-            self._publish(Saved(self._methods.fingerprint, fold.checkpoint, health), changes, time_s)
+            self._publish(Saved(self._folding.fingerprint(), fold.checkpoint, health), changes, time_s)
             if isinstance(new, Calibration) and new.flaws:
                 text = f"the test {new.id} was made {' and '.join(new.flaws)}, so it counts for less"
                 self._post("alert", new.time_s, Alert("calibration_flagged", text)._asdict())
-            for alert in fold.alerts if new and new.time_s == time_s else self._news_of_refold(before, fold):
+            is_last = new and new.time_s == time_s
+            if isinstance(new, Replacement) and not is_last:
+                self._tell_of_late(new, fold.checkpoint)
+            for alert in fold.alerts if is_last else self._news_of_refold(before, fold):
                 self._post("alert", time_s, alert._asdict())
+
+    def _tell_of_late(self, replacement: Replacement, at: Checkpoint) -> None:
+        for number, pack in enumerate(at.earlier_packs, 2):
+            if pack["replacements"] == [replacement.id]:
+                self._post("alert", replacement.time_s, replaced_alert(replacement, number)._asdict())
 
     def _news_of_refold(self, before: Saved | None, fold: Fold) -> list[Alert]:
         """A history that is worked out again does not repeat its alerts, but may now end below the threshold."""
@@ -134,6 +136,8 @@ class Analyst:
         changes = []
         if request := self.requests.pending():
             state = planner.fate(request, reason, just_calibrated=just_calibrated)
+            if state == "pending" and request.reason == "battery_changed" and request.reason not in at.doubts:
+                state = "superseded"  # the replacement was withdrawn
             if state == "pending":
                 return []
             changes.append(self.requests.close(request, state, now_s))
@@ -143,10 +147,15 @@ class Analyst:
 
     def _publish(self, saved: Saved, changes: Sequence[Request], now_s: float) -> None:
         pending = self.requests.pending()
-        context = messages.context_fields(
-            self.history.latest("session"), self.history.latest("bms_soh_percent"), pending
+        number, since_s = saved.fold.pack_at(math.inf)
+        session, bms_soh = (self.history.latest(column, since_s) for column in ("session", "bms_soh_percent"))
+        bank = self._folding.bank()
+        context = (
+            messages.context_fields(session, bms_soh, pending)
+            | messages.pack_fields(number, since_s)
+            | messages.online_fields(saved.health, self.battery, bank.share(math.inf) if bank.levels else None)
         )
-        saved = replace(saved, health={**saved.health, **context})
+        saved = replace(saved, health=saved.health | context)
         self.history.save(saved)
         self._post("health", now_s if saved.fold.time_s is None else saved.fold.time_s, saved.health)
         for request in changes:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sqlite_utils import Database
@@ -10,6 +10,7 @@ from sqlite_utils import Database
 from soh_gateway.core.calibration import check_calibration, check_not_surprising
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.fields import Table
+from soh_gateway.core.packs import Replacement
 from soh_gateway.core.times import iso, parse_time
 from soh_gateway.core.values import Calibration
 from soh_gateway.service.analyst import Analyst
@@ -22,7 +23,8 @@ _ARGUMENTS = {
     "calibrate": (
         "capacity_ah", "time", "uncertainty_percent", "temperature_c", "c_rate", "note", "replaces", "confirm",
     ),
-    "withdraw": ("calibration", "time"),
+    "replace": ("time",),
+    "withdraw": ("calibration", "replacement", "time"),
     "dismiss": ("request", "time"),
 }  # fmt: skip
 
@@ -71,7 +73,13 @@ class Commands:
             table.fail(f"there is no battery {battery[:70]!r}. {suggest(battery, self._analysts)}")
         analyst = self._analysts[battery]
         if name == "calibrate":
-            _calibrate(table, analyst, _measured_s(table, now_s, retained))
+            _calibrate(table, analyst, _time_s(table, now_s, retained, "measurement"))
+        elif name == "replace":
+            time_s = _time_s(table, now_s, retained, "replacement")
+            if not analyst.changes.add_replacement(Replacement(values["id"], time_s, "an operator said so")):
+                table.fail(f"the id {values['id']!r} belongs to another replacement. Give this one its own")
+        elif name == "withdraw" and values.get("replacement") is not None:
+            _withdraw_replacement(table, analyst, table.required("replacement", str))
         elif name == "withdraw":
             _withdraw(table, analyst, table.required("calibration", str))
         else:
@@ -94,11 +102,11 @@ def _parse(payload: bytes) -> dict[str, Any]:
     return values
 
 
-def _measured_s(table: Table, now_s: float, retained: bool) -> float:
+def _time_s(table: Table, now_s: float, retained: bool, event: str) -> float:
     text = table.optional("time", str)
     if text is None:
         if retained:
-            table.fail("a retained command may arrive much later, so it needs the time of the measurement")
+            table.fail(f"a retained command may arrive much later, so it needs the time of the {event}")
         return now_s
     try:
         time_s = parse_time(text)
@@ -120,10 +128,12 @@ def _calibrate(table: Table, analyst: Analyst, time_s: float) -> None:
         table.optional("c_rate", float),
         table.optional("note", str),
     )
-    check_calibration(calibration, analyst.battery)
+    nominal_ah = analyst.battery.nominal_ah
+    online = replace(analyst.battery, nominal_ah=nominal_ah * analyst.changes.bank(nominal_ah).share(time_s))
+    check_calibration(calibration, online)
     if not table.optional("confirm", bool):
         saved = analyst.history.saved()
-        check_not_surprising(calibration, analyst.battery, saved.health["soh_percent"] if saved else None)
+        check_not_surprising(calibration, online, saved.health["soh_percent"] if saved else None)
     if (replaces := table.optional("replaces", str)) is not None:
         _withdraw(table, analyst, replaces)
     if not analyst.history.add_calibration(calibration, replaces):
@@ -134,3 +144,12 @@ def _withdraw(table: Table, analyst: Analyst, calibration: str) -> None:
     if not analyst.history.withdraw(calibration):
         standing = [past.id for past in analyst.history.calibrations(analysed=True)]
         table.fail(f"{analyst.battery.id} has no calibration {calibration[:70]!r}. {suggest(calibration, standing)}")
+
+
+def _withdraw_replacement(table: Table, analyst: Analyst, replacement: str) -> None:
+    if table.optional("calibration", str) is not None:
+        table.fail("it names a calibration and a replacement. Send one command for each")
+    if not analyst.changes.withdraw(replacement):
+        standing = [past.id for past in analyst.changes.replacements(analysed=True)]
+        table.fail(f"{analyst.battery.id} has no replacement {replacement[:70]!r}. {suggest(replacement, standing)}")
+    analyst.history.distrust_checkpoint()

@@ -1,6 +1,7 @@
 """One source's samples into the record."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sqlite_utils import Database
@@ -8,10 +9,12 @@ from sqlite_utils import Database
 from soh_gateway.core.charge import Charge
 from soh_gateway.core.detector import Detector
 from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.lookout import Lookout, News
 from soh_gateway.core.meter import Meter
 from soh_gateway.core.samples import Samples, join
 from soh_gateway.core.times import iso
 from soh_gateway.core.values import Battery, SessionRules
+from soh_gateway.store.changes import Changes
 from soh_gateway.store.clocks import ClockRow
 from soh_gateway.store.database import transaction
 from soh_gateway.store.measurements import Measurements
@@ -20,7 +23,7 @@ SAVE_CHARGING_S, SAVE_OTHERWISE_S = 25, 600
 
 
 class Recorder:
-    """A meter and a detector that go on where the database says they stopped. `protocol` is None for tables."""
+    """A meter, a detector and a lookout that go on where they stopped. `protocol` is None for tables."""
 
     def __init__(
         self, db: Database, battery: Battery, rules: SessionRules, protocol: Protocol | None, clock: ClockRow
@@ -33,11 +36,14 @@ class Recorder:
         self.meter = Meter(battery.nominal_ah, rules, state, totals)
         soc_scale, stationary = (protocol.soc_scale, protocol.stationary) if protocol else ("unknown", False)
         self._detector = Detector(battery.nominal_ah, rules, soc_scale, stationary=stationary, rows=rows)
+        self._changes = Changes(db, battery.id)
+        self.lookout = Lookout(battery, rules, protocol, self._changes.source_levels(), self._store.lookout())
+        self._restarted_s = state.time_s
         self._is_settled = False  # nothing can change until more rows come
         self._unsaved_since_s: float | None = None
 
-    def feed(self, samples: Samples, now_s: float) -> bool:
-        """Takes all samples up to `now_s`. Returns whether a charge has ended; it is then committed."""
+    def feed(self, samples: Samples, now_s: float, identity: Mapping[str, str] | None = None) -> bool:
+        """Takes all samples up to `now_s`. Returns whether there is something to analyse; it is then committed."""
         rows = join([self.meter.feed(samples), self.meter.flush(now_s)])
         if len(samples) and self._unsaved_since_s is None:
             self._unsaved_since_s = now_s
@@ -46,18 +52,31 @@ class Recorder:
         if len(rows) or not self._is_settled:
             charges = self._detector.feed(rows, self.meter.settled_s(now_s))
             self._is_settled = self._detector.under_way is None
+        if len(rows):
+            seen = [(charge.start_s, charge.end_s) for charge in charges]
+            if (under_way := self._detector.under_way) is not None:
+                seen.append((under_way.time_s[0], math.inf))
+            charges = sorted(charges + self.lookout.feed(rows, seen, self._restarted_s), key=lambda one: one.end_s)
+        if now_s == math.inf:
+            self.lookout.finish()
+        # A pack may give its name before its current, and the name is dated by the row with which it woke.
+        is_named = bool(identity and len(rows) and self.lookout.identify(identity, float(rows.time_s[-1])))
+        has_news = bool(charges or self.lookout.news)
         wait_s = SAVE_OTHERWISE_S if self._is_settled else SAVE_CHARGING_S
         is_due = self._unsaved_since_s is not None and now_s - self._unsaved_since_s >= wait_s
-        if charges or is_due or was_charging == self._is_settled:  # the last: a charge began or came to nothing
+        has_turned = was_charging == self._is_settled  # a charge began or came to nothing
+        if has_news or is_named or is_due or has_turned:
             self.save(charges)
-        return bool(charges)
+        return has_news
 
     def save(self, charges: Sequence[Charge] = ()) -> None:
         """Commits finished charges together with the state after them, so that none is found twice."""
         with transaction(self._db):
             for charge in charges:
                 self._store.add_charge(charge, self._clock.id, self._battery)
-            self._store.save(self.meter, self._detector.rows, self.under_way())
+            self._changes.add(self.lookout.news, self._clock.id)
+            self._store.save(self.meter, self._detector.rows, self.under_way(), self.lookout.state)
+        self.lookout.news = News()
         self._unsaved_since_s = None
 
     def under_way(self) -> dict[str, Any] | None:

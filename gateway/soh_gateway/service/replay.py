@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -24,7 +24,10 @@ log = logging.getLogger(__name__)
 
 
 class Replay:
-    """Plays into a gateway's only battery. `after_step` is called whenever there may be new messages."""
+    """Plays into a gateway's only battery. `after_step` is called whenever there may be new messages.
+
+    `identity` gives what the frames read so far have said of the pack.
+    """
 
     def __init__(
         self,
@@ -32,11 +35,14 @@ class Replay:
         protocol: Protocol | None,
         calibrations: Iterable[Calibration] = (),
         after_step: Callable[[], object] = lambda: None,
+        identity: Callable[[], Mapping[str, str]] = dict,
     ) -> None:
         (self._analyst,) = gateway.analysts.values()
         self._gateway = gateway
         self._calibrations = deque(calibrations)
         self._after_step = after_step
+        self._identity = identity
+        self._warned: set[str] = set()
         clock = recorded_clock(gateway.db)
         self._recorder = Recorder(gateway.db, self._analyst.battery, gateway.config.sessions, protocol, clock)
 
@@ -60,6 +66,7 @@ class Replay:
             self._feed(block, now_s)
         self._recorder.feed(NO_SAMPLES, math.inf)
         self._recorder.save()
+        self._warn()
         self._gateway.catch_up(now_s)
         if known and stored_s is not None:
             log.warning("%d rows were left out: the state directory has data up to %s", known, iso(stored_s))
@@ -78,8 +85,16 @@ class Replay:
                     iso(calibration.time_s), calibration.capacity_ah,
                 )  # fmt: skip
 
+    def _warn(self) -> None:
+        """Tells of each mistake in the set-up, also one that an earlier replay into this record has found."""
+        for check, finding in self._recorder.lookout.setup.found.items():
+            if check not in self._warned:
+                self._warned.add(check)
+                log.warning("%s", finding.message)
+
     def _feed(self, samples: Samples, now_s: float) -> None:
-        if self._recorder.feed(samples, now_s):
+        if self._recorder.feed(samples, now_s, self._identity()):
+            self._warn()
             self._gateway.catch_up(now_s)
         self._after_step()
 

@@ -31,9 +31,10 @@ class Station:
         recorder.meter.interrupt()  # whatever happened while the daemon was down was not seen
 
     def step(self, now_s: float) -> bool:
-        """Returns whether a charge has ended."""
+        """Returns whether there is something to analyse."""
         frames = self._bus.drain()
-        return self.recorder.feed(self._sampler.feed(frames) if len(frames) else NO_SAMPLES, now_s)
+        samples = self._sampler.feed(frames) if len(frames) else NO_SAMPLES
+        return self.recorder.feed(samples, now_s, self._sampler.identity())
 
     def state(self, now_s: float) -> str:
         """Whether the protocol's frames come ("alive") or not ("silent"), or the interface has "failed"."""

@@ -1,14 +1,14 @@
 """One battery's charges and calibrations, and what has been worked out from them. Times are UTC."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
 from sqlite_utils import Database
 
 from soh_gateway.core.charge import Charge
-from soh_gateway.core.fold import Checkpoint
+from soh_gateway.core.checkpoint import Checkpoint
 from soh_gateway.core.samples import Samples
 from soh_gateway.core.values import Battery, Calibration, Declined, Estimate
 from soh_gateway.store import blobs
@@ -65,18 +65,19 @@ class History:
         rows = blobs.unpack(data)
         return Charge(Samples(rows.time_s + offset_s, rows.columns), first, last, soc_scale)
 
-    def latest(self, column: str) -> Any:
-        """The last known value of a column among the analysed charges."""
-        return self._pick(column, "charges.id desc")
+    def latest(self, column: str, since_s: float | None = None) -> Any:
+        """The last known value of a column among the analysed charges, or those of them that ended since a time."""
+        return self._pick(column, since_s, "charges.id desc")
 
     def odometer_near(self, time_s: float) -> float | None:
         """The odometer at the analysed charge that is nearest in time."""
-        odometer: float | None = self._pick("odometer_km", "abs(end_s + utc_offset_s - ?)", time_s)
+        odometer: float | None = self._pick("odometer_km", None, "abs(end_s + utc_offset_s - ?)", time_s)
         return odometer
 
-    def _pick(self, column: str, order: str, *parameters: float) -> Any:
-        sql = f"select {column} {_CHARGES} and analysed and {column} is not null order by {order} limit 1"
-        row = self._db.execute(sql, [self._battery, *parameters]).fetchone()
+    def _pick(self, column: str, since_s: float | None, order: str, *parameters: float) -> Any:
+        known = f"analysed and {column} is not null and coalesce(end_s + utc_offset_s >= ?, true)"
+        sql = f"select {column} {_CHARGES} and {known} order by {order} limit 1"
+        row = self._db.execute(sql, [self._battery, since_s, *parameters]).fetchone()
         return row and row[0]
 
     def calibrations(self, *, analysed: bool) -> list[Calibration]:
@@ -121,6 +122,16 @@ class History:
         """The SOH that each estimator gave for a charge."""
         sql = "select estimator, soh_percent from estimates where charge = ? and soh_percent is not null"
         return dict(self._db.execute(sql, [charge.number]).fetchall())
+
+    def declined(self, charge: ChargeRef, codes: Collection[str]) -> Declined | None:
+        """An answer to a charge that has one of these codes."""
+        rows = self._db.execute("select code, reason from estimates where charge = ?", [charge.number])
+        return next((Declined(*row) for row in rows if row[0] in codes), None)
+
+    def replaced_s(self) -> list[float]:
+        """When each pack after the first came, as last worked out."""
+        sql = "select json_extract(fold, '$.earlier_packs') from checkpoints where battery = ?"
+        return [pack["until_s"] for (packs,) in self._db.execute(sql, [self._battery]) for pack in json.loads(packs)]
 
     def saved(self) -> Saved | None:
         """The last checkpoint."""

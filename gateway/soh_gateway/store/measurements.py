@@ -9,6 +9,7 @@ import numpy as np
 from sqlite_utils import Database
 
 from soh_gateway.core.charge import Charge
+from soh_gateway.core.interfaces import State
 from soh_gateway.core.messages import digest
 from soh_gateway.core.meter import Meter, MeterState
 from soh_gateway.core.samples import Samples, join
@@ -36,7 +37,13 @@ class Measurements:
         state, totals = MeterState(**json.loads(saved["meter"])), Totals(**json.loads(saved["totals"]))
         return state, totals, rows.take(rows.time_s >= rows_from_s)
 
-    def save(self, meter: Meter, rows: Samples, under_way: dict[str, Any] | None) -> None:
+    def lookout(self) -> State:
+        """The lookout's state, as last saved."""
+        saved = self._db.execute("select lookout from sources where id = ?", [self._source]).fetchone()
+        state: State = json.loads(saved[0]) if saved else {}
+        return state
+
+    def save(self, meter: Meter, rows: Samples, under_way: dict[str, Any] | None, lookout: State) -> None:
         """Adds those of the detector's rows that are new, and drops the blocks that it no longer holds."""
         db, held = self._db, "from samples where charge is null and source = ?"
         rows_from_s = float(rows.time_s[0]) if len(rows) else None
@@ -45,8 +52,8 @@ class Measurements:
         self._add_samples(rows if saved_s is None else rows.take(rows.time_s > saved_s), None)
         state, totals = json.dumps(asdict(meter.state)), json.dumps(asdict(meter.totals))
         db.execute(
-            "replace into sources values (?, ?, ?, ?, ?)",
-            [self._source, state, totals, rows_from_s, under_way and json.dumps(under_way)],
+            "replace into sources values (?, ?, ?, ?, ?, ?)",
+            [self._source, state, totals, rows_from_s, under_way and json.dumps(under_way), json.dumps(lookout)],
         )
 
     def add_charge(self, charge: Charge, clock: int, battery: str | None) -> None:

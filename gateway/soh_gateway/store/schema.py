@@ -9,7 +9,8 @@ _FIRST_TABLES = (
     """create table clocks (
         id integer primary key, boot_id text not null, base_s real not null, utc_offset_s real not null)""",
     """create table sources (
-        id text primary key, meter text not null, totals text not null, rows_from_s real, under_way text)""",
+        id text primary key, meter text not null, totals text not null, rows_from_s real, under_way text,
+        lookout text not null)""",
     """create table charges (
         id integer primary key, session text not null unique, source text not null,
         clock integer not null references clocks, start_s real not null, end_s real not null,
@@ -30,6 +31,14 @@ _FIRST_TABLES = (
         uncertainty_percent real not null, temperature_c real, c_rate real, note text,
         replaces text references calibrations, withdrawn integer not null default 0,
         analysed integer not null default 0)""",
+    # A time_s without a clock is UTC.
+    """create table replacements (
+        id text primary key, battery text not null, clock integer references clocks, time_s real not null,
+        cause text not null, withdrawn integer not null, analysed integer not null)""",
+    # Each has the body of an alert, or how much of a bank is online from then on.
+    """create table notices (
+        id integer primary key, battery text not null, clock integer not null references clocks,
+        time_s real not null, alert text, level text, analysed integer not null)""",
     """create table estimates (
         charge integer not null references charges, estimator text not null,
         soh_percent real, sd_points real, bias_sd_points real, evidence text, code text, reason text,

@@ -24,13 +24,23 @@ def summarise(connection: sqlite3.Connection | None, batteries: Iterable[str]) -
     def describe(battery: str) -> dict[str, Any]:
         pending = rows("select id, reason from requests where battery = ? and state = 'pending'", battery)
         health_s = value("select json_extract(fold, '$.time_s') from checkpoints where battery = ?", battery)
+        packs = value("select json_extract(fold, '$.earlier_packs') from checkpoints where battery = ?", battery)
+        lookout = json.loads(value("select lookout from sources where id = ?", battery) or "{}")
+        findings = lookout.get("setup", {}).get("findings", {}).values()
         return {
             "battery": battery,
+            "identity": lookout.get("identity", {}),
+            "findings": [{"setting": found["setting"], "message": found["message"]} for found in findings],
             "bus": None,
             "charge": json.loads(value("select under_way from sources where id = ?", battery) or "null"),
             "charges": value("select count(*) from assignments where battery = ?", battery) or 0,
+            "charges_not_seen": lookout.get("unseen", {}).get("count", 0),
             "health": json.loads(value("select health from checkpoints where battery = ?", battery) or "null"),
             "health_time": None if health_s is None else iso(health_s),
+            "earlier_packs": [
+                {"pack": number, "until": iso(pack.pop("until_s")), **pack}
+                for number, pack in enumerate(json.loads(packs or "[]"), 1)
+            ],
             "requests": [{"request": request, "reason": reason} for request, reason in pending],
         }
 

@@ -16,6 +16,10 @@ PLAUSIBLE_SOH = (5.0, 150.0)
 SCATTER = 0.015  # share of the estimate that differs from charge to charge, whatever the span
 BIAS = 0.03  # share that repeats: the gain of the current sensor, and the BMS's idea of empty and full
 
+# A charge that nobody saw has only its two ends, and the BMS's corrections of SOC cannot be told from charge.
+UNSEEN_MIN_SPAN = 10.0
+UNSEEN_SOC_SD, UNSEEN_BIAS = 1.5, 0.03  # points, and a share beside BIAS
+
 
 class Coulomb(Estimator):
     """Charge over change in SOC. Needs no model, but is only as good as the BMS's SOC."""
@@ -24,6 +28,8 @@ class Coulomb(Estimator):
     feature = "charge-over-soc"
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
+        if "unseen_variance" in features:
+            return _between_ends(features, battery, state)
         ticks = find_ticks(features)
         if ticks.span < MIN_SPAN:
             return Declined(
@@ -41,23 +47,43 @@ class Coulomb(Estimator):
             )
         soh = 100 * line.slope
         if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
-            return Declined(
-                "implausible",
-                f"charge over SOC gives {soh * battery.nominal_ah / 100:.4g} Ah, which is {soh:.0f} % of "
-                "nominal_ah; check that setting and the unit of the current",
-            )
+            return _implausible(soh, battery)
         bias = soh * math.hypot(BIAS, _miscount(ticks, line, state) / MISCOUNT_SDS)
-        scatter = math.hypot(100 * line.sd, SCATTER * soh)
-        earlier = state.get("lately", [])
-        state["lately"] = [*earlier, round(soh, 2)][-REMEMBERED:]
-        # A pack can lose capacity overnight, but gains it only by repair, which the next charge confirms.
-        if len(earlier) >= FEWEST_REMEMBERED and soh > max(earlier) + RISE_SDS * scatter:
-            return Declined(
-                "unconfirmed_rise",
-                f"charge over SOC gives {soh:.0f} %, and the last {len(earlier)} charges gave at most "
-                f"{max(earlier):.0f} %; a second such charge will be believed",
-            )
-        return Estimate(soh, math.hypot(scatter, bias), bias, ("soc",))
+        return _unless_risen(soh, math.hypot(100 * line.sd, SCATTER * soh), bias, state)
+
+
+def _between_ends(features: Features, battery: Battery, state: State) -> Estimate | Declined:
+    charge, span = (float(features[name][-1] - features[name][0]) for name in ("charge_percent", "soc_percent"))
+    if span < UNSEEN_MIN_SPAN:
+        reason = f"SOC rose by {span:.1f} points while the gateway heard nothing; {UNSEEN_MIN_SPAN:.0f} are needed"
+        return Declined("soc_span_too_small", reason)
+    soh = 100 * charge / span
+    if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
+        return _implausible(soh, battery)
+    scatter = soh * math.hypot(SCATTER, UNSEEN_SOC_SD / span, math.sqrt(features["unseen_variance"][0]) / charge)
+    miscount = abs(state.get("corrected", 0) / state.get("span", 1))
+    return _unless_risen(soh, scatter, soh * math.hypot(BIAS, UNSEEN_BIAS, miscount / MISCOUNT_SDS), state)
+
+
+def _implausible(soh: float, battery: Battery) -> Declined:
+    return Declined(
+        "implausible",
+        f"charge over SOC gives {soh * battery.nominal_ah / 100:.4g} Ah, which is {soh:.0f} % of "
+        "nominal_ah; check that setting and the unit of the current",
+    )
+
+
+def _unless_risen(soh: float, scatter: float, bias: float, state: State) -> Estimate | Declined:
+    """A pack can lose capacity overnight, but gains it only by repair, which the next charge confirms."""
+    earlier = state.get("lately", [])
+    state["lately"] = [*earlier, round(soh, 2)][-REMEMBERED:]
+    if len(earlier) >= FEWEST_REMEMBERED and soh > max(earlier) + RISE_SDS * scatter:
+        return Declined(
+            "unconfirmed_rise",
+            f"charge over SOC gives {soh:.0f} %, and the last {len(earlier)} charges gave at most "
+            f"{max(earlier):.0f} %; a second such charge will be believed",
+        )
+    return Estimate(soh, math.hypot(scatter, bias), bias, ("soc",))
 
 
 def _miscount(ticks: Ticks, line: Line, state: State) -> float:

@@ -7,15 +7,19 @@ import numpy as np
 
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats, Samples
 
-_INTERPOLATED = 1
+_INTERPOLATED, _UNSEEN = 1, 3
 _GAP_DOUBT = 0.1  # the share of a gap's charge that is in doubt even if the current is the same on both sides
+_COUNTERS_DOUBT = 0.02  # the share of what went out unseen by which the two counters may differ
+_COUNTER_STEP_AH = 0.1
+_DRAIN_PERCENT_EACH_DAY = 0.1  # what a parked pack loses uncounted
 
 
 class ChargeOverSoc(Feature):
     """Charge, in percent of the nominal capacity, at each row that has an SOC.
 
     Gives `charge_percent`, `soc_percent`, and `gap_variance`: the variance that interpolated gaps have
-    added to `charge_percent` so far.
+    added to `charge_percent` so far. A charge that only the BMS's counter saw has two rows, and also
+    `unseen_variance`: that of its `charge_percent`.
     """
 
     name = "charge-over-soc"
@@ -33,7 +37,15 @@ class ChargeOverSoc(Feature):
             "charge_percent": 100 * rows["charge_ah"][known] / battery.nominal_ah,
             "soc_percent": rows["soc_pct"][known],
             "gap_variance": gap_variance(rows, battery)[known],
+            **({"unseen_variance": _unseen_variance(rows, battery)} if rows["gap"][-1] == _UNSEEN else {}),
         }
+
+
+def _unseen_variance(rows: Samples, battery: Battery) -> Floats:
+    doubt_ah = np.hypot(_COUNTERS_DOUBT * np.nan_to_num(np.diff(rows["bms_out_ah"])), _COUNTER_STEP_AH)
+    drained = _DRAIN_PERCENT_EACH_DAY * np.diff(rows.time_s) / 86_400
+    variance: Floats = (100 * doubt_ah / battery.nominal_ah) ** 2 + drained**2
+    return variance
 
 
 def gap_variance(rows: Samples, battery: Battery) -> Floats:

@@ -1,0 +1,53 @@
+"""Sends a command about one battery to the gateway, whether its daemon runs or not."""
+
+import json
+import time
+import uuid
+from argparse import Namespace
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from soh_gateway.config import Config, load_config
+from soh_gateway.core.errors import InputError
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.service.control import ask
+from soh_gateway.store.files import StateInUseError
+from soh_gateway.store.summary import summarise
+
+STARTING_S = 30  # a daemon that is starting has the lock before it has the socket
+
+
+def submit(options: Namespace, name: str, arguments: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The command's id, and the battery's health after it. Arguments that are None are left out."""
+    config = load_config(options.config)
+    config.battery(options.battery)
+    command = {"id": f"cli-{uuid.uuid4().hex[:8]}", "command": name, "battery": options.battery}
+    command |= {key: value for key, value in arguments.items() if value is not None}
+    answer = _deliver(config, options.plugins, command)
+    if not answer["outcome"]["ok"]:
+        raise InputError(answer["outcome"]["error"])
+    (health,) = (entry["health"] for entry in answer["status"]["batteries"] if entry["battery"] == options.battery)
+    return command["id"], health
+
+
+def _deliver(config: Config, plugins: Plugins, command: dict[str, Any]) -> dict[str, Any]:
+    """Through the daemon if it runs, and otherwise in its place."""
+    deadline_s = time.monotonic() + STARTING_S
+    while True:
+        try:
+            return ask(config.state_dir, command) or _apply_directly(config, plugins, command)
+        except StateInUseError:
+            if time.monotonic() > deadline_s:
+                raise
+            time.sleep(0.2)
+
+
+def _apply_directly(config: Config, plugins: Plugins, command: dict[str, Any]) -> dict[str, Any]:
+    from soh_gateway.service.gateway import Gateway
+    from soh_gateway.store.database import open_database
+
+    with open_database(config.state_dir) as db:
+        gateway = Gateway(db, config, plugins)
+        outcome = gateway.command(json.dumps(command).encode(), time.time())
+        return {"outcome": asdict(outcome), "status": summarise(db.conn, gateway.analysts)}

@@ -1,0 +1,33 @@
+"""All that the fold carries from one step to the next."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from soh_gateway.core.interfaces import State
+
+
+@dataclass
+class Checkpoint:
+    """Where the fold stands. It is JSON, and can be thrown away and worked out again."""
+
+    time_s: float | None = None
+    tracker: State = field(default_factory=dict)
+    estimators: dict[str, State] = field(default_factory=dict)
+    recent_charges: list[tuple[str, float]] = field(default_factory=list)  # session and end, for pairing
+    # By estimator: the last calibration, until when a later charge is its nearest, and the state before it.
+    pairings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    calibrated_s: float | None = None  # by a test or a reference charge
+    last_test: list[float] | None = None  # its time, SOH and standard deviation
+    doubts: dict[str, float] = field(default_factory=dict)  # reasons for a test, and when each arose
+    suspicion: State = field(default_factory=dict)
+    alerts: State = field(default_factory=dict)
+    probation: State = field(default_factory=dict)
+    current: State = field(default_factory=dict)  # what charges have shown of its sign and unit
+    has_evidence: bool = False
+    # For each earlier pack: `until_s`, its last `capacity_ah`, the `cause`, and the ids of the `replacements`.
+    earlier_packs: list[dict[str, Any]] = field(default_factory=list)
+
+    def pack_at(self, time_s: float) -> tuple[int, float | None]:
+        """The number of the pack at a time, and since when it was there if it is not the first."""
+        replaced_s = [pack["until_s"] for pack in self.earlier_packs if pack["until_s"] <= time_s]
+        return len(replaced_s) + 1, max(replaced_s, default=None)

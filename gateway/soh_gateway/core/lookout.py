@@ -1,0 +1,110 @@
+"""What a source shows beside its charges: mistakes in the set-up, a bank's modules, silences and the pack's name."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from soh_gateway.core.bank import Bank, Level, find_levels
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.interfaces import Protocol, State
+from soh_gateway.core.messages import Fields, digest
+from soh_gateway.core.packs import Replacement
+from soh_gateway.core.samples import Samples
+from soh_gateway.core.setup_check import Finding
+from soh_gateway.core.setup_watch import SetupWatch
+from soh_gateway.core.times import DAY_S
+from soh_gateway.core.unseen import Rise, Silences
+from soh_gateway.core.values import Battery, SessionRules
+
+REMIND_S = 30 * DAY_S  # of charges that were not seen
+NAMED_WITHIN_S = 3600  # of waking, a pack has given its serial number
+
+
+@dataclass
+class News:
+    """What is still to be recorded. `alerts` are times and bodies."""
+
+    alerts: list[tuple[float, Fields]] = field(default_factory=list)
+    levels: list[Level] = field(default_factory=list)
+    replacements: list[Replacement] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.alerts or self.levels or self.replacements)
+
+
+class Lookout:
+    """Takes a meter's rows, and adds to `news`. `state` is JSON, and all that it needs after a restart."""
+
+    def __init__(
+        self, battery: Battery, rules: SessionRules, protocol: Protocol | None, levels: Sequence[Level], state: State
+    ) -> None:
+        self.state = state
+        self.news = News()
+        self.setup = SetupWatch(battery, state.setdefault("setup", {}))
+        self._battery = battery
+        self._rules = rules
+        self._may_be_bank = protocol is None or protocol.stationary
+        self._bank = Bank(levels, (), battery.nominal_ah)
+        soc_scale = protocol.soc_scale if protocol else "unknown"
+        self._silences = Silences(battery.nominal_ah, rules, soc_scale, state.setdefault("silences", {}))
+
+    def feed(self, rows: Samples, seen: Sequence[tuple[float, float]], restarted_s: float | None) -> list[Charge]:
+        """The charges that only the BMS's counter saw. `seen` has the start and end of those found in these rows."""
+        nominal_ah = self._battery.nominal_ah
+        if len(woke := np.flatnonzero(rows["gap"] > 0)):
+            self.state["woke_s"] = float(rows.time_s[woke[-1]])
+        state = self.state.setdefault("bank", {})
+        if self._may_be_bank and (levels := list(find_levels(rows, nominal_ah, state))):
+            self.news.levels += levels
+            self._bank = Bank([*self._bank.levels, *levels], (), nominal_ah)
+        self._tell(self.setup.feed(rows, self._bank))
+        rises = [rise for rise in self._silences.feed(rows, restarted_s) if not self._is_within(rise, seen)]
+        for rise in rises:
+            self._remind(rise)
+        return [rise.charge for rise in rises if rise.charge]
+
+    def finish(self) -> None:
+        """Notes that the source has ended."""
+        self._tell(self.setup.check(self._bank))
+
+    def identify(self, identity: Mapping[str, str], now_s: float) -> bool:
+        """Notes what the pack says of itself. Returns whether any of it is new."""
+        known = self.state.setdefault("identity", {})
+        if not (new := {key: text for key, text in identity.items() if text and known.get(key) != text}):
+            return False
+        old, serial = known.get("serial"), new.get("serial")
+        # A bank gives the serial number of whichever module leads it.
+        has_modules = any(level.size > 1 for level in self._bank.levels)
+        if old and serial and not has_modules:
+            woke_s = self.state.get("woke_s", now_s)
+            time_s = woke_s if now_s - woke_s <= NAMED_WITHIN_S else now_s
+            cause = f"its serial number changed from {old} to {serial}"
+            name = f"serial-{digest([self._battery.id, serial, time_s], 8)}"
+            self.news.replacements.append(Replacement(name, time_s, cause))
+        known.update(new)
+        return True
+
+    def _tell(self, found: Iterable[tuple[float, Finding]]) -> None:
+        for time_s, finding in found:
+            body = {"kind": "setup_mistake", "message": finding.message, "setting": finding.setting}
+            self.news.alerts.append((time_s, body))
+
+    def _is_within(self, rise: Rise, seen: Sequence[tuple[float, float]]) -> bool:
+        is_short = rise.end_s - rise.start_s < self._rules.end_after_s
+        return is_short and any(start_s < rise.end_s and rise.start_s < end_s for start_s, end_s in seen)
+
+    def _remind(self, rise: Rise) -> None:
+        state = self.state.setdefault("unseen", {"count": 0, "told": 0, "told_s": None})
+        state["count"] += 1
+        if state["told_s"] is not None and rise.end_s - state["told_s"] < REMIND_S:
+            return
+        hours = (rise.end_s - rise.start_s) / 3600
+        text = f"SOC rose from {rise.soc[0]:g} to {rise.soc[1]:g} % while the gateway heard nothing"
+        text += f" for {hours:.2g} hours" if 0.25 <= hours < 99 else ""
+        if (others := state["count"] - state["told"] - 1) > 0:
+            text += f", as it did {others} more times since the last such alert"
+        text += ". The BMS's counter gave the charge, less surely" if rise.charge else ". That gives no estimate"
+        text += ". Keep the gateway powered, and on the battery's own bus, while the pack charges"
+        self.news.alerts.append((rise.end_s, {"kind": "charges_not_seen", "message": text}))
+        state.update(told=state["count"], told_s=rise.end_s)

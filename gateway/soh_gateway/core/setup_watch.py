@@ -1,0 +1,62 @@
+"""The checks of the set-up, kept up over a source that never ends."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from soh_gateway.core.bank import Bank
+from soh_gateway.core.interfaces import State
+from soh_gateway.core.samples import Samples, join
+from soh_gateway.core.setup_check import MAY_BE_FADE, PROOF_LASTS_S, Finding, verdicts
+from soh_gateway.core.values import Battery
+
+# A meter gives a row every few seconds. Checks begin after two minutes, thin out, and look at half a day.
+FIRST_ROWS, GROWTH, MOST_ROWS_APART, WINDOW_ROWS = 24, 0.25, 1500, 9000
+
+
+class SetupWatch:
+    """Takes a meter's rows, and gives each finding once, with its time. It stands until the data shows otherwise.
+
+    `state` is JSON: the `findings` that stand, by check, and the checks that have been `passed`.
+    `found` also keeps those that have gone away since the start.
+    """
+
+    def __init__(self, battery: Battery, state: State) -> None:
+        described = [battery.nominal_ah, battery.cells_in_series, battery.chemistry]
+        if state.get("described") != described:
+            state.update(described=described, findings={}, passed={})
+        self.found = {check: Finding(old["setting"], old["message"]) for check, old in state["findings"].items()}
+        self._battery = battery
+        self._state = state
+        self._window: list[Samples] = []
+        self._count, self._due = 0, FIRST_ROWS
+
+    def feed(self, rows: Samples, bank: Bank) -> Iterator[tuple[float, Finding]]:
+        """Checks whenever enough rows have come."""
+        while len(rows):
+            room = self._due - self._count
+            self._window.append(rows.take(slice(room)))
+            self._count += len(self._window[-1])
+            rows = rows.take(slice(room, None))
+            if self._count == self._due:
+                self._due += min(round(GROWTH * self._count), MOST_ROWS_APART)
+                yield from self.check(bank)
+
+    def check(self, bank: Bank) -> Iterator[tuple[float, Finding]]:
+        """Checks now."""
+        if not len(rows := join(self._window).take(slice(-WINDOW_ROWS, None))):
+            return
+        self._window, now_s = [rows], float(rows.time_s[-1])
+        standing, passed = self._state["findings"], self._state["passed"]
+        whole = rows.with_columns(current_a=rows["current_a"] / bank.shares(rows.time_s))
+        if standing.get("unit", {}).get("seen_s", now_s) < now_s - PROOF_LASTS_S:
+            del standing["unit"]  # without a SOC, nothing can show that the unit is right
+        for check, finding in verdicts(whole, self._battery).items():
+            is_explained = check == MAY_BE_FADE or (check == "rating" and len(bank.levels) > 1)
+            if finding is None:
+                standing.pop(check, None)
+                passed[check] = True
+            elif not (is_explained and check in passed):  # it was right before: the pack has faded, or lost a module
+                if check not in standing:
+                    self.found[check] = finding
+                    yield now_s, finding
+                standing[check] = {**asdict(finding), "seen_s": now_s}

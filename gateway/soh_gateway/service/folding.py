@@ -1,0 +1,87 @@
+"""Runs the fold over one battery's record."""
+
+import heapq
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
+
+from soh_gateway.core.bank import Bank
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.checkpoint import Checkpoint
+from soh_gateway.core.fold import Fold
+from soh_gateway.core.messages import digest
+from soh_gateway.core.packs import Replacement
+from soh_gateway.core.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.plugins.methods import GuardedMethods
+from soh_gateway.store.changes import Changes
+from soh_gateway.store.history import ChargeRef, History
+
+Event: TypeAlias = ChargeRef | Calibration | Replacement
+Answers: TypeAlias = dict[ChargeRef, Mapping[str, Estimate | Declined]]
+
+
+class Folding:
+    """Reads the record, and writes nothing."""
+
+    def __init__(self, history: History, changes: Changes, battery: Battery, methods: GuardedMethods) -> None:
+        self._history = history
+        self._changes = changes
+        self._battery = battery
+        self._methods = methods
+
+    def bank(self, new: Event | None = None) -> Bank:
+        """The battery's modules over time."""
+        return self._changes.bank(self._battery.nominal_ah, new if isinstance(new, Replacement) else None)
+
+    def fingerprint(self) -> str:
+        """Changes whenever earlier results may no longer hold, as when a bank turns out to be larger."""
+        return digest([self._methods.fingerprint, self.bank().wholes])
+
+    def events(self, *, analysed: bool, extra: Event | None = None) -> Iterator[Event]:
+        """Charges in their own order, with the other events where their times put them."""
+        charges = self._history.charges(analysed=analysed)
+        replacements = self._changes.replacements(analysed=analysed)
+        calibrations = self._history.calibrations(analysed=analysed)
+        if isinstance(extra, ChargeRef):
+            charges.append(extra)
+        elif isinstance(extra, Replacement):
+            replacements = sorted([*replacements, extra], key=_time_s)
+        elif extra:
+            calibrations = sorted([*calibrations, extra], key=_time_s)
+        return heapq.merge(replacements, charges, calibrations, key=_time_s)
+
+    def fold(self, new: Event | None) -> tuple[Fold, Answers]:
+        """Steps the checkpoint forward if that is enough, and otherwise starts from the beginning."""
+        saved, bank = self._history.saved(), self.bank(new)
+        if new and saved and saved.fingerprint == self.fingerprint() and self._comes_last(new, saved.fold):
+            start, events = saved.fold, iter([new])
+        else:
+            start, events = Checkpoint(), self.events(analysed=True, extra=new)
+
+        def load(session: str) -> Charge:
+            return bank.whole_charge(self._history.load(session))
+
+        fold = Fold(self._battery, self._methods, load, start)
+        answers: Answers = {}
+        for event in events:
+            if isinstance(event, ChargeRef):
+                answers[event] = fold.add_charge(event.session, load(event.session))
+            elif isinstance(event, Replacement):
+                fold.add_replacement(event)
+            else:
+                fold.add_calibration(bank.whole_test(event))
+        return fold, answers
+
+    def _comes_last(self, event: Event, at: Checkpoint) -> bool:
+        if isinstance(event, ChargeRef):  # charges keep their order whatever the clock did
+            dated: list[Event] = [
+                *self._history.calibrations(analysed=True),
+                *self._changes.replacements(analysed=True),
+            ]
+            return all(past.time_s < event.time_s for past in dated)
+        if isinstance(event, Replacement):  # it may change what an earlier bank's whole was
+            return False
+        return at.time_s is None or event.time_s >= at.time_s
+
+
+def _time_s(event: Event) -> float:
+    return event.time_s
