@@ -18,7 +18,7 @@ DEFAULT_STATE_DIR = "/var/lib/soh-gateway"
 DEFAULT_TRACKER = "kalman"
 _ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _RESERVED = ("status", "cmd", "reply")
-DESCRIPTION_KEYS = ("dbc", "signals", "checksums", "soc_scale", "stationary")
+DESCRIPTION_KEYS = ("dbc", "signals", "checksums", "identity", "soc_scale", "stationary")
 _BATTERY_KEYS = (
     *(key.name for key in fields(Battery)), *DESCRIPTION_KEYS,
     "protocol", "flip_current", "models", "tracker", "can", "poll", "table",
@@ -97,6 +97,18 @@ def load_config(path: Path) -> Config:
             calibration.number("wide_points", Schedule.wide_points, 0, 100),
         ),
     )
+
+
+def with_secrets(config: Config) -> Config:
+    """Reads the password. Only `run` and `doctor` do, so other commands need no access to it."""
+    if not config.broker or not config.password_file:
+        return config
+    try:
+        password = config.password_file.read_text().rstrip("\r\n")
+    except (OSError, UnicodeDecodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "not UTF-8 text"
+        raise InputError(f"{config.password_file}: {cause}. Check password_file in [mqtt]") from None
+    return replace(config, broker=replace(config.broker, password=password))
 
 
 def _id(table: Table) -> str:

@@ -271,7 +271,7 @@ FAULTS = {
     "gzip file is damaged": b"\x1f\x8b" + bytes(30),
     "over 65536 characters": HEADER + "1" * 70_000,
     "over 4096 columns": "a," * 5000,
-    "over 200 times its size": gzip.compress(CLEAN.encode() + (b" " * 60_000 + b"\n") * 600),
+    "over 500 times its size": gzip.compress(CLEAN.encode() + (b" " * 60_000 + b"\n") * 600),
     "it unpacks to": rezipped(workbook(A=CELLS), b"<sheetData>", b"<sheetData>" + b" " * 30_000_000),
     "spans 1,048,576 rows and 16,384 columns": rezipped(workbook(A=CELLS), b'r="D3"', b'r="XFD1048576"'),
 }

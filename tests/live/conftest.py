@@ -24,7 +24,7 @@ class Cable:
             tty.setraw(end)
         os.set_blocking(self._near, False)
         self.gateway, self.bms = folder / name, os.ttyname(far)
-        self.from_gateway = b""
+        self.from_gateway, self.carried, self.both_ways = b"", 0, False
         self._is_open = True
         self._thread = threading.Thread(target=self._carry, daemon=True)
         self._thread.start()
@@ -40,9 +40,12 @@ class Cable:
         while self._is_open:
             ready = select.select([self._near, self._far], [], [], 0.1)[0]
             if self._near in ready:
-                self.from_gateway += os.read(self._near, 4096)
+                self.from_gateway += (data := os.read(self._near, 4096))
+                if self.both_ways:
+                    os.write(self._far, data)
             if self._far in ready:
                 data = os.read(self._far, 4096)
+                self.carried += data.count(b"t")
                 if select.select([], [self._near], [], 0)[1]:  # as on a bus, what nobody reads is lost
                     os.write(self._near, data)
 
@@ -67,10 +70,10 @@ class Site:
 
     end_after_s = 4
 
-    def start(self, **environment):
+    def start(self, wait=True, **environment):
         self.daemon = subprocess.Popen([PROGRAM, "run", "--config", self.config], env=os.environ | environment)
         self.processes.append(self.daemon)
-        until(lambda: self.status()["running"], "the daemon to start")
+        until(lambda: not wait or self.status()["running"], "the daemon to start")
 
     def stop(self):
         self.daemon.send_signal(signal.SIGTERM)

@@ -4,6 +4,7 @@ import socket
 
 import pytest
 
+from soh_gateway.core.times import parse_time
 from support.cli import payloads, run
 from support.mosquitto import until
 
@@ -57,7 +58,10 @@ def test_a_restart_in_mid_charge_with_the_broker_down_and_the_adapter_late(site,
     pack = site.simulate(site.cables[0], "--speed", 5)
     before = until(lambda: site.status()["batteries"][0]["charge"], "a charge under way")
     site.stop()
-    assert site.status()["batteries"][0]["charge"]["start"] == before["start"]
+    start_s = pytest.approx(
+        parse_time(before["start"]), abs=2
+    )  # the date follows the wall clock, which may be adjusted
+    assert parse_time(site.status()["batteries"][0]["charge"]["start"]) == start_s
     stopped_ah = site.status()["batteries"][0]["charge"]["charge_ah"]
     site.start()
     until(lambda: site.status()["batteries"][0]["charge"]["charge_ah"] > stopped_ah + 0.2)
@@ -69,7 +73,7 @@ def test_a_restart_in_mid_charge_with_the_broker_down_and_the_adapter_late(site,
     messages = broker.start().subscribe()
     site.start()
     (session,) = until(lambda: payloads(messages, "session"))
-    assert (session["start"], session["gaps"]) == (before["start"], 1)
+    assert (parse_time(session["start"]), session["gaps"]) == (start_s, 1)
     assert session["charge_ah"] > stopped_ah + 0.2
 
 

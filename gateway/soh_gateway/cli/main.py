@@ -9,13 +9,26 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from soh_gateway.cli import calibrate, dataset, decode, demo, export, plugins, replace, replay, run, simulate, status
+from soh_gateway.cli import (
+    calibrate,
+    dataset,
+    decode,
+    demo,
+    doctor,
+    export,
+    plugins,
+    replace,
+    replay,
+    run,
+    simulate,
+    status,
+)
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.plugins.registry import Plugins
 
 _BUILT_IN = tuple(
     module.COMMAND
-    for module in (run, status, calibrate, replace, replay, decode, demo, simulate, export, dataset, plugins)
+    for module in (run, status, doctor, calibrate, replace, replay, decode, demo, simulate, export, dataset, plugins)
 )
 
 

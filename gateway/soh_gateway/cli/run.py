@@ -4,11 +4,10 @@ import logging
 import signal
 from argparse import Namespace
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 from soh_gateway.cli.options import add_config
-from soh_gateway.config import Config, load_config
+from soh_gateway.config import Config, load_config, with_secrets
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.values import Message
@@ -33,7 +32,7 @@ def _run(options: Namespace) -> None:
     from soh_gateway.sources.bus import BusReader
     from soh_gateway.store.database import open_database
 
-    config = _with_secrets(load_config(options.config))
+    config = with_secrets(load_config(options.config))
     protocols = _check_batteries(config, options.config, options.plugins)
     notifier = Notifier()
     with open_database(config.state_dir, patience_s=5) as db:
@@ -85,18 +84,6 @@ def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, 
         except InputError as error:
             raise InputError(f"{path}: battery {entry.battery.id!r}: {str(error).removeprefix(f'{path}: ')}") from None
     return protocols
-
-
-def _with_secrets(config: Config) -> Config:
-    """Reads the password. Only the daemon does, so other commands need no access to it."""
-    if not config.broker or not config.password_file:
-        return config
-    try:
-        password = config.password_file.read_text().rstrip("\r\n")
-    except (OSError, UnicodeDecodeError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "not UTF-8 text"
-        raise InputError(f"{config.password_file}: {cause}. Check password_file in [mqtt]") from None
-    return replace(config, broker=replace(config.broker, password=password))
 
 
 def _log_message(message: Message) -> None:

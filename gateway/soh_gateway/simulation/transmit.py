@@ -1,4 +1,4 @@
-"""Puts simulated frames on a bus. This is the only code that transmits, and only `simulate` uses it."""
+"""Puts simulated frames on a bus. Only `simulate` uses it."""
 
 import time
 from collections.abc import Iterable, Mapping

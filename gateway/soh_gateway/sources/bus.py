@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -75,33 +76,35 @@ class BusReader(threading.Thread):
     def run(self) -> None:
         while not self._stopping.is_set():
             try:
-                self._read(open_bus(self._settings))
+                bus = open_bus(self._settings)
+                try:
+                    self.read(bus)
+                finally:
+                    with contextlib.suppress(Exception):  # the device may be gone
+                        bus.shutdown()
             except Exception as error:  # each interface has exceptions of its own
                 if self.error != (text := str(error) or repr(error)):
                     log.warning("%s: %s. Trying again every %g s", self.name, text, REOPEN_S)
                 self.error = text
                 self._stopping.wait(REOPEN_S)
 
-    def _read(self, bus: can.BusABC) -> None:
-        try:
-            while not self._stopping.is_set():
-                if self._poller:
-                    self._send(bus, self._poller.request(self._clock()))
-                try:
-                    message = bus.recv(SPACING_S if self._poller and self._poller.is_asking(self._clock()) else 1.0)
-                except UnicodeDecodeError:
-                    raise  # python-can keeps the bad bytes, so only opening it again helps
-                except (ValueError, IndexError):  # a serial adapter's line was damaged
-                    self.dropped += 1
-                    continue
-                if self.error:
-                    log.info("%s works again", self.name)
-                    self.error = None
-                if message is not None:
-                    self._keep(bus, message)
-        finally:
-            with contextlib.suppress(Exception):  # the device may be gone
-                bus.shutdown()
+    def read(self, bus: can.BusABC, until_s: float = math.inf) -> None:
+        """The thread's work, on a bus that is open."""
+        while not self._stopping.is_set() and self._clock() < until_s:
+            if self._poller:
+                self._send(bus, self._poller.request(self._clock()))
+            try:
+                message = bus.recv(SPACING_S if self._poller and self._poller.is_asking(self._clock()) else 1.0)
+            except UnicodeDecodeError:
+                raise  # python-can keeps the bad bytes, so only opening it again helps
+            except (ValueError, IndexError):  # a serial adapter's line was damaged
+                self.dropped += 1
+                continue
+            if self.error:
+                log.info("%s works again", self.name)
+                self.error = None
+            if message is not None:
+                self._keep(bus, message)
 
     def _send(self, bus: can.BusABC, frame: Outgoing | None) -> None:
         """A request that cannot be sent is left out; listening goes on."""

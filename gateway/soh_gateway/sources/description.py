@@ -30,7 +30,7 @@ def read_protocol(path: Path) -> Broadcast:
 
 def described_protocol(name: str, values: Mapping[str, Any], place: str, folder: Path) -> Broadcast:
     """`place` begins error messages, and a DBC file's path starts from `folder`."""
-    top = Table(values, place, tuple(dict.fromkeys((*DESCRIPTION_KEYS, "identity", "marks"))))
+    top = Table(values, place, (*DESCRIPTION_KEYS, "marks"))
     dbc = Dbc(folder / file) if (file := top.optional("dbc", str)) else None
     given = top.required("signals", dict)
     columns = Table(given, f"{place}: signals", POSSIBLE)

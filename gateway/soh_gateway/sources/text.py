@@ -7,15 +7,14 @@ import logging
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from soh_gateway.core.errors import InputError
 
 LONGEST_LINE = 65_536
-MOST_RATIO, FREE_BYTES = 200, 8 << 20  # measurements pack to a tenth or so, and only padding to a 200th
-_PROBE_BYTES = 65_536
+MOST_RATIO, FREE_BYTES = 500, 4_000_000  # measurements pack to a tenth or so, and only padding to a 500th
 
 log = logging.getLogger(__name__)
 
@@ -33,16 +32,6 @@ class _Unpacked(io.RawIOBase):
         self._gzip = gzip.GzipFile(fileobj=file)
         self._size = 0
         self.is_cut = False
-        # Padding is refused before anything has to parse its millions of lines.
-        start = file.read(_PROBE_BYTES)
-        with suppress(zlib.error):
-            most = FREE_BYTES + MOST_RATIO * len(start)
-            self._check(len(zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(start, most + 1)))
-        file.seek(0)
-
-    def _check(self, size: int) -> None:
-        if unpacks_too_far(size, self._file.tell()):
-            raise InputError(f"{self._path}: it unpacks to over {MOST_RATIO} times its size. Unpack it, if it is data")
 
     def readable(self) -> bool:
         return True
@@ -56,7 +45,8 @@ class _Unpacked(io.RawIOBase):
             self.is_cut = True
             return 0
         self._size += size
-        self._check(self._size)
+        if unpacks_too_far(self._size, self._file.tell()):
+            raise InputError(f"{self._path}: it unpacks to over {MOST_RATIO} times its size. Unpack it, if it is data")
         return size
 
 

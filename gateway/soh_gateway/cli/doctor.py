@@ -1,0 +1,127 @@
+"""`soh-gateway doctor`."""
+
+from __future__ import annotations
+
+import json
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from soh_gateway.cli.options import count, positive
+from soh_gateway.config import DEFAULT_PATH, DEFAULT_STATE_DIR, BatteryConfig, Config, load_config
+from soh_gateway.core.address import Address
+from soh_gateway.core.errors import GatewayError, InputError
+from soh_gateway.core.values import Battery
+from soh_gateway.doctor.check import Check
+from soh_gateway.plugins.kinds import Command
+
+if TYPE_CHECKING:
+    from soh_gateway.doctor.visit import Visit
+
+Section = tuple[str | None, Iterable[Check]]  # a battery's id, or None for the gateway
+_WITHOUT_CONFIG = ("interface", "channel", "bitrate", "protocol", "nominal_ah", "write_config")
+
+
+def _configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("log", nargs="?", type=Path, metavar="LOG", help="a CAN log to read instead of listening")
+    add("--config", type=Path, metavar="FILE", help=f"default: {DEFAULT_PATH}, if nothing else says what to check")
+    add("--battery", metavar="ID", help="only this one of its batteries")
+    add("--seconds", type=positive, default=12, help="how long to listen; default: %(default)s")
+    add("--mqtt", metavar="URL", help="the broker to check")
+    add("--json", action="store_true", help="print the checks as a JSON list")
+    add = parser.add_argument_group("without a configuration").add_argument
+    add("--interface", help="python-can's name for the kind of adapter; default: socketcan")
+    add("--channel", help="default: the only SocketCAN interface")
+    add("--bitrate", type=count, help="for an adapter that is not SocketCAN")
+    add("--protocol", metavar="ID", help="default: recognised from the frames")
+    add("--nominal-ah", type=positive, metavar="X", help="the rated capacity, if the pack does not give it")
+    add("--write-config", type=Path, metavar="FILE", help="write a configuration for what was found")
+
+
+def _run(options: Namespace) -> None:
+    from soh_gateway.doctor.visit import Visit
+
+    visit = Visit(options.plugins, options.log, options.seconds)
+    given = [name for name in _WITHOUT_CONFIG if getattr(options, name) is not None]
+    if options.config and given:
+        raise InputError(f"--{given[0].replace('_', '-')} is for a gateway that has no configuration yet")
+    if options.write_config and options.write_config.exists():
+        raise InputError(f"{options.write_config} exists already. Name a new file, or move that one away")
+    is_configured = options.config or (not given and not options.log and DEFAULT_PATH.exists())
+    checks: list[dict[str, Any]] = []
+    for battery, section in (_configured if is_configured else _new)(visit, options):
+        for check in section:
+            if not options.json:
+                if not checks or checks[-1]["battery"] != battery:
+                    print("gateway" if battery is None else "battery" if battery == "battery" else f"battery {battery}")
+                print(f"  {check.state:8} {check.subject:9} {check.text}", flush=True)
+                if check.fix:
+                    print(f"{'':21}{check.fix}")
+            checks.append({"battery": battery, **asdict(check)})
+    if options.json:
+        print(json.dumps(checks))
+    if faults := sum(check["state"] == "fault" for check in checks):
+        raise GatewayError(f"{faults} {'fault was' if faults == 1 else 'faults were'} found")
+
+
+def _configured(visit: Visit, options: Namespace) -> Iterator[Section]:
+    config = load_config(options.config or DEFAULT_PATH)
+    if options.mqtt:
+        config = replace(config, broker=Address.parse(options.mqtt), password_file=None)
+    entries = [config.battery(options.battery)] if options.battery else list(config.batteries)
+    if options.log and len(entries) > 1:
+        raise InputError("the configuration has several batteries. Name the log's with --battery")
+    for entry in entries:
+        yield entry.battery.id, visit.battery(config, entry)
+    yield None, visit.gateway(config)
+
+
+def _new(visit: Visit, options: Namespace) -> Iterator[Section]:
+    from soh_gateway.doctor.proposal import config_text, gateway_name, heard_battery
+    from soh_gateway.sources.choice import choose_protocol
+
+    config = Config(gateway_name(), Path(DEFAULT_STATE_DIR), (), Address.parse(options.mqtt) if options.mqtt else None)
+    battery, can = Battery("battery", options.nominal_ah or 1), _bus_settings(options)
+    protocol = choose_protocol(BatteryConfig(battery, options.protocol), options.plugins)
+    pack = visit.pack(can, protocol, battery if options.nominal_ah else None)
+    yield battery.id, pack.checks
+    if options.mqtt or not options.log:
+        yield None, visit.gateway(config)
+    if not (path := options.write_config):
+        return
+    if pack.protocol is None or any(check.state == "fault" and check.subject == "protocol" for check in pack.checks):
+        yield None, [Check("config", "fault", f"{path} was not written", "Mend the battery's faults first")]
+    elif heard := heard_battery(pack, options.nominal_ah):
+        is_file = options.protocol and options.protocol.lower().endswith(".toml")
+        name = str(Path(options.protocol).absolute()) if is_file else pack.protocol.name
+        with path.open("x", encoding="utf-8") as file:
+            file.write(config_text(config.gateway, config.broker, heard, name, can))
+        yield None, [Check("config", "ok", f"{path} was written, with nominal_ah = {heard.nominal_ah:g}")]
+        if config.broker and config.broker.password:
+            yield None, [Check("config", "warning", "it lacks the password", "Put that in a file; set password_file")]
+    else:
+        text = f"{path} was not written, since the pack does not give its rated capacity"
+        yield None, [Check("config", "fault", text, "Give --nominal-ah")]
+
+
+def _bus_settings(options: Namespace) -> dict[str, Any]:
+    from soh_gateway.doctor.link import can_interfaces
+
+    interface, channel = options.interface or "socketcan", options.channel
+    if channel is None:
+        found = can_interfaces() if interface == "socketcan" else []
+        if len(found) != 1 and not options.log:
+            raise InputError(
+                f"name the bus with --channel; SocketCAN interfaces here: {', '.join(found) or 'none'}. "
+                "A serial adapter takes: --interface slcan --channel /dev/ttyACM0 --bitrate 500000"
+            )
+        channel = found[0] if found else "can0"
+    return {"interface": interface, "channel": channel} | ({"bitrate": options.bitrate} if options.bitrate else {})
+
+
+COMMAND = Command(
+    "doctor", "check a bus or a log, the broker and the settings, and say how to mend them", _configure, _run
+)

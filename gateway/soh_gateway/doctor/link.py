@@ -1,0 +1,82 @@
+"""A live bus: the state of its link, and a few seconds of its frames."""
+
+import json
+import subprocess
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from soh_gateway.core.frames import Frames
+from soh_gateway.doctor.check import Check
+from soh_gateway.sources.bus import BusReader, check_bus_settings, open_bus
+
+_ARPHRD_CAN = "280"
+_BIT_RATE = "Try the other bit rate, 250000 or 500000. Then check for swapped wires and the two 120 ohm terminators"
+
+
+def can_interfaces() -> list[str]:
+    """The SocketCAN interfaces of this machine."""
+    kinds = sorted(Path("/sys/class/net").glob("*/type"))
+    return [kind.parent.name for kind in kinds if kind.read_text().strip() == _ARPHRD_CAN]
+
+
+def link_details(channel: str) -> Mapping[str, Any]:
+    """What `ip` says of a SocketCAN interface; nothing if it cannot say."""
+    command = ["ip", "-details", "-json", "link", "show", "dev", channel]
+    try:
+        details: Mapping[str, Any] = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)[0]
+    except (OSError, subprocess.CalledProcessError, ValueError, IndexError):
+        return {}
+    return details
+
+
+def judge_link(channel: str, details: Mapping[str, Any], *, polls: bool) -> Iterator[Check]:
+    """`details` are those of `link_details`."""
+    settings = f"/etc/soh-gateway/{channel}.env"
+    controller = details.get("linkinfo", {}).get("info_data", {})
+    state, is_mute = controller.get("state", "up"), "LISTEN-ONLY" in controller.get("ctrlmode", ())
+    rate = f" at {bits} bit/s" if (bits := controller.get("bittiming", {}).get("bitrate")) else ""
+    if "UP" not in details["flags"]:
+        yield Check("link", "fault", f"{channel} is down", f"Run: sudo systemctl enable --now soh-can@{channel}")
+    elif state in ("BUS-OFF", "ERROR-PASSIVE", "ERROR-WARNING"):
+        yield Check("link", "fault", f"{channel} is {state.lower()}{rate}", f"{_BIT_RATE}. BITRATE is in {settings}")
+    elif polls and is_mute:
+        text = f"{channel} is listen-only, so [battery.poll] cannot send"
+        yield Check("link", "fault", text, f"Set LISTEN_ONLY=off in {settings}")
+    else:
+        yield Check("link", "ok", f"{channel} is up{rate}{', listen-only' * is_mute}")
+
+
+def listen(settings: Mapping[str, Any], seconds: float, *, polls: bool) -> tuple[list[Check], Frames]:
+    """The checks of the link and its traffic, and the frames heard."""
+    check_bus_settings(settings)
+    channel, nothing = str(settings["channel"]), Frames.of([])
+    details = link_details(channel) if settings["interface"] == "socketcan" else {}
+    checks = list(judge_link(channel, details, polls=polls)) if details else []
+    if details and "UP" not in details["flags"]:
+        return checks, nothing
+    reader = BusReader(settings, None, time.monotonic)
+    try:
+        with open_bus(settings) as bus:
+            reader.read(bus, until_s=time.monotonic() + seconds)
+    except Exception as error:  # each interface has exceptions of its own
+        fix = "Plug the adapter in, and check the channel and your permission to use it"
+        return [*checks, Check("link", "fault", f"{reader.name} cannot be read: {error}", fix)], nothing
+    frames, errors = reader.drain(), reader.error_frames + reader.dropped
+    return [*checks, _judge_traffic(len(frames), errors, seconds, polls=polls)], frames
+
+
+def _judge_traffic(frames: int, errors: int, seconds: float, *, polls: bool) -> Check:
+    text = f"{frames} frames and {errors} errors in {seconds:g} s"
+    if errors > frames / 100:
+        return Check("traffic", "warning" if errors < frames else "fault", text, _BIT_RATE)
+    if frames:
+        return Check("traffic", "ok", text)
+    if polls:
+        return Check("traffic", "warning", text, "doctor sends no requests. Start the service, and see 'status'")
+    fix = (
+        "Switch the vehicle on. A wrong bit rate can look like silence too. A pack that only answers requests needs "
+        "[battery.poll], and one that is alone on its bus needs acknowledgements, so no listen-only mode"
+    )
+    return Check("traffic", "fault", text, fix)

@@ -1,0 +1,66 @@
+"""What some frames say of a pack: its protocol, its values, and whether its settings fit them."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from soh_gateway.core.frames import Frames
+from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.recognition import recognise
+from soh_gateway.core.sampler import Sampler
+from soh_gateway.core.samples import NO_SAMPLES, POSSIBLE, Samples
+from soh_gateway.core.setup_check import findings
+from soh_gateway.core.values import Battery
+from soh_gateway.doctor.check import Check
+
+_UNKNOWN = "Check that this is the battery's own bus. Any other BMS can be described by its DBC file; see the manual"
+
+
+@dataclass(frozen=True)
+class Pack:
+    """`protocol` is the one that reads it, if any does."""
+
+    checks: list[Check]
+    protocol: Protocol | None = None
+    samples: Samples = NO_SAMPLES
+    identity: Mapping[str, str] = field(default_factory=dict)
+
+
+def examine(frames: Frames, named: Protocol | None, known: Collection[Protocol], battery: Battery | None) -> Pack:
+    """`named` and `battery` are what is configured, if anything is."""
+    fitting = recognise(frames, known)
+    names = " or ".join(protocol.name for protocol in fitting)
+    if named is None and len(fitting) != 1:
+        if fitting:
+            return Pack([Check("protocol", "fault", f"the frames could be {names}", "Name it with --protocol")])
+        ids = len(set(frames.can_id.tolist()))
+        return Pack([Check("protocol", "fault", f"no known protocol fits these {ids} identifiers", _UNKNOWN)])
+    protocol = named or fitting[0]
+    sampler = Sampler(protocol)
+    samples = sampler.feed(frames)
+    other = f'Set protocol = "{fitting[0].name}"' if fitting else _UNKNOWN
+    if not np.isfinite(samples["voltage_v"] + samples["current_a"]).any():
+        return Pack([Check("protocol", "fault", f"{protocol.name} finds no voltage and current here", other)])
+    rivals = {one.name for one in known} - {one.name for one in fitting}
+    if fitting and protocol.name in rivals:
+        verdict = Check("protocol", "fault", f"it is set to {protocol.name}, but the frames look like {names}", other)
+    else:
+        verdict = Check("protocol", "ok", protocol.name + ("" if named else ", recognised from the frames"))
+    checks = [verdict, *_values(samples, sampler.identity())]
+    if battery:
+        checks += [
+            Check("settings", "warning", f"{found.setting} does not fit the data", found.message)
+            for found in findings(samples, battery)
+        ]
+    return Pack(checks, protocol, samples, sampler.identity())
+
+
+def _values(samples: Samples, identity: Mapping[str, str]) -> Iterator[Check]:
+    latest = [f"{name} {samples.known(name)[-1]:g}" for name in POSSIBLE if len(samples.known(name))]
+    yield Check("values", "ok", ", ".join(latest))
+    if identity:
+        yield Check("identity", "ok", ", ".join(f"{name} {text}" for name, text in identity.items()))
+    if not len(samples.known("soc_pct")):
+        fix = "Without one, SOH needs a capacity test or a model of these cells"
+        yield Check("values", "warning", "no SOC was heard", fix)

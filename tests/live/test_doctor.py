@@ -1,0 +1,99 @@
+"""`doctor` on logs, on a bus that another process feeds, and against Mosquitto."""
+
+import json
+import tomllib
+
+import numpy as np
+import pytest
+
+from soh_gateway import Samples
+from soh_gateway.doctor.host import check_clock, check_disk
+from soh_gateway.doctor.link import judge_link
+from soh_gateway.doctor.pack import Pack
+from soh_gateway.doctor.proposal import heard_battery
+from support.cli import payloads, refused, replay, run
+from support.mosquitto import free_port, until
+from support.packs import write_config
+
+
+def doctor(*options, status=0):
+    """The checks by subject."""
+    return {check["subject"]: check for check in json.loads(run("doctor", *options, "--json", status=status).stdout)}
+
+
+@pytest.fixture(scope="module")
+def log(tmp_path_factory):
+    path = tmp_path_factory.mktemp("log") / "pack.log"
+    run("simulate", "--out", path, "--charges", 1, "--soh-percent", 90)
+    return path
+
+
+def test_a_log_gives_a_config_that_works(log, tmp_path):
+    config = tmp_path / "new.toml"
+    assert doctor(log, "--write-config", config, status=1)["config"]["fix"] == "Give --nominal-ah"
+    assert "leaf, recognised" in run("doctor", log, "--write-config", config, "--nominal-ah", 115).stdout
+    (session,) = payloads(replay(log, "--config", config), "session")
+    assert session["soh_percent"] == pytest.approx(90, abs=3)
+    assert "exists already" in refused("doctor", log, "--write-config", config, "--nominal-ah", 115)
+
+
+def test_wrong_settings_are_named(log, tmp_path):
+    more = f'[mqtt]\nurl = "mqtt://127.0.0.1:{free_port()}"'
+    config = write_config(
+        tmp_path, more=more, protocol="pylontech", battery='models = ["gone"]\nchemistry = "nmc"\ncells_in_series = 96'
+    )
+    checks = doctor(log, "--config", config, status=1)
+    assert {name for name, check in checks.items() if check["state"] == "fault"} == {"protocol", "models", "broker"}
+    assert checks["protocol"]["fix"] == 'Set protocol = "leaf"'
+    checks = doctor(log, "--config", write_config(tmp_path, battery="cells_in_series = 48"))
+    assert "cells_in_series" in checks["settings"]["fix"]
+
+
+def test_a_live_bus_is_heard_without_a_frame_sent(site, broker, tmp_path):
+    cable = site.cables[0]
+    bus = ("--interface", "slcan", "--channel", cable.gateway, "--bitrate", 500_000, "--seconds", 2)
+    assert "cannot be read" in doctor(*bus, status=1)["link"]["text"]
+    cable.plug_in()
+    site.configure(f'url = "{broker.start().url}"')
+    assert "Switch the vehicle on" in doctor("--config", site.config, "--seconds", 0.1, status=1)["traffic"]["fix"]
+    site.simulate(cable, "--speed", 2)
+    until(lambda: cable.carried, "the pack to speak")
+    checks = doctor(*bus, "--nominal-ah", 115, "--mqtt", broker.url, "--write-config", tmp_path / "new.toml")
+    assert {checks[name]["state"] for name in ("traffic", "protocol", "values", "broker", "config")} == {"ok"}
+    written = tomllib.loads((tmp_path / "new.toml").read_text())
+    assert (written["mqtt"]["url"], written["battery"][0]["can"]["channel"]) == (broker.url, str(cable.gateway))
+    assert set(cable.from_gateway.split()) == {b"C", b"S6", b"L"}
+
+
+def test_a_broker_that_forbids_publishing_is_found_out(log, broker, tmp_path):
+    (tmp_path / "acl").write_text("topic read soh/#\n")
+    port = free_port()
+    broker.start(f"listener {port} 127.0.0.1\nallow_anonymous true\nacl_file {tmp_path}/acl")
+    config = write_config(tmp_path, more=f'[mqtt]\nurl = "mqtt://127.0.0.1:{port}"')
+    assert "write to soh/van/#" in doctor(log, "--config", config, status=1)["broker"]["fix"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "controller", "fix"),
+    [
+        (["NOARP"], {"state": "STOPPED"}, "soh-can@can0"),
+        (["UP"], {"state": "ERROR-PASSIVE", "bittiming": {"bitrate": 250_000}}, "other bit rate"),
+        (["UP"], {"state": "ERROR-ACTIVE", "ctrlmode": ["LISTEN-ONLY"]}, "LISTEN_ONLY=off"),
+    ],
+)
+def test_a_links_trouble_comes_with_its_fix(flags, controller, fix):
+    (check,) = judge_link("can0", {"flags": flags, "linkinfo": {"info_data": controller}}, polls=True)
+    assert (check.state, fix in check.fix) == ("fault", True)
+
+
+def test_a_clock_in_the_past_and_a_state_dir_that_is_a_file_are_faults(log, tmp_path):
+    assert [check_clock(86_400).state, check_disk(log / "state").state] == ["fault", "fault"]
+    assert check_disk(tmp_path / "not" / "yet").state != "fault"
+
+
+@pytest.mark.parametrize(("lowest_v", "cells"), [(3.69, 96), (3.5, None)])
+def test_the_cell_count_is_written_only_if_it_is_certain(lowest_v, cells):
+    values = {"voltage_v": 355.2, "cell_max_v": 3.71, "cell_min_v": lowest_v, "bms_rated_ah": 150}
+    samples = Samples(np.zeros(1), {name: np.array([value]) for name, value in values.items()})
+    battery = heard_battery(Pack([], samples=samples), None)
+    assert (battery.nominal_ah, battery.cells_in_series) == (150, cells)
