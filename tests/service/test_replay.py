@@ -86,9 +86,10 @@ def test_a_record_grows_by_what_is_new_only(tmp_path):
 
 def test_a_replay_that_fails_midway_can_be_run_again(tmp_path):
     whole = write_table(tmp_path / "whole.csv", daily_charges(range(60)))
+    first = write_table(tmp_path / "first.csv", daily_charges(range(30)))
     (tmp_path / "broken.csv").write_text(whole.read_text() + "later,1,1,1\n")
     kept = (*PACK, "--state-dir", tmp_path / "state")
-    assert "'later' is not an ISO 8601 time" in refused("replay", tmp_path / "broken.csv", *kept)
+    assert "'later' is not an ISO 8601 time" in refused("replay", first, tmp_path / "broken.csv", *kept)
     resumed = replay(whole, *kept)
     assert 0 < len(payloads(resumed, "session")) < 60
     assert resumed == replay(whole, *PACK)[-len(resumed) :]
