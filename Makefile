@@ -30,8 +30,8 @@ reproduce: .venv/ready
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.reproduce
 
 score: .venv/ready
-	$(BIN)/python benchmarks/scorers/score_captures.py $(addprefix --protocol ,leaf hyundai-kia ingo pylontech) \
-		$(addprefix --format ,candump-log savvycan-csv crtd semicolon-csv)
+	$(BIN)/python benchmarks/scorers/score_captures.py
+	$(BIN)/python benchmarks/scorers/score_captures.py --detect
 	$(BIN)/python benchmarks/scorers/score_fleet.py
 	$(BIN)/python -m benchmarks.solar_year 0 1 2
 	$(BIN)/python benchmarks/scorers/score_lives.py --seeds 0 1 2 3 -- \

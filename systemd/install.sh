@@ -23,6 +23,6 @@ if [ -e /etc/soh-gateway/config.toml ]; then
     echo "Upgraded. The configuration and the record are as they were."
 else
     install -D -m 640 -g soh-gateway "$here/config.example.toml" /etc/soh-gateway/config.toml
-    echo "Installed. Edit /etc/soh-gateway/config.toml, then run:"
+    echo "Installed. Edit /etc/soh-gateway/config.toml, or let 'soh-gateway doctor --write-config' make one. Then:"
     echo "  sudo systemctl enable --now soh-can@can0 soh-gateway"
 fi

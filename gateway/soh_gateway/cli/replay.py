@@ -108,7 +108,9 @@ def _run(options: Namespace) -> None:
             link.start()
             stack.callback(link.stop)
         blocks = recording.samples()
-        replay = Replay(gateway, recording.protocol, calibrations, lambda: publisher and publisher.pump())
+        replay = Replay(
+            gateway, recording.protocol, calibrations, lambda: publisher and publisher.pump(), recording.identity
+        )
         replay.play(paced(blocks, options.speed) if options.speed else blocks)
         if not options.json:
             table.finish()

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +43,7 @@ class Recording:
         flip_current: bool = False,
     ) -> None:
         self.protocol = protocol
+        self._identity: Callable[[], Mapping[str, str]] = dict
         opened: list[CanLog | TelemetryTable] = []
         for path in paths:
             if found := not is_workbook(path) and open_log(path, self.protocol, known, bus):
@@ -61,9 +62,14 @@ class Recording:
         self._shift_s = (start_s or 0.0) - min(file.first_s for file in undated) if undated else 0.0
         self._files = sorted(opened, key=lambda file: file.first_s)
 
+    def identity(self) -> Mapping[str, str]:
+        """What the frames read so far say of the pack."""
+        return self._identity()
+
     def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
         """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
         sampler = self.protocol and Sampler(self.protocol, every_reading=every_reading)
+        self._identity = sampler.identity if sampler else dict
         covered = _Coverage()
         for file in self._files:
             if isinstance(file, TelemetryTable):
