@@ -11,7 +11,7 @@ HOUR_S = 3600
 
 
 def poller(stationary=False, **rules):
-    protocol = Broadcast("asked", [Signal("current_a", 0x708, Bits(1))], stationary=stationary)
+    protocol = Broadcast("asked", [Signal("current_a", 0x708, Bits(1), signed=True)], stationary=stationary)
     protocol.polls = (LIVE, SLOW)
     return Poller(protocol, PollRules(**rules), 100)
 
@@ -24,7 +24,7 @@ def requests(asking, seconds, amperes=lambda now_s: 0, awake=lambda now_s, asked
             asking.hear((now_s, 0x123, b""))
         if request := asking.request(now_s):
             sent.append((now_s, request.data))
-            asking.hear((now_s + 0.01, 0x708, bytes([0, amperes(now_s)])))
+            asking.hear((now_s + 0.01, 0x708, bytes([0, amperes(now_s) % 256])))
     return [now_s for now_s, data in sent if data == LIVE.data], [now_s for now_s, data in sent if data == SLOW.data]
 
 
@@ -38,6 +38,11 @@ def test_it_asks_at_its_rates_while_current_flows_and_then_stops():
 def test_a_vehicle_that_each_request_keeps_awake_still_falls_asleep():
     live, _ = requests(poller(), 4 * HOUR_S, awake=lambda now_s, asked_s: now_s - asked_s < 20 * 60)
     assert max(live) < HOUR_S
+
+
+def test_neither_an_awake_vehicles_own_draw_nor_a_heartbeat_keeps_it_asking():
+    for amperes, awake in ((lambda _: -3, lambda *_: True), (lambda _: 0, lambda now_s, _: now_s % 60 == 0)):
+        assert max(np.diff(requests(poller(), 3 * HOUR_S, amperes, awake)[0])) >= HOUR_S
 
 
 def test_it_begins_again_when_the_vehicle_wakes_by_itself():

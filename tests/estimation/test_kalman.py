@@ -150,3 +150,9 @@ def test_a_relative_estimate_gives_way_to_a_model():
     model = {"model": Estimate(88, 1.5, 1, ("voltage",))}
     both = model | {"echo": Estimate(95, 1, 0.9, ("voltage",), relative=True)}
     assert track(Evidence(0, both), Evidence(DAY_S, both)) == track(Evidence(0, model), Evidence(DAY_S, model))
+
+
+def test_an_estimator_that_begins_after_a_sudden_loss_does_not_deny_it():
+    newcomer = {"echo": Estimate(70, 1.5, 1, ("voltage", "soc"), relative=True)}
+    after = [Evidence(day * DAY_S, {**charge(day, 70).estimates, **newcomer}) for day in range(60, 66)]
+    assert track(*STEADY, *after)[-1].soh_percent == pytest.approx(70, abs=1)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from soh_gateway import Frames, InputError, read_protocol
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.sources.dbc import Dbc
-from support.cli import ROOT, payloads, refused, replay
+from support.cli import ROOT, declined, payloads, refused, replay, run
 from support.packs import START_S
 
 DBC = """VERSION ""
@@ -125,6 +125,31 @@ def test_the_manuals_examples_work(tmp_path):
         assert gateway.recv(1).arbitration_id == 0x0CF0905C
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("BO_ 2566848756 ", "BO_\t2566848756\t"), (DBC[DBC.index("SG_MUL_VAL_") :], "")],
+    ids=["tab", "plain"],
+)
+def test_a_signal_keeps_its_message_and_its_multiplexer(tmp_path, old, new):
+    (tmp_path / "one.dbc").write_text(DBC.replace(old, new))
+    (signal,) = Dbc(tmp_path / "one.dbc").signals("soc_pct", "Soc")
+    assert (signal.can_id, [value for _, value in signal.when]) == (CELLS, [1])
+
+
+@pytest.mark.parametrize("line", ["Page-Id M :", "Page m :"])
+def test_a_signal_whose_multiplexer_is_unreadable_is_refused(tmp_path, line):
+    (tmp_path / "one.dbc").write_text(DBC.replace("Page M :", line))
+    with pytest.raises(InputError, match="Soc cannot be used"):
+        Dbc(tmp_path / "one.dbc").signals("soc_pct", "Soc")
+
+
+def test_a_list_of_cells_gives_the_highest_and_the_lowest(tmp_path):
+    cells = ", ".join(f"{{ id = {can_id}, byte = 0, scale = 0.1 }}" for can_id in (1, 2, 3))
+    protocol = described(tmp_path, f"{PLAIN}cell_max_v = [{cells}]\ncell_min_v = [{cells}]")
+    values = decoded(protocol, (1, bytes([41])), (2, bytes([35])), (3, bytes([37])), (0x100, pack(350, 1)))
+    assert (values["cell_max_v"], values["cell_min_v"]) == ([4.1], [3.5])
+
+
 @given(data=st.data(), payload=st.binary(min_size=8, max_size=8), is_little=st.booleans(), sign=st.sampled_from("+-"))
 def test_any_layout_reads_as_cantools_reads_it(tmp_path, data, payload, is_little, sign):
     place = data.draw(st.integers(0, 63))
@@ -175,6 +200,13 @@ def test_a_config_with_a_dbc_file_replays_a_log(tmp_path):
     (tmp_path / "c.toml").write_text(head + MAPPED.replace("[signals]", "[battery.signals]"))
     (session,) = payloads(replay(tmp_path / "pack.log", "--config", tmp_path / "c.toml"), "session")
     assert [session["charge_ah"], session["soh_percent"]] == pytest.approx([45, 90], abs=0.2)
+
+    (tmp_path / "counted.toml").write_text(f'soc_scale = "counted"\n{MAPPED}')
+    (tmp_path / "t.csv").write_text(
+        run("decode", tmp_path / "pack.log", "--protocol", tmp_path / "counted.toml").stdout
+    )
+    (session,) = payloads(replay(tmp_path / "t.csv", "--nominal-ah", 100), "session")
+    assert declined(session) == {"coulomb": "soc_not_evidence"}
 
     (tmp_path / "c.toml").write_text(head + 'protocol = "bms.toml"\nflip_current = true')
     assert payloads(replay(tmp_path / "pack.log", "--config", tmp_path / "c.toml"), "session") == []

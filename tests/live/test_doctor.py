@@ -34,6 +34,7 @@ def test_a_log_gives_a_config_that_works(log, tmp_path):
     assert "leaf, recognised" in run("doctor", log, "--write-config", config, "--nominal-ah", 115).stdout
     (session,) = payloads(replay(log, "--config", config), "session")
     assert session["soh_percent"] == pytest.approx(90, abs=3)
+    assert "another place" in refused("doctor", log, "--write-config", tmp_path / "no" / "c", "--nominal-ah", 115)
     assert "exists already" in refused("doctor", log, "--write-config", config, "--nominal-ah", 115)
 
 
@@ -56,6 +57,9 @@ def test_a_live_bus_is_heard_without_a_frame_sent(site, broker, tmp_path):
     cable.plug_in()
     site.configure(f'url = "{broker.start().url}"')
     assert "Switch the vehicle on" in doctor("--config", site.config, "--seconds", 0.1, status=1)["traffic"]["fix"]
+    asked = ("--protocol", "daly", "--nominal-ah", 100, "--seconds", 0.1, "--write-config", tmp_path / "daly.toml")
+    assert "[battery.poll]" in doctor(*bus, *asked, status=1)["polling"]["fix"]
+    assert "# [battery.poll]" in (tmp_path / "daly.toml").read_text()
     site.simulate(cable, "--speed", 2)
     until(lambda: cable.carried, "the pack to speak")
     checks = doctor(*bus, "--nominal-ah", 115, "--mqtt", broker.url, "--write-config", tmp_path / "new.toml")

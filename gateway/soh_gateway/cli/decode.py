@@ -23,6 +23,8 @@ def _configure(parser: ArgumentParser) -> None:
 
 
 def _run(options: Namespace) -> None:
+    import numpy as np
+
     from soh_gateway.core.samples import TELEMETRY_COLUMNS
     from soh_gateway.sources.telemetry import telemetry_lines
 
@@ -37,11 +39,14 @@ def _run(options: Namespace) -> None:
     has_clock = all(file.has_clock for file in recording.logs)
     if not has_clock:
         log.warning("%s has no usable clock, so timestamp is empty", options.file)
+    is_counted = protocol is not None and protocol.soc_scale == "counted"
     columns: list[str] = []
     for block in recording.samples(every_reading=True):
+        if is_counted:
+            block = block.with_columns(soc_is_counted=np.ones(len(block)))
         if not columns:
             extra = protocol.columns if protocol and recording.logs else sorted(block.columns)
-            columns = list(dict.fromkeys([*TELEMETRY_COLUMNS, *extra]))
+            columns = list(dict.fromkeys([*TELEMETRY_COLUMNS, *extra, *["soc_is_counted"] * is_counted]))
             print("timestamp", *columns, sep=",")
         sys.stdout.writelines(telemetry_lines(block, columns, with_time=has_clock))
 

@@ -18,6 +18,8 @@ from soh_gateway.doctor.check import Check
 from soh_gateway.plugins.kinds import Command
 
 if TYPE_CHECKING:
+    from soh_gateway.core.interfaces import Protocol
+    from soh_gateway.doctor.pack import Pack
     from soh_gateway.doctor.visit import Visit
 
 Section = tuple[str | None, Iterable[Check]]  # a battery's id, or None for the gateway
@@ -80,7 +82,7 @@ def _configured(visit: Visit, options: Namespace) -> Iterator[Section]:
 
 
 def _new(visit: Visit, options: Namespace) -> Iterator[Section]:
-    from soh_gateway.doctor.proposal import config_text, gateway_name, heard_battery
+    from soh_gateway.doctor.proposal import gateway_name
     from soh_gateway.sources.choice import choose_protocol
 
     config = Config(gateway_name(), Path(DEFAULT_STATE_DIR), (), Address.parse(options.mqtt) if options.mqtt else None)
@@ -90,21 +92,37 @@ def _new(visit: Visit, options: Namespace) -> Iterator[Section]:
     yield battery.id, pack.checks
     if options.mqtt or not options.log:
         yield None, visit.gateway(config)
-    if not (path := options.write_config):
+    if options.write_config:
+        yield None, _write(options, config, pack, protocol, can)
+
+
+def _write(
+    options: Namespace, config: Config, pack: Pack, named: Protocol | None, can: dict[str, Any]
+) -> Iterator[Check]:
+    from soh_gateway.doctor.proposal import config_text, heard_battery
+
+    path, faults = options.write_config, {check.subject for check in pack.checks if check.state == "fault"}
+    # A pack that only answers requests is silent here, so it is taken on trust.
+    protocol = pack.protocol or (named if named and named.polls else None)
+    if protocol is None or faults - {"traffic"}:
+        yield Check("config", "fault", f"{path} was not written", "Mend the battery's faults first")
         return
-    if pack.protocol is None or any(check.state == "fault" and check.subject == "protocol" for check in pack.checks):
-        yield None, [Check("config", "fault", f"{path} was not written", "Mend the battery's faults first")]
-    elif heard := heard_battery(pack, options.nominal_ah):
-        is_file = options.protocol and options.protocol.lower().endswith(".toml")
-        name = str(Path(options.protocol).absolute()) if is_file else pack.protocol.name
-        with path.open("x", encoding="utf-8") as file:
-            file.write(config_text(config.gateway, config.broker, heard, name, can))
-        yield None, [Check("config", "ok", f"{path} was written, with nominal_ah = {heard.nominal_ah:g}")]
-        if config.broker and config.broker.password:
-            yield None, [Check("config", "warning", "it lacks the password", "Put that in a file; set password_file")]
-    else:
+    if not (heard := heard_battery(pack, options.nominal_ah)):
         text = f"{path} was not written, since the pack does not give its rated capacity"
-        yield None, [Check("config", "fault", text, "Give --nominal-ah")]
+        yield Check("config", "fault", text, "Give --nominal-ah")
+        return
+    is_file = options.protocol and options.protocol.lower().endswith(".toml")
+    name = str(Path(options.protocol).absolute()) if is_file else protocol.name
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(config_text(config.gateway, config.broker, heard, name, can, may_poll=bool(protocol.polls)))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give --write-config another place") from None
+    yield Check("config", "ok", f"{path} was written, with nominal_ah = {heard.nominal_ah:g}")
+    if pack.protocol is None:
+        yield Check("polling", "warning", "the pack was not heard", f"Take the # off [battery.poll] in {path}")
+    if config.broker and config.broker.password:
+        yield Check("config", "warning", "it lacks the password", "Put that in a file, and set password_file")
 
 
 def _bus_settings(options: Namespace) -> dict[str, Any]:

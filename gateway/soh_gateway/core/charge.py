@@ -69,4 +69,6 @@ def assemble(rows: Samples, first: int, last: int, soc_scale: SocScale, end_afte
     total = np.cumsum(step_ah)
     columns = {**rows.columns, "charge_ah": total - total[first], "count_ah": rows["charge_ah"], "gap": gap}
     kept = {name: values for name, values in columns.items() if name != "moved" and np.isfinite(values).any()}
-    return Charge(Samples(rows.time_s, kept), first, last, soc_scale)
+    return Charge(
+        Samples(rows.time_s, kept), first, last, "counted" if len(rows.known("soc_is_counted")) else soc_scale
+    )

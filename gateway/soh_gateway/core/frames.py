@@ -52,7 +52,8 @@ class Reading:
     """One signal's values in some rows of a block of frames; NaN where the BMS says "missing".
 
     A value holds for `stale_s` seconds. A `fallback` reading is used only while the signal has no
-    other value, so that two sources of one quantity do not alternate.
+    other value, so that two sources of one quantity do not alternate. Readings of a highest or lowest
+    value with different `part` are single cells or probes, and the extreme of them counts.
     """
 
     name: str
@@ -60,3 +61,4 @@ class Reading:
     values: Floats
     stale_s: float
     fallback: bool = False
+    part: int = 0

@@ -4,8 +4,6 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-import numpy as np
-
 from soh_gateway.core.frames import Frame, Frames
 from soh_gateway.core.interfaces import Poll, Protocol
 from soh_gateway.core.meter import CHARGING_C
@@ -14,6 +12,8 @@ from soh_gateway.core.values import PollRules
 SPACING_S = 0.25  # between two requests
 ANSWER_S = 1.0  # after a request, a reply that begins is taken to be ours
 ASLEEP_S = 30.0  # of silence, after which the next frame shows that the vehicle has woken by itself
+SOUND_SLEEP_S = 600.0  # of silence, which shows that our requests did not keep it awake
+DRIVING_C = 0.05  # less is what a vehicle draws merely by being awake
 LONGEST_PAUSE_S = 3600.0
 _FLOW_CONTROL = bytes([0x30, 0, 0, 0, 0, 0, 0, 0])
 _KEPT_FRAMES = 2000
@@ -30,14 +30,14 @@ class Outgoing:
 class Poller:
     """Is told of every frame on the bus, and says what to send.
 
-    It asks from the start, and whenever the vehicle wakes, until no current has flowed for `idle_after_s`. If the
-    vehicle stays awake all the same, single requests follow at doubling pauses, which outlast any sleep timer.
+    It asks from the start, and whenever the vehicle wakes, until the pack has been idle for `idle_after_s`. If the
+    vehicle stays awake all the same, or only dozes, requests follow at doubling pauses, which outlast its sleep timer.
     """
 
     def __init__(self, protocol: Protocol, rules: PollRules, nominal_ah: float) -> None:
         self._protocol, self._rules = protocol, rules
         self._decoder = protocol.decoder()
-        self._flows_a = CHARGING_C * nominal_ah
+        self._nominal_ah = nominal_ah
         self._frames: deque[Frame] = deque(maxlen=_KEPT_FRAMES)
         self._next_s = dict.fromkeys(protocol.polls, -math.inf)
         self._asked: Poll | None = None
@@ -56,8 +56,11 @@ class Poller:
         if can_id in self._protocol.can_ids:
             self._frames.append(frame)
         if not is_reply:
-            if now_s - self._traffic_s >= ASLEEP_S and now_s - self._asked_s >= ASLEEP_S:
+            silence_s = now_s - max(self._traffic_s, self._asked_s)
+            if silence_s >= SOUND_SLEEP_S:
                 self._wake(now_s)
+            elif silence_s >= ASLEEP_S and self._pause_is_over(now_s):
+                self._until_s = now_s + self._rules.idle_after_s
             self._traffic_s = now_s
         elif self._asked and can_id == self._asked.isotp_reply_id and data[:1] and data[0] >> 4 == 1:
             asked, self._asked = self._asked, None
@@ -90,13 +93,17 @@ class Poller:
             return False
         readings = self._decoder.decode(Frames.of(list(self._frames)))
         self._frames.clear()
-        return any((np.abs(one.values) >= self._flows_a).any() for one in readings if one.name == "current_a")
+        rates = (one.values / self._nominal_ah for one in readings if one.name == "current_a")
+        return any(((rate >= CHARGING_C) | (rate <= -DRIVING_C)).any() for rate in rates)
 
     def _may_probe(self, now_s: float) -> bool:
-        waited_s = now_s - self._asked_s
         if now_s - self._traffic_s >= ASLEEP_S:
-            return 0 < 60 * self._rules.silent_minutes <= waited_s
-        if waited_s < self._pause_s:
+            return 0 < 60 * self._rules.silent_minutes <= now_s - self._asked_s
+        return self._pause_is_over(now_s)
+
+    def _pause_is_over(self, now_s: float) -> bool:
+        """If so, the next is twice as long."""
+        if now_s - self._asked_s < self._pause_s:
             return False
         self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
         return True

@@ -10,6 +10,7 @@ from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.samples import Floats, Samples, possible
 
 _NEVER_READ = (np.nan, 0.0, 0.0)
+_EXTREMES = {"cell_max_v": np.fmax, "cell_min_v": np.fmin, "temp_max_c": np.fmax, "temp_min_c": np.fmin}
 
 
 class Sampler:
@@ -19,24 +20,27 @@ class Sampler:
         self._decoder = protocol.decoder()
         self.identity = self._decoder.identity
         self._every_reading = every_reading
-        self._held: dict[tuple[str, bool], tuple[float, float, float]] = {}  # value, its time, stale_s
+        self._held: dict[tuple[str, bool, int], tuple[float, float, float]] = {}  # value, its time, stale_s
 
     def feed(self, frames: Frames) -> Samples:
         """The rows of the next block of frames."""
         is_row = np.zeros(len(frames), dtype=bool)
-        readings: dict[tuple[str, bool], list[Reading]] = defaultdict(list)
+        readings: dict[tuple[str, bool, int], list[Reading]] = defaultdict(list)
         for reading in self._decoder.decode(frames):
-            readings[reading.name, reading.fallback].append(reading)
+            readings[reading.name, reading.fallback, reading.part * (reading.name in _EXTREMES)].append(reading)
             if self._every_reading or reading.name == "current_a":
                 is_row[reading.rows] = True
-        columns: dict[str, Floats] = {}
+        sources: dict[tuple[str, bool], Floats] = {}
         for key in sorted({*readings, *self._held}):  # a signal's fallback sorts after it
             values = self._hold(key, readings[key], frames)[is_row]
-            better = columns.get(key[0], values)
-            columns[key[0]] = np.where(np.isnan(better), values, better)
+            sources[key[:2]] = _EXTREMES[key[0]](sources[key[:2]], values) if key[:2] in sources else values
+        columns: dict[str, Floats] = {}
+        for (name, _), values in sources.items():
+            better = columns.get(name, values)
+            columns[name] = np.where(np.isnan(better), values, better)
         return Samples(frames.time_s[is_row], columns)
 
-    def _hold(self, key: tuple[str, bool], readings: Sequence[Reading], frames: Frames) -> Floats:
+    def _hold(self, key: tuple[str, bool, int], readings: Sequence[Reading], frames: Frames) -> Floats:
         """The signal's value at every frame. Row 0 of the table is what the block before left."""
         table = np.empty((len(frames) + 1, 3))
         table[0] = self._held.get(key, _NEVER_READ)

@@ -25,6 +25,7 @@ POSSIBLE = {
     "temp_max_c": (-39.9, 100.0),
     "temp_min_c": (-39.9, 100.0),
     "odometer_km": (0.01, 1e7),
+    "soc_is_counted": (1.0, 1.0),  # how a table says what a protocol's `soc_scale` does
     "soc_display_pct": (0.0, 100.0),
     "bms_soh_percent": (1.0, 150.0),
     "bms_in_ah": (0.0, 1e8),

@@ -23,7 +23,8 @@ class Signal:
     """A value of raw * `scale` + `offset` in the frames with one id.
 
     `missing` lists the sentinels, as unsigned raw values. A value outside `valid` is missing too. With `when`,
-    the signal is only in frames whose other fields have the given values. `stale_s` and `fallback` are as in `Reading`.
+    the signal is only in frames whose other fields have the given values.
+    `stale_s`, `fallback` and `part` are as in `Reading`.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Signal:
     when: Selectors = ()
     stale_s: float = 5.0
     fallback: bool = False
+    part: int = 0
 
     def values(self, data: Bytes) -> Floats:
         """The value in each row of payload bytes."""
@@ -90,7 +92,7 @@ class Broadcast(Protocol, Decoder):
             rows = selected(frames, intact[signal.can_id], signal.bits.byte + signal.bits.size, signal.when)
             if len(rows):
                 values = signal.values(frames.data[rows])
-                readings.append(Reading(signal.name, rows, values, signal.stale_s, signal.fallback))
+                readings.append(Reading(signal.name, rows, values, signal.stale_s, signal.fallback, signal.part))
         return readings
 
     def _intact_rows(self, frames: Frames, can_id: int) -> NDArray[np.intp]:

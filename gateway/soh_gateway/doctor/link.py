@@ -1,6 +1,7 @@
 """A live bus: the state of its link, and a few seconds of its frames."""
 
 import json
+import math
 import subprocess
 import time
 from collections.abc import Iterator, Mapping
@@ -57,12 +58,19 @@ def listen(settings: Mapping[str, Any], seconds: float, *, polls: bool) -> tuple
     if details and "UP" not in details["flags"]:
         return checks, nothing
     reader = BusReader(settings, None, time.monotonic)
-    try:
-        with open_bus(settings) as bus:
-            reader.read(bus, until_s=time.monotonic() + seconds)
-    except Exception as error:  # each interface has exceptions of its own
-        fix = "Plug the adapter in, and check the channel and your permission to use it"
-        return [*checks, Check("link", "fault", f"{reader.name} cannot be read: {error}", fix)], nothing
+    until_s = math.inf
+    while time.monotonic() < until_s:
+        try:
+            with open_bus(settings) as bus:
+                until_s = min(until_s, time.monotonic() + seconds)
+                reader.read(bus, until_s)
+        except UnicodeDecodeError:  # noise on a serial line, after which it must be opened again
+            reader.dropped += 1
+            until_s = min(until_s, time.monotonic() + seconds)
+        except Exception as error:  # each interface has exceptions of its own
+            fix = "Plug the adapter in, and check the channel and your permission to use it"
+            fix = "Set a bitrate that the adapter has, like 500000" if "bitrate" in str(error).lower() else fix
+            return [*checks, Check("link", "fault", f"{reader.name} cannot be read: {error}", fix)], nothing
     frames, errors = reader.drain(), reader.error_frames + reader.dropped
     return [*checks, _judge_traffic(len(frames), errors, seconds, polls=polls)], frames
 

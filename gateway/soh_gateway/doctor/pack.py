@@ -10,7 +10,7 @@ from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.recognition import recognise
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import NO_SAMPLES, POSSIBLE, Samples
-from soh_gateway.core.setup_check import findings
+from soh_gateway.core.setup_check import SPOILING, verdicts
 from soh_gateway.core.values import Battery
 from soh_gateway.doctor.check import Check
 
@@ -50,10 +50,22 @@ def examine(frames: Frames, named: Protocol | None, known: Collection[Protocol],
     checks = [verdict, *_values(samples, sampler.identity())]
     if battery:
         checks += [
-            Check("settings", "warning", f"{found.setting} does not fit the data", found.message)
-            for found in findings(samples, battery)
+            Check(
+                "settings", "fault" if kind in SPOILING else "warning", f"{found.setting} does not fit", found.message
+            )
+            for kind, found in verdicts(samples, battery).items()
+            if found
         ]
+    if _is_asked(frames, protocol):
+        fix = "If that device will not stay on the bus, add [battery.poll]"
+        checks.append(Check("polling", "warning", "the pack answers another device's requests", fix))
     return Pack(checks, protocol, samples, sampler.identity())
+
+
+def _is_asked(frames: Frames, protocol: Protocol) -> bool:
+    requests = [poll.can_id for poll in protocol.polls]
+    replies = [poll.isotp_reply_id for poll in protocol.polls if poll.isotp_reply_id]
+    return bool(np.isin(frames.can_id, requests + replies).any())
 
 
 def _values(samples: Samples, identity: Mapping[str, str]) -> Iterator[Check]:

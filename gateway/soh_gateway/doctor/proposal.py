@@ -14,6 +14,7 @@ from soh_gateway.core.samples import Samples
 from soh_gateway.core.values import CHEMISTRIES, Battery
 from soh_gateway.doctor.pack import Pack
 
+_LINK_UNIT = "# soh-can@ sets 500 kbit/s. For another rate, write BITRATE=250000 to /etc/soh-gateway/<channel>.env\n"
 VOLTAGE_SHARE = 0.002  # by which the pack's sensor may differ from the cells'
 
 
@@ -41,8 +42,10 @@ def _cells(samples: Samples) -> int | None:
     return int(most) if fewest == most and 1 <= most <= 1000 else None
 
 
-def config_text(gateway: str, broker: Address | None, battery: Battery, protocol: str, can: Mapping[str, Any]) -> str:
-    """A password is never written."""
+def config_text(
+    gateway: str, broker: Address | None, battery: Battery, protocol: str, can: Mapping[str, Any], *, may_poll: bool
+) -> str:
+    """A password is never written, and polling is never turned on."""
 
     def line(key: str, value: object, example: str = "") -> str:
         return f"# {key} = {example}\n" if value is None else f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
@@ -57,6 +60,8 @@ def config_text(gateway: str, broker: Address | None, battery: Battery, protocol
             "# The capacity that is SOH 100 %. Check it against the pack's label.\n",
             line("nominal_ah", battery.nominal_ah),
             line("cells_in_series", battery.cells_in_series, "96"), line("chemistry", battery.chemistry, '"nmc"'),
+            "\n# For a pack that only answers requests. The gateway then transmits.\n# [battery.poll]\n" * may_poll,
             "\n[battery.can]\n", *(line(key, value) for key, value in can.items()),
+            _LINK_UNIT * (can["interface"] == "socketcan"),
         ]
     )  # fmt: skip

@@ -1,7 +1,7 @@
 """All checks in turn, of a configured gateway or of a bus or a log alone."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ class Visit:
             raise InputError(f"{self.log} is no CAN log in a known format. For a table, try 'decode' or 'replay'")
         packs = [examine(frames, protocol, self.plugins.all("protocol").values(), battery) for frames in buses]
         best = max(packs, key=lambda pack: len(pack.samples), default=Pack([]))
-        return Pack(checks + best.checks, best.protocol, best.samples, best.identity)
+        return replace(best, checks=checks + best.checks)
 
     def battery(self, config: Config, entry: BatteryConfig) -> Iterator[Check]:
         """One configured battery."""
@@ -51,7 +51,7 @@ class Visit:
                 yield Check("link", "warning", "the running gateway has the adapter open", fix)
             else:
                 pack = self.pack(entry.can, protocol, entry.battery, polls=entry.poll is not None)
-                yield from pack.checks
+                yield from (check for check in pack.checks if not (entry.poll and check.subject == "polling"))
                 if pack.protocol and not protocol:
                     yield Check("settings", "fault", "protocol is missing", f'Set protocol = "{pack.protocol.name}"')
             if entry.poll and protocol and not protocol.polls:

@@ -28,7 +28,7 @@ class Dbc:
         self._remarks: list[re.Match[str]] = []
         message = None
         for number, line in enumerate(read_lines(path), 1):
-            if line.lstrip().startswith("BO_ "):
+            if re.match(r"\s*BO_\b", line):
                 message = _MESSAGE.match(line)
             elif message and message["name"] != _UNSENT and (signal := _SIGNAL.match(line)):
                 self._signals.append((message, signal, number))
@@ -47,17 +47,24 @@ class Dbc:
             raise InputError(f"{self._path} has {name!r} in several messages. Name one of: {', '.join(choices)}")
         head, line, number = found[0]
         try:
-            return list(_translated(column, self._parse(head, line["name"]), line["name"]))
+            signals = list(_translated(column, self._parse(head, line["name"]), line["name"]))
+            has_root = any(message is head and signal["role"] == "M" for message, signal, _ in self._signals)
+            if (line["role"] or "").startswith("m") and not (has_root and signals and signals[0].when):
+                raise ValueError("it is multiplexed, but its message has no readable line for a multiplexer, marked M")
+            return signals
         except Exception as error:  # cantools raises many kinds
             raise InputError(f"{self._path}: line {number}: {name} cannot be used: {error}") from None
 
     def _parse(self, head: re.Match[str], name: str) -> Any:
         import cantools
 
+        # Only these remarks say what a nested multiplexer selects. Without them, all hangs on the plain one.
+        is_nested = any(remark["id"] == head["id"] and "SG_MUL_VAL_" in remark[0] for remark in self._remarks)
+        selector = r"(m\d+)?M" if is_nested else "M"
         kept = [
             signal
             for message, signal, _ in self._signals
-            if message is head and (signal["name"] == name or (signal["role"] or "").endswith("M"))
+            if message is head and (signal["name"] == name or re.fullmatch(selector, signal["role"] or ""))
         ]
         names = {signal["name"] for signal in kept}
         remarks = [remark for remark in self._remarks if remark["id"] == head["id"] and remark["name"] in names]

@@ -38,9 +38,9 @@ def described_protocol(name: str, values: Mapping[str, Any], place: str, folder:
         if not given.get(column):
             columns.fail(f"{column} is missing. A protocol needs voltage_v and current_a")
     signals = [
-        signal
+        replace(signal, part=part)
         for column, entries in given.items()
-        for entry in _listed(entries)
+        for part, entry in enumerate(_listed(entries))
         for signal in _signals(column, entry, f"{columns.place}: {column}", dbc)
     ]
     soc_scale = top.optional("soc_scale", str) or "unknown"

@@ -69,7 +69,12 @@ class Fusion:
         before, is_step = self._soh, not known >= estimates.keys()
         for place, source in present:
             if abs(source["strain"]) > BELIEF:
-                others = [other["lean"] / source["miss"] for _, other in present if other is not source]
+                # One that began after the strain did has seen no change, and is no witness.
+                others = [
+                    other["lean"] / source["miss"]
+                    for _, other in present
+                    if other is not source and other["count"] > source["strained"]
+                ]
                 # Either the battery has changed, or, if no other estimator sees it, this one's bias has.
                 changed = 0 if max(others, default=1) > 1 / 3 else place
                 self._mixture.loosen(self._mixture.view(changed), source["miss"] ** 2)
@@ -171,6 +176,7 @@ class Fusion:
         noise: float = stated * max(source["scatter"], LEAST_SCATTER)
         miss, expected = self._mixture.miss(self._mixture.view(0, place), estimate.soh_percent, noise)
         strain = source["strain"] + max(-LARGEST_MISS, min(miss / expected, LARGEST_MISS))
+        source["strained"] = source["strained"] + 1 if source["strain"] else 1
         source["strain"] = math.copysign(max(abs(strain) - SLACK, 0), strain)
         # Scatter is measured from one miss to the next, so that a lasting change does not pass for it.
         jitter = min(abs(miss - source.get("miss", miss)) / math.sqrt(2) / expected, LARGEST_MISS)
