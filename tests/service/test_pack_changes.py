@@ -16,6 +16,8 @@ from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.recorder import Recorder
 from soh_gateway.service.replay import Replay
 from soh_gateway.simulation.solar import SolarBank
+from soh_gateway.sources.description import read_protocol
+from soh_gateway.sources.recording import Recording
 from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.database import open_database
 from soh_gateway.store.summary import summarise
@@ -176,7 +178,16 @@ def test_another_serial_number_is_another_pack_and_the_operators_word_for_it_is_
 def test_a_rise_of_every_estimate_is_another_pack(site):
     site.play(daily_charges(range(8), capacity_ah=86), daily_charges(range(8, 12), capacity_ah=105))
     assert site.all("session", "pack")[7:] == [1, 1, 1, 1, 2]
-    assert (site.alerts, site.status["earlier_packs"][0]["replacements"]) == (["pack_replaced"], [])
+    name = f"rise-{site.all('session', 'session')[-1]}"
+    assert (site.alerts, site.status["earlier_packs"][0]["replacements"]) == (["pack_replaced"], [name])
+    assert name in site.all("alert", "message")[0]
+    assert name in run("status", "--config", site.path).stdout
+    assert "pack 1" in run("replace", "traction", "--withdraw", name, "--config", site.path).stdout
+    site.play(daily_charges(range(12, 16), capacity_ah=105))
+    assert (site.health["pack"], site.status["earlier_packs"], site.alerts) == (1, [], ["pack_replaced"])
+    assert "has no replacement" in site.send("withdraw", replacement=name).error
+    site.play(daily_charges(range(16, 20), capacity_ah=122))
+    assert site.health["pack"] == 2
 
 
 def online(rows, modules, told):
@@ -190,11 +201,14 @@ def test_a_module_that_leaves_in_mid_charge_is_no_fade_and_its_return_no_new_pac
     rows = daily_charges(range(14))
     is_away = (rows.time_s > START_S + 2 * DAY_S + 1500) & (rows.time_s < START_S + 9 * DAY_S + 2400)
     rows = online(rows, np.where(is_away, 3, 4), told)
-    site.play(rows.take(rows.time_s < START_S + 4 * DAY_S), serial="first module")
+    bank = None if "bms_modules" in told else PLUGINS.get("protocol", "pylontech")
+    site.play(rows.take(rows.time_s < START_S + 4 * DAY_S), protocol=bank, serial="first module")
+    assert site.health["basis"]["text"].count("not counted as fade") == 1
     assert (site.health["nominal_ah"], site.health["online_percent"]) == (75, 75)
     assert site.health["capacity_ah"] == pytest.approx(67.5, abs=0.3)
     site.send("calibrate", 3.9, capacity_ah=67.5)
-    site.play(rows, serial="second module")
+    site.play(rows, protocol=bank, serial="second module")
+    assert "bank" not in site.health["basis"]["text"]
     assert site.alerts == ["module_lost", "module_returned"]
     assert site.all("session", "soh_percent") == pytest.approx([90] * 14, abs=0.6)
     assert site.all("health", "soh_percent") == pytest.approx([90] * len(site.all("health", "pack")), abs=0.6)
@@ -220,9 +234,71 @@ def test_a_rating_lowered_for_a_module_that_is_gone_for_good_is_the_whole_bank(s
 
 
 def test_a_rating_that_the_bms_lowers_by_degrees_does_not_hide_fade(site):
-    site.play(*(given(daily_charges([day], 95 - day), bms_rated_ah=100 - day) for day in range(10)))
+    days = (given(daily_charges([day], 95 - day), bms_rated_ah=100 - day) for day in range(10))
+    site.play(*days, protocol=PLUGINS.get("protocol", "pylontech"))
     assert site.all("session", "soh_percent")[-1] == pytest.approx(86, abs=1)
     assert "module_lost" not in site.alerts
+
+
+def test_a_count_of_modules_is_followed_in_any_protocol(site):
+    days = (online(daily_charges(days), n, ["bms_modules"]) for days, n in ((range(3), 4), (range(3, 8), 3)))
+    site.play(*days, protocol=PLUGINS.get("protocol", "leaf"))
+    assert (site.alerts, site.health["soh_percent"]) == (["module_lost"], pytest.approx(90, abs=0.3))
+    assert "The bank has 3 of 4 modules online" in site.health["basis"]["text"]
+
+
+@pytest.mark.parametrize("name", [None, "leaf", "gbt27930", "chademo"])
+def test_a_step_of_the_rating_is_fade_unless_the_protocol_is_a_banks(site, name):
+    days = given(daily_charges(range(2), 100), bms_rated_ah=100), given(daily_charges([2], 90), bms_rated_ah=90)
+    site.play(*days, protocol=name and PLUGINS.get("protocol", name))
+    assert site.all("session", "soh_percent") == pytest.approx([100, 100, 90], abs=0.5)
+    assert (site.alerts, site.health["online_percent"]) == ([], None)
+
+
+@pytest.mark.parametrize(("modules", "rated_ah"), [(4, 80), (9, 90)])
+def test_a_module_that_was_never_seen_is_not_believed_in_until_it_comes(site, modules, rated_ah):
+    site.play(given(daily_charges(range(2), 1.05 * rated_ah), bms_modules=modules, bms_rated_ah=rated_ah))
+    assert (site.health["soh_percent"], site.health["nominal_ah"]) == (pytest.approx(1.05 * rated_ah, abs=0.3), 100)
+    assert (site.alerts, site.all("alert", "setting")) == (["setup_mistake"], ["nominal_ah"])
+    assert "a module is missing" in site.status["findings"][0]["message"]
+    site.play(given(daily_charges([2], 105), bms_modules=modules + 1, bms_rated_ah=100))
+    assert (site.health["soh_percent"], site.status["findings"]) == (pytest.approx(105, abs=0.5), [])
+
+
+def test_a_bank_that_grows_is_in_doubt_until_its_rating_is_corrected(site):
+    site.play(*(online(daily_charges(days), n, ["bms_modules"]) for days, n in ((range(2), 4), (range(2, 4), 5))))
+    assert site.alerts == ["module_returned", "setup_mistake"]
+    assert [finding["setting"] for finding in site.status["findings"]] == ["nominal_ah"]
+    assert site.health["basis"]["text"].count("set nominal_ah to 125") == 1
+    site.describe(nominal_ah=125)
+    site.play(online(daily_charges([4]), 5, ["bms_modules"]))
+    assert (site.health["soh_percent"], site.status["findings"]) == (pytest.approx(90, abs=0.3), [])
+    assert "bank" not in site.health["basis"]["text"]
+
+
+def test_a_bank_whose_rating_was_raised_before_it_grew_is_in_no_doubt(site):
+    site.play(online(daily_charges([0]), 4, ["bms_modules"]))
+    site.describe(nominal_ah=125)
+    site.play(*(online(daily_charges([day]), n, ["bms_modules"]) for day, n in ((1, 4), (2, 5))))
+    assert (site.health["soh_percent"], site.status["findings"]) == (pytest.approx(90, abs=0.3), [])
+
+
+@pytest.mark.parametrize("block_frames", [7, 500, 20_000])
+def test_a_serial_number_must_last_and_is_dated_wherever_a_block_of_frames_ends(site, monkeypatch, block_frames):
+    monkeypatch.setattr("soh_gateway.sources.canlog.BLOCK_FRAMES", block_frames)
+    description, log = site.folder / "bms.toml", site.folder / "bms.log"
+    signals = "voltage_v = {id = 1, byte = 0}\ncurrent_a = {id = 1, byte = 1}"
+    description.write_text(f"[signals]\n{signals}\n[identity]\nserial = {{id = 2}}\n")
+    with log.open("w") as file:
+        for day, serial in enumerate([b"OLDPACK1", b"OLDPACK1", b"NEWPACK2", b"NEWPACK2"]):
+            for second in range(0, 900, 5):
+                time_s, said = START_S + day * DAY_S + second, b"BOOTING1" if second < 30 else serial
+                file.write(f"({time_s:.1f}) can0 001#3228\n({time_s + 0.1:.1f}) can0 002#{said.hex()}\n")
+    recording = Recording([log], read_protocol(description), (), None, None)
+    site.do(lambda gateway: Replay(gateway, recording.protocol, identity=recording.identity).play(recording.samples()))
+    assert (site.alerts, site.all("session", "pack")) == (["pack_replaced"], [1, 1, 2, 2])
+    assert "from OLDPACK1 to NEWPACK2" in site.all("alert", "message")[0]
+    assert (site.health["pack_since"], site.status["identity"]) == ("2025-01-03T00:00:00Z", {"serial": "NEWPACK2"})
 
 
 def test_a_solar_bank_on_pylontech_frames_keeps_its_health_without_a_module(site):
@@ -269,6 +345,30 @@ def test_a_charge_while_the_gateway_was_off_is_the_counters_net_gain(site):
 def test_only_a_real_rise_is_told_and_only_a_sound_count_is_a_session(site, before, after, alerts, sessions):
     site.play(awake(0, 30, **before), awake(9, **after))
     assert (site.alerts, len(site.all("session", "session"))) == (["charges_not_seen"] * alerts, sessions)
+
+
+def counted_drives(days, scale):
+    """45 Ah are driven out of a pack of 90 Ah each day, and come back unseen. Its counters are off by a factor."""
+    for day in days:
+        rows = drive_cycle((3600, -45), step_s=10, soc=80, start_s=START_S + day * DAY_S)
+        out_ah = 45 * (day + (rows.time_s - rows.time_s[0]) / 3600)
+        rows = rows.with_columns(soc_pct=80 - (out_ah - 45 * day) / 0.9)
+        yield given(rows, bms_in_ah=45 * day * scale).with_columns(bms_out_ah=np.round(out_ah * scale, 1))
+
+
+@pytest.mark.parametrize("cuts", [(), (0.1, 0.34, 0.9)])
+@pytest.mark.parametrize("scale", [0.1, 0.37, 0.8, 1.2])
+def test_counters_that_do_not_fit_the_current_give_no_estimate_until_they_do(site, scale, cuts):
+    site.play(*counted_drives(range(3), scale), cuts=cuts)
+    assert (site.alerts, site.all("session", "session")) == (["charges_not_seen", "setup_mistake"], [])
+    assert [finding["setting"] for finding in site.status["findings"]] == ["bms_in_ah"]
+    site.play(*counted_drives(range(50, 56), 1))
+    assert (site.health["soh_percent"], site.status["findings"]) == (pytest.approx(90, abs=0.5), [])
+
+
+def test_a_counter_that_runs_a_little_high_is_used(site):
+    site.play(*counted_drives(range(3), 1.07))
+    assert (site.alerts, len(site.all("session", "session"))) == (["charges_not_seen"], 2)
 
 
 def test_a_van_that_charges_unseen_every_night_is_told_of_monthly(site):

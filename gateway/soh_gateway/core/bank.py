@@ -18,6 +18,7 @@ from soh_gateway.core.values import Calibration
 HOLD_S = 60  # modules report one by one when a bank starts
 STEP = 0.04  # a rating that changes by less is the BMS's idea of fade
 SAME_RATING = 0.05
+NEARLY_A_MODULE = 0.8
 BROKEN_COUNT_S = 7 * DAY_S
 
 
@@ -35,13 +36,15 @@ class Level:
     nominal_ah: float
 
 
-def find_levels(rows: Samples, nominal_ah: float, state: State) -> Iterator[Level]:
-    """The levels that the next rows of a source confirm."""
+def find_levels(rows: Samples, nominal_ah: float, state: State, *, by_rating: bool) -> Iterator[Level]:
+    """The levels that the next rows of a source confirm. `by_rating` lets the rating stand in for a count."""
     if "bms_modules" in rows.columns and state.get("unit") != "modules" and len(rows.known("bms_modules")):
         state.clear()
         state["unit"] = "modules"
     by_modules = state.setdefault("unit", "Ah") == "modules"
     name = "bms_modules" if by_modules else "bms_rated_ah"
+    if not (by_modules or by_rating):
+        return
     if name not in rows.columns or not len(rows := rows.take(np.isfinite(rows[name]))):
         return
 
@@ -67,7 +70,10 @@ def find_levels(rows: Samples, nominal_ah: float, state: State) -> Iterator[Leve
 
 
 class Bank:
-    """A battery's levels, and the times at which its pack was replaced. Without levels it is always whole."""
+    """A battery's levels, and the times at which its pack was replaced. Without levels it is always whole.
+
+    `doubt` says why `nominal_ah` may not be that of the present pack's whole, if so.
+    """
 
     def __init__(self, levels: Sequence[Level], replaced_s: Sequence[float], nominal_ah: float) -> None:
         self.levels = [level for level in levels if level.unit == levels[-1].unit]
@@ -75,27 +81,47 @@ class Bank:
         self._times_s = [level.time_s for level in self.levels]
         self._replaced_s = sorted(replaced_s)
         edges_s = [-math.inf, *self._replaced_s, math.inf]
-        self.wholes = [self._whole(start_s, stop_s) for start_s, stop_s in pairwise(edges_s)]
+        found = [self._whole(start_s, stop_s) for start_s, stop_s in pairwise(edges_s)]
+        self.wholes, self.doubt = [whole for whole, _ in found], found[-1][1]
 
-    def _whole(self, start_s: float, stop_s: float) -> float | None:
-        """The size that `nominal_ah` stands for, in one pack's time."""
+    def _whole(self, start_s: float, stop_s: float) -> tuple[float | None, str | None]:
+        """The size that `nominal_ah` stands for in one pack's time, which is one that was seen, and any doubt of it."""
         own = [level for level in self.levels if start_s <= level.time_s < stop_s]
         if not own or own[0].time_s > start_s + DAY_S:
             own = [level for level in self.levels if level.time_s < start_s][-1:] + own
         if not own:
-            return None
-        if each_ah := max(own, key=lambda level: (level.each_ah is not None, level.size)).each_ah:
-            wanted = self._nominal_ah / each_ah
-            nearest = min((level.size for level in own), key=lambda size: abs(math.log(size / wanted)))
-            # Modules that were never seen are believed in only if a whole number of them makes up nominal_ah.
-            is_more = own[0].unit == "modules" and wanted > nearest * (1 + SAME_RATING)
-            return round(wanted) if is_more and abs(wanted - round(wanted)) < 0.2 else nearest
-        whole, was_ah = own[0].size, own[0].nominal_ah
+            return None, None
+        each_ah = max(own, key=lambda level: (level.each_ah is not None, level.size)).each_ah
+        return self._rated_whole(own, each_ah) if each_ah else self._counted_whole(own)
+
+    def _rated_whole(self, own: Sequence[Level], each_ah: float) -> tuple[float, str | None]:
+        wanted, most = self._nominal_ah / each_ah, max(level.size for level in own)
+        whole = min((level.size for level in own), key=lambda size: abs(math.log(size / wanted)))
+        if own[0].unit != "modules" or wanted < max(most * (1 + SAME_RATING), most + NEARLY_A_MODULE):
+            return whole, None
+        return whole, (
+            f"the bank has never shown more than {most:g} modules, rated {most * each_ah:.4g} Ah in all, but "
+            f"nominal_ah is {self._nominal_ah:g}, so the difference counts as fade. Correct nominal_ah, unless a "
+            "module is missing or the BMS has lowered its rating for fade"
+        )
+
+    def _counted_whole(self, own: Sequence[Level]) -> tuple[float, str | None]:
+        whole = covered = own[0].size  # `covered` is the most that nominal_ah is known to be meant for
+        was_ah = own[0].nominal_ah
         for level in own:  # a nominal_ah that was lowered to suit what is left makes that the whole
             lowered = math.log(level.nominal_ah / was_ah)
             is_resized = abs(lowered - math.log(level.size / whole)) < abs(lowered)
-            whole, was_ah = level.size if is_resized else max(whole, level.size), level.nominal_ah
-        return whole
+            whole = level.size if is_resized else max(whole, level.size)
+            if lowered:
+                covered = max(whole, round(covered * level.nominal_ah / was_ah))
+            was_ah = level.nominal_ah
+        if whole <= covered or was_ah != self._nominal_ah:
+            return whole, None
+        return whole, (
+            f"the bank has grown from {covered:g} to {whole:g} modules, and nominal_ah ({was_ah:g}) is taken to be the "
+            f"rating of all {whole:g}. If it is that of {covered:g}, SOH is {whole / covered - 1:.0%} too high: set "
+            f"nominal_ah to {was_ah * whole / covered:.4g}"
+        )
 
     def share(self, time_s: float) -> float:
         """The part of `nominal_ah` that is online."""
@@ -131,6 +157,17 @@ class Bank:
         scaled = {name: rows[name] / share for name in ("current_a", "charge_ah", "count_ah")}
         start = int(kept[0])
         return Charge(rows.with_columns(**scaled).take(kept), first - start, last - start, charge.soc_scale)
+
+    def caveats(self, measured_s: float | None) -> list[str]:
+        """What to know of a figure whose last evidence is of this time. Each begins with "the bank has"."""
+        texts = [self.doubt] if self.doubt else []
+        if not math.isclose(now := self.share(math.inf), 1):
+            size, unit = self.levels[-1].size, self.levels[-1].unit
+            text = f"the bank has {size:g} of {size / now:.4g} {unit} online, and the figure is the health of those"
+            texts.append(text + ": what is offline is not counted as fade" * (now < 1))
+        elif measured_s is not None and (then := self.share(measured_s)) < 1:
+            texts.append(f"the bank has been measured last with only {then:.0%} of it online")
+        return texts
 
     def news(self) -> Alert | None:
         """What the last level means to an operator."""

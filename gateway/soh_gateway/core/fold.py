@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Protocol
 
 from soh_gateway.core import probation, suspicion
@@ -40,15 +40,26 @@ class Methods(Protocol):
 
 
 class Fold:
-    """Steps a checkpoint forward. `load` gives the charge of a session. `alerts` are the last step's."""
+    """Steps a checkpoint forward. `load` gives the charge of a session. `alerts` are the last step's.
 
-    def __init__(self, battery: Battery, methods: Methods, load: Callable[[str], Charge], at: Checkpoint) -> None:
+    `withdrawn` has the ids of replacements that an operator has cancelled.
+    """
+
+    def __init__(
+        self,
+        battery: Battery,
+        methods: Methods,
+        load: Callable[[str], Charge],
+        at: Checkpoint,
+        withdrawn: Collection[str] = (),
+    ) -> None:
         self.checkpoint = at
         self.health: Health | Declined = NO_EVIDENCE
         self.alerts: list[Alert] = []
         self._battery = battery
         self._methods = methods
         self._load = load
+        self._withdrawn = withdrawn
 
     def add_charge(self, session: str, charge: Charge) -> Mapping[str, Estimate | Declined]:
         """What each estimator makes of the next charge."""
@@ -60,8 +71,11 @@ class Fold:
             return dict.fromkeys(self._methods.estimators, unusable)
         answers, estimates = self._ask(charge)
         if suspicion.has_risen(estimates, self.checkpoint.suspicion):
-            self._start_afresh(Replacement("", charge.start_s, RISEN), doubted_s=charge.end_s)
-            answers, estimates = self._ask(charge)
+            if (name := f"rise-{session}") in self._withdrawn:
+                suspicion.accept_rise(self.checkpoint.suspicion)
+            else:
+                self._start_afresh(Replacement(name, charge.start_s, RISEN), doubted_s=charge.end_s)
+                answers, estimates = self._ask(charge)
         at = self.checkpoint
         at.has_evidence = True
         if (history := probation.without_retracted(answers, at.probation)) is not None:
@@ -99,7 +113,7 @@ class Fold:
     def _start_afresh(self, replacement: Replacement, doubted_s: float) -> None:
         """Nothing learnt of the old pack holds. Two replacements with nothing measured between them are one."""
         at = self.checkpoint
-        packs, names = list(at.earlier_packs), [replacement.id] if replacement.id else []
+        packs, names = list(at.earlier_packs), [replacement.id]
         if packs and not at.has_evidence:
             packs[-1] = {**packs[-1], "until_s": replacement.time_s, "replacements": packs[-1]["replacements"] + names}
         else:

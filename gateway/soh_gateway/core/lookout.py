@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from soh_gateway.core.bank import Bank, Level, find_levels
 from soh_gateway.core.charge import Charge
+from soh_gateway.core.counter_check import CounterCheck
 from soh_gateway.core.interfaces import Protocol, State
 from soh_gateway.core.messages import Fields, digest
+from soh_gateway.core.naming import follow_identity
 from soh_gateway.core.packs import Replacement
 from soh_gateway.core.samples import Samples
 from soh_gateway.core.setup_check import Finding
@@ -18,7 +18,7 @@ from soh_gateway.core.unseen import Rise, Silences
 from soh_gateway.core.values import Battery, SessionRules
 
 REMIND_S = 30 * DAY_S  # of charges that were not seen
-NAMED_WITHIN_S = 3600  # of waking, a pack has given its serial number
+CHARGING_LINKS = ("chademo", "gbt27930")  # stationary, but what they tell is of whichever vehicle is plugged in
 
 
 @dataclass
@@ -44,46 +44,50 @@ class Lookout:
         self.setup = SetupWatch(battery, state.setdefault("setup", {}))
         self._battery = battery
         self._rules = rules
-        self._may_be_bank = protocol is None or protocol.stationary
+        self._is_bank = protocol is not None and protocol.stationary and protocol.name not in CHARGING_LINKS
+        self._counters = CounterCheck(battery.nominal_ah, state.setdefault("counters", {}))
         self._bank = Bank(levels, (), battery.nominal_ah)
         soc_scale = protocol.soc_scale if protocol else "unknown"
         self._silences = Silences(battery.nominal_ah, rules, soc_scale, state.setdefault("silences", {}))
 
     def feed(self, rows: Samples, seen: Sequence[tuple[float, float]], restarted_s: float | None) -> list[Charge]:
         """The charges that only the BMS's counter saw. `seen` has the start and end of those found in these rows."""
-        nominal_ah = self._battery.nominal_ah
-        if len(woke := np.flatnonzero(rows["gap"] > 0)):
-            self.state["woke_s"] = float(rows.time_s[woke[-1]])
-        state = self.state.setdefault("bank", {})
-        if self._may_be_bank and (levels := list(find_levels(rows, nominal_ah, state))):
+        self._tell(self.setup.feed(rows, self._follow_bank))
+        charges = []
+        for part, mistake in self._counters.parts(rows):
+            if mistake is None:
+                self.setup.clear("counters")
+            for rise in self._silences.feed(part, restarted_s, trusts_counters=mistake is None):
+                if self._is_within(rise, seen):
+                    continue
+                self._remind(rise)
+                if mistake:
+                    self._tell(self.setup.note("counters", mistake, rise.end_s))
+                if rise.charge:
+                    charges.append(rise.charge)
+        return charges
+
+    def _follow_bank(self, rows: Samples) -> Bank:
+        nominal_ah, state = self._battery.nominal_ah, self.state.setdefault("bank", {})
+        if levels := list(find_levels(rows, nominal_ah, state, by_rating=self._is_bank)):
             self.news.levels += levels
             self._bank = Bank([*self._bank.levels, *levels], (), nominal_ah)
-        self._tell(self.setup.feed(rows, self._bank))
-        rises = [rise for rise in self._silences.feed(rows, restarted_s) if not self._is_within(rise, seen)]
-        for rise in rises:
-            self._remind(rise)
-        return [rise.charge for rise in rises if rise.charge]
+        return self._bank
 
     def finish(self) -> None:
         """Notes that the source has ended."""
         self._tell(self.setup.check(self._bank))
 
-    def identify(self, identity: Mapping[str, str], now_s: float) -> bool:
-        """Notes what the pack says of itself. Returns whether any of it is new."""
-        known = self.state.setdefault("identity", {})
-        if not (new := {key: text for key, text in identity.items() if text and known.get(key) != text}):
-            return False
-        old, serial = known.get("serial"), new.get("serial")
+    def identify(self, identity: Mapping[str, str], rows: Samples) -> bool:
+        """Notes what the pack said of itself during the rows last fed. Returns whether any of it is new."""
+        before = self.state.get("identity", {}), self.state.get("serial")
+        renaming = follow_identity(identity, rows, self._rules.end_after_s, self.state)
         # A bank gives the serial number of whichever module leads it.
-        has_modules = any(level.size > 1 for level in self._bank.levels)
-        if old and serial and not has_modules:
-            woke_s = self.state.get("woke_s", now_s)
-            time_s = woke_s if now_s - woke_s <= NAMED_WITHIN_S else now_s
-            cause = f"its serial number changed from {old} to {serial}"
-            name = f"serial-{digest([self._battery.id, serial, time_s], 8)}"
-            self.news.replacements.append(Replacement(name, time_s, cause))
-        known.update(new)
-        return True
+        if renaming and not any(level.size > 1 for level in self._bank.levels):
+            cause = f"its serial number changed from {renaming.old} to {renaming.new}"
+            name = f"serial-{digest([self._battery.id, renaming.new, renaming.time_s], 8)}"
+            self.news.replacements.append(Replacement(name, renaming.time_s, cause))
+        return before != (self.state["identity"], self.state.get("serial"))
 
     def _tell(self, found: Iterable[tuple[float, Finding]]) -> None:
         for time_s, finding in found:

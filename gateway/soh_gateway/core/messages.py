@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from soh_gateway.core.charge import UNSEEN, Charge
@@ -113,6 +113,14 @@ def online_fields(health: Fields, battery: Battery, share: float | None) -> Fiel
     nominal_ah, soh = round(share * battery.nominal_ah, 3), health["soh_percent"]
     capacity_ah = None if soh is None else round(soh / 100 * nominal_ah, 3)
     return {"capacity_ah": capacity_ah, "nominal_ah": nominal_ah, "online_percent": _rounded(100 * share)}
+
+
+def caveat_fields(health: Fields, caveats: Sequence[str]) -> Fields:
+    """A health's basis, with a bank's present caveats in place of any earlier ones."""
+    text = health["basis"]["text"].partition(" The bank has ")[0]
+    if health["soh_percent"] is not None:
+        text += "".join(f" {caveat[0].upper()}{caveat[1:]}." for caveat in caveats)
+    return {"basis": {**health["basis"], "text": text}}
 
 
 def context_fields(session: str | None, bms_soh_percent: float | None, pending: Request | None) -> Fields:

@@ -18,4 +18,4 @@ class Replacement:
 def replaced_alert(replacement: Replacement, number: int) -> Alert:
     """For the pack that begins with a replacement. They are numbered from 1."""
     text = f"the history of pack {number} begins at {iso(replacement.time_s)}: {replacement.cause}"
-    return Alert("pack_replaced", text + (f" (replacement {replacement.id})" if replacement.id else ""))
+    return Alert("pack_replaced", f"{text} (replacement {replacement.id})")

@@ -134,7 +134,7 @@ def _rating(samples: Samples, battery: Battery) -> _Verdicts:
     rated_ah = float(np.median(rated))
     text = f"the BMS gives a rating of {rated_ah:.4g} Ah, but nominal_ah is {battery.nominal_ah:g}. Correct nominal_ah"
     if rated_ah < battery.nominal_ah:
-        text += ", unless modules of a bank are offline"
+        text += ", unless modules of a bank are offline or the BMS has lowered its rating for fade"
     is_near = np.abs(rated / battery.nominal_ah - 1) <= RATING_TOLERANCE
     yield "rating", None if is_near.any() else Finding("nominal_ah", text)
 

@@ -1,6 +1,6 @@
 """The checks of the set-up, kept up over a source that never ends."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 
 from soh_gateway.core.bank import Bank
@@ -30,12 +30,13 @@ class SetupWatch:
         self._window: list[Samples] = []
         self._count, self._due = 0, FIRST_ROWS
 
-    def feed(self, rows: Samples, bank: Bank) -> Iterator[tuple[float, Finding]]:
-        """Checks whenever enough rows have come."""
+    def feed(self, rows: Samples, follow_bank: Callable[[Samples], Bank]) -> Iterator[tuple[float, Finding]]:
+        """Checks whenever enough rows have come. `follow_bank` is given each row once, and none ahead of a check."""
         while len(rows):
             room = self._due - self._count
             self._window.append(rows.take(slice(room)))
             self._count += len(self._window[-1])
+            bank = follow_bank(self._window[-1])
             rows = rows.take(slice(room, None))
             if self._count == self._due:
                 self._due += min(round(GROWTH * self._count), MOST_ROWS_APART)
@@ -50,13 +51,25 @@ class SetupWatch:
         whole = rows.with_columns(current_a=rows["current_a"] / bank.shares(rows.time_s))
         if standing.get("unit", {}).get("seen_s", now_s) < now_s - PROOF_LASTS_S:
             del standing["unit"]  # without a SOC, nothing can show that the unit is right
-        for check, finding in verdicts(whole, self._battery).items():
-            is_explained = check == MAY_BE_FADE or (check == "rating" and len(bank.levels) > 1)
+        found = verdicts(whole, self._battery)
+        if doubt := bank.doubt:
+            found["rating"] = Finding("nominal_ah", doubt)
+        for check, finding in found.items():
+            is_explained = check == MAY_BE_FADE or (check == "rating" and len(bank.levels) > 1 and not doubt)
             if finding is None:
-                standing.pop(check, None)
+                self.clear(check)
                 passed[check] = True
             elif not (is_explained and check in passed):  # it was right before: the pack has faded, or lost a module
-                if check not in standing:
-                    self.found[check] = finding
-                    yield now_s, finding
-                standing[check] = {**asdict(finding), "seen_s": now_s}
+                yield from self.note(check, finding, now_s)
+
+    def note(self, check: str, finding: Finding, now_s: float) -> list[tuple[float, Finding]]:
+        """Lets a finding stand. Returns it if it is new."""
+        is_new = check not in self._state["findings"]
+        self._state["findings"][check] = {**asdict(finding), "seen_s": now_s}
+        if is_new:
+            self.found[check] = finding
+        return [(now_s, finding)] if is_new else []
+
+    def clear(self, check: str) -> None:
+        """Ends a finding, if it stands."""
+        self._state["findings"].pop(check, None)

@@ -57,6 +57,11 @@ def has_risen(estimates: Mapping[str, Estimate], state: State) -> bool:
     return bool(verdicts) and all(verdicts)
 
 
+def accept_rise(state: State) -> None:
+    """Notes that the pack is the same after all. A further rise is judged from the new level."""
+    state["levels"] = {name: past[-RISEN:] for name, past in state["levels"].items()}
+
+
 def spoiled_current(charge: Charge, battery: Battery, state: State) -> tuple[str | None, bool]:
     """Why this charge's current cannot be used, if so, and whether that of earlier charges may be as wrong.
 

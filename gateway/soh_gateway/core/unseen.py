@@ -42,7 +42,7 @@ class Silences:
         self._soc_scale: SocScale = soc_scale
         self._state = state
 
-    def feed(self, new: Samples, restarted_s: float | None) -> list[Rise]:
+    def feed(self, new: Samples, restarted_s: float | None, *, trusts_counters: bool) -> list[Rise]:
         """`restarted_s` is the last time before a restart: a clock without a battery hides how long that took."""
         held = {name: np.array(values, dtype=float) for name, values in self._state.get("rows", {}).items()}
         before = Samples(held.pop("time_s", np.empty(0)), held)
@@ -61,7 +61,7 @@ class Silences:
                 break
             pair = next(([start, end] for start, end in wanted if start is not None and end is not None), None)
             is_new = pair and rows.time_s[pair[0]] >= self._state.get("judged_s", -np.inf)
-            if pair and is_new and (rise := self._judge(rows, edge, pair)):
+            if pair and is_new and (rise := self._judge(rows, edge, pair, trusts_counters)):
                 self._state["judged_s"] = rise.end_s
                 rises.append(rise)
         rows["woke"][:undecided] = 0
@@ -79,13 +79,15 @@ class Silences:
             start = None
         return start, None if end is None or rows.time_s[end] - rows.time_s[edge] > REACH_S else end
 
-    def _judge(self, rows: Samples, edge: int, pair: list[int]) -> Rise | None:
+    def _judge(self, rows: Samples, edge: int, pair: list[int], trusts_counters: bool) -> Rise | None:
         if (points := rows["soc_pct"][pair[1]] - rows["soc_pct"][pair[0]]) < COUNTED_RISE:
             return None
         is_short = rows.time_s[edge] - rows.time_s[edge - 1] < self._rules.end_after_s
         if is_short and rows["current_a"][edge - 1 : edge + 1].max() >= CHARGING_C * self._nominal_ah:
             return None  # a gap within a charge that was seen
         ends = rows.take(np.array(pair))
+        if not trusts_counters:
+            ends = ends.with_columns(bms_in_ah=np.full(2, np.nan))
 
         def change(name: str) -> float:
             return float(ends[name][1] - ends[name][0])

@@ -154,6 +154,7 @@ class Analyst:
             messages.context_fields(session, bms_soh, pending)
             | messages.pack_fields(number, since_s)
             | messages.online_fields(saved.health, self.battery, bank.share(math.inf) if bank.levels else None)
+            | messages.caveat_fields(saved.health, bank.caveats(saved.fold.time_s))
         )
         saved = replace(saved, health=saved.health | context)
         self.history.save(saved)

@@ -149,7 +149,13 @@ def _withdraw(table: Table, analyst: Analyst, calibration: str) -> None:
 def _withdraw_replacement(table: Table, analyst: Analyst, replacement: str) -> None:
     if table.optional("calibration", str) is not None:
         table.fail("it names a calibration and a replacement. Send one command for each")
-    if not analyst.changes.withdraw(replacement):
-        standing = [past.id for past in analyst.changes.replacements(analysed=True)]
+    saved, changes = analyst.history.saved(), analyst.changes
+    standing = {
+        name: Replacement(name, pack["until_s"], pack["cause"])
+        for pack in (saved.fold.earlier_packs if saved else ())
+        for name in pack["replacements"]
+    }
+    is_done = changes.withdraw(replacement)
+    if not is_done and not (replacement in standing and changes.withdraw_inferred(standing[replacement])):
         table.fail(f"{analyst.battery.id} has no replacement {replacement[:70]!r}. {suggest(replacement, standing)}")
     analyst.history.distrust_checkpoint()

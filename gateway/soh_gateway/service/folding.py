@@ -60,7 +60,7 @@ class Folding:
         def load(session: str) -> Charge:
             return bank.whole_charge(self._history.load(session))
 
-        fold = Fold(self._battery, self._methods, load, start)
+        fold = Fold(self._battery, self._methods, load, start, self._changes.withdrawn())
         answers: Answers = {}
         for event in events:
             if isinstance(event, ChargeRef):

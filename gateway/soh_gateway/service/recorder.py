@@ -59,8 +59,7 @@ class Recorder:
             charges = sorted(charges + self.lookout.feed(rows, seen, self._restarted_s), key=lambda one: one.end_s)
         if now_s == math.inf:
             self.lookout.finish()
-        # A pack may give its name before its current, and the name is dated by the row with which it woke.
-        is_named = bool(identity and len(rows) and self.lookout.identify(identity, float(rows.time_s[-1])))
+        is_named = bool(len(rows)) and self.lookout.identify(identity or {}, rows)
         has_news = bool(charges or self.lookout.news)
         wait_s = SAVE_OTHERWISE_S if self._is_settled else SAVE_CHARGING_S
         is_due = self._unsaved_since_s is not None and now_s - self._unsaved_since_s >= wait_s

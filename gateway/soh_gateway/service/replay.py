@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 class Replay:
     """Plays into a gateway's only battery. `after_step` is called whenever there may be new messages.
 
-    `identity` gives what the frames read so far have said of the pack.
+    `identity` gives what the pack said of itself in the latest block.
     """
 
     def __init__(

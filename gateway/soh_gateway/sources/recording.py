@@ -14,6 +14,7 @@ from soh_gateway.core.samples import Samples
 from soh_gateway.core.times import iso
 from soh_gateway.sources.canlog import JITTER_S, CanLog, open_log
 from soh_gateway.sources.choice import Flipped
+from soh_gateway.sources.named import NamedSamples
 from soh_gateway.sources.tabular.header import NoTableError
 from soh_gateway.sources.tabular.settings import TableSettings
 from soh_gateway.sources.tabular.workbook import is_workbook
@@ -63,19 +64,23 @@ class Recording:
         self._files = sorted(opened, key=lambda file: file.first_s)
 
     def identity(self) -> Mapping[str, str]:
-        """What the frames read so far say of the pack."""
+        """What the pack said of itself in the block that `samples` gave last."""
         return self._identity()
 
     def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
         """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
-        sampler = self.protocol and Sampler(self.protocol, every_reading=every_reading)
-        self._identity = sampler.identity if sampler else dict
+        named = NamedSamples(self.protocol) if self.protocol and not every_reading else None
+        sampler = Sampler(self.protocol, every_reading=True) if self.protocol and every_reading else None
+        self._identity = sampler.identity if sampler else lambda: named.identity if named else {}
         covered = _Coverage()
         for file in self._files:
             if isinstance(file, TelemetryTable):
                 yield from covered.add(file.path, file.samples(self._shift_s), dated=file.has_dates)
+            elif named:
+                blocks = named.read(file.frames(self._shift_s, in_order=True))
+                yield from covered.add(file.path, blocks, dated=file.has_dates)
             elif sampler:
-                blocks = map(sampler.feed, file.frames(self._shift_s, in_order=not every_reading))
+                blocks = map(sampler.feed, file.frames(self._shift_s, in_order=False))
                 yield from covered.add(file.path, blocks, dated=file.has_dates)
 
 

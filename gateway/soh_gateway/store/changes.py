@@ -79,3 +79,14 @@ class Changes:
         """Cancels a replacement, if it stands. Its row is kept."""
         sql = "update replacements set withdrawn = true where id = ? and battery = ? and not withdrawn"
         return self._db.execute(sql, [replacement, self._battery]).rowcount == 1
+
+    def withdraw_inferred(self, replacement: Replacement) -> bool:
+        """Cancels a replacement that the fold has inferred, and that therefore has no row yet."""
+        sql = "insert or ignore into replacements values (?, ?, null, ?, ?, true, true)"
+        values = [replacement.id, self._battery, replacement.time_s, replacement.cause]
+        return self._db.execute(sql, values).rowcount == 1
+
+    def withdrawn(self) -> set[str]:
+        """The ids of the replacements that were cancelled."""
+        sql = "select id from replacements where battery = ? and withdrawn"
+        return {name for (name,) in self._db.execute(sql, [self._battery])}
