@@ -91,6 +91,16 @@ def test_another_cell_type_is_declined_even_on_a_shallow_charge(bundle):
     assert [answer.code for answer in found] == ["other_cell_type"] * 2
 
 
+def test_a_vague_model_keeps_to_the_current_that_it_knows(bundle):
+    def slower(rows):
+        rows = Samples(rows.time_s / 0.65, rows.columns).with_columns(current_a=0.65 * rows["current_a"])
+        return shifted(rows, 0.11 * (0.65 - 1) / 0.65 * rows["current_a"] / NOMINAL_AH)
+
+    vague = replace(bundle, card=bundle.card | {"error": bundle.card["error"] | {"floor_points": 3}})
+    assert isinstance(answers(bundle, charge(85, change=slower))[0], Estimate)
+    assert answers(vague, charge(85, change=slower))[0].code == "other_cell_type"
+
+
 def test_one_odd_charge_is_declined_alone(bundle):
     *_, odd, after = answers(bundle, *[charge(85)] * 4, charge(85, change=other_type), charge(85))
     assert (odd.code, type(after)) == ("outside_domain", Estimate)

@@ -24,6 +24,8 @@ POINTS_PER_LOG_RATE = 8.0  # laboratory cells charged at half their model's curr
 GUESS_SD = 0.1  # of the charge that went in during a gap
 USUAL = 0.7  # the share of a pack's charges that must fit
 DEEP = 0.4  # of the nominal capacity: shallower charges must fit as well as the model expects
+# A model with such a floor hardly tells cell types apart by shape, so another current counts as misfit too.
+VAGUE_POINTS, SAME_RATE, RATE_SD = 2.0, 0.15, 0.1  # the last two are logarithms of a ratio
 RECENT = 30  # charges whose misfits are kept
 
 
@@ -88,7 +90,10 @@ class AnyWindow(Estimator):
         warmth = RESISTANCE_PER_KELVIN * self._kelvin_outside(features) * self._matcher.resistance * rate
         passing = np.c_[effects * PASSING_SD, PASSING_LAG * effects[:, START] @ traits[START], warmth]
         match = self._matcher.match(features, effects @ traits, effects @ root, passing)
-        state["misfits"] = [*state.get("misfits", ()), match.misfit][-RECENT:]
+        misfit = match.misfit
+        if self._error["floor_points"] >= VAGUE_POINTS:
+            misfit += (max(abs(math.log(match.rate_ratio)) - SAME_RATE, 0) / RATE_SD) ** 2
+        state["misfits"] = [*state.get("misfits", ()), misfit][-RECENT:]
         state["depths"] = [*state.get("depths", ()), float(np.ptp(features["charge"]))][-RECENT:]
         # A shallow charge fits almost any model, so the deep ones decide.
         weights = np.square(state["depths"])
@@ -103,7 +108,8 @@ class AnyWindow(Estimator):
     def _mismatch(self, match: Match, usual: float, depths: Sequence[float]) -> Declined | None:
         if usual > (limit := self._domain["pack_misfit"]):
             return Declined(
-                "other_cell_type", f"this pack's curves are not the model's (misfit {usual:.3g}, limit {limit:.3g})"
+                "other_cell_type",
+                f"this pack does not charge as the model's cells do (misfit {usual:.3g}, limit {limit:.3g})",
             )
         if (depth := sum(depths)) < (limit := self._domain["least_depth"]):
             return Declined(

@@ -25,6 +25,6 @@ def basis(sources: Sequence[State], tested_s: float | None, test_kind: str | Non
     if all("soc" in source["evidence"] for source in sources):
         return "soc_only", (
             f"Rests on {counts}, and so on the BMS's own SOC. A BMS that counts against a fixed capacity "
-            "can hide fade from this figure and its interval. No capacity test has confirmed it."
+            "can hide fade from this figure. No capacity test has confirmed it."
         )
     return "estimated", f"Rests on {counts}. No capacity test has confirmed it."

@@ -17,6 +17,7 @@ WITNESS_SD = 1.0  # points by which the other evidence scatters
 SLOPE_DOUBT = 0.4  # of its changes
 WANDER = 0.15  # points by which the bias, or the constant, may move from one comparison to the next
 TAILS = 4
+NEAR_POINTS, CLEAR_POINTS, MEMORY = 3.0, 5.0, 20
 
 
 def weigh(reading: Estimate, soh: float, soh_sd: float, state: State) -> None:
@@ -33,6 +34,15 @@ def weigh(reading: Estimate, soh: float, soh_sd: float, state: State) -> None:
         # Both get the same scatter, or a pack that does not fade would favour the idea that needs no witness.
         counts = _predict(state["constant"], value, noise + WITNESS_SD**2, WANDER**2)
     state.update(soh=soh, odds=max(-SUREST, min(state["odds"] + math.log(counts / follows), SUREST)))
+
+
+def at_rating(reading: Estimate | None, state: State) -> float:
+    """From 0 to 1, how near the recent estimates from SOC are to the rating, where a blind BMS keeps them."""
+    if reading:
+        state["count"] = min(state.get("count", 0) + 1, MEMORY)
+        state["level"] = state.get("level", 0) + (reading.soh_percent - state.get("level", 0)) / state["count"]
+    apart = abs(float(state.get("level", 0)) - 100)
+    return max(0.0, min((CLEAR_POINTS - apart) / (CLEAR_POINTS - NEAR_POINTS), 1.0))
 
 
 def chance(state: State) -> float:

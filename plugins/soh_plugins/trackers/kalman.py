@@ -12,6 +12,8 @@ from soh_plugins.trackers.priors import Z_90
 
 DOUBT_FROM, DOUBT_TO = 0.2, 0.8  # as the chance of a blind BMS rises over this range, the second filter takes over
 READINGS, LATELY_S = 5, 30 * 86_400  # the estimates from SOC that other evidence is compared with
+HIDDEN_SOH = 70.0  # how low a pack in service may be
+_AT_RATING = " The SOC gives about the rating, as such a BMS would, so the interval reaches far down."
 _BLIND = " The BMS's SOC does not follow the fade that other evidence shows, so it is left out."
 
 
@@ -29,11 +31,25 @@ class Kalman(Tracker):
         doubting = self._filter.update(replace(evidence, estimates=others), battery, state.setdefault("doubting", {}))
         odds = state.setdefault("odds", {})
         reading = _reading(evidence, state)
-        if isinstance(trusting, Declined) or isinstance(doubting, Declined):
+        at_rating = blindness.at_rating(reading, state.setdefault("level", {}))
+        if isinstance(trusting, Declined):
             return trusting
+        if isinstance(doubting, Declined):
+            return _allow_for_hidden_fade(trusting, at_rating)
         if reading and (others or evidence.calibration):
             blindness.weigh(reading, doubting.soh_percent, _sd(doubting), odds)
-        return _blend(trusting, doubting, (blindness.chance(odds) - DOUBT_FROM) / (DOUBT_TO - DOUBT_FROM))
+        health = _blend(trusting, doubting, (blindness.chance(odds) - DOUBT_FROM) / (DOUBT_TO - DOUBT_FROM))
+        return _allow_for_hidden_fade(health, at_rating)
+
+
+def _allow_for_hidden_fade(health: Health, share: float) -> Health:
+    """SOC alone cannot tell a new pack from an old one whose BMS counts against the rating."""
+    low, high = health.interval_percent
+    if health.basis_kind != "soc_only" or not share or low <= HIDDEN_SOH:
+        return health
+    return replace(
+        health, interval_percent=(low - share * (low - HIDDEN_SOH), high), basis_text=health.basis_text + _AT_RATING
+    )
 
 
 def _reading(evidence: Evidence, state: State) -> Estimate | None:
