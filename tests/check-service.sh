@@ -34,6 +34,14 @@ soh-gateway calibrate traction --capacity-ah 110
 retry retained_has traction/health '"calibrated"'
 ok "a charge on the bus, and a calibration, reach the broker"
 
+soh-gateway simulate --channel can0 --charges 1 --speed 2 &
+retry status_has "under way"
+soh-gateway doctor
+soh-gateway doctor --nominal-ah 115 --write-config /tmp/found.toml
+grep 'protocol = "leaf"' /tmp/found.toml
+kill %1
+ok "doctor shares the bus with the daemon, and finds the interface and the protocol"
+
 kill -STOP "$(property MainPID)"
 restarted() { [[ $(property NRestarts) == 1 && $(property ActiveState) == active ]]; }
 retry restarted || retry restarted
@@ -47,3 +55,8 @@ soh-gateway status
 systemctl start soh-gateway
 retry status_has "backlog   0"
 ok "stops cleanly, and sends what root entered meanwhile"
+
+printf '[battery.poll]\n' >>/etc/soh-gateway/config.toml
+systemctl restart soh-gateway
+timeout 100 candump -n 1 can0,79B:7FF
+ok "sends a request once polling is configured"
