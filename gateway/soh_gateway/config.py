@@ -64,6 +64,11 @@ class Config:
         return known[name]
 
 
+def names_a_file(protocol: str) -> bool:
+    """Whether a `protocol` setting is the path of a description, and not a plugin's name."""
+    return protocol.lower().endswith(".toml")
+
+
 def load_config(path: Path) -> Config:
     """Reads and checks a file. Relative paths in it start from its folder."""
     values = read_toml(path, "Name a readable configuration with --config")
@@ -150,7 +155,7 @@ def _batteries(top: Table, folder: Path) -> tuple[BatteryConfig, ...]:
             table.fail(f"{next(iter(description))} describes a protocol, and protocol names another. Remove one")
         entries[battery.id] = BatteryConfig(
             battery,
-            str(folder / protocol) if protocol and protocol.lower().endswith(".toml") else protocol,
+            str(folder / protocol) if protocol and names_a_file(protocol) else protocol,
             None if models is None else tuple(folder / model for model in models),
             table.optional("tracker", str) or DEFAULT_TRACKER,
             table.optional("can", dict) or {},

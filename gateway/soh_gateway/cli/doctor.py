@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from soh_gateway.cli.options import count, positive
-from soh_gateway.config import DEFAULT_PATH, DEFAULT_STATE_DIR, BatteryConfig, Config, load_config
+from soh_gateway.config import DEFAULT_PATH, DEFAULT_STATE_DIR, BatteryConfig, Config, load_config, names_a_file
 from soh_gateway.core.address import Address
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.values import Battery
@@ -111,7 +111,7 @@ def _write(
         text = f"{path} was not written, since the pack does not give its rated capacity"
         yield Check("config", "fault", text, "Give --nominal-ah")
         return
-    is_file = options.protocol and options.protocol.lower().endswith(".toml")
+    is_file = options.protocol and names_a_file(options.protocol)
     name = str(Path(options.protocol).absolute()) if is_file else protocol.name
     try:
         with path.open("x", encoding="utf-8") as file:

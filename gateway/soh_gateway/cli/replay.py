@@ -65,8 +65,7 @@ def _settings(options: Namespace, state_dir: Path) -> Config:
         Table(asdict(entry.battery) | given, "the options", [field.name for field in fields(Battery)])
     )
     models = tuple(options.model) if options.model else entry.models
-    entry = replace(entry, battery=battery, protocol=options.protocol or entry.protocol, models=models)
-    entry = replace(entry, flip_current=entry.flip_current or options.flip_current)
+    entry = replace(entry, battery=battery, models=models)
     if options.config and options.mqtt:
         logging.warning(
             "this publishes as the gateway %r, over whatever that has retained on the broker", config.gateway

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from soh_gateway.core.bank import STEP
 from soh_gateway.core.charge import UNSEEN, Charge
 from soh_gateway.core.interfaces import SocScale, State
 from soh_gateway.core.meter import CHARGING_C
@@ -92,7 +93,7 @@ class Silences:
         def change(name: str) -> float:
             return float(ends[name][1] - ends[name][0])
 
-        if abs(change("bms_modules")) > 0 or abs(change("bms_rated_ah")) > 0.04 * self._nominal_ah:
+        if abs(change("bms_modules")) > 0 or abs(change("bms_rated_ah")) > STEP * self._nominal_ah:
             return None  # it is the SOC of other modules
         # What went in includes braking, so it stands alone only if the vehicle has not moved.
         out_ah = 0.0 if np.isnan(change("bms_out_ah")) and change("odometer_km") == 0 else change("bms_out_ah")

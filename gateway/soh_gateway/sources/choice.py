@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from soh_gateway.config import BatteryConfig
+from soh_gateway.config import BatteryConfig, names_a_file
 from soh_gateway.core.frames import Frames, Reading
 from soh_gateway.core.interfaces import Decoder, Protocol
 from soh_gateway.plugins.registry import Plugins
@@ -14,7 +14,7 @@ from soh_gateway.sources.description import described_protocol, read_protocol
 def choose_protocol(entry: BatteryConfig, plugins: Plugins) -> Protocol | None:
     """None if the settings are silent about it."""
     protocol: Protocol
-    if entry.protocol and entry.protocol.lower().endswith(".toml"):
+    if entry.protocol and names_a_file(entry.protocol):
         protocol = read_protocol(Path(entry.protocol))
     elif entry.protocol:
         protocol = plugins.get("protocol", entry.protocol)

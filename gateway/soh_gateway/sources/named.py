@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from soh_gateway.core.frames import Frames
-from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.interfaces import Decoder, Protocol
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import Samples, join
 
@@ -57,6 +57,8 @@ class NamedSamples:
             yield join(done)
 
     def _finds_serial(self, frames: Frames) -> bool:
+        if type(self._scout).identity is Decoder.identity:  # it never gives one
+            return False
         for part in _cut(frames, np.flatnonzero(np.diff(frames.time_s) > SILENCE_S) + 1):
             self._scout.decode(part)
             if self._scout.identity().get("serial"):

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +44,7 @@ class Recording:
         flip_current: bool = False,
     ) -> None:
         self.protocol = protocol
-        self._identity: Callable[[], Mapping[str, str]] = dict
+        self._named: NamedSamples | None = None
         opened: list[CanLog | TelemetryTable] = []
         for path in paths:
             if found := not is_workbook(path) and open_log(path, self.protocol, known, bus):
@@ -64,14 +64,13 @@ class Recording:
         self._files = sorted(opened, key=lambda file: file.first_s)
 
     def identity(self) -> Mapping[str, str]:
-        """What the pack said of itself in the block that `samples` gave last."""
-        return self._identity()
+        """What the pack said of itself in the block that `samples` gave last, without `every_reading`."""
+        return self._named.identity if self._named else {}
 
     def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
         """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
-        named = NamedSamples(self.protocol) if self.protocol and not every_reading else None
+        self._named = named = NamedSamples(self.protocol) if self.protocol and not every_reading else None
         sampler = Sampler(self.protocol, every_reading=True) if self.protocol and every_reading else None
-        self._identity = sampler.identity if sampler else lambda: named.identity if named else {}
         covered = _Coverage()
         for file in self._files:
             if isinstance(file, TelemetryTable):

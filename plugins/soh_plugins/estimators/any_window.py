@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Runtime, State
-from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH
 from soh_plugins.estimators.curve_match import CurveMatcher, Match
+from soh_plugins.estimators.domain import implausible, wrong_chemistry
 from soh_plugins.estimators.onnx_regressor import SENSOR_GAIN_SD
 from soh_plugins.estimators.onnx_session import load_graph
 
@@ -56,8 +56,8 @@ class AnyWindow(Estimator):
         match = self._match(features, state)
         if isinstance(match, Declined):
             return match
-        if not PLAUSIBLE_SOH[0] <= match.soh <= PLAUSIBLE_SOH[1]:
-            return Declined("implausible", f"the model gives {match.soh:.0f} %, which no working battery has")
+        if objection := implausible(match.soh):
+            return objection
         own = self._error["scale"] * match.sd * math.sqrt(max(match.misfit, 1))
         other_rate = POINTS_PER_LOG_RATE * math.log(match.rate_ratio)
         unlike = max(state["usual_misfit"], 1)
@@ -67,11 +67,8 @@ class AnyWindow(Estimator):
         return Estimate(match.soh, math.hypot(floor, own, guess), bias, ("voltage",))
 
     def _objection(self, features: Features, battery: Battery) -> Declined | None:
-        chemistry = self._domain["chemistry"]
-        if battery.chemistry is None:
-            return Declined("chemistry_unknown", f"set chemistry; the model is for {chemistry} cells")
-        if battery.chemistry != chemistry:
-            return Declined("wrong_chemistry", f"the model is for {chemistry} cells, not {battery.chemistry}")
+        if objection := wrong_chemistry(self._domain["chemistry"], battery):
+            return objection
         if (kelvin := self._kelvin_outside(features)) > self._domain["temperature_reach_c"]:
             return Declined("outside_domain", f"the pack's temperature was {kelvin:.0f} K from any in training")
         return None

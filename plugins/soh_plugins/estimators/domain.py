@@ -6,6 +6,23 @@ from typing import Any
 import numpy as np
 
 from soh_gateway import Battery, Declined, Features
+from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH
+
+
+def wrong_chemistry(chemistry: str, battery: Battery) -> Declined | None:
+    """Why a model of this chemistry must not answer for the battery, if it must not."""
+    if battery.chemistry is None:
+        return Declined("chemistry_unknown", f"set chemistry; the model is for {chemistry} cells")
+    if battery.chemistry != chemistry:
+        return Declined("wrong_chemistry", f"the model is for {chemistry} cells, not {battery.chemistry}")
+    return None
+
+
+def implausible(soh: float) -> Declined | None:
+    """Why a model's result cannot be given, if it cannot."""
+    if PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
+        return None
+    return Declined("implausible", f"the model gives {soh:.0f} %, which no working battery has")
 
 
 class Domain:
@@ -23,10 +40,8 @@ class Domain:
 
     def objection(self, features: Features, battery: Battery) -> Declined | None:
         """Why the model must not answer, if it must not."""
-        if battery.chemistry is None:
-            return Declined("chemistry_unknown", f"set chemistry; the model is for {self._chemistry} cells")
-        if battery.chemistry != self._chemistry:
-            return Declined("wrong_chemistry", f"the model is for {self._chemistry} cells, not {battery.chemistry}")
+        if objection := wrong_chemistry(self._chemistry, battery):
+            return objection
         for name, (low, high) in self._ranges.items():
             value = features[name][0] if name in features else np.nan
             if value < low or value > high:  # false for a temperature that the BMS does not give

@@ -1,13 +1,12 @@
 """Runs a bundle whose ONNX graph maps one feature vector to SOH."""
 
 import math
-import os
 
 import numpy as np
 
-from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, GatewayError, Runtime, State
-from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH
-from soh_plugins.estimators.domain import Domain
+from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, Runtime, State
+from soh_plugins.estimators.domain import Domain, implausible
+from soh_plugins.estimators.onnx_session import load_graph
 
 # On a pack, the gain of the current sensor adds an error that no laboratory cell shows.
 SENSOR_GAIN_SD = 0.005
@@ -34,25 +33,13 @@ class OnnxEstimator(Estimator):
         self._domain = Domain(card["domain"])
         self._offset, self._scale = (np.array(card["scaling"][key], dtype=float) for key in ("offset", "scale"))
         self._sd, self._bias_sd = float(card["error"]["sd_points"]), float(card["error"]["bias_sd_points"])
-        os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-        try:
-            import onnxruntime
-        except ImportError:
-            raise GatewayError(
-                "the model needs onnxruntime, which is not installed; it needs a 64-bit system"
-            ) from None
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.log_severity_level = 4  # errors arrive as exceptions
-        self._session = onnxruntime.InferenceSession(bundle.files["model.onnx"], options, ["CPUExecutionProvider"])
-        self._precision = np.float64 if self._session.get_inputs()[0].type == "tensor(double)" else np.float32
+        self._graph = load_graph(bundle.files["model.onnx"])
 
     def outputs(self, features: Features, battery: Battery) -> Floats | Declined:
         """What the graph gives for a charge within the domain."""
         if objection := self._domain.objection(features, battery):
             return objection
-        scaled = ((features["vector"] - self._offset) / self._scale).astype(self._precision)
-        return np.array(self._session.run(None, {"vector": scaled[None]})[0], dtype=float).ravel()
+        return self._graph((features["vector"] - self._offset) / self._scale)
 
     def combine(self, outputs: Floats, state: State) -> float:
         """SOH from the graph's outputs."""
@@ -62,8 +49,8 @@ class OnnxEstimator(Estimator):
         if isinstance(outputs := self.outputs(features, battery), Declined):
             return outputs
         soh = self.combine(outputs, state)
-        if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
-            return Declined("implausible", f"the model gives {soh:.0f} %, which no working battery has")
+        if objection := implausible(soh):
+            return objection
         added = math.hypot(SENSOR_GAIN_SD * soh, self._domain.doubt_points(features))
         return Estimate(soh, math.hypot(self._sd, added), math.hypot(self._bias_sd, added), self._evidence)
 

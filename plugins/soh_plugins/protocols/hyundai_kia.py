@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from soh_gateway import Broadcast, Decoder, Frames, Poll, Reading
-from soh_plugins.protocols.isotp import Reassembler
+from soh_gateway import Frames, Poll, Reading
 from soh_plugins.protocols.messages import Field, Found
-from soh_plugins.protocols.tables import BeyondTable
+from soh_plugins.protocols.polled import Polled
 
 _REQUEST_ID, _REPLY_ID = 0x7E4, 0x7EC
 _POWER_ID = 0x595
@@ -32,7 +31,7 @@ _REPLIES = {
 }
 
 
-class HyundaiKia(BeyondTable):
+class HyundaiKia(Polled):
     """Hyundai Kona and Ioniq 5, Kia e-Niro. A broadcast value is preferred to a polled one."""
 
     polls = tuple(
@@ -41,27 +40,17 @@ class HyundaiKia(BeyondTable):
     )
 
     def __init__(self) -> None:
-        super().__init__("hyundai-kia")
-        self.can_ids |= {_REPLY_ID}
+        super().__init__("hyundai-kia", _REPLY_ID)
         self.marks += ({_REPLY_ID: 0},)
         self.columns = tuple(dict.fromkeys([*self.columns, *(f.name for fields in _REPLIES.values() for f in fields)]))
 
-    def decoder(self) -> Decoder:
-        return _Listener(self.table)
+    def read_reply(self, found: Found, row: int, reply: bytes) -> None:
+        found.read(row, reply, *_REPLIES.get(reply[:3], ()))
 
-
-class _Listener(Decoder):
-    def __init__(self, table: Broadcast) -> None:
-        self._table, self._reassembler = table, Reassembler()
-
-    def decode(self, frames: Frames) -> list[Reading]:
-        found = Found()
-        for row, reply in self._reassembler.messages(frames, _REPLY_ID):
-            found.read(row, reply, *_REPLIES.get(reply[:3], ()))
+    def broadcasts(self, frames: Frames) -> list[Reading]:
         # The chassis bus has another message under the power frame's id, with zeros where the voltage is.
         ours = np.flatnonzero((frames.can_id != _POWER_ID) | frames.data[:, 6:].any(axis=1))
-        broadcasts = [replace(one, rows=ours[one.rows]) for one in self._table.decode(frames.take(ours))]
-        return [*broadcasts, *found.readings(fallback=True)]
+        return [replace(one, rows=ours[one.rows]) for one in self.table.decode(frames.take(ours))]
 
 
 PLUGINS = (HyundaiKia(),)

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from soh_gateway import Broadcast, Decoder, Frames, Poll, Reading
-from soh_plugins.protocols.isotp import Reassembler
+from soh_gateway import Poll
 from soh_plugins.protocols.messages import Field, Found
-from soh_plugins.protocols.tables import BeyondTable
+from soh_plugins.protocols.polled import Polled
 
 _REQUEST_ID, _REPLY_ID = 0x79B, 0x7BB
 _CELLS = 96
@@ -14,7 +13,7 @@ _OLDER = (Field("bms_capacity_ah", 35, 3, 0.0001, valid=(1, 400), stale_s=3600),
 _STATUS = {53: (Field("soc_pct", 33, 3, 0.0001, valid=(0, 100)), _OLDER[0]._replace(byte=37)), 41: _OLDER, 43: _OLDER}
 
 
-class Leaf(BeyondTable):
+class Leaf(Polled):
     """Nissan Leaf and e-NV200. The current is broadcast; polling adds cell voltages and the BMS's own capacity."""
 
     polls = tuple(
@@ -23,29 +22,17 @@ class Leaf(BeyondTable):
     )
 
     def __init__(self) -> None:
-        super().__init__("leaf")
-        self.can_ids |= {_REPLY_ID}
+        super().__init__("leaf", _REPLY_ID)
         self.columns += ("cell_max_v", "cell_min_v", "bms_capacity_ah")
 
-    def decoder(self) -> Decoder:
-        return _Listener(self.table)
-
-
-class _Listener(Decoder):
-    def __init__(self, table: Broadcast) -> None:
-        self._table, self._reassembler = table, Reassembler()
-
-    def decode(self, frames: Frames) -> list[Reading]:
-        found = Found()
-        for row, reply in self._reassembler.messages(frames, _REPLY_ID):
-            if reply.startswith(b"\x61\x01"):
-                found.read(row, reply, *_STATUS.get(len(reply), ()))
-            elif reply.startswith(b"\x61\x02") and len(reply) >= 2 + 2 * _CELLS:
-                millivolts = np.frombuffer(reply, ">u2", _CELLS, 2)
-                if millivolts.max() < 0xFFFF:
-                    found.add(row, "cell_max_v", float(millivolts.max()) / 1000)
-                    found.add(row, "cell_min_v", float(millivolts.min()) / 1000)
-        return [*self._table.decode(frames), *found.readings(fallback=True)]
+    def read_reply(self, found: Found, row: int, reply: bytes) -> None:
+        if reply.startswith(b"\x61\x01"):
+            found.read(row, reply, *_STATUS.get(len(reply), ()))
+        elif reply.startswith(b"\x61\x02") and len(reply) >= 2 + 2 * _CELLS:
+            millivolts = np.frombuffer(reply, ">u2", _CELLS, 2)
+            if millivolts.max() < 0xFFFF:
+                found.add(row, "cell_max_v", float(millivolts.max()) / 1000)
+                found.add(row, "cell_min_v", float(millivolts.min()) / 1000)
 
 
 PLUGINS = (Leaf(),)
