@@ -6,30 +6,21 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.metadata import version
+from pkgutil import iter_modules
 from typing import NoReturn
 
-from soh_gateway.cli import (
-    calibrate,
-    dataset,
-    decode,
-    demo,
-    doctor,
-    export,
-    plugins,
-    replace,
-    replay,
-    run,
-    simulate,
-    status,
-)
+from soh_gateway import cli
 from soh_gateway.core.errors import GatewayError, InputError
+from soh_gateway.plugins.kinds import Command
 from soh_gateway.plugins.registry import Plugins
 
-_BUILT_IN = tuple(
-    module.COMMAND
-    for module in (run, status, doctor, calibrate, replace, replay, decode, demo, simulate, export, dataset, plugins)
-)
+
+def _built_in() -> list[Command]:
+    """The `COMMAND` of each module in this package that has one."""
+    modules = (import_module(f"{cli.__name__}.{found.name}") for found in iter_modules(cli.__path__))
+    return [module.COMMAND for module in modules if hasattr(module, "COMMAND")]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('soh-gateway')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (*_BUILT_IN, *installed.all("command").values()):
+    for command in (*_built_in(), *installed.all("command").values()):
         if command.name in subparsers.choices:
             logging.warning("a plugin's command %r is left out, since that name is taken", command.name)
             continue
