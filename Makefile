@@ -9,7 +9,7 @@ demo: .venv/ready
 	$(BIN)/soh-gateway demo
 
 test: .venv/ready mosquitto
-	$(BIN)/pytest -n 2 -m "not install"
+	$(BIN)/pytest -n 2 -m "not install and not slow"
 
 # Builds a wheel and installs it, and a git URL, into new environments.
 test-install: .venv/ready mosquitto
