@@ -1,0 +1,1 @@
+"""Speed, memory, disk writes and traffic. A module that has a function `rows(bench)` is a group of measurements."""
