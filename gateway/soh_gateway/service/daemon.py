@@ -5,26 +5,21 @@ import json
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict
-from importlib.metadata import version
 from queue import Empty, SimpleQueue
 from typing import Any
 
 from soh_gateway.core.interfaces import Protocol
-from soh_gateway.core.messages import gateway_message, topic
 from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.values import Message
-from soh_gateway.mqtt.link import Link, Presence
-from soh_gateway.mqtt.publisher import Publisher
 from soh_gateway.service.clock import DataClock
 from soh_gateway.service.control import ControlServer
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.recorder import Recorder
 from soh_gateway.service.station import Bus, Station
+from soh_gateway.service.uplink import Uplink
 from soh_gateway.store.summary import summarise
 
 STEP_S = 0.5
 REVIEW_S = 3600
-FAREWELL_S = 3.0
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +31,8 @@ class Daemon:
         self, gateway: Gateway, clock: DataClock, buses: Mapping[str, Bus], protocols: Mapping[str, Protocol]
     ) -> None:
         self._gateway = gateway
-        self._config = config = gateway.config
+        config = gateway.config
         self._clock = clock
-        self._version = version("soh-gateway")
         self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
         self._stations = {}
         for entry in config.batteries:
@@ -48,12 +42,7 @@ class Daemon:
         self._bus_states = self._read_bus_states()
         self._review_s: float | None = None
         self._control = ControlServer(config.state_dir, self.wake)
-        self._publisher = None
-        if config.broker:
-            presence = Presence(self._status_message("offline", None), topic(config.gateway, "cmd/#"))
-            link = Link(config.broker, f"soh-gateway-{config.gateway}", presence, self.wake)
-            self._publisher = Publisher(gateway.outbox, link, republish=True)
-            link.start()
+        self._uplink = Uplink(gateway, config.broker, clock, self._bus_states, self.wake) if config.broker else None
 
     def wake(self) -> None:
         """Ends `wait`. Any thread or signal handler may call this."""
@@ -83,38 +72,17 @@ class Daemon:
         while not self._control.requests.empty():
             request, answer = self._control.requests.get()
             answer.set_result(self._answer(request))
-        changed = self._note_bus_states()
-        if self._publisher:
-            self._talk(self._publisher, changed)
+        self._note_bus_states()
+        if self._uplink:
+            self._uplink.step(self._bus_states)
 
-    def _note_bus_states(self) -> bool:
+    def _note_bus_states(self) -> None:
         before, self._bus_states = self._bus_states, self._read_bus_states()
         for battery, state in self._bus_states.items() - before.items():
             log.info("%s: the bus is %s", battery, "unusable" if state == "failed" else state)
-        return before != self._bus_states
 
     def _read_bus_states(self) -> dict[str, str]:
         return {battery: station.state(self._clock.now()) for battery, station in self._stations.items()}
-
-    def _talk(self, publisher: Publisher, status_changed: bool) -> None:
-        def online() -> Message:
-            return self._status_message("online", self._clock.utc())
-
-        if status_changed:
-            publisher.send(online())
-        for command in publisher.pump(online):
-            if command.payload:  # an empty one is a retained command being cleared
-                self._gateway.mqtt_command(command.topic, command.payload, self._clock.utc(), retained=command.retained)
-                self.wake()
-            command.acknowledge()
-
-    def _status_message(self, state: str, time_s: float | None) -> Message:
-        buses = self._bus_states if state == "online" else dict.fromkeys(self._bus_states)
-        batteries = [
-            {"battery": battery, "bus_alive": bus and bus == "alive", "bus": bus} for battery, bus in buses.items()
-        ]
-        fields = {"state": state, "version": self._version, "batteries": batteries}
-        return gateway_message(self._config.gateway, "status", time_s, fields)
 
     def _answer(self, request: Mapping[str, Any]) -> dict[str, Any]:
         """The status, after applying the request's command if it has one."""
@@ -124,14 +92,13 @@ class Daemon:
         status = summarise(self._gateway.db.conn, self._stations)
         for entry, station in zip(status["batteries"], self._stations.values(), strict=True):
             entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
-        if publisher := self._publisher:
-            error = publisher.link.error or publisher.refusal
-            status["broker"] = {"url": str(publisher.link.address), "connected": publisher.is_connected, "error": error}
+        if self._uplink:
+            status["broker"] = self._uplink.describe()
         return {**answer, "status": {**status, "running": True}}
 
     def has_died(self) -> bool:
         """Whether the thread that keeps the connection has ended."""
-        return self._publisher is not None and not self._publisher.link.is_alive()
+        return self._uplink is not None and self._uplink.fault() is not None
 
     def close(self) -> None:
         """Saves a charge under way, to be resumed at the next start, and says goodbye to the broker."""
@@ -139,9 +106,5 @@ class Daemon:
         for station in self._stations.values():
             station.step(self._clock.now())
             station.recorder.save()
-        if publisher := self._publisher:
-            publisher.pump()
-            if publisher.is_connected:
-                publisher.send(self._status_message("offline", self._clock.utc()))
-                publisher.settle(FAREWELL_S, at_most_s=FAREWELL_S)
-            publisher.link.stop()
+        if self._uplink:
+            self._uplink.close()
