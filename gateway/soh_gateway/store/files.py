@@ -11,7 +11,7 @@ from soh_gateway.core.errors import GatewayError, InputError
 
 DATABASE = "gateway.db"
 SOCKET = "control.sock"
-FORMAT = 1  # the database's `user_version`: the number of migrations applied
+FORMAT = 2  # the database's `user_version`: the number of migrations applied
 
 
 class StateInUseError(GatewayError):

@@ -83,4 +83,4 @@ class Measurements:
     def _add_samples(self, rows: Samples, charge: int | None) -> None:
         if len(rows):
             values = [self._source, charge, float(rows.time_s[-1]), blobs.pack(rows)]
-            self._db.execute("insert into samples values (null, ?, ?, ?, ?)", values)
+            self._db.execute("insert into samples (source, charge, last_s, data) values (?, ?, ?, ?)", values)

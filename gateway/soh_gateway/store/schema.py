@@ -63,3 +63,18 @@ def _record(db: Database) -> None:
     for statement in _FIRST_TABLES:
         db.execute(statement)
     db.execute("pragma user_version = 1")
+
+
+_SECOND_CHANGES = (
+    # 0 for rows as they were measured; each step up is a coarser curve.
+    "alter table samples add column thinned integer not null default 0",
+    "create index assignments_by_battery on assignments (battery, charge)",
+    "create index charges_to_analyse on charges (id) where not analysed",
+)
+
+
+@migrations(name="0002_years_of_use")
+def _years_of_use(db: Database) -> None:
+    for statement in _SECOND_CHANGES:
+        db.execute(statement)
+    db.execute("pragma user_version = 2")
