@@ -1,28 +1,25 @@
 """The configuration file."""
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from soh_gateway import config_keys as keys
+from soh_gateway.config_network import MqttRules, WebConfig, read_broker, read_rules, read_web, secret_file
 from soh_gateway.core.address import Address
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.fields import Table
 from soh_gateway.core.planner import Schedule
+from soh_gateway.core.topics import GATEWAY_LEVELS, PREFIX, check_id
 from soh_gateway.core.values import CHEMISTRIES, Battery, PollRules, SessionRules
+from soh_gateway.secret_files import read_secret
 from soh_gateway.toml_file import read_toml
 
 DEFAULT_PATH = Path("/etc/soh-gateway/config.toml")
-DEFAULT_STATE_DIR = "/var/lib/soh-gateway"
-DEFAULT_TRACKER = "kalman"
-_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
-_RESERVED = ("status", "cmd", "reply")
-DESCRIPTION_KEYS = ("dbc", "signals", "checksums", "identity", "soc_scale", "stationary")
-_BATTERY_KEYS = (
-    *(key.name for key in fields(Battery)), *DESCRIPTION_KEYS,
-    "protocol", "flip_current", "models", "tracker", "can", "poll", "table",
-)  # fmt: skip
+DEFAULT_STATE_DIR: str = keys.GATEWAY["state_dir"].default
+DEFAULT_TRACKER: str = keys.BATTERY["tracker"].default
+DESCRIPTION_KEYS = tuple(keys.DESCRIPTION)
 
 
 @dataclass(frozen=True)
@@ -55,6 +52,14 @@ class Config:
     password_file: Path | None = None
     sessions: SessionRules = field(default_factory=SessionRules)
     schedule: Schedule = field(default_factory=Schedule)
+    max_database_mb: float = keys.GATEWAY["max_database_mb"].default
+    web: WebConfig | None = None
+    mqtt: MqttRules = field(default_factory=MqttRules)
+
+    @property
+    def prefix(self) -> str:
+        """The levels before the gateway's id in every topic."""
+        return self.broker.prefix if self.broker else PREFIX
 
     def battery(self, name: str) -> BatteryConfig:
         """The battery with this id."""
@@ -74,23 +79,19 @@ def load_config(path: Path) -> Config:
     values = read_toml(path, "Name a readable configuration with --config")
     if isinstance(values.get("battery"), dict):
         raise InputError(f"{path}: write [[battery]] with double brackets, once for each battery")
-    top = Table(values, str(path), ("gateway", "mqtt", "sessions", "calibration", "battery"))
+    top = Table(values, str(path), ("gateway", "mqtt", "web", "sessions", "calibration", "battery"))
 
-    def section(name: str, *known: str) -> Table:
-        return Table(top.optional(name, dict) or {}, f"{path}: [{name}]", known)
+    def section(name: str) -> Table:
+        return Table(top.optional(name, dict) or {}, f"{path}: [{name}]", keys.TABLES[f"[{name}]"])
 
-    gateway = section("gateway", "id", "state_dir")
-    mqtt = section("mqtt", "url", "username", "password_file", "ca_file")
-    sessions = section("sessions", "min_duration_s", "end_after_s")
-    calibration = section("calibration", "every_months", "every_km", "narrow_points", "wide_points")
+    gateway, mqtt, sessions, calibration = map(section, ("gateway", "mqtt", "sessions", "calibration"))
     folder = path.absolute().parent
-    password_file = mqtt.optional("password_file", str)
     return Config(
         gateway=_id(gateway),
         state_dir=folder / (gateway.optional("state_dir", str) or DEFAULT_STATE_DIR),
         batteries=_batteries(top, folder),
-        broker=_broker(mqtt, folder) if "mqtt" in values else None,
-        password_file=folder / password_file if password_file else None,
+        broker=read_broker(mqtt, folder) if "mqtt" in values else None,
+        password_file=secret_file(mqtt, "password_file", folder),
         sessions=SessionRules(
             sessions.number("min_duration_s", SessionRules.min_duration_s, 0.1, 36_000),
             sessions.number("end_after_s", SessionRules.end_after_s, 0.5, 36_000),
@@ -101,6 +102,9 @@ def load_config(path: Path) -> Config:
             calibration.number("narrow_points", Schedule.narrow_points, 0, 100),
             calibration.number("wide_points", Schedule.wide_points, 0, 100),
         ),
+        max_database_mb=gateway.number("max_database_mb", Config.max_database_mb, 1, 1e6),
+        web=read_web(section("web"), folder),
+        mqtt=read_rules(mqtt),
     )
 
 
@@ -108,33 +112,16 @@ def with_secrets(config: Config) -> Config:
     """Reads the password. Only `run` and `doctor` do, so other commands need no access to it."""
     if not config.broker or not config.password_file:
         return config
-    try:
-        password = config.password_file.read_text().rstrip("\r\n")
-    except (OSError, UnicodeDecodeError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "not UTF-8 text"
-        raise InputError(f"{config.password_file}: {cause}. Check password_file in [mqtt]") from None
+    password = read_secret(config.password_file, "password_file in [mqtt]")
     return replace(config, broker=replace(config.broker, password=password))
 
 
 def _id(table: Table) -> str:
     name = table.required("id", str)
-    if not _ID.fullmatch(name):
-        table.fail(f"the id {name!r} cannot be part of a topic. Use up to 64 letters, digits, '-', '_' and '.'")
-    return name
-
-
-def _broker(mqtt: Table, folder: Path) -> Address:
-    url = mqtt.required("url", str)
     try:
-        address = Address.parse(url)
+        return check_id(name)
     except InputError as error:
-        mqtt.fail(f"url: {error}")
-    username, ca_file = mqtt.optional("username", str) or address.username, mqtt.optional("ca_file", str)
-    if ca_file and address.scheme not in ("mqtts", "wss"):
-        mqtt.fail("ca_file is set, but the url is not encrypted. Use mqtts:// or wss://")
-    if mqtt.optional("password_file", str) and not username:
-        mqtt.fail("password_file needs a username")
-    return replace(address, username=username, ca_file=str(folder / ca_file) if ca_file else None)
+        table.fail(str(error))
 
 
 def _batteries(top: Table, folder: Path) -> tuple[BatteryConfig, ...]:
@@ -142,7 +129,7 @@ def _batteries(top: Table, folder: Path) -> tuple[BatteryConfig, ...]:
     for number, values in enumerate(top.optional("battery", list) or [], 1):
         if not isinstance(values, dict):
             top.fail("battery must be written as [[battery]] tables")
-        table = Table(values, f"{top.place}: [[battery]] {number}", _BATTERY_KEYS)
+        table = Table(values, f"{top.place}: [[battery]] {number}", keys.BATTERY)
         battery = read_battery(table)
         if battery.id in entries:
             table.fail(f"the id {battery.id!r} is used twice. Give each battery its own")
@@ -172,7 +159,7 @@ def _batteries(top: Table, folder: Path) -> tuple[BatteryConfig, ...]:
 def _poll_rules(battery: Table) -> PollRules | None:
     if (values := battery.optional("poll", dict)) is None:
         return None
-    table = Table(values, f"{battery.place}: [battery.poll]", [key.name for key in fields(PollRules)])
+    table = Table(values, f"{battery.place}: [battery.poll]", keys.POLL)
     silent_minutes = table.number("silent_minutes", PollRules.silent_minutes, 0, 10_000)
     if 0 < silent_minutes < 5:
         table.fail("silent_minutes must be 0, or 5 and more: a vehicle that is asked more often never sleeps")
@@ -186,7 +173,7 @@ def _poll_rules(battery: Table) -> PollRules | None:
 def read_battery(table: Table) -> Battery:
     """The battery that a table describes."""
     name = _id(table)
-    if name in _RESERVED:
+    if name in GATEWAY_LEVELS:
         table.fail(f"the id {name!r} is one of the gateway's own topics. Choose another")
     nominal_ah = table.number("nominal_ah", table.required("nominal_ah", float), 0.001, 1e6)
     cells = table.optional("cells_in_series", int)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from urllib.parse import unquote, urlsplit
 
 from soh_gateway.core.errors import InputError
+from soh_gateway.core.topics import PREFIX
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
@@ -20,6 +21,15 @@ class Address:
     password: str | None = field(default=None, repr=False)
     ca_file: str | None = None
     try_version_5: bool = True
+    cert_file: str | None = None
+    key_file: str | None = None
+    prefix: str = PREFIX
+    keepalive_s: int = 900
+
+    @property
+    def is_encrypted(self) -> bool:
+        """Whether the connection uses TLS."""
+        return self.scheme in ("mqtts", "wss")
 
     @classmethod
     def parse(cls, url: str) -> "Address":
@@ -33,6 +43,8 @@ class Address:
             raise InputError(f"the broker's URL has a bad host or port. {fix}") from None
         if parts.scheme not in _PORTS or not parts.hostname:
             raise InputError(f"the broker's URL lacks a known scheme or a host. {fix}")
+        if "@" in parts.path + parts.query + parts.fragment:  # the host would be a piece of the password
+            raise InputError("the broker's URL has a password with '/', '?' or '#' in it. Use password_file")
         username, password = (part and unquote(part) for part in (parts.username, parts.password))
         return cls(parts.scheme, parts.hostname, port or _PORTS[parts.scheme], parts.path, username, password)
 

@@ -1,4 +1,4 @@
-"""Topics and payloads."""
+"""The messages' payloads."""
 
 import hashlib
 import json
@@ -9,6 +9,8 @@ from soh_gateway.core.charge import UNSEEN, Charge
 from soh_gateway.core.combination import combined_soh
 from soh_gateway.core.planner import Request, procedure
 from soh_gateway.core.times import iso
+from soh_gateway.core.topics import check_id
+from soh_gateway.core.topics import topic as topic
 from soh_gateway.core.values import Battery, Declined, Estimate, Health, Message
 
 SCHEMA = 1
@@ -21,11 +23,6 @@ def digest(value: object, length: int = 16) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
 
 
-def topic(gateway: str, *levels: str) -> str:
-    """A topic of one gateway."""
-    return "/".join(("soh", gateway, *levels))
-
-
 def gateway_message(gateway: str, level: str, time_s: float | None, fields: Fields) -> Message:
     """A `status` or a `reply`."""
     payload = {"schema": SCHEMA, "gateway": gateway, "time": None if time_s is None else iso(time_s), **fields}
@@ -36,7 +33,7 @@ def battery_message(gateway: str, battery: str, level: str, time_s: float, seq: 
     """A message under a battery's topic. All but sessions and alerts are retained."""
     head = {"schema": SCHEMA, "gateway": gateway, "time": iso(time_s), "battery": battery}
     payload = {**head, "id": digest([head, level, seq, fields]), "seq": seq, **fields}
-    return Message(topic(gateway, battery, level), payload, retained=level not in ("session", "alert"))
+    return Message(topic(gateway, check_id(battery), level), payload, retained=level not in ("session", "alert"))
 
 
 def session_fields(session: str, source: str, charge: Charge, answers: Mapping[str, Estimate | Declined]) -> Fields:

@@ -5,7 +5,8 @@ from importlib.metadata import version
 from typing import Any
 
 from soh_gateway.core.address import Address
-from soh_gateway.core.messages import gateway_message, topic
+from soh_gateway.core.messages import gateway_message
+from soh_gateway.core.topics import topic
 from soh_gateway.core.values import Message
 from soh_gateway.mqtt.link import Link, Presence
 from soh_gateway.mqtt.publisher import Publisher

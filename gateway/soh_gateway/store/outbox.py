@@ -23,7 +23,8 @@ class Outbox:
     def add(self, message: Message) -> None:
         """Queues a message under the next number."""
         payload = None if message.payload is None else json.dumps(message.payload, allow_nan=False)
-        self._db.execute("insert into outbox values (null, ?, ?, ?, false)", [message.topic, payload, message.retained])
+        row = [message.topic, payload, message.retained]
+        self._db.execute("insert into outbox (topic, payload, retained) values (?, ?, ?)", row)
 
     def after(self, seq: int) -> list[tuple[int, Message]]:
         """All messages with a higher number."""
