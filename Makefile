@@ -3,7 +3,7 @@ BIN := .venv/bin
 DATA := $(or $(SOH_DATA),../shared/data)
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
-.PHONY: demo test test-install fuzz lint reproduce score mosquitto demo-model shipped-models constraints
+.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto demo-model shipped-models constraints
 
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
@@ -14,6 +14,26 @@ test: .venv/ready mosquitto
 # Builds a wheel and installs it, and a git URL, into new environments.
 test-install: .venv/ready mosquitto
 	$(BIN)/pytest -m install
+
+# The installed service under real systemd and SocketCAN, in an emulated machine. Needs root on Debian 12.
+test-vm: .venv/ready
+	$(BIN)/pytest -m slow -x -v tests/vm
+
+# The core and ONNX tests on emulated 64-bit ARM. Needs root on Debian 12.
+test-arm: .venv/ready
+	tests/vm/arm64.sh
+
+# The long forms of the fault tests; see docs/reliability.md.
+soak: .venv/ready mosquitto
+	$(BIN)/pytest -m slow --ignore tests/vm
+
+# Speed, memory and traffic; see docs/performance.md. BENCH chooses groups and the size: BENCH="logs --scale 0.1".
+bench: .venv/ready mosquitto
+	$(BIN)/python -m benchmarks.speed $(BENCH)
+
+# Writes the generated pages of docs/ again.
+docs: .venv/ready
+	$(BIN)/python docs/generate.py
 
 # The parsers' property tests, with new random input and FUZZ_EXAMPLES (5000) cases each.
 fuzz: .venv/ready
