@@ -1,7 +1,6 @@
 """A live bus: the state of its link, and a few seconds of its frames."""
 
 import json
-import math
 import subprocess
 import time
 from collections.abc import Iterator, Mapping
@@ -10,7 +9,7 @@ from typing import Any
 
 from soh_gateway.core.frames import Frames
 from soh_gateway.doctor.check import Check
-from soh_gateway.sources.bus import BusReader, check_bus_settings, open_bus
+from soh_gateway.sources.bus import BusReader, check_bus_settings
 
 _ARPHRD_CAN = "280"
 _BIT_RATE = "Try the other bit rate, 250000 or 500000. Then check for swapped wires and the two 120 ohm terminators"
@@ -58,20 +57,17 @@ def listen(settings: Mapping[str, Any], seconds: float, *, polls: bool) -> tuple
     if details and "UP" not in details["flags"]:
         return checks, nothing
     reader = BusReader(settings, None, time.monotonic)
-    until_s = math.inf
-    while time.monotonic() < until_s:
+    noise, until_s = 0, time.monotonic() + seconds
+    while (left_s := until_s - time.monotonic()) > 0:
         try:
-            with open_bus(settings) as bus:
-                until_s = min(until_s, time.monotonic() + seconds)
-                reader.read(bus, until_s)
-        except UnicodeDecodeError:  # noise on a serial line, after which it must be opened again
-            reader.dropped += 1
-            until_s = min(until_s, time.monotonic() + seconds)
+            reader.read(left_s)
+        except UnicodeDecodeError:  # on a serial line, after which it must be opened again
+            noise += 1
         except Exception as error:  # each interface has exceptions of its own
             fix = "Plug the adapter in, and check the channel and your permission to use it"
             fix = "Set a bitrate that the adapter has, like 500000" if "bitrate" in str(error).lower() else fix
             return [*checks, Check("link", "fault", f"{reader.name} cannot be read: {error}", fix)], nothing
-    frames, errors = reader.drain(), reader.error_frames + reader.dropped
+    frames, errors = reader.drain(), reader.error_frames + reader.dropped + noise
     return [*checks, _judge_traffic(len(frames), errors, seconds, polls=polls)], frames
 
 

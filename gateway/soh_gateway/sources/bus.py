@@ -1,23 +1,29 @@
 """A live bus, read by a thread of its own that never waits for anything else. Only a poller makes it transmit."""
 
-import contextlib
+from __future__ import annotations
+
 import logging
 import math
+import os
 import threading
-from collections import deque
-from collections.abc import Callable, Mapping
-from typing import Any
-
-import can
+import time
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from soh_gateway.core.errors import InputError, suggest
-from soh_gateway.core.frames import EXTENDED, Frame, Frames
-from soh_gateway.core.polling import SPACING_S, Outgoing, Poller
+from soh_gateway.core.frames import EXTENDED, Frames
+from soh_gateway.core.polling import ANSWER_S, SPACING_S, Outgoing, Poller
+from soh_gateway.sources.live.backlog import Backlog
+from soh_gateway.sources.live.port import Port, filters
 
-BACKLOG_FRAMES = 100_000
+if TYPE_CHECKING:
+    import can  # 9 MiB, which plain SocketCAN does without
+
 REOPEN_S = 2.0
-SEND_S = 0.05
-MOST_FILTERS = 256  # the kernel takes 512, and checks each for every frame
+IDLE_S = 5.0  # between two looks at a silent bus
+GATHER_S, GATHER_ASKING_S = 1.0, 0.01  # a long reply waits for our flow control
+STALLED_S = 60.0
 # A serial adapter should not even acknowledge, and should sleep between frames rather than poll.
 _DEFAULTS: dict[str, dict[str, Any]] = {"slcan": {"listen_only": True, "timeout": 0.25}}
 
@@ -29,26 +35,37 @@ def check_bus_settings(settings: Mapping[str, Any]) -> None:
     interface = settings.get("interface")
     if not isinstance(interface, str) or "channel" not in settings:
         raise InputError('the bus needs an interface and a channel, like interface = "socketcan", channel = "can0"')
-    if interface not in can.VALID_INTERFACES:
-        raise InputError(f"python-can has no interface {interface!r}. {suggest(interface, can.VALID_INTERFACES)}")
+    if interface != "socketcan":
+        from can import VALID_INTERFACES
+
+        if interface not in VALID_INTERFACES:
+            raise InputError(f"python-can has no interface {interface!r}. {suggest(interface, VALID_INTERFACES)}")
 
 
 def open_bus(settings: Mapping[str, Any]) -> can.BusABC:
     """A python-can bus from these settings alone, whatever python-can's own files say."""
+    import can
+
     return can.Bus(**{**_DEFAULTS.get(settings["interface"], {}), **settings, "ignore_config": True})
 
 
-def _filters(can_ids: frozenset[int] | None) -> list[dict[str, Any]] | None:
-    """One for each id. If they are too many, as with J1939's source addresses, the lowest byte is left open."""
-    for mask in (0x1FFF_FFFF, 0x1FFF_FF00):
-        wanted = sorted({can_id & (mask | EXTENDED) for can_id in can_ids or ()})
-        if 0 < len(wanted) <= MOST_FILTERS:
-            return [{"can_id": one & ~EXTENDED, "can_mask": mask, "extended": bool(one & EXTENDED)} for one in wanted]
-    return None
+def _open_port(
+    settings: Mapping[str, Any], can_ids: frozenset[int] | None, clock: Callable[[], float], alarm: int
+) -> Port:
+    if settings["interface"] == "socketcan" and set(settings) <= {"interface", "channel", "bitrate"}:
+        from soh_gateway.sources.live.socketcan import RawPort, open_socket
+
+        channel = str(settings["channel"])
+        return RawPort(open_socket(channel, can_ids), channel, clock, alarm)
+    from soh_gateway.sources.live.adapter import AdapterPort
+
+    pairs = filters(can_ids)
+    wanted = [{"can_id": one & ~EXTENDED, "can_mask": mask, "extended": one >= EXTENDED} for one, mask in pairs]
+    return AdapterPort(open_bus({"can_filters": wanted or None, **settings}), settings, clock, alarm)
 
 
 class BusReader(threading.Thread):
-    """Collects the frames with the given ids, or all, stamped by `clock`. Opens the bus again after any fault."""
+    """Collects the frames with the given ids, or all, in the time of `clock`. Opens the bus again after any fault."""
 
     def __init__(
         self,
@@ -60,83 +77,108 @@ class BusReader(threading.Thread):
         super().__init__(name=f"{settings['interface']} {settings['channel']}", daemon=True)
         self.error: str | None = None
         self.last_frame_s: float | None = None
-        self.dropped = 0
-        self.error_frames = 0
-        # A poller must hear all traffic, to know whether the vehicle is awake.
-        self._settings = {"can_filters": None if poller else _filters(can_ids), **settings}
-        if poller and settings["interface"] == "slcan":
-            self._settings.setdefault("listen_only", False)
-        self._can_ids = can_ids
+        self.dropped = self.error_frames = 0
+        self.gaps: Sequence[float] = ()
+        self._settings = {"listen_only": False, **settings} if poller and settings["interface"] == "slcan" else settings
+        self._heard_ids = None if poller else can_ids  # a poller must hear all traffic, to know if the vehicle is awake
         self._poller = poller
-        self._cannot_send = False
+        self._cannot_send, self._sent_s = False, -math.inf
         self._clock = clock
-        self._frames: deque[Frame] = deque(maxlen=BACKLOG_FRAMES)
+        self._round_s = time.monotonic()
+        self._lock = threading.Lock()  # over the next three; never held while waiting
+        self._for_poller: list[Frames] = []
+        self._backlog = Backlog(can_ids)
+        self._port: Port | None = None
         self._stopping = threading.Event()
+        self._alarm = os.eventfd(0)
+        weakref.finalize(self, os.close, self._alarm).atexit = False
 
     def run(self) -> None:
         while not self._stopping.is_set():
+            self._round_s = time.monotonic()
             try:
-                bus = open_bus(self._settings)
-                try:
-                    self.read(bus)
-                finally:
-                    with contextlib.suppress(Exception):  # the device may be gone
-                        bus.shutdown()
+                self.read()
             except Exception as error:  # each interface has exceptions of its own
-                if self.error != (text := str(error) or repr(error)):
-                    log.warning("%s: %s. Trying again every %g s", self.name, text, REOPEN_S)
-                self.error = text
+                self._report(str(error) or repr(error), f". Trying again every {REOPEN_S:g} s")
                 self._stopping.wait(REOPEN_S)
 
-    def read(self, bus: can.BusABC, until_s: float = math.inf) -> None:
-        """The thread's work, on a bus that is open."""
-        while not self._stopping.is_set() and self._clock() < until_s:
-            if self._poller:
-                self._send(bus, self._poller.request(self._clock()))
-            try:
-                message = bus.recv(SPACING_S if self._poller and self._poller.is_asking(self._clock()) else 1.0)
-            except UnicodeDecodeError:
-                raise  # python-can keeps the bad bytes, so only opening it again helps
-            except (ValueError, IndexError):  # a serial adapter's line was damaged
-                self.dropped += 1
-                continue
-            if self.error:
-                log.info("%s works again", self.name)
-                self.error = None
-            if message is not None:
-                self._keep(bus, message)
-
-    def _send(self, bus: can.BusABC, frame: Outgoing | None) -> None:
-        """A request that cannot be sent is left out; listening goes on."""
-        if frame is None:
-            return
-        can_id, is_extended = frame.can_id & ~EXTENDED, bool(frame.can_id & EXTENDED)
+    def read(self, seconds: float = math.inf) -> None:
+        """The thread's work: opens the bus, and reads it until it fails."""
+        port = self._port = _open_port(self._settings, self._heard_ids, self._clock, self._alarm)
+        has_worked = False
         try:
-            bus.send(can.Message(arbitration_id=can_id, is_extended_id=is_extended, data=frame.data), SEND_S)
-        except can.CanError as error:
+            port.wait(0, 0)
+            has_worked, until_s = True, self._clock() + seconds
+            while not self._stopping.is_set() and (now_s := self._clock()) < until_s:
+                self._round_s = time.monotonic()
+                self._report(self._backlog.trouble(now_s))
+                self._turn(port, now_s, until_s - now_s)
+        finally:
+            with self._lock:
+                self._gather()
+                self._port = None
+                if has_worked and not self._stopping.is_set():
+                    self._backlog.lose(self._clock())
+            port.close()
+
+    def _turn(self, port: Port, now_s: float, left_s: float) -> None:
+        poller = self._poller
+        if poller and (request := poller.request(now_s)):
+            self._send(port, request)
+        if poller and (poller.is_asking(now_s) or now_s - self._sent_s < ANSWER_S):
+            port.wait(SPACING_S, GATHER_ASKING_S)
+        else:
+            port.wait(min(IDLE_S, left_s), min(GATHER_S, left_s))
+        with self._lock:
+            self._gather()
+            blocks, self._for_poller = self._for_poller, []
+        for frames in blocks:
+            for row, (time_s, can_id) in enumerate(zip(frames.time_s.tolist(), frames.can_id.tolist(), strict=True)):
+                if poller and (answer := poller.hear((time_s, can_id, frames.payload(row)))):
+                    self._send(port, answer)
+
+    def _gather(self) -> None:
+        if self._port is None:
+            return
+        backlog = self._backlog
+        if len(frames := backlog.add(*self._port.take())) and self._poller:
+            self._for_poller.append(frames)
+        self.last_frame_s, self.dropped, self.error_frames = backlog.last_frame_s, backlog.dropped, backlog.error_frames
+
+    def _report(self, error: str | None, remedy: str = "") -> None:
+        if error and error != self.error:
+            log.warning("%s: %s%s", self.name, error, remedy)
+        elif self.error and not error:
+            log.info("%s works again", self.name)
+        self.error = error
+
+    def _send(self, port: Port, frame: Outgoing) -> None:
+        """A request that cannot be sent is left out; listening goes on."""
+        self._sent_s = self._clock()
+        try:
+            port.send(frame)
+        except OSError as error:
             if not self._cannot_send:
                 log.warning("%s: a request could not be sent (%s). Is the link listen-only?", self.name, error)
             self._cannot_send = True
         else:
             self._cannot_send = False
 
-    def _keep(self, bus: can.BusABC, message: can.Message) -> None:
-        self.error_frames += message.is_error_frame
-        if message.is_error_frame or message.is_remote_frame or len(message.data) > 8:
-            return
-        can_id = message.arbitration_id | EXTENDED * message.is_extended_id
-        frame = (self._clock(), can_id, bytes(message.data))
-        if self._poller:
-            self._send(bus, self._poller.hear(frame))
-        if self._can_ids is None or can_id in self._can_ids:
-            self.dropped += len(self._frames) == BACKLOG_FRAMES
-            self.last_frame_s = frame[0]
-            self._frames.append(frame)
-
     def drain(self) -> Frames:
-        """The frames that have come since the last call."""
-        return Frames.of([self._frames.popleft() for _ in range(len(self._frames))])
+        """The frames that have come since the last call. `gaps` then has the times at which others were lost."""
+        with self._lock:
+            self._gather()
+            frames, self.gaps = self._backlog.take()
+        return frames
+
+    def fault(self) -> str | None:
+        """Why the thread no longer reads, which only a restart of the process mends."""
+        if not self.is_alive():
+            return f"the thread of {self.name} has ended"
+        is_stalled = time.monotonic() - self._round_s > STALLED_S
+        return f"{self.name} is stuck in its driver" if is_stalled else None
 
     def stop(self) -> None:
         """Asks the thread to end."""
         self._stopping.set()
+        os.eventfd_write(self._alarm, 1)

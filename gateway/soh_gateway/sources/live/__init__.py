@@ -1,0 +1,1 @@
+"""The two ways to a live bus: a raw SocketCAN socket, and any adapter that python-can knows."""

@@ -1,0 +1,94 @@
+"""A SocketCAN interface. The kernel filters, stamps and queues its frames, and Python sees only blocks."""
+
+import contextlib
+import errno
+import select
+import socket
+import struct
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from soh_gateway.core.frames import EXTENDED, Frames
+from soh_gateway.core.polling import Outgoing
+from soh_gateway.sources.live.datagrams import Datagrams
+from soh_gateway.sources.live.port import Loss, filters
+from soh_gateway.sources.live.stamps import Stamps
+
+SATURATED_PER_S = 9000  # frames of 8 bytes at 1 Mbit/s
+_REMOTE = 0x4000_0000
+_CAN_RAW_ERR_FILTER = 2
+_KEPT_BYTES = np.tri(9, 8, -1, dtype=np.uint8)  # row n has n ones
+_CAUSES = {
+    errno.ENODEV: "there is no such interface",
+    errno.ENETDOWN: "the interface is down",
+    errno.EAFNOSUPPORT: "this kernel has no SocketCAN",
+}
+
+
+def open_socket(channel: str, can_ids: frozenset[int] | None) -> socket.socket:
+    """A raw socket for these ids and for error frames."""
+    with contextlib.ExitStack() as undo:
+        try:
+            raw = undo.enter_context(socket.socket(socket.AF_CAN, socket.SOCK_RAW, socket.CAN_RAW))
+            # With both flags in its mask, the kernel finds a filter in a table instead of trying each.
+            if wanted := b"".join(struct.pack("II", one, mask | EXTENDED | _REMOTE) for one, mask in filters(can_ids)):
+                raw.setsockopt(socket.SOL_CAN_RAW, socket.CAN_RAW_FILTER, wanted)
+            raw.setsockopt(socket.SOL_CAN_RAW, _CAN_RAW_ERR_FILTER, socket.CAN_ERR_MASK)
+            raw.bind((channel,))
+        except OSError as error:
+            raise _explained(error) from None
+        undo.pop_all()
+    return raw
+
+
+def _explained(error: OSError) -> OSError:
+    return OSError(_CAUSES.get(error.errno or 0, error.strerror or str(error)))
+
+
+class RawPort:
+    """A `Port` on a socket of `open_socket`. Waiting ends once the descriptor `alarm` can be read."""
+
+    def __init__(self, raw: socket.socket, channel: str, clock: Callable[[], float], alarm: int) -> None:
+        self._socket, self._alarm = raw, alarm
+        self._carrier = Path("/sys/class/net", channel, "carrier")
+        self._stamps = Stamps(clock)
+        self._datagrams = Datagrams(raw)
+        self._safe_pause_s = self._datagrams.capacity / SATURATED_PER_S / 2
+        self._drops = 0
+
+    def wait(self, patience_s: float, gather_s: float) -> None:
+        if self._datagrams.failure:
+            raise _explained(self._datagrams.failure)
+        if select.select([self._socket.fileno(), self._alarm], [], [], patience_s)[0]:
+            if number := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                raise _explained(OSError(number, errno.errorcode[number]))
+            select.select([self._alarm], [], [], min(gather_s, self._safe_pause_s))
+        elif self._is_bus_off():
+            raise OSError("the controller is bus-off")
+
+    def _is_bus_off(self) -> bool:
+        try:
+            return self._carrier.read_bytes() == b"0\n"
+        except OSError:  # it is down or gone, which the socket tells
+            return False
+
+    def take(self) -> tuple[Frames, list[Loss]]:
+        records = self._datagrams.read()
+        time_s = self._stamps.convert(records["s"] + 1e-9 * records["ns"])
+        losses: list[Loss] = []
+        if len(records) and records["drops"][-1] != self._drops:
+            lost = np.diff(records["drops"], prepend=np.uint32(self._drops))
+            losses = list(zip(time_s[lost > 0].tolist(), lost[lost > 0].tolist(), strict=True))
+            self._drops = int(records["drops"][-1])
+        length = np.minimum(records["length"], 8)
+        frames = Frames(time_s, records["can_id"].copy(), length, records["data"] * _KEPT_BYTES.take(length, axis=0))
+        is_remote = frames.can_id & _REMOTE
+        return frames.take(is_remote == 0) if is_remote.any() else frames, losses
+
+    def send(self, frame: Outgoing) -> None:
+        self._socket.send(struct.pack("IB3x8s", frame.can_id, len(frame.data), frame.data), socket.MSG_DONTWAIT)
+
+    def close(self) -> None:
+        self._socket.close()
