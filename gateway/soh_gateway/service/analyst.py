@@ -84,9 +84,10 @@ class Analyst:
 
     def _analyse(self, new: Event | None, now_s: float) -> None:
         before = self.history.saved()
-        fold, answers = self._folding.fold(new)
+        fold, answers, trend = self._folding.fold(new)
         time_s = now_s if fold.checkpoint.time_s is None else fold.checkpoint.time_s
         with transaction(self._db):
+            trend.save(self._db, self.battery.id)
             for charge, answer in answers.items():
                 self.history.save_answers(charge, answer)
             if isinstance(new, Replacement):

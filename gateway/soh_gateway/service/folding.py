@@ -14,6 +14,7 @@ from soh_gateway.core.values import Battery, Calibration, Declined, Estimate
 from soh_gateway.plugins.methods import GuardedMethods
 from soh_gateway.store.changes import Changes
 from soh_gateway.store.history import ChargeRef, History
+from soh_gateway.store.trend import Trend
 
 Event: TypeAlias = ChargeRef | Calibration | Replacement
 Answers: TypeAlias = dict[ChargeRef, Mapping[str, Estimate | Declined]]
@@ -49,13 +50,13 @@ class Folding:
             calibrations = sorted([*calibrations, extra], key=_time_s)
         return heapq.merge(replacements, charges, calibrations, key=_time_s)
 
-    def fold(self, new: Event | None) -> tuple[Fold, Answers]:
+    def fold(self, new: Event | None) -> tuple[Fold, Answers, Trend]:
         """Steps the checkpoint forward if that is enough, and otherwise starts from the beginning."""
         saved, bank = self._history.saved(), self.bank(new)
         if new and saved and saved.fingerprint == self.fingerprint() and self._comes_last(new, saved.fold):
-            start, events = saved.fold, iter([new])
+            start, events, trend = saved.fold, iter([new]), Trend(is_whole=False)
         else:
-            start, events = Checkpoint(), self.events(analysed=True, extra=new)
+            start, events, trend = Checkpoint(), self.events(analysed=True, extra=new), Trend(is_whole=True)
 
         def load(session: str) -> Charge:
             return bank.whole_charge(self._history.load(session))
@@ -69,7 +70,8 @@ class Folding:
                 fold.add_replacement(event)
             else:
                 fold.add_calibration(bank.whole_test(event))
-        return fold, answers
+            trend.note(event.time_s, event.session if isinstance(event, ChargeRef) else None, fold)
+        return fold, answers, trend
 
     def _comes_last(self, event: Event, at: Checkpoint) -> bool:
         if isinstance(event, ChargeRef):  # charges keep their order whatever the clock did

@@ -70,6 +70,12 @@ _SECOND_CHANGES = (
     "alter table samples add column thinned integer not null default 0",
     "create index assignments_by_battery on assignments (battery, charge)",
     "create index charges_to_analyse on charges (id) where not analysed",
+    # The health after each step of the fold. `reference` is the session of a charge that stood in for a test.
+    """create table trend (
+        battery text not null, time_s real not null, soh_percent real, low_percent real, high_percent real,
+        reference text)""",
+    "create index trend_by_battery on trend (battery)",
+    "update checkpoints set fingerprint = null",  # so that the trend is worked out
 )
 
 
