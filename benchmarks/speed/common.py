@@ -10,9 +10,10 @@ ROOT = Path(__file__).resolve().parents[2]
 PROGRAM = str(Path(sys.executable).with_name("soh-gateway"))
 # A child's peak memory starts at its parent's, so the parent is this small process.
 _LAUNCHER = """
-import json, os, sys
+import json, os, sys, time
+start_s = time.monotonic()
 _, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
-print("\\n" + json.dumps([usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024]), end="")
+print("\\n" + json.dumps([usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, time.monotonic() - start_s]), end="")
 sys.exit(status != 0)
 """
 
@@ -41,11 +42,12 @@ class Row:
 
 @dataclass(frozen=True)
 class Usage:
-    """A finished process: its user and system time, its peak resident memory, and what it printed."""
+    """A finished process: its user and system time, its peak resident memory, what it printed, and its duration."""
 
     cpu_s: float
     peak_mib: float
     stdout: str
+    wall_s: float
 
 
 def measure(*command: object) -> Usage:
@@ -55,5 +57,5 @@ def measure(*command: object) -> Usage:
     if done.returncode:
         raise BenchError(f"{' '.join(words)} failed: {done.stderr.strip()}")
     stdout, _, usage = done.stdout.rpartition("\n")
-    cpu_s, peak_mib = json.loads(usage)
-    return Usage(cpu_s, peak_mib, stdout)
+    cpu_s, peak_mib, wall_s = json.loads(usage)
+    return Usage(cpu_s, peak_mib, stdout, wall_s)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from soh_gateway.core.errors import InputError
 from soh_gateway.core.times import parse_time
 
 if TYPE_CHECKING:
+    from soh_gateway.core.interfaces import Protocol
     from soh_gateway.sources.recording import Recording
     from soh_gateway.sources.tabular.settings import TableSettings
 
@@ -101,6 +103,9 @@ def open_recording(paths: list[Path], entry: BatteryConfig, options: Namespace) 
 
     flip_current = entry.flip_current or options.flip_current
     entry = replace(entry, protocol=options.protocol or entry.protocol, flip_current=flip_current)
-    protocol, known = choose_protocol(entry, options.plugins), options.plugins.all("protocol").values()
-    tables = table_settings(options, entry)
-    return Recording(paths, protocol, known, options.bus, options.start, tables, flip_current=flip_current)
+    protocol, tables = choose_protocol(entry, options.plugins), table_settings(options, entry)
+
+    def known() -> Iterator[Protocol]:  # they are loaded only if a log is to be recognised
+        yield from options.plugins.all("protocol").values()
+
+    return Recording(paths, protocol, known(), options.bus, options.start, tables, flip_current=flip_current)

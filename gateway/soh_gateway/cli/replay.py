@@ -18,6 +18,7 @@ from soh_gateway.cli.options import (
     table_settings,
 )
 from soh_gateway.cli.replay_table import ReplayTable
+from soh_gateway.cli.startup import keep_freed_memory, lean_start
 from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
 from soh_gateway.core.address import Address
 from soh_gateway.core.errors import InputError
@@ -75,11 +76,13 @@ def _settings(options: Namespace, state_dir: Path) -> Config:
 
 
 def _run(options: Namespace) -> None:
-    from soh_gateway.service.gateway import Gateway
-    from soh_gateway.service.replay import Replay, paced
-    from soh_gateway.sources.calibrations import read_calibrations
-    from soh_gateway.store.database import open_database
+    with lean_start():
+        from soh_gateway.service.gateway import Gateway
+        from soh_gateway.service.replay import Replay, paced
+        from soh_gateway.sources.calibrations import read_calibrations
+        from soh_gateway.store.database import open_database
 
+    keep_freed_memory()
     with ExitStack() as stack:
         state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
         config = _settings(options, state_dir)

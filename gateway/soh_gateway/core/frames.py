@@ -35,12 +35,25 @@ class Frames:
             np.frombuffer(padded, dtype=np.uint8).reshape(-1, 8),
         )
 
+    @classmethod
+    def join(cls, blocks: Sequence["Frames"]) -> "Frames":
+        """One or more blocks, one after the other."""
+        columns = zip(*((one.time_s, one.can_id, one.length, one.data) for one in blocks), strict=True)
+        return cls(*map(np.concatenate, columns))
+
     def __len__(self) -> int:
         return len(self.time_s)
 
     def take(self, rows: slice | NDArray[Any]) -> "Frames":
         """The frames chosen by a slice, a mask or indices."""
-        return Frames(self.time_s[rows], self.can_id[rows], self.length[rows], self.data[rows])
+        return Frames(self.time_s[rows], self.can_id[rows], self.length[rows], self.data_of(rows))
+
+    def data_of(self, rows: slice | NDArray[Any]) -> Bytes:
+        """`data[rows]`, which numpy's `take` gets ten times as fast."""
+        if isinstance(rows, slice):
+            return self.data[rows]
+        data: Bytes = self.data.take(np.arange(len(self))[rows], axis=0)
+        return data
 
     def payload(self, row: int) -> bytes:
         """The data bytes of one frame."""

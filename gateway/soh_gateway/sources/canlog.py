@@ -1,20 +1,20 @@
 """One CAN log file, as blocks of the frames that a protocol wants."""
 
-import itertools
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from soh_gateway.core.errors import InputError
-from soh_gateway.core.frames import Frame, Frames
+from soh_gateway.core.frames import Frames
 from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.recognition import recognise
 from soh_gateway.core.sampler import Sampler
-from soh_gateway.sources.formats.entries import Entries, Entry
-from soh_gateway.sources.formats.lines import JITTER_S
+from soh_gateway.sources.formats.clock import JITTER_S
+from soh_gateway.sources.formats.entries import EntryBlock, in_blocks_of
 from soh_gateway.sources.logfile import LogFile, open_file
 
 __all__ = ["JITTER_S", "CanLog", "open_log", "probe"]
@@ -43,8 +43,7 @@ class CanLog:
     def _find_bus(self, chosen: str | None) -> str:
         """The bus with a voltage and a current. Others may use the same ids for other things."""
         samplers: dict[str, Sampler] = defaultdict(lambda: Sampler(self.protocol))
-        wanted = (entry for entry in _on_bus(self._file, chosen) if entry[3] in self.protocol.can_ids)
-        while buses := _by_bus(itertools.islice(wanted, BUS_FRAMES)):
+        for buses in map(_by_bus, in_blocks_of(BUS_FRAMES, _on_bus(self._file, chosen, self.protocol.can_ids))):
             alive = []
             for bus, frames in buses.items():
                 rows = samplers[bus].feed(frames)
@@ -67,51 +66,46 @@ class CanLog:
 
     def frames(self, shift_s: float, *, in_order: bool) -> Iterator[Frames]:
         """The frames, `shift_s` later. With `in_order`, a clock that goes back is an error."""
-        block: list[Frame] = []
-        latest_s, can_ids = -np.inf, self.protocol.can_ids
-        for number, bus, time_s, can_id, payload in self._file.entries(quiet=False):
-            if can_id not in can_ids or bus != self._bus:
-                continue
-            if in_order and time_s < latest_s - JITTER_S:
+        blocks = (block.on_bus(self._bus) for block in self._file.blocks(self.protocol.can_ids, quiet=False))
+        for block in in_blocks_of(BLOCK_FRAMES, self._in_order(blocks) if in_order else blocks):
+            yield replace(block.frames, time_s=block.frames.time_s + shift_s)
+
+    def _in_order(self, blocks: Iterable[EntryBlock]) -> Iterator[EntryBlock]:
+        last_s = -np.inf
+        for block in filter(len, blocks):
+            time_s = block.frames.time_s
+            latest_s = np.maximum(np.maximum.accumulate(time_s), last_s)
+            for row in np.flatnonzero(time_s < latest_s - JITTER_S)[:1]:
+                yield block.take(slice(row))
                 raise InputError(
-                    f"{self.path}: {self._file.unit} {number}: the clock goes back by {latest_s - time_s:.0f} s. "
-                    "Split the log there, and replay the parts one by one"
+                    f"{self.path}: {self._file.unit} {block.number[row]}: the clock goes back by "
+                    f"{latest_s[row] - time_s[row]:.0f} s. Split the log there, and replay the parts one by one"
                 )
-            latest_s = max(latest_s, time_s)
-            block.append((time_s + shift_s, can_id, payload))
-            if len(block) == BLOCK_FRAMES:
-                yield Frames.of(block)
-                block = []
-        if block:
-            yield Frames.of(block)
+            last_s = latest_s[-1]
+            yield block
 
 
-def _by_bus(entries: Iterable[Entry]) -> dict[str, Frames]:
-    buses: dict[str, list[Frame]] = defaultdict(list)
-    for entry in entries:
-        buses[entry[1]].append(entry[2:])
-    return {bus: Frames.of(buses[bus]) for bus in sorted(buses)}
+def _by_bus(block: EntryBlock) -> dict[str, Frames]:
+    return {bus: block.on_bus(bus).frames for bus in sorted(set(block.bus.tolist()))}
 
 
-def _on_bus(file: LogFile, chosen: str | None) -> Entries:
+def _on_bus(file: LogFile, chosen: str | None, can_ids: Collection[int] | None = None) -> Iterator[EntryBlock]:
     """The frames of one bus, or of all."""
-    seen = set()
-    for entry in file.entries():
-        seen.add(entry[1])
-        if chosen in (None, entry[1]):
-            yield entry
-    if chosen is not None and chosen not in seen:
+    is_seen = chosen is None
+    for block in filter(len, (one if chosen is None else one.on_bus(chosen) for one in file.blocks(can_ids))):
+        is_seen = True
+        yield block
+    if not is_seen and chosen not in (seen := {bus for block in file.blocks() for bus in block.bus.tolist()}):
         fix = f"Choose one of: {', '.join(sorted(seen)[:20])}" if any(seen) else "It names none, so leave out --bus"
         raise InputError(f"{file.path} has no bus {chosen!r}. {fix}")
 
 
 def _recognise(file: LogFile, known: Collection[Protocol], chosen: str | None) -> tuple[Protocol, str]:
     """The protocol and its bus. A battery may wake late, so the log is read until a part of it is clear."""
-    entries = _on_bus(file, chosen)
-    part: list[Entry] = []
+    part = EntryBlock.of([])
     rivals: list[Protocol] = []
-    while more := list(itertools.islice(entries, PROBE_FRAMES)):
-        part = part[-PROBE_FRAMES // 2 :] + more
+    for more in in_blocks_of(PROBE_FRAMES, _on_bus(file, chosen)):
+        part = EntryBlock.join([part.take(slice(-PROBE_FRAMES // 2, None)), more])
         fits = {bus: recognise(frames, known) for bus, frames in _by_bus(part).items()}
         if clear := [(found[0], bus) for bus, found in fits.items() if len(found) == 1]:
             protocol, bus = clear[0]
@@ -135,13 +129,13 @@ def _recognise(file: LogFile, known: Collection[Protocol], chosen: str | None) -
 def probe(path: Path) -> dict[str, Frames] | None:
     """The first data frames of a log, of every id, by bus. None unless the content is a CAN log."""
     file = open_file(path, most_bytes=PROBE_BYTES)
-    return _by_bus(itertools.islice(file.entries(), PROBE_FRAMES)) if file else None
+    return _by_bus(next(in_blocks_of(PROBE_FRAMES, file.blocks()), EntryBlock.of([]))) if file else None
 
 
-def open_log(path: Path, protocol: Protocol | None, known: Collection[Protocol], bus: str | None) -> CanLog | None:
+def open_log(path: Path, protocol: Protocol | None, known: Iterable[Protocol], bus: str | None) -> CanLog | None:
     """None unless the content is a CAN log. Without a `protocol`, it is recognised among the `known`."""
     if not (file := open_file(path)):
         return None
     if protocol is None:
-        protocol, bus = _recognise(file, known, bus)
+        protocol, bus = _recognise(file, list(known), bus)
     return CanLog(file, protocol, bus)

@@ -1,5 +1,6 @@
 """A CAN log file: which format it is in, whether it has a clock, and all its frames."""
 
+import functools
 import itertools
 import logging
 import math
@@ -7,21 +8,24 @@ import os
 import re
 import statistics
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.sources.formats import blf, databases, packing
-from soh_gateway.sources.formats.entries import Entries, Entry, Skipped
+from soh_gateway.sources.formats.blocks import BlockReader, block_sizes
+from soh_gateway.sources.formats.entries import LATEST_S, Entries, Entry, EntryBlock, Skipped, Wanted
 from soh_gateway.sources.formats.known import CANDUMP_TEXT, FORMATS, SAVVYCAN
 from soh_gateway.sources.formats.lines import LONGEST_FRAME_LINE, LogFormat
 from soh_gateway.sources.text import read_lines
+from soh_gateway.sources.textblocks import read_blocks
 
 HEAD_LINES, HEAD_FRAMES = 1_000, 2_000
+BLOCK_RECORDS = 2_000
 FASTEST_BUS_HZ = 50_000  # more frames than two saturated buses carry
 SHORTEST_PERIOD_S = 0.002  # the typical id of a real bus comes less often
-_UNIX_YEARS_S = (946_684_800, 4_102_444_800)  # a clock outside 2000 to 2100 counts from somewhere else
+_UNIX_YEARS_S = (946_684_800, LATEST_S)  # a clock outside 2000 to 2100 counts from somewhere else
 _BINARY = (
     (rb"LOGG..\0\0", "BLF", blf.read),
     (rb"SQLite format 3\0", "SQLite", databases.read_sqlite),
@@ -33,11 +37,13 @@ log = logging.getLogger(__name__)
 
 
 class LogFile:
-    """`read` starts a pass over the file. `clock_fault` says why the log has no usable clock, if so."""
+    """`read` starts a pass over the file. A text has a `form`. `clock_fault` says why it has no usable clock, if so."""
 
-    def __init__(self, path: Path, name: str, read: Callable[[Skipped, bool], Entries], unit: str = "line") -> None:
-        self.path, self.name, self.unit = path, name, unit
-        self._read = read
+    def __init__(
+        self, path: Path, name: str, read: Callable[[Skipped, bool], Entries], form: LogFormat | None = None
+    ) -> None:
+        self.path, self.name, self.unit = path, name, "line" if form else "record"
+        self._read, self._form = read, form
         self.head = list(itertools.islice(read(Skipped(), True), HEAD_FRAMES))
         if not self.head:
             raise InputError(
@@ -53,7 +59,7 @@ class LogFile:
             self.clock_fault = _clock_fault(stamped, unit_varies=name == SAVVYCAN.name)
 
     def entries(self, *, quiet: bool = True) -> Entries:
-        """All classic data frames. Without a clock they have one time, so that no value goes stale."""
+        """All classic data frames, one by one. Without a clock they have one time, so that no value goes stale."""
         skipped = Skipped()
         for entry in self._read(skipped, quiet):
             if self.clock_fault:
@@ -62,6 +68,26 @@ class LogFile:
                 yield entry
             else:
                 skipped.add(entry[0])
+        self._report(skipped, quiet)
+
+    def blocks(self, can_ids: Collection[int] | None = None, *, quiet: bool = True) -> Iterator[EntryBlock]:
+        """Those of the `entries` that have one of the ids, or all of them, and much sooner."""
+        wanted = Wanted(can_ids, is_timed=not self.clock_fault)
+        for block in filter(len, self._blocks(wanted, quiet)):
+            if self.clock_fault:
+                block.frames.time_s[:] = self.first_s
+            yield block
+        self._report(wanted.skipped, quiet)
+
+    def _blocks(self, wanted: Wanted, quiet: bool) -> Iterator[EntryBlock]:
+        if self._form:
+            yield from map(BlockReader(self._form, wanted).read, read_blocks(self.path, block_sizes(), quiet=quiet))
+            return
+        entries = self._read(wanted.skipped, quiet)
+        for first in entries:
+            yield wanted.of(itertools.chain([first], itertools.islice(entries, BLOCK_RECORDS - 1)))
+
+    def _report(self, skipped: Skipped, quiet: bool) -> None:
         if skipped.count and not quiet:
             what = f"{self.unit}s that are" if skipped.count > 1 else f"{self.unit} that is"
             log.warning(
@@ -94,11 +120,11 @@ def open_file(path: Path, *, most_bytes: float = math.inf) -> LogFile | None:
 
 
 def _binary_file(path: Path, name: str, read: Callable[[Path, Skipped], Entries]) -> LogFile:
-    return LogFile(path, name, lambda skipped, _: read(path, skipped), "record")
+    return LogFile(path, name, lambda skipped, _: read(path, skipped))
 
 
 def _text_file(path: Path, form: LogFormat) -> LogFile:
-    return LogFile(path, form.name, lambda skipped, quiet: form.entries(read_lines(path, quiet=quiet), skipped))
+    return LogFile(path, form.name, lambda skipped, quiet: form.entries(read_lines(path, quiet=quiet), skipped), form)
 
 
 def _first_lines(path: Path) -> Iterator[str]:
@@ -112,11 +138,14 @@ def _first_lines(path: Path) -> Iterator[str]:
 
 def _text_format(lines: Sequence[str]) -> LogFormat | None:
     """The format that most of the lines are in."""
+    if lines and {"voltage_v", "current_a"} <= set(lines[0].strip().split(",")):
+        return None
 
+    @functools.cache
     def matches(form: LogFormat) -> int:
         return sum(any(layout.match(line) for layout in (*form.layouts, form.other)) for line in lines)
 
-    best = max(FORMATS, key=matches)
+    best = next((form for form in FORMATS if matches(form) > 0.9 * len(lines)), None) or max(FORMATS, key=matches)
     has_frame = any(layout.match(line) for line in lines for layout in best.layouts)
     # A table's title or comment may look like a log's header, but the bulk of its lines does not.
     rest = [line for line in lines if line.strip() and not (best.comment and best.comment.match(line))]

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +36,7 @@ class Recording:
         self,
         paths: Sequence[Path],
         protocol: Protocol | None,
-        known: Collection[Protocol],
+        known: Iterable[Protocol],
         bus: str | None,
         start_s: float | None,
         tables: TableSettings | None = None,

@@ -15,6 +15,7 @@ from soh_gateway.core.errors import InputError
 
 LONGEST_LINE = 65_536
 MOST_RATIO, FREE_BYTES = 500, 4_000_000  # measurements pack to a tenth or so, and only padding to a 500th
+_ZIP = b"PK\x03\x04"
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +76,23 @@ def _unicode_encoding(start: bytes) -> str | None:
     return "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else None
 
 
+def utf8_mark(start: bytes, encoding: str | None) -> bytes | None:
+    """The byte order mark, perhaps empty, of a text that `read_lines` would read as UTF-8. None for any other file."""
+    if start.startswith(_ZIP):
+        return None
+    return {"utf-8": b"", "utf-8-sig": codecs.BOM_UTF8}.get(_unicode_encoding(start) or encoding or "utf-8")
+
+
+def is_cut(stream: io.BufferedReader) -> bool:
+    """Whether what `open_bytes` gave has ended too soon."""
+    return isinstance(stream.raw, _Unpacked) and stream.raw.is_cut
+
+
+def line_too_long(path: Path) -> InputError:
+    """The error for a line of LONGEST_LINE characters or more."""
+    return InputError(f"{path}: a line has over {LONGEST_LINE} characters. Is it a text file?")
+
+
 def read_lines(path: Path, *, quiet: bool = False, encoding: str | None = None) -> Iterator[str]:
     """The lines, each with its "\\n" unless the file ends without one. A cut-off gzip gives its whole lines.
 
@@ -82,11 +100,11 @@ def read_lines(path: Path, *, quiet: bool = False, encoding: str | None = None) 
     """
     with open_bytes(path, quiet=quiet) as stream:
         start = stream.peek(8)
-        if start.startswith(b"PK\x03\x04"):
+        if start.startswith(_ZIP):
             raise InputError(f"{path}: this is a workbook or a zip archive. Save or unpack it as text")
         text = io.TextIOWrapper(stream, _unicode_encoding(start) or encoding or "utf-8", errors="replace")
         while line := text.readline(LONGEST_LINE):
             if len(line) == LONGEST_LINE:
-                raise InputError(f"{path}: a line has over {LONGEST_LINE} characters. Is it a text file?")
-            if line[-1] == "\n" or not (isinstance(stream.raw, _Unpacked) and stream.raw.is_cut):
+                raise line_too_long(path)
+            if line[-1] == "\n" or not is_cut(stream):
                 yield line

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 from soh_gateway.core.times import DAY_S
 from soh_gateway.sources.formats import fields
-from soh_gateway.sources.formats.lines import LogFormat, pattern
+from soh_gateway.sources.formats.lines import LogFormat, Pattern
 
 _MONTHS = "jan feb mar|m.{1,2}r|mrz apr ma[yi] jun jul aug sep o[ck]t nov de[cz]"  # English and German
 _MONTH = "|".join(f"(?P<m{number}>{name})" for number, name in enumerate(_MONTHS.split(), 1))
-_ASC_MONTH = pattern(rf"\s(?:{_MONTH})\s")
-_ASC_CLOCK = pattern(r"\s(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,3})\d*)?(?:\s+([ap])m)?")
-_ASC_DAY, _ASC_YEAR = pattern(r"\s(\d\d?)\s"), pattern(r"\s(\d{4})\b")
-_ASC_ZONE = pattern(r"(?:\s|GMT|UTC)([+-])(\d\d):?(\d\d)\b")
-_ASC_BASE = pattern(r"\s*base\s+(hex|dec)(?:\s+timestamps\s+(\w+))?")
-_BUSMASTER_DATE = pattern(r"\*+START DATE AND TIME (\d\d?):(\d\d?):(\d{4}) (\d\d?):(\d\d?):(\d\d?):(\d{1,3})")
-_PCAN_START = pattern(r";\$STARTTIME=(\d{1,6}(?:[.,]\d+)?)\s*$")
+_ASC_MONTH = Pattern(rf"\s(?:{_MONTH})\s")
+_ASC_CLOCK = Pattern(r"\s(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,3})\d*)?(?:\s+([ap])m)?")
+_ASC_DAY, _ASC_YEAR = Pattern(r"\s(\d\d?)\s"), Pattern(r"\s(\d{4})\b")
+_ASC_ZONE = Pattern(r"(?:\s|GMT|UTC)([+-])(\d\d):?(\d\d)\b")
+_ASC_BASE = Pattern(r"\s*base\s+(hex|dec)(?:\s+timestamps\s+(\w+))?")
+_BUSMASTER_DATE = Pattern(r"\*+START DATE AND TIME (\d\d?):(\d\d?):(\d{4}) (\d\d?):(\d\d?):(\d\d?):(\d{1,3})")
+_PCAN_START = Pattern(r";\$STARTTIME=(\d{1,6}(?:[.,]\d+)?)\s*$")
 _PCAN_DAYS_TO_1970 = 25_569
 
 

@@ -4,16 +4,28 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
-from soh_gateway.sources.formats.entries import Entries, Skipped, marked_id
-from soh_gateway.sources.formats.fields import MIDNIGHT, Wrap, hex_id
+from soh_gateway.sources.formats.clock import LogClock
+from soh_gateway.sources.formats.entries import Entries, Entry, Skipped, marked_id
+from soh_gateway.sources.formats.fields import Wrap, hex_id
 
-JITTER_S = 5.0  # loggers interleave their buses with small backward steps
 LONGEST_FRAME_LINE = 1_000  # no pattern sees a longer line, which bounds the time that any can take
 
 
-def pattern(text: str) -> re.Pattern[str]:
-    return re.compile(text, re.IGNORECASE | re.ASCII)
+class Pattern:
+    """A regular expression that is compiled when it is first used, since a command needs few of them."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    @cached_property
+    def match(self) -> Callable[[str], re.Match[str] | None]:
+        return re.compile(self._text, re.IGNORECASE | re.ASCII).match
+
+    @cached_property
+    def search(self) -> Callable[[str], re.Match[str] | None]:
+        return re.compile(self._text, re.IGNORECASE | re.ASCII).search
 
 
 @dataclass(frozen=True)
@@ -27,10 +39,10 @@ class LogFormat:
     """
 
     name: str
-    layouts: tuple[re.Pattern[str], ...]
-    other: re.Pattern[str]
+    layouts: tuple[Pattern, ...]
+    other: Pattern
     _: KW_ONLY
-    comment: re.Pattern[str] | None = None
+    comment: Pattern | None = None
     header: Callable[["LogFormat", str], "LogFormat"] | None = None
     read_time: Callable[[str], float] = float
     read_id: Callable[[str], int] = hex_id
@@ -45,31 +57,21 @@ class LogFormat:
 
     def entries(self, lines: Iterable[str], skipped: Skipped) -> Entries:
         """The frames in the lines of a log."""
-        form, clock = self, _Clock(self)
-        for number, text in enumerate(lines, 1):
-            text = text.lstrip("\ufeff\0")  # joined files and power cuts leave these before a line
-            try:
-                if len(text) > LONGEST_FRAME_LINE:
-                    raise ValueError(number)
-                for layout in form.layouts:
-                    if line := layout.match(text):
-                        cells = line.groupdict()
-                        time_s = clock.read(form, cells["time"])
-                        can_id = marked_id(form.read_id(cells["id"]), cells.get("extended"))
-                        yield number, cells.get("bus") or "", time_s, can_id, form._payload(line, cells)
-                        break
-                else:
-                    if line := form.other.match(text):
-                        if form.deltas:
-                            clock.read(form, line.groupdict().get("time"))
-                        before, form = form, form.header(form, text) if form.header else form
-                        clock = clock if form is before else _Clock(form)
-                    elif text.strip() and not (form.comment and form.comment.match(text)):
-                        raise ValueError(number)
-            except ValueError:
-                skipped.add(number)
+        return LineReader(self).entries(lines, skipped)
 
-    def _payload(self, line: re.Match[str], cells: dict[str, str]) -> bytes:
+    def match(self, text: str) -> re.Match[str] | None:
+        """By the first layout that fits."""
+        for layout in self.layouts:
+            if line := layout.match(text):
+                return line
+        return None
+
+    def stamp_s(self, stamp: str) -> float:
+        """The time group's text in seconds."""
+        return self.read_time(stamp) * self.tick_s
+
+    def payload(self, line: re.Match[str], cells: dict[str, str]) -> bytes:
+        """Raises ValueError unless it is whole."""
         data = self.read_data(cells["data"])
         length = min(int(cells["length"], 16), 8) if "length" in cells else len(data)
         if length > 8 or len(data) < length or (len(data) > length and not self.padded):
@@ -82,24 +84,39 @@ class LogFormat:
         return data[:length]
 
 
-class _Clock:
-    """Turns a log's stamps into seconds that go on rising."""
+class LineReader:
+    """One pass over a log, line by line. `form` and `clock` follow its headers."""
 
     def __init__(self, form: LogFormat) -> None:
-        self._last_s = form.start_s % MIDNIGHT.period_s if form.wrap == MIDNIGHT and form.start_s else math.nan
-        self._origin_s = form.start_s - (0 if math.isnan(self._last_s) else self._last_s)
+        self._begin(form)
 
-    def read(self, form: LogFormat, stamp: str | None) -> float:
-        if stamp is None:
-            return math.nan
-        time_s = form.read_time(stamp) * form.tick_s
-        if form.deltas:
-            self._origin_s += time_s
-            return self._origin_s
-        if wrap := form.wrap:
-            if 0 <= time_s < self._last_s < wrap.period_s and time_s + wrap.period_s - self._last_s < wrap.gap_s:
-                self._origin_s += wrap.period_s
-            elif 0 <= self._last_s < time_s < wrap.period_s and time_s - self._last_s > wrap.period_s - JITTER_S:
-                self._origin_s -= wrap.period_s  # a late frame from before the wrap
-            self._last_s = time_s
-        return self._origin_s + time_s
+    def _begin(self, form: LogFormat) -> None:
+        self.form, self.clock = form, LogClock(form.start_s, form.wrap, deltas=form.deltas)
+
+    def entries(self, lines: Iterable[str], skipped: Skipped, first_number: int = 1) -> Entries:
+        """The frames in the next lines."""
+        for number, text in enumerate(lines, first_number):
+            if entry := self.entry(number, text, skipped):
+                yield entry
+
+    def entry(self, number: int, text: str, skipped: Skipped) -> Entry | None:
+        """The frame in the next line, if it has one."""
+        form, text = self.form, text.lstrip("\ufeff\0")  # joined files and power cuts leave these before a line
+        try:
+            if len(text) > LONGEST_FRAME_LINE:
+                raise ValueError(number)
+            if line := form.match(text):
+                cells = line.groupdict()
+                time_s = self.clock.read(form.stamp_s(cells["time"])) if cells["time"] else math.nan
+                can_id = marked_id(form.read_id(cells["id"]), cells.get("extended"))
+                return number, cells.get("bus") or "", time_s, can_id, form.payload(line, cells)
+            if line := form.other.match(text):
+                if form.deltas and (stamp := line.groupdict().get("time")):
+                    self.clock.read(form.stamp_s(stamp))
+                if form.header and (after := form.header(form, text)) is not form:
+                    self._begin(after)
+            elif text.strip() and not (form.comment and form.comment.match(text)):
+                raise ValueError(number)
+        except ValueError:
+            skipped.add(number)
+        return None

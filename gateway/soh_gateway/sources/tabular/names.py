@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from soh_gateway.core.samples import TELEMETRY_COLUMNS
 from soh_gateway.sources.tabular.units import plain, scale_of, squash, units_of
 
 TIMES = ("timestamp", "time")
@@ -58,7 +59,7 @@ _SYNONYMS = {
     "whose rows": ("vin|(?:vehicle|battery|pack|device)(?:id|name)|vehicle|车架号",),
     "discharge current": (f"{_PACK}(?:discharge|discharging)current",),
 }  # fmt: skip
-_PATTERNS = {name: [re.compile(pattern) for pattern in patterns] for name, patterns in _SYNONYMS.items()}
+_OWN_NAMES = frozenset(("timestamp", *TELEMETRY_COLUMNS))
 # Titles that name a column only together with a unit of its kind, like "Battery (V)", "mAmps" or "Time [h]".
 _WITH_UNIT = {
     "voltage_v": _PACK,
@@ -91,10 +92,12 @@ def match(name: str, title: str) -> Match | None:
     """None if the title is no name of this column."""
     if len(title) > _LONGEST_TITLE or not squash(title):
         return None
+    if title in _OWN_NAMES and name not in TIMES:  # it is no other column's, which spares compiling their patterns
+        return Match(0, "") if title == name else None
     found = []
     for stem, unit in _readings(name, plain(title)):
         is_known = scale_of(name, unit) is not None
-        ranks = [rank for rank, pattern in enumerate(_PATTERNS.get(name, ()), 1) if pattern.fullmatch(stem)]
+        ranks = [rank for rank, pattern in enumerate(_SYNONYMS.get(name, ()), 1) if re.fullmatch(pattern, stem)]
         if stem == squash(name):
             ranks, unit = [0], unit or "s" * (name == "time_s")
         elif squash(unit) and is_known and name in _WITH_UNIT and re.fullmatch(_WITH_UNIT[name], stem):
