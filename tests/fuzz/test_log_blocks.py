@@ -28,6 +28,7 @@ SHAPED["candump-text"] = " (1700000000.123456)  can0  RX - -  356   [2]  BE 14\n
 SHAPED["nanoseconds"] = "(1700000000.123456789) can0 356#BE14F401D200\n(1700000001.123456789) can1 00000123#\n"
 SHAPED["relative"] = "base hex  timestamps relative\n 0.010000 1  356 Rx d 2 BE 14\n 0.020000 1  ErrorFrame\n"
 SHAPED["unix micros"] = "1700000000123456,0x00000356,false,0,2,BE,14,00,00,\n1700000001123456,5,true,1,1,0a,,,\n"
+SHAPED["negative"] = "-1700000000123456,00000356,false,Rx,0,1,BE,\n-1700000000023456,00000356,false,Rx,0,1,00,\n"
 DAMAGE = [*"0189afAFGgx#.,;- \t\r\n\0/:@`é\ufeff", "", "\r\n", "99"]
 SEEDS = st.integers(0, 2**32)
 

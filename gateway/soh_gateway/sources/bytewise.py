@@ -80,7 +80,7 @@ class Template:
         if not wrong.any():
             return np.empty(0, np.intp)
         places = (wrong.view(WORD).ravel() != 0).nonzero()[0] // (rows.shape[1] // 8)
-        return places.compress(np.concatenate(([True], places[1:] != places[:-1])))
+        return np.delete(places, (places[1:] == places[:-1]).nonzero()[0])
 
     def _check(self, rows: Bytes, columns: Bytes, wrong: NDArray[np.bool_]) -> None:
         rows, wrong = rows.reshape(-1, columns.shape[1]), wrong.reshape(-1, columns.shape[1])

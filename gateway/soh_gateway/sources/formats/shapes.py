@@ -20,7 +20,7 @@ from soh_gateway.sources.formats.lines import LogFormat
 _TIME_READERS = (float, fields.seconds_or_date, fields.decimal_comma)
 _ID_READERS = (fields.hex_id, fields.spreadsheet_id)
 _DATA_READERS = (bytes.fromhex, fields.cell_bytes, fields.prefixed_bytes)
-_STAMP, _ID = re.compile(r"(\d+)(?:[.,](\d+))?"), re.compile(r"[\dA-Fa-f]{1,8}")
+_STAMP, _ID = re.compile(r"-?(\d+)(?:[.,](\d+))?"), re.compile(r"[\dA-Fa-f]{1,8}")
 _BYTE = re.compile(r"[\s,;]*(?:0x)?([\dA-Fa-f]{2})")
 _EXACT = 2**53  # a whole number below this, over a power of ten, rounds as its decimal text does
 
@@ -90,11 +90,11 @@ class Shape:
         form = self._form
         if not (stamp := _STAMP.fullmatch(self._text, *self._line.span("time"))):
             raise ValueError(self._text)
-        for first in string.digits[::-1][: 10 - int(stamp[0][0])]:
-            highest = first + re.sub(r"\d", "9", stamp[0][1:])
+        for first in string.digits[::-1][: 10 - int(stamp[1][0])]:
+            highest = first + re.sub(r"\d", "9", stamp[0].lstrip("-")[1:])
             if abs(form.start_s) + form.stamp_s(highest) <= LATEST_S:
                 self._allow([*range(*stamp.span(1)), *range(*stamp.span(2))])
-                self._allow([stamp.start()], first)
+                self._allow([stamp.start(1)], first)
                 self._is_exact = int(re.sub(r"\D", "", highest)) < _EXACT and len(highest) < 20
                 return stamp
         raise ValueError(self._text)
@@ -133,16 +133,16 @@ class Shape:
         stamp = self._stamp
         seconds: Floats
         if not self._is_exact:
-            text = rows[:, stamp.start() : stamp.end()].copy()
+            text = rows[:, stamp.start(1) : stamp.end()].copy()
             text[text == ord(",")] = ord(".")
-            seconds = text.view(f"S{len(stamp[0])}")[:, 0].astype(float)
+            seconds = text.view(f"S{text.shape[1]}")[:, 0].astype(float)
         elif stamp[2]:
             scale = np.uint64(10 ** len(stamp[2]))
             ticks = decimal(rows, *stamp.span(1)) * scale + decimal(rows, *stamp.span(2))
             seconds = ticks.view(np.int64).astype(float) / float(scale)
         else:
             seconds = decimal(rows, *stamp.span(1)).view(np.int64).astype(float)
-        return seconds * self._form.tick_s
+        return seconds * (-self._form.tick_s if stamp[0][0] == "-" else self._form.tick_s)
 
     def ids(self, rows: Bytes) -> NDArray[np.uint32]:
         """Marked if they are extended."""
