@@ -1,80 +1,40 @@
-"""A connection to the broker, made again for as long as it takes.
+"""A connection to the broker, made again for as long as it takes. Its thread only puts events on a queue."""
 
-Each attempt has a client of its own, so nothing lingers in paho's memory: after a break the outbox
-alone says what is still to send. paho's callbacks only put events on a queue.
-"""
-
-import json
 import logging
+import random
 import ssl
 import threading
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import closing
 from queue import SimpleQueue
-from typing import Any, TypeAlias
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTv5, MQTTv311
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
-from paho.mqtt.reasoncodes import ReasonCode
-from paho.mqtt.subscribeoptions import SubscribeOptions
+from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 
 from soh_gateway.core.address import Address
-from soh_gateway.core.values import Message
+from soh_gateway.core.topics import PREFIX, moved
+from soh_gateway.mqtt.connection import UNSUPPORTED, Connection
+from soh_gateway.mqtt.events import Acknowledged, Connected, Disconnected, Event, Presence, Received, encode
+from soh_gateway.mqtt.intake import Intake
+from soh_gateway.mqtt.tls import explain
 
-KEEPALIVE_S = 120
-ANSWER_S = 15.0
+__all__ = ["Acknowledged", "Connected", "Disconnected", "Link", "Presence", "Received", "encode"]
+
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
-_NEVER_EXPIRES = 0xFFFF_FFFF
+LAST_COSTLY_RETRY_S = 900.0  # an attempt that reaches the broker costs kilobytes of a data plan
+STEADY_S = 30.0  # a shorter connection does not start the waits afresh
+STUCK_S = 600.0
+PROOFS, PROOFS_AFTER_5 = 2, 5
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Presence:
-    """What a running gateway has that a replay has not: a last will, and a session that keeps commands."""
-
-    will: Message
-    commands: str
-
-
-@dataclass(frozen=True)
-class Connected:
-    client: Client
-
-
-@dataclass(frozen=True)
-class Disconnected:
-    pass
-
-
-@dataclass(frozen=True)
-class Acknowledged:
-    mid: int
-    refusal: str | None
-
-
-@dataclass(frozen=True)
-class Received:
-    """An incoming message. The broker sends it again unless `acknowledge` is called."""
-
-    topic: str
-    payload: bytes
-    retained: bool
-    acknowledge: Callable[[], object]
-
-
-Event: TypeAlias = Connected | Disconnected | Acknowledged | Received
-
-
-def encode(message: Message) -> bytes:
-    """The bytes of a payload."""
-    return b"" if message.payload is None else json.dumps(message.payload, separators=(",", ":")).encode()
-
-
 class Link(threading.Thread):
-    """Puts events on `events`, and calls `wake` after each. `error` says why there is no connection."""
+    """Puts events on `events`, and calls `wake` after each. `error` says why there is no connection.
+
+    MQTT 3.1.1 acknowledges a message that it refuses, so a bad line must not be taken for an old broker: unless the
+    broker says so, it has to ignore version 5 and answer 3.1.1 several times in turn before 3.1.1 is used.
+    """
 
     def __init__(self, address: Address, client_id: str, presence: Presence | None, wake: Callable[[], None]) -> None:
         super().__init__(name="mqtt", daemon=True)
@@ -84,96 +44,112 @@ class Link(threading.Thread):
         self._client_id = client_id
         self._presence = presence
         self._wake = wake
-        self._version_5 = address.try_version_5
         self._stopping = threading.Event()
-        self._over = threading.Event()  # this attempt's
-        self._answered = False
+        self._intake = Intake()
+        self._connection: Connection | None = None
+        self._proofs_due = PROOFS
+        self._wait_s = FIRST_RETRY_S
+        self._active_s = time.monotonic()
+
+    @property
+    def subscription_error(self) -> str | None:
+        """Why nothing can come in on the present connection."""
+        return connection.subscription_error if (connection := self._connection) else None
+
+    def is_stuck(self) -> bool:
+        """Whether the thread is long overdue."""
+        return time.monotonic() > self._active_s + STUCK_S
 
     def run(self) -> None:
-        wait_s = FIRST_RETRY_S
         while not self._stopping.is_set():
+            longest_s = LAST_COSTLY_RETRY_S
             try:
-                wait_s = FIRST_RETRY_S if self._attempt() else wait_s
+                longest_s = longest_s if self._connect() else LAST_RETRY_S
             except Exception as error:  # sockets, TLS and WebSockets each have their own
-                self._report(str(error) or repr(error))
-            self._stopping.wait(wait_s)
-            wait_s = min(2 * wait_s, LAST_RETRY_S)
+                self._report(explain(str(error) or repr(error)))
+                longest_s = longest_s if isinstance(error, ssl.SSLCertVerificationError) else LAST_RETRY_S
+            wait_s = min(self._wait_s, longest_s)
+            self._wait_s, self._active_s = 2 * wait_s, time.monotonic() + wait_s
+            self._stopping.wait(wait_s * random.uniform(0.5, 1))  # so that a fleet does not return all at once
+
+    def hurry(self) -> None:
+        """Starts the waits afresh: the connection is of use, even if it does not last."""
+        self._wait_s = FIRST_RETRY_S
+
+    def reconnect(self, cause: str) -> None:
+        """Gives the present connection up."""
+        if connection := self._connection:
+            connection.cause = cause
+            connection.end()
 
     def stop(self) -> None:
         """Disconnects in good order, so that the broker drops the will."""
         self._stopping.set()
-        self._over.set()
+        self.reconnect("stopped")
         self.join(2)
 
-    def _attempt(self) -> bool:
-        """Connects, and returns once that connection is over: whether the broker accepted it."""
-        self._over, self._answered = threading.Event(), False
-        accepted = threading.Event()
-        client = self._new_client(accepted)
-        options: dict[str, Any] = {}
-        if self._version_5 and self._presence:
-            options = {"clean_start": False, "properties": Properties(PacketTypes.CONNECT)}  # type: ignore[no-untyped-call]
-            options["properties"].SessionExpiryInterval = _NEVER_EXPIRES
-        client.connect(self.address.host, self.address.port, KEEPALIVE_S, **options)
-        client.loop_start()
-        if not self._stopping.is_set() and not self._over.wait(ANSWER_S) and accepted.is_set():
-            self._over.wait()
-        client.disconnect()
-        client.loop_stop()
-        if accepted.is_set():
-            self._emit(Disconnected())
-            self._report("the connection was lost")
-        elif not self._answered:  # how some brokers refuse a version of MQTT
-            self._version_5 = not self._version_5
-            self._report("the broker did not answer in this version of MQTT, or wants TLS")
-        return accepted.is_set()
+    def _connect(self) -> bool:
+        """Returns once a connection or an attempt is over: whether the broker was there."""
+        if self.address.try_version_5:
+            tried = self._attempt(version_5=True)
+            if tried.answer and tried.answer != UNSUPPORTED:
+                self._proofs_due = PROOFS_AFTER_5
+                return True
+            if "SSL" in (tried.cause or "") and "EOF" not in (tried.cause or ""):
+                self._report(str(tried.cause))
+                return True
+            if not tried.answer and self._proofs_due > 1:
+                if not self._attempt(version_5=False, is_probe=True).answer:
+                    return self._unanswered()
+                self._proofs_due -= 1
+                return True
+        return bool(self._attempt(version_5=False).answer) or self._unanswered()
 
-    def _new_client(self, accepted: threading.Event) -> Client:
-        address, over = self.address, self._over
-        client = Client(
-            CallbackAPIVersion.VERSION2,
-            self._client_id,
-            clean_session=None if self._version_5 else self._presence is None,
-            protocol=MQTTv5 if self._version_5 else MQTTv311,
-            transport="websockets" if address.scheme in ("ws", "wss") else "tcp",
-            reconnect_on_failure=False,
-            manual_ack=True,
-        )
-        client.ws_set_options(address.path or "/mqtt")
-        if address.scheme in ("mqtts", "wss"):
-            client.tls_set_context(ssl.create_default_context(cafile=address.ca_file))
-        if address.username:
-            client.username_pw_set(address.username, address.password)
-        if self._presence:
-            client.will_set(self._presence.will.topic, encode(self._presence.will), qos=1, retain=True)
-        client.on_connect = lambda client, _data, _flags, code, _properties: self._on_connect(client, code, accepted)
-        client.on_disconnect = lambda *_: over.set()
-        client.on_publish = lambda _client, _data, mid, code, _properties: self._emit(
-            Acknowledged(mid, str(code) if code.is_failure else None)
-        )
-        client.on_message = self._on_message
-        return client
+    def _unanswered(self) -> bool:
+        wanted = "a client certificate" if self.address.is_encrypted else "TLS"
+        self._report(f"the broker did not answer in either version of MQTT. It may want {wanted}")
+        return False
 
-    def _on_connect(self, client: Client, code: ReasonCode, accepted: threading.Event) -> None:
-        self._answered = code != "Unsupported protocol version"
-        if code.is_failure:
-            if self._answered:
-                self._report(f"the broker refused the connection: {code}")
-            return
-        accepted.set()
-        self.error = None
-        log.info("connected to %s", self.address)
-        if self._presence and self._version_5:
-            client.subscribe(self._presence.commands, options=SubscribeOptions(qos=1, retainAsPublished=True))
-        elif self._presence:
-            client.subscribe(self._presence.commands, qos=1)
-        self._emit(Connected(client))
+    def _attempt(self, *, version_5: bool, is_probe: bool = False) -> Connection:
+        emit = (lambda _event: None) if is_probe else self._emit
+        name, presence = (f"{self._client_id}-probe", None) if is_probe else (self._client_id, self._presence)
+        connection = Connection(self.address, name, presence, version_5=version_5, emit=emit, receive=self._receive)
+        self._connection, began_s = connection, time.monotonic()
+        try:
+            with closing(connection):
+                connection.open()
+                while not self._stopping.is_set() and not (is_probe and connection.answer) and connection.serve():
+                    self._active_s = time.monotonic()
+        finally:
+            self._connection = None
+            if connection.is_accepted and not is_probe:
+                self._report("the connection was lost" + (f": {connection.cause}" if connection.cause else ""))
+                self._emit(Disconnected(connection.refusal))
+                if time.monotonic() - began_s >= STEADY_S:
+                    self.hurry()
+        if connection.answer and not connection.is_accepted and connection.answer != UNSUPPORTED:
+            self._report(f"the broker refused the connection: {connection.answer}")
+        return connection
 
-    def _on_message(self, client: Client, _data: object, message: MQTTMessage) -> None:
-        mid, qos = message.mid, message.qos
-        self._emit(Received(message.topic, bytes(message.payload), bool(message.retain), lambda: client.ack(mid, qos)))
+    def _receive(self, client: Client, message: MQTTMessage) -> None:
+        mid, qos, size = message.mid, message.qos, len(message.payload) + len(message.topic)
+
+        def acknowledge() -> None:
+            client.ack(mid, qos)
+            if self._intake.release(size):
+                self.reconnect("messages that found no room are fetched again")
+
+        wanted = self._connection.topics if self._connection else ()
+        if not any(topic_matches_sub(name, message.topic) for name in wanted):
+            client.ack(mid, qos)  # the session still has a subscription of an earlier configuration
+        elif self._intake.admit(size, qos):
+            name = moved(message.topic, self.address.prefix, PREFIX)
+            self._emit(Received(name, bytes(message.payload), bool(message.retain), acknowledge))
 
     def _emit(self, event: Event) -> None:
+        if isinstance(event, Connected):
+            self.error = None
+            log.info("connected to %s", self.address)
         self.events.put(event)
         self._wake()
 

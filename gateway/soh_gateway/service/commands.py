@@ -11,13 +11,17 @@ from soh_gateway.core.calibration import check_calibration, check_not_surprising
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.fields import Table
 from soh_gateway.core.packs import Replacement
-from soh_gateway.core.times import iso, parse_time
+from soh_gateway.core.times import DAY_S, iso, parse_time
 from soh_gateway.core.values import Calibration
 from soh_gateway.service.analyst import Analyst
+from soh_gateway.store.audit import note_command
 from soh_gateway.store.database import transaction
+from soh_gateway.store.outbox import Outbox
 
 LARGEST_BYTES = 8192
 LONGEST_ID = 128
+LONGEST_ERROR = 600
+LOCAL = "local"
 CLOCK_SLACK_S = 3600
 _ARGUMENTS = {
     "calibrate": (
@@ -26,6 +30,7 @@ _ARGUMENTS = {
     "replace": ("time",),
     "withdraw": ("calibration", "replacement", "time"),
     "dismiss": ("request", "time"),
+    "history": ("from", "to", "time"),
 }  # fmt: skip
 
 
@@ -41,16 +46,29 @@ class Outcome:
 class Commands:
     """Changes the record. The analysts' next `catch_up` works out what follows."""
 
-    def __init__(self, db: Database, analysts: Mapping[str, Analyst]) -> None:
+    def __init__(self, db: Database, analysts: Mapping[str, Analyst], *, over_mqtt: bool = True) -> None:
         self._db = db
+        self._over_mqtt = over_mqtt
         self._analysts = analysts
 
-    def apply(self, payload: bytes, now_s: float, *, retained: bool) -> Outcome:
-        """Applies a command, or says why not. A refused command does not use up its id."""
+    def apply(self, payload: bytes, now_s: float, *, retained: bool, origin: str = LOCAL) -> Outcome:
+        """Applies a command, or says why not, and audits it. A refused command does not use up its id.
+
+        `origin` is "mqtt" and the topic, or a word for another way in.
+        """
+        with transaction(self._db):
+            outcome = self._apply(payload, now_s, retained, origin)
+            note_command(self._db, now_s, origin, payload, outcome.error)
+        return outcome
+
+    def _apply(self, payload: bytes, now_s: float, retained: bool, origin: str) -> Outcome:
         command_id = None
         try:
             values = _parse(payload)
             command_id = values["id"]
+            if origin.startswith("mqtt") and not self._over_mqtt:
+                raise InputError("commands over MQTT are switched off on this gateway")
+            _check_flat(values)
             body = json.dumps(values, sort_keys=True)
             earlier = self._db.execute("select body from commands where id = ?", [command_id]).fetchone()
             if earlier and json.loads(earlier[0]) != values:
@@ -60,7 +78,7 @@ class Commands:
                     self._dispatch(values, now_s, retained)
                     self._db.execute("insert into commands values (?, ?, ?)", [command_id, now_s, body])
         except InputError as error:
-            return Outcome(command_id, False, str(error))
+            return Outcome(command_id, False, str(error)[:LONGEST_ERROR])
         return Outcome(command_id, True)
 
     def _dispatch(self, values: Mapping[str, Any], now_s: float, retained: bool) -> None:
@@ -68,10 +86,11 @@ class Commands:
         if name not in _ARGUMENTS:
             raise InputError(f"there is no command {name!r}. {suggest(name, _ARGUMENTS)}")
         table = Table(values, name, ("id", "command", "battery", *_ARGUMENTS[name]))
-        battery = table.required("battery", str)
-        if battery not in self._analysts:
-            table.fail(f"there is no battery {battery[:70]!r}. {suggest(battery, self._analysts)}")
-        analyst = self._analysts[battery]
+        if name == "history":
+            battery = None if values.get("battery") is None else self._analyst(table).battery.id
+            _history(table, Outbox(self._db), battery)
+            return
+        analyst = self._analyst(table)
         if name == "calibrate":
             _calibrate(table, analyst, _time_s(table, now_s, retained, "measurement"))
         elif name == "replace":
@@ -85,15 +104,21 @@ class Commands:
         else:
             request = analyst.requests.pending()
             if request is None or table.optional("request", str) not in (None, request.id):
-                table.fail(f"that request is not open; {battery} has {request.id if request else 'none'}")
+                table.fail(f"that request is not open; {analyst.battery.id} has {request.id if request else 'none'}")
             analyst.dismiss(request, now_s)
+
+    def _analyst(self, table: Table) -> Analyst:
+        battery = table.required("battery", str)
+        if battery not in self._analysts:
+            table.fail(f"there is no battery {battery[:70]!r}. {suggest(battery[:70], self._analysts)}")
+        return self._analysts[battery]
 
 
 def _parse(payload: bytes) -> dict[str, Any]:
     if len(payload) > LARGEST_BYTES:
         raise InputError(f"the command has {len(payload)} bytes; at most {LARGEST_BYTES} are taken")
     try:
-        values = json.loads(payload)
+        values = json.loads(payload, object_pairs_hook=_unambiguous)
         json.dumps(values, ensure_ascii=False).encode()  # half a surrogate pair cannot be stored
     except (ValueError, RecursionError) as error:
         raise InputError(f"the command is not valid JSON: {error}") from None
@@ -102,16 +127,42 @@ def _parse(payload: bytes) -> dict[str, Any]:
     return values
 
 
+def _unambiguous(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(values := dict(pairs)) < len(pairs):
+        raise ValueError("a key is given twice")
+    return values
+
+
+def _check_flat(values: Mapping[str, Any]) -> None:
+    for key, value in values.items():
+        if isinstance(value, dict | list):
+            raise InputError(f"{key[:40]!r} is nested, but a command holds only texts, numbers, true, false and null")
+
+
+def _moment_s(table: Table, key: str) -> float:
+    try:
+        return parse_time(table.required(key, str))
+    except ValueError as error:
+        table.fail(f"{key} {error}")
+
+
+def _history(table: Table, outbox: Outbox, battery: str | None) -> None:
+    first, last = iso(_moment_s(table, "from")), "9999"
+    if (text := table.optional("to", str)) is not None:
+        is_whole_day = len(text.strip()) == len("2025-03-01")
+        last = iso(_moment_s(table, "to") + (DAY_S - 1) * is_whole_day)
+    if last < first:
+        table.fail(f"to ({last}) is before from ({first})")
+    if not outbox.send_again(first, last, battery):
+        table.fail("there is no message in that period")
+
+
 def _time_s(table: Table, now_s: float, retained: bool, event: str) -> float:
-    text = table.optional("time", str)
-    if text is None:
+    if table.optional("time", str) is None:
         if retained:
             table.fail(f"a retained command may arrive much later, so it needs the time of the {event}")
         return now_s
-    try:
-        time_s = parse_time(text)
-    except ValueError as error:
-        table.fail(f"time {error}")
+    time_s = _moment_s(table, "time")
     if time_s > now_s + CLOCK_SLACK_S:
         table.fail(f"time {iso(time_s)} is in the future: the gateway's clock says {iso(now_s)}. Check both")
     return time_s

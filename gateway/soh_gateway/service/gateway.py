@@ -15,7 +15,7 @@ from soh_gateway.plugins.guard import Guard
 from soh_gateway.plugins.methods import GuardedMethods
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.service.analyst import Analyst
-from soh_gateway.service.commands import Commands, Outcome
+from soh_gateway.service.commands import LOCAL, Commands, Outcome
 from soh_gateway.store.outbox import Outbox
 
 
@@ -37,7 +37,7 @@ class Gateway:
             methods = GuardedMethods(plugins, self._guard, entry.battery, entry.tracker, entry.models)
             self.faults += methods.faults
             self.analysts[entry.battery.id] = Analyst(db, config.gateway, entry.battery, methods, config.schedule)
-        self._commands = Commands(db, self.analysts)
+        self._commands = Commands(db, self.analysts, over_mqtt=config.mqtt.commands)
         self._announced_seq = self.outbox.last_seq()
 
     def catch_up(self, now_s: float) -> None:
@@ -52,15 +52,15 @@ class Gateway:
             analyst.review(now_s)
         self._announce()
 
-    def command(self, payload: bytes, now_s: float, *, retained: bool = False) -> Outcome:
+    def command(self, payload: bytes, now_s: float, *, retained: bool = False, origin: str = LOCAL) -> Outcome:
         """Applies a command, and works out what follows from it."""
-        outcome = self._commands.apply(payload, now_s, retained=retained)
+        outcome = self._commands.apply(payload, now_s, retained=retained, origin=origin)
         self.catch_up(now_s)
         return outcome
 
     def mqtt_command(self, topic: str, payload: bytes, now_s: float, *, retained: bool) -> None:
         """Applies a command and queues the reply. A retained one is then cleared."""
-        outcome = self.command(payload, now_s, retained=retained)
+        outcome = self.command(payload, now_s, retained=retained, origin=f"mqtt {topic}")
         self.outbox.add(gateway_message(self.config.gateway, "reply", now_s, asdict(outcome)))
         if retained:
             self.outbox.add(Message(topic, None, retained=True))

@@ -1,6 +1,8 @@
 """The daemon's side of MQTT: the outbox and the status go out, and commands come in."""
 
-from collections.abc import Callable, Mapping
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -8,12 +10,15 @@ from soh_gateway.core.address import Address
 from soh_gateway.core.messages import gateway_message
 from soh_gateway.core.topics import topic
 from soh_gateway.core.values import Message
-from soh_gateway.mqtt.link import Link, Presence
+from soh_gateway.mqtt.link import Link, Presence, Received
 from soh_gateway.mqtt.publisher import Publisher
 from soh_gateway.service.clock import DataClock
 from soh_gateway.service.gateway import Gateway
+from soh_gateway.service.inbox import Inbox
 
 FAREWELL_S = 3.0
+
+log = logging.getLogger(__name__)
 
 
 class Uplink:
@@ -31,45 +36,69 @@ class Uplink:
         self._id = gateway.config.gateway
         self._clock = clock
         self._bus_states = bus_states
+        self._problems: list[Mapping[str, str]] = []
         self._wake = wake
         self._version = version("soh-gateway")
         presence = Presence(self._status_message("offline", None), topic(self._id, "cmd/#"))
         link = Link(broker, f"soh-gateway-{self._id}", presence, wake)
         self._publisher = Publisher(gateway.outbox, link, republish=True)
+        self._inbox = Inbox(gateway.config.mqtt.commands_per_minute, self._apply)
+        self._subscription_error: str | None = None
+        if broker.password and not broker.is_encrypted and broker.host not in ("localhost", "127.0.0.1", "::1"):
+            log.warning("the password goes to %s unencrypted. Use mqtts:// or wss://", broker)
         link.start()
 
-    def step(self, bus_states: Mapping[str, str]) -> None:
-        """Sends what is waiting, and applies the commands that have come."""
+    def step(self, bus_states: Mapping[str, str], problems: Sequence[Mapping[str, str]] = ()) -> None:
+        """Sends what is waiting, and applies the commands that have come. A problem has a `kind` and a `message`."""
 
         def online() -> Message:
             return self._status_message("online", self._clock.utc())
 
-        if bus_states != self._bus_states:
-            self._bus_states = bus_states
+        if (bus_states, list(problems)) != (self._bus_states, self._problems):
+            self._bus_states, self._problems = bus_states, list(problems)
             self._publisher.send(online())
-        for command in self._publisher.pump(online):
-            if command.payload:  # an empty one is a retained command being cleared
-                self._gateway.mqtt_command(command.topic, command.payload, self._clock.utc(), retained=command.retained)
-                self._wake()
-            command.acknowledge()
+        self._inbox.waiting.extend(self._publisher.pump(online))
+        if self._inbox.step(time.monotonic()):
+            self._wake()
+        if (error := self._publisher.link.subscription_error) and error != self._subscription_error:
+            self._subscription_error = error
+            log.warning("%s", error)
+
+    def send_now(self, message: Message) -> None:
+        """Publishes a message that cannot be put in the outbox yet, if the broker is there."""
+        if self._publisher.is_connected:
+            self._publisher.send(message)
+            self._wake()
+
+    def _apply(self, command: Received) -> None:
+        self._gateway.mqtt_command(command.topic, command.payload, self._clock.utc(), retained=command.retained)
+        self._gateway.outbox.forget_old_replies(self._id)
+        self._publisher.rewind()  # it may have been `history`
 
     def _status_message(self, state: str, time_s: float | None) -> Message:
         buses = self._bus_states if state == "online" else dict.fromkeys(self._bus_states)
         batteries = [
             {"battery": battery, "bus_alive": bus and bus == "alive", "bus": bus} for battery, bus in buses.items()
         ]
-        fields = {"state": state, "version": self._version, "batteries": batteries}
+        fields = {"state": state, "version": self._version, "batteries": batteries, "problems": self._problems}
         return gateway_message(self._id, "status", time_s, fields)
 
     def describe(self) -> dict[str, Any]:
         """The connection, for `status`."""
         publisher = self._publisher
-        error = publisher.link.error or publisher.refusal
-        return {"url": str(publisher.link.address), "connected": publisher.is_connected, "error": error}
+        errors = filter(None, (publisher.link.error, publisher.refusal, publisher.link.subscription_error))
+        return {
+            "url": str(publisher.link.address),
+            "connected": publisher.is_connected,
+            "error": "; ".join(errors) or None,
+            "commands_waiting": len(self._inbox.waiting),
+        }
 
     def fault(self) -> str | None:
         """What only a restart can mend: a thread that has ended or is stuck."""
-        return None if self._publisher.link.is_alive() else "the MQTT thread has ended"
+        if not self._publisher.link.is_alive():
+            return "the MQTT thread has ended"
+        return "the MQTT thread is stuck" if self._publisher.link.is_stuck() else None
 
     def close(self) -> None:
         """Says goodbye to the broker."""

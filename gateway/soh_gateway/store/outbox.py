@@ -6,12 +6,19 @@ from typing import Any
 
 from sqlite_utils import Database
 
+from soh_gateway.core.topics import topic
 from soh_gateway.core.values import Message
 from soh_gateway.store.database import transaction
 
+KEPT_REPLIES = 1000
+# A message is not retained once a later one of its topic has been out: it would take that one's place.
+_STILL_RETAINED = """retained and not exists (select later.seq from outbox as later
+    where later.retained and later.topic = outbox.topic and later.seq > outbox.seq
+    and (later.sent or later.again))"""
+
 
 class Outbox:
-    """Messages by `seq`. One stays after it is sent, so that retained state can be published again."""
+    """Messages by `seq`. One stays after it is sent, so that it can be published again."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -32,7 +39,7 @@ class Outbox:
 
     def unsent_after(self, seq: int, limit: int) -> list[tuple[int, Message]]:
         """The next messages that the broker has not acknowledged."""
-        return self._select("not sent and seq > ? order by seq limit ?", seq, limit)
+        return self._select("not sent and seq > ? order by seq limit ?", seq, limit, retained=_STILL_RETAINED)
 
     def retained_state(self) -> list[tuple[int, Message]]:
         """What the broker should be holding, from what it has acknowledged."""
@@ -48,6 +55,28 @@ class Outbox:
         with transaction(self._db):
             self._db.conn.executemany("update outbox set sent = true where seq = ? and not sent", zip(seqs))
 
-    def _select(self, where: str, *parameters: Any) -> list[tuple[int, Message]]:
-        rows = self._db.execute(f"select seq, topic, payload, retained from outbox where {where}", parameters)
-        return [(seq, Message(topic, text and json.loads(text), bool(kept))) for seq, topic, text, kept in rows]
+    def send_again(self, first: str, last: str, battery: str | None) -> int:
+        """Queues the batteries' messages between two ISO times once more, and returns how many there are.
+
+        The latest of each retained topic among them follows, so that a subscriber ends with the present state.
+        """
+        period = """json_extract(payload, '$.seq') and json_extract(payload, '$.time') between :first and :last
+            and (:battery is null or json_extract(payload, '$.battery') = :battery)"""
+        topics = f"select topic from outbox where retained and {period}"
+        latest = f"select max(seq) from outbox where retained and topic in ({topics}) group by topic"
+        values = {"first": first, "last": last, "battery": battery}
+        self._db.execute(
+            f"update outbox set sent = false, again = true where sent and (({period}) or seq in ({latest}))", values
+        )
+        return int(self._db.execute(f"select count(*) from outbox where {period}", values).fetchone()[0])
+
+    def forget_old_replies(self, gateway: str) -> None:
+        """Deletes what commands have left behind, once it is sent and old. Strangers must not fill the disk."""
+        own = "sent and (topic = :reply or topic = :cmd or topic glob :cmd || '/*')"
+        oldest = f"select seq from outbox where {own} order by seq desc limit 1 offset {KEPT_REPLIES}"
+        values = {level: topic(gateway, level) for level in ("reply", "cmd")}
+        self._db.execute(f"delete from outbox where {own} and seq <= ({oldest})", values)
+
+    def _select(self, where: str, *parameters: Any, retained: str = "retained") -> list[tuple[int, Message]]:
+        rows = self._db.execute(f"select seq, topic, payload, {retained} from outbox where {where}", parameters)
+        return [(seq, Message(name, text and json.loads(text), bool(kept))) for seq, name, text, kept in rows]

@@ -70,6 +70,11 @@ _SECOND_CHANGES = (
     "alter table samples add column thinned integer not null default 0",
     "create index assignments_by_battery on assignments (battery, charge)",
     "create index charges_to_analyse on charges (id) where not analysed",
+    # Set once the `history` command has asked for a message that the broker had already acknowledged.
+    "alter table outbox add column again integer not null default 0",
+    # Every command that arrived. `error` is null for one that was accepted.
+    """create table audit (
+        id integer primary key, time_s real not null, origin text not null, body text not null, error text)""",
     # The health after each step of the fold. `reference` is the session of a charge that stood in for a test.
     """create table trend (
         battery text not null, time_s real not null, soh_percent real, low_percent real, high_percent real,

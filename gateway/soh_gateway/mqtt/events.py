@@ -1,0 +1,61 @@
+"""What the connection's thread tells the thread that owns the database."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from paho.mqtt.client import Client
+
+from soh_gateway.core.values import Message
+
+TOO_LARGE = "Packet too large"
+
+
+@dataclass(frozen=True)
+class Presence:
+    """What a running gateway has that a replay has not: a last will, and a session that keeps what it subscribes to."""
+
+    will: Message
+    commands: str
+    more: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Connected:
+    """`largest_bytes` and `window` are the broker's limits, if it names any: of a packet, and of packets in flight."""
+
+    client: Client
+    largest_bytes: int | None = None
+    window: int | None = None
+
+
+@dataclass(frozen=True)
+class Disconnected:
+    """`refusal` is the broker's reason, if that blames something it was sent."""
+
+    refusal: str | None = None
+
+
+@dataclass(frozen=True)
+class Acknowledged:
+    mid: int
+    refusal: str | None
+
+
+@dataclass(frozen=True)
+class Received:
+    """An incoming message. The broker sends it again unless `acknowledge` is called."""
+
+    topic: str
+    payload: bytes
+    retained: bool
+    acknowledge: Callable[[], object]
+
+
+Event: TypeAlias = Connected | Disconnected | Acknowledged | Received
+
+
+def encode(message: Message) -> bytes:
+    """The bytes of a payload."""
+    return b"" if message.payload is None else json.dumps(message.payload, separators=(",", ":")).encode()

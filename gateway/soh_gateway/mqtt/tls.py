@@ -1,0 +1,48 @@
+"""TLS settings. The files are read for each connection, so a renewed certificate needs no restart."""
+
+import ssl
+from pathlib import Path
+from typing import NoReturn
+
+from soh_gateway.core.address import Address
+from soh_gateway.core.errors import InputError
+
+
+def tls_context(address: Address) -> ssl.SSLContext:
+    """It always verifies the broker's certificate and name."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    try:
+        if not address.ca_file:
+            context.load_default_certs()
+        elif b"-----BEGIN" in (content := Path(address.ca_file).read_bytes()):
+            context.load_verify_locations(address.ca_file)
+        else:
+            context.load_verify_locations(cadata=content)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{address.ca_file}: {_cause(error, 'not a certificate')}. Check ca_file") from None
+    if address.cert_file:
+        files = " and ".join(filter(None, (address.cert_file, address.key_file)))
+        try:
+            context.load_cert_chain(address.cert_file, address.key_file, _no_passphrase)
+        except (OSError, InputError) as error:
+            cause = _cause(error, "not a PEM certificate with its own key")
+            raise InputError(f"{files}: {cause}. Check cert_file and key_file") from None
+    return context
+
+
+def explain(error: str) -> str:
+    """An error of the connection, with advice if it is the broker's verdict on the gateway's certificate."""
+    if "ALERT" in error and any(sign in error for sign in ("CERTIFICATE", "UNKNOWN_CA", "HANDSHAKE_FAILURE")):
+        return f"the broker wants a valid client certificate: {error}. Check cert_file"
+    return error
+
+
+def _no_passphrase() -> NoReturn:
+    raise InputError("the key needs a passphrase")  # OpenSSL would otherwise ask at the terminal
+
+
+def _cause(error: Exception, bad_content: str) -> str:
+    if isinstance(error, ssl.SSLError | ValueError):
+        return bad_content
+    return (isinstance(error, OSError) and error.strerror) or str(error)

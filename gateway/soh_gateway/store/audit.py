@@ -1,0 +1,15 @@
+"""Every command that arrived, and what became of it."""
+
+from sqlite_utils import Database
+
+KEPT = 5000  # of the refused, and of the accepted; `commands` has those that changed the record for ever
+LONGEST_BYTES = 1024
+
+
+def note_command(db: Database, time_s: float, origin: str, payload: bytes, error: str | None) -> None:
+    """A flood of refused commands pushes out only refused ones."""
+    body = payload[:LONGEST_BYTES].decode(errors="backslashreplace") + ("…" if payload[LONGEST_BYTES:] else "")
+    db.execute("insert into audit values (null, ?, ?, ?, ?)", [time_s, origin[:300], body, error])
+    kind = "error is null" if error is None else "error is not null"
+    oldest = f"select id from audit where {kind} order by id desc limit 1 offset ?"
+    db.execute(f"delete from audit where {kind} and id <= ({oldest})", [KEPT])
