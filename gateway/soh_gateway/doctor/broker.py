@@ -8,11 +8,14 @@ from paho.mqtt.client import MQTTv5
 
 from soh_gateway.core.address import Address
 from soh_gateway.core.messages import gateway_message
+from soh_gateway.core.topics import under_prefix
 from soh_gateway.doctor.check import Check
 from soh_gateway.mqtt.link import Acknowledged, Connected, Link, encode
 
 PATIENCE_S = 10.0
 _FIXES = (
+    ("cert_file", "Check cert_file and key_file in [mqtt]"),
+    ("ca_file", "Set ca_file to the certificate of the broker's authority, and check the clock"),
     ("CERTIFICATE", "Set ca_file to the certificate of the broker's authority, and check the clock"),
     ("refused the connection", "Check username and password_file in [mqtt]"),
     ("TLS", "Check the scheme and the port of url: mqtt:// for plain, mqtts:// for TLS"),
@@ -35,7 +38,7 @@ def check_broker(address: Address, gateway: str) -> Check:
                 continue
             if isinstance(event, Connected):
                 tells_refusals = event.client.protocol == MQTTv5
-                event.client.publish(message.topic, encode(message), qos=1)
+                event.client.publish(under_prefix(message, address.prefix).topic, encode(message), qos=1)
             elif isinstance(event, Acknowledged):
                 return _judge(address, gateway, event.refusal, tells_refusals=tells_refusals)
         error = link.error or f"no answer within {PATIENCE_S:g} s"
@@ -45,7 +48,7 @@ def check_broker(address: Address, gateway: str) -> Check:
 
 
 def _judge(address: Address, gateway: str, refusal: str | None, *, tells_refusals: bool) -> Check:
-    allow = f"Let this user write to soh/{gateway}/# in the broker's access rules"
+    allow = f"Let this user write to {address.prefix}/{gateway}/# in the broker's access rules"
     if refusal:
         return Check("broker", "fault", f"{address} refuses to publish: {refusal}", allow)
     if not tells_refusals:
