@@ -2,17 +2,14 @@
 
 import gzip
 import itertools
-import logging
 import random
 import re
-from logging.handlers import BufferingHandler
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from soh_gateway.core.errors import InputError
 from soh_gateway.sources import logfile
 from soh_gateway.sources.formats import blocks
 from soh_gateway.sources.formats.clock import LogClock
@@ -21,6 +18,7 @@ from soh_gateway.sources.formats.lines import LineReader
 from soh_gateway.sources.text import LONGEST_LINE, read_lines
 from soh_gateway.sources.textblocks import read_blocks
 from support.logs import FRAMES, TEXTS
+from support.passes import outcome
 
 SHAPED = {name: TEXTS[name] for name in ("candump-log", "savvycan-csv", "crtd", "vector-asc", "pcan-trc")}
 SHAPED |= {name: TEXTS[name] for name in ("parserflags-tsv", "semicolon-csv", "canhacker-trc")}
@@ -47,19 +45,6 @@ def scrambled(text, rng, damage):
             line = line[:place] + rng.choice(DAMAGE) + line[place + 1 :]
         lines.append(line)
     return "".join(lines)
-
-
-def outcome(items):
-    """All that a pass gives, logs and raises."""
-    handler, found = BufferingHandler(100), []
-    logging.getLogger("soh_gateway").addHandler(handler)
-    try:
-        found.extend(items)
-    except InputError as error:
-        found.append(str(error))
-    finally:
-        logging.getLogger("soh_gateway").removeHandler(handler)
-    return found, [record.getMessage() for record in handler.buffer]
 
 
 def as_entries(found):

@@ -286,6 +286,7 @@ def test_a_faulty_table_is_named(read, cause):
 def test_a_longer_sorted_table_takes_no_more_memory(tmp_path, monkeypatch):
     for name, value in {
         "tabular.body.BLOCK_CELLS": 4500,
+        "tabular.cursor.BLOCK_BYTES": 10_000,
         "ordering.BLOCK_ROWS": 500,
         "ordering._IN_MEMORY_BYTES": 1,
     }.items():

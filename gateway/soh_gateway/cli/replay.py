@@ -7,6 +7,7 @@ import uuid
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
 
 from soh_gateway.cli.options import (
@@ -23,6 +24,7 @@ from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
 from soh_gateway.core.address import Address
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Table
+from soh_gateway.core.topics import under_prefix
 from soh_gateway.core.values import CHEMISTRIES, Battery, Message
 from soh_gateway.plugins.kinds import Command
 
@@ -47,8 +49,11 @@ def _configure(parser: ArgumentParser) -> None:
     add_table_options(parser)
 
 
-def _settings(options: Namespace, state_dir: Path) -> Config:
-    """The configuration of one battery. A file's broker and state directory are never used unasked."""
+def _settings(options: Namespace, state_dir: Path) -> tuple[Config, str]:
+    """The configuration of one battery, and its topics' prefix.
+
+    A file's broker and state directory are never used unasked.
+    """
     if options.config:
         config = load_config(options.config)
         entry = chosen_battery(config, options)
@@ -71,8 +76,8 @@ def _settings(options: Namespace, state_dir: Path) -> Config:
         logging.warning(
             "this publishes as the gateway %r, over whatever that has retained on the broker", config.gateway
         )
-    broker = Address.parse(options.mqtt) if options.mqtt else None
-    return replace(config, state_dir=state_dir, batteries=(entry,), broker=broker)
+    broker = replace(Address.parse(options.mqtt), prefix=config.prefix) if options.mqtt else None
+    return replace(config, state_dir=state_dir, batteries=(entry,), broker=broker), config.prefix
 
 
 def _run(options: Namespace) -> None:
@@ -85,7 +90,7 @@ def _run(options: Namespace) -> None:
     keep_freed_memory()
     with ExitStack() as stack:
         state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
-        config = _settings(options, state_dir)
+        config, prefix = _settings(options, state_dir)
         (entry,) = config.batteries
         recording = open_recording(options.files, entry, options)
         if timeless := [file for file in recording.logs if not file.has_clock]:
@@ -99,7 +104,7 @@ def _run(options: Namespace) -> None:
         if gateway.faults and entry.models is not None:  # a shipped model that is unusable only declines
             raise gateway.faults[0]
         table = ReplayTable()
-        gateway.listener = _print_json if options.json else table.add
+        gateway.listener = partial(_print_json, prefix) if options.json else table.add
         publisher = None
         if config.broker:
             from soh_gateway.mqtt.link import Link
@@ -120,7 +125,8 @@ def _run(options: Namespace) -> None:
             publisher.deliver_all(BROKER_PATIENCE_S)
 
 
-def _print_json(message: Message) -> None:
+def _print_json(prefix: str, message: Message) -> None:
+    message = under_prefix(message, prefix)
     print(json.dumps({"topic": message.topic, "payload": message.payload}), flush=True)
 
 

@@ -24,24 +24,39 @@ log = logging.getLogger(__name__)
 def in_order(path: Path, blocks: Iterable[Floats], *, dated: bool) -> Iterator[Floats]:
     """All blocks are taken before any is given, since the last row may be the oldest."""
     with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as spool:
-        last_s, width, is_sorted = -math.inf, 0, True
-        for block in filter(len, blocks):
-            is_sorted &= bool((np.diff(block[:, TIME], prepend=last_s) >= 0).all())
+        last_s, width, least_step_s = -math.inf, 0, math.inf
+        for block in _in_equal_blocks(blocks):
+            least_step_s = min(least_step_s, np.diff(block[:, TIME], prepend=last_s).min())
             last_s, width = block[-1, TIME], block.shape[1]
-            spool.write(block.tobytes())
+            spool.write(np.ascontiguousarray(block.T).data)
 
-        def stored(rows: int) -> Iterator[Floats]:
+        def stored() -> Iterator[Floats]:
             spool.seek(0)
-            while data := spool.read(rows * width * 8 if rows else -1):
-                yield np.frombuffer(data).reshape(-1, width)
+            while size := width and spool.readinto((values := np.empty(BLOCK_ROWS * width)).data):
+                yield values[: size // 8].reshape(width, -1).T
 
-        if is_sorted:
-            _check_resolution(path, _without_repeats(stored(BLOCK_ROWS)))
-            yield from _without_repeats(stored(BLOCK_ROWS))
+        if least_step_s > 0:
+            yield from stored()
+        elif least_step_s == 0:
+            _check_resolution(path, _without_repeats(stored()))
+            yield from _without_repeats(stored())
         else:
-            table = _sorted(path, next(stored(0)), dated=dated)
+            table = _sorted(path, np.concatenate(list(stored())), dated=dated)
             _check_resolution(path, [table])
             yield from np.split(table, range(BLOCK_ROWS, len(table), BLOCK_ROWS))
+
+
+def _in_equal_blocks(blocks: Iterable[Floats]) -> Iterator[Floats]:
+    """BLOCK_ROWS at a time, stored column by column. Each block is overwritten by the next."""
+    held, count = np.empty((0, 0)), 0
+    for block in blocks:
+        held = held if held.size else np.empty((BLOCK_ROWS, block.shape[1]), order="F")
+        while more := min(len(block), BLOCK_ROWS - count):
+            held[count : count + more], block = block[:more], block[more:]
+            if not (count := (count + more) % BLOCK_ROWS):
+                yield held
+    if count:
+        yield held[:count]
 
 
 def _same(one: Floats, other: Floats) -> Bools:
@@ -52,9 +67,9 @@ def _same(one: Floats, other: Floats) -> Bools:
 def _without_repeats(blocks: Iterable[Floats]) -> Iterator[Floats]:
     last = None
     for block in blocks:
-        before = np.vstack([np.full_like(block[:1], np.nan) if last is None else last, block[:-1]])
-        is_repeat = block[:, TIME] == before[:, TIME]
-        is_repeat[is_repeat] = _same(block[is_repeat], before[is_repeat])
+        is_repeat = np.r_[last is not None and _same(block[:1], last)[0], block[1:, TIME] == block[:-1, TIME]]
+        rows = np.flatnonzero(is_repeat[1:])
+        is_repeat[rows + 1] = _same(block[rows + 1], block[rows])
         last = block[-1:]
         if not is_repeat.all():
             yield block[~is_repeat] if is_repeat.any() else block

@@ -46,7 +46,7 @@ class TelemetryTable:
         if not with_lines:
             reading.table.layout.report()
         for block in in_order(self.path, reading.blocks(), dated=self.has_dates):
-            *signals, discharging = np.array(block[:, TIME + 1 :].T)
+            *signals, discharging = np.ascontiguousarray(block[:, TIME + 1 :].T)
             columns = dict(zip(reading.signals, signals, strict=True))
             if reading.is_unsigned:
                 columns["current_a"] = np.where(discharging, 0.0 - columns["current_a"], columns["current_a"])
@@ -102,10 +102,11 @@ class _Reading:
             self.is_unsigned = not has_negative and bool(
                 self.is_unsigned or (discharging & (signals["current_a"] > 0)).any()
             )
-            block = np.column_stack(np.broadcast_arrays(rows.lines, self.times(rows), *signals.values(), discharging))
+            lines = np.arange(rows.lines.start, rows.lines.stop) if isinstance(rows.lines, range) else rows.lines
+            block = np.array(np.broadcast_arrays(lines, self.times(rows), *signals.values(), discharging), float).T
             has_time = np.isfinite(block[:, TIME])
             count, timeless = count + len(block), timeless + int((~has_time).sum())
-            yield block[has_time]
+            yield block if has_time.all() else block[has_time]
         if timeless > count / 2:
             raise InputError(f"{self._path}: {timeless} of {count} rows have no date or no time. Fill them in")
         if timeless:
@@ -116,6 +117,9 @@ class _Reading:
 
     def _signal(self, rows: Rows, name: str, column: str) -> Floats:
         given = rows.numbers(column)
+        if POSSIBLE[name][0] <= given.min() and given.max() <= POSSIBLE[name][1]:
+            self._known[name] += len(given)
+            return given
         values = possible(name, given)
         impossible = given[np.isnan(values) & ~np.isnan(given)]
         self._known[name] += int(np.isfinite(values).sum())

@@ -1,16 +1,21 @@
 """The rows below a header, without those that are no data."""
 
-import itertools
+import functools
 import logging
 import operator
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.sources.tabular.columns import Column, Layout
-from soh_gateway.sources.tabular.grid import Dated, Grid, Line
+from soh_gateway.sources.tabular.cursor import Line
+from soh_gateway.sources.tabular.grid import Dated, Grid
 from soh_gateway.sources.tabular.numbers import is_missing
+from soh_gateway.sources.tabular.spans import Spans, split
 from soh_gateway.sources.tabular.units import units_of
+from soh_gateway.sources.textblocks import TextBlock
 
 BLOCK_CELLS = 40_000
 _TOTAL = re.compile(
@@ -36,26 +41,47 @@ class Body:
         self._notes: list[int] = []
         self._has_rows = False
 
-    def blocks(self, most_rows: int | None = None) -> Iterator[tuple[list[int], dict[str, list[str]]]]:
+    def blocks(self, most_rows: int | None = None) -> Iterator[tuple[Sequence[int], dict[str, Sequence[str]]]]:
         """The line numbers, and the cells of each wanted column."""
-        lines = self._grid.after(self._layout.last_line, self._quiet)
-        size = most_rows or BLOCK_CELLS // max(9, len(self._layout.titles))
-        block = list(itertools.islice(lines, size))
-        while block:
-            ahead = list(itertools.islice(lines, 1))
-            if not self._is_plain(block):
-                last = None if ahead else block[-1][0]
+        cursor, columns = self._grid.after(self._layout.last_line, self._quiet), self._layout.columns
+        size, is_end = most_rows or BLOCK_CELLS // max(9, len(self._layout.titles)), False
+        while not is_end:
+            if not most_rows and (text := cursor.text()) and (spans := self._spans(text)):
+                cursor.skip()
+                self._has_rows = True
+                numbers = range(text.first_number, text.first_number + len(text))
+                yield numbers, {name: _cells(spans.__getitem__, column) for name, column in columns.items()}
+                continue
+            block, is_end = cursor.take(size)
+            if block and not self._is_plain(block):
+                last = block[-1][0] if is_end else None
                 block = [line for line in block if self._is_data(*line, is_last=line[0] == last)]
             if block:
                 self._has_rows = True
-                rows = [cells for _, cells in block]
-                yield [number for number, _ in block], {n: _cells(rows, c) for n, c in self._layout.columns.items()}
-            block = ahead + list(itertools.islice(lines, size - 1))
+                at = functools.partial(_column, [cells for _, cells in block])
+                yield [number for number, _ in block], {name: _cells(at, column) for name, column in columns.items()}
         if self._notes and not self._quiet:
             log.warning(
                 "%s: skipped %d lines that are notes, totals or cut off; the first is line %d",
                 self._grid.place, len(self._notes), self._notes[0],
             )  # fmt: skip
+
+    def _spans(self, text: TextBlock) -> list[Spans] | None:
+        """The columns, if it takes no second look to see that all these lines are whole rows of data."""
+        width, timed = len(self._layout.titles), self._required[0]
+        if not (found := split(text, self._grid.separator)) or len(found[0]) not in self._lengths:
+            return None
+        starts, stops = found
+        if (stops[width:] > starts[width:]).any():
+            return None
+        columns = [Spans(text, *ends) for ends in zip(starts, stops, strict=True)]
+        headings = [row[timed] for row in (self._layout.titles, self._layout.unit_row) if timed < len(row)]
+        if any(re.match(r"-?\d", heading) for heading in headings) or not _are_numeric(columns[timed]):
+            return None
+        if timed == 0 or _are_numeric(columns[0]):
+            return columns
+        has_notes = (columns[0].characters(0) == ord("#")).any()
+        return columns if not has_notes and _are_numeric(columns[min(self._measured, default=0)], "") else None
 
     def _is_plain(self, block: Sequence[Line]) -> bool:
         """Whether all rows are whole, and begin with a digit where a total or a header would not."""
@@ -104,11 +130,22 @@ class Body:
         )
 
 
-def _cells(rows: Sequence[Sequence[str]], column: Column) -> list[str]:
-    cells = list(map(operator.itemgetter(column.place), rows))
+def _are_numeric(cells: Spans, sign: str = "-") -> bool:
+    """Whether all begin with a digit, perhaps after the `sign`."""
+    first = cells.characters(0)
+    if sign and (is_signed := first == ord(sign)).any():
+        first = np.where(is_signed, cells.characters(1), first)
+    return bool(first.min() >= ord("0") and first.max() <= ord("9"))
+
+
+def _column(rows: Sequence[Sequence[str]], place: int) -> list[str]:
+    return list(map(operator.itemgetter(place), rows))
+
+
+def _cells(at: Callable[[int], Sequence[str]], column: Column) -> Sequence[str]:
     if column.clock_place is None:
-        return cells
-    pairs = zip(cells, map(operator.itemgetter(column.clock_place), rows), strict=True)
+        return at(column.place)
+    pairs = zip(at(column.place), at(column.clock_place), strict=True)
     return ["" if is_missing(day) or is_missing(clock) else _joined(day, clock) for day, clock in pairs]
 
 

@@ -11,14 +11,11 @@ from soh_gateway.core.samples import Floats
 from soh_gateway.core.times import DAY_S
 from soh_gateway.sources.tabular.dates import ORDERS, Day, days_since_1970, meanings, split
 from soh_gateway.sources.tabular.grid import Dated
+from soh_gateway.sources.tabular.iso import iso_micros
 from soh_gateway.sources.tabular.numbers import CellError, is_missing
 from soh_gateway.sources.tabular.settings import TableSettings, fixed_zone
 
 EXAMPLE = "2025-03-01T14:30:00Z"
-_ISO_BY_TAIL = {
-    length: re.compile(rf"(?:\d{{4}}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{{1,9}})?)?{zone}\n)++", re.ASCII)
-    for length, zone in {1: "Z", 0: "", 6: r"[+-][01]\d:[0-5]\d"}.items()
-}
 _QUARTER_S = 900  # clocks change on a quarter of an hour
 _LAST_S = 7_258_118_400  # the year 2200
 
@@ -37,29 +34,13 @@ class Calendar:
 
     def read(self, cells: Sequence[str]) -> Floats:
         """NaN where a cell is empty. Raises CellError."""
-        if (iso_s := self._iso(cells)) is not None:
-            return iso_s
+        if iso := iso_micros(cells):
+            time_s = in_range(iso[0] / 1e6, cells)
+            return time_s if iso[1] else self.from_local(time_s)
         shown_s, offset_s = np.array([self._one(row, cell) for row, cell in enumerate(cells)]).reshape(-1, 2).T
         is_local = np.isnan(offset_s)
         local_s = self.from_local(np.where(is_local, in_range(shown_s, cells), np.nan))
         return np.where(is_local, local_s, shown_s - offset_s)
-
-    def _iso(self, cells: Sequence[str]) -> Floats | None:
-        """The quick way, if all cells are in the same form of ISO 8601."""
-        text = "\n".join(cells) + "\n"
-        tail = next((length for length, form in _ISO_BY_TAIL.items() if form.fullmatch(text)), None)
-        if tail is None or text.count("\n") != len(cells):
-            return None
-        try:
-            micros = np.array([cell[:-tail] for cell in cells] if tail else cells, "datetime64[us]").astype(np.int64)
-            if tail > 1:
-                zones = [cell[-tail:] for cell in cells]
-                east = {zone: int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[4:])) for zone in set(zones)}
-                micros -= 60_000_000 * np.array([east[zone] for zone in zones])
-        except ValueError:
-            return None
-        time_s = in_range(micros / 1e6, cells)
-        return time_s if tail else self.from_local(time_s)
 
     def _one(self, row: int, cell: str) -> tuple[float, float]:
         """The time as shown, and its offset from UTC if it has one."""

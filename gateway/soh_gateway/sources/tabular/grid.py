@@ -1,17 +1,16 @@
 """A table's cells as text, before anything is known about them, and such grids from delimited text."""
 
 import csv
-import functools
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from soh_gateway.core.errors import InputError
+from soh_gateway.sources.tabular.cursor import Cursor, Line, TextCursor
 from soh_gateway.sources.text import read_lines
-
-Line = tuple[int, list[str]]  # its number and its cells
 
 MOST_COLUMNS = 4096
 HEAD_LINES, HEAD_CHARACTERS = 1000, 250_000  # the header lies within these
@@ -37,7 +36,7 @@ class Grid:
 
     place: str
     head: list[Line]
-    after: Callable[[int, bool], Iterator[Line]]
+    after: Callable[[int, bool], Cursor]
     separator: str = ""
 
 
@@ -65,7 +64,7 @@ def text_grids(path: Path) -> Iterator[list[Grid]]:
     for separator in declared[1] if declared else _SEPARATORS:
         if separator in text or separator == ",":
             yield [
-                Grid(str(path), _head(lines, separator), functools.partial(_after, path, code, separator), separator)
+                Grid(str(path), _head(lines, separator), partial(TextCursor, path, code, separator), separator)
                 for code, lines in heads.items()
             ]
 
@@ -85,20 +84,3 @@ def _head(lines: list[str], separator: str) -> list[Line]:
         return head_of((reader.line_num, cells) for cells in reader)
     except csv.Error:  # an open quotation mark; reading the rows will say where
         return head_of(enumerate((line.rstrip("\n").split(separator) for line in lines), 1))
-
-
-def _after(path: Path, encoding: str | None, separator: str, start: int, quiet: bool) -> Iterator[Line]:
-    lines: Iterator[str] = itertools.islice(read_lines(path, quiet=quiet, encoding=encoding), start, None)
-    if separator == " ":
-        lines = map(str.strip, lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    number = start
-    try:
-        for cells in reader:
-            first, number = number + 1, start + reader.line_num
-            if number > first and any(cell.count(separator) >= (number - first) * (len(cells) - 1) for cell in cells):
-                last, number = number, first - 1
-                raise csv.Error(f"one quoted cell takes in the rows up to line {last}")
-            yield first, cells
-    except csv.Error as error:
-        raise InputError(f"{path}: line {number + 1}: {error}. Check the quotation marks") from None

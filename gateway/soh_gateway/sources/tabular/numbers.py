@@ -10,6 +10,7 @@ import numpy as np
 from soh_gateway.core.samples import Floats
 from soh_gateway.sources.tabular.grid import Exact
 from soh_gateway.sources.tabular.settings import TableSettings
+from soh_gateway.sources.tabular.spans import Spans
 from soh_gateway.sources.tabular.units import NATIVE, Scale, plain, scale_of, squash, units_of
 
 Cells = Mapping[str, Sequence[str]]
@@ -80,6 +81,8 @@ class Numbers:
 
     def read(self, name: str, cells: Sequence[str], scale: Scale = NATIVE) -> Floats:
         """The values in the column's own unit; NaN where there is none. Raises CellError."""
+        if isinstance(cells, Spans) and (plain_values := self._plain(name, cells)) is not None:
+            return scaled(plain_values, scale)
         text = "\n".join(cells)
         mark = "," if "," in text else "."
         is_sure = (mark == "." and self._point_is_usual) or not _DOUBTFUL.search(text) or self._mark(name) == mark
@@ -91,6 +94,21 @@ class Numbers:
                 pass
         values = np.array([self._number(name, row, cell, scale) for row, cell in enumerate(cells)]).reshape(-1, 3)
         return scaled(values[:, 0], (values[:, 1], values[:, 2]))
+
+    def _plain(self, name: str, cells: Spans) -> Floats | None:
+        """The values, if each cell is missing or like -12.5, with a mark that cannot stand between thousands."""
+        for mark in sorted(".,", key=lambda mark: mark not in cells[0]):
+            values, places, is_plain = cells.decimals(mark)
+            if not is_plain.all():
+                values[~is_plain] = np.nan
+                words = np.flatnonzero(~is_plain & (cells.stops > cells.starts)).tolist()
+                if not all(is_missing(cells[row]) for row in words):
+                    continue
+            if mark == "." and self._point_is_usual:
+                return values
+            is_doubtful = (places == 3) & (np.abs(values) >= 1) & (np.abs(values) < 1000)
+            return values if not is_doubtful.any() or self._mark(name) == mark else None
+        return None
 
     def _number(self, name: str, row: int, cell: str, scale: Scale) -> tuple[float, float, float]:
         """The value, and the factor and offset of its unit."""
@@ -130,7 +148,7 @@ class Numbers:
 def scaled(values: Floats, scale: tuple[float | Floats, float | Floats]) -> Floats:
     """Converted values are rounded, so that 3712 mV is the same number as 3.712 V."""
     factor, offset = scale
-    if np.all(factor == 1) and np.all(offset == 0):
+    if scale is NATIVE or (np.all(factor == 1) and np.all(offset == 0)):
         return values
     with np.errstate(over="ignore", invalid="ignore"):
         converted = values * factor + offset

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from soh_gateway.core.errors import InputError, suggest
-from soh_gateway.sources.tabular.grid import MOST_COLUMNS, Dated, Exact, Grid, Line, head_of
+from soh_gateway.sources.tabular.cursor import Cursor, Line
+from soh_gateway.sources.tabular.grid import MOST_COLUMNS, Dated, Exact, Grid, head_of
 from soh_gateway.sources.text import open_bytes, unpacks_too_far
 
 if TYPE_CHECKING:
@@ -54,8 +55,8 @@ def sheet_grids(path: Path, chosen: str | None) -> Iterator[tuple[str, int, Grid
         if not chosen or name.lower() == chosen.lower():
             with _faults(path):
                 sheet = book.get_sheet_by_name(name)
-            after = functools.partial(_after, path, sheet)
-            yield name, sheet.height, Grid(f"{path}: sheet {name!r}", head_of(after(0, True)), after)
+            head, after = head_of(_after(path, sheet, 0)), functools.partial(_cursor, path, sheet)
+            yield name, sheet.height, Grid(f"{path}: sheet {name!r}", head, after)
 
 
 @contextmanager
@@ -106,7 +107,11 @@ def _extent(part: IO[bytes]) -> tuple[int, int]:
     return rows, columns
 
 
-def _after(path: Path, sheet: "CalamineSheet", start: int, quiet: bool) -> Iterator[Line]:
+def _cursor(path: Path, sheet: "CalamineSheet", start: int, quiet: bool) -> Cursor:
+    return Cursor(_after(path, sheet, start))
+
+
+def _after(path: Path, sheet: "CalamineSheet", start: int) -> Iterator[Line]:
     rows = itertools.islice(enumerate(sheet.iter_rows() if sheet.height else (), 1), start, None)
     while True:
         with _faults(path):
