@@ -1,11 +1,14 @@
+import json
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from soh_gateway.store.outbox import Outbox
 from support.cli import ROOT, run
 from support.mosquitto import Mosquitto
+from support.schemas import check_message
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
@@ -44,3 +47,19 @@ def broker(tmp_path):
     mosquitto = Mosquitto(tmp_path)
     yield mosquitto
     mosquitto.stop()
+    for topic, payload in mosquitto.from_others():
+        if payload and "schema" in payload:
+            check_message(topic, payload)
+
+
+@pytest.fixture(autouse=True)
+def _messages_fit_their_schemas(monkeypatch):
+    """Those made in this process. `replay` and `broker` check those of other processes."""
+    add = Outbox.add
+
+    def checked_add(outbox, message):
+        if message.payload and "schema" in message.payload:
+            check_message(message.topic, json.loads(json.dumps(message.payload)))
+        return add(outbox, message)
+
+    monkeypatch.setattr(Outbox, "add", checked_add)

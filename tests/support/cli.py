@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from support.schemas import check_message
+
 PROGRAM = str(Path(sys.executable).with_name("soh-gateway"))
 ROOT = Path(__file__).parents[2]
 NEED_MORE = ("any-window", "running-count", "self-alignment")
@@ -26,7 +28,10 @@ def refused(*arguments, **options):
 def replay(*arguments, **options):
     """The messages of a replay, as (topic, payload)."""
     lines = run("replay", *arguments, "--json", **options).stdout.splitlines()
-    return [(message["topic"], message["payload"]) for message in map(json.loads, lines)]
+    messages = [(message["topic"], message["payload"]) for message in map(json.loads, lines)]
+    for message in messages:
+        check_message(*message)
+    return messages
 
 
 def payloads(messages, level):

@@ -32,6 +32,7 @@ class Mosquitto:
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._folder = folder
         self._processes = []
+        self._subscriptions, self._own_topics = [], set()
         self._address = ["-h", "127.0.0.1", "-p", str(self.port), "-q", "1"]
 
     def start(self, more=""):
@@ -58,15 +59,17 @@ class Mosquitto:
             process.wait()
 
     def publish(self, topic, payload, *options):
+        self._own_topics.add(topic)
         text = payload if isinstance(payload, str) else json.dumps(payload)
         subprocess.run(["mosquitto_pub", *self._address, "-t", topic, "-m", text, *options], check=True)
 
-    def subscribe(self):
+    def subscribe(self, topics="soh/#"):
         """A list that `mosquitto_sub` fills with (topic, payload). The retained messages are already in it."""
-        command = ["mosquitto_sub", *self._address, "-t", "soh/#", "-t", "ready", "-F", "%t %p"]
+        command = ["mosquitto_sub", *self._address, "-t", topics, "-t", "ready", "-F", "%t %p"]
         process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
         self._processes.append(process)
         messages, ready = [], threading.Event()
+        self._subscriptions.append(messages)
 
         def collect():
             with process.stdout:
@@ -81,6 +84,10 @@ class Mosquitto:
         until(lambda: self.publish("ready", "1") or ready.wait(0.1), "mosquitto_sub to subscribe")
         return messages
 
-    def retained(self):
+    def from_others(self):
+        """All that subscribers got, but for the topics that `publish` wrote to."""
+        return [message for got in self._subscriptions for message in got if message[0] not in self._own_topics]
+
+    def retained(self, topics="soh/#"):
         """What a new subscriber gets, by topic."""
-        return dict(self.subscribe())
+        return dict(self.subscribe(topics))

@@ -23,7 +23,7 @@ LONGEST_ID = 128
 LONGEST_ERROR = 600
 LOCAL = "local"
 CLOCK_SLACK_S = 3600
-_ARGUMENTS = {
+ARGUMENTS = {
     "calibrate": (
         "capacity_ah", "time", "uncertainty_percent", "temperature_c", "c_rate", "note", "replaces", "confirm",
     ),
@@ -83,9 +83,9 @@ class Commands:
 
     def _dispatch(self, values: Mapping[str, Any], now_s: float, retained: bool) -> None:
         name = str(values.get("command"))[:40]
-        if name not in _ARGUMENTS:
-            raise InputError(f"there is no command {name!r}. {suggest(name, _ARGUMENTS)}")
-        table = Table(values, name, ("id", "command", "battery", *_ARGUMENTS[name]))
+        if name not in ARGUMENTS:
+            raise InputError(f"there is no command {name!r}. {suggest(name, ARGUMENTS)}")
+        table = Table(values, name, ("id", "command", "battery", *ARGUMENTS[name]))
         if name == "history":
             battery = None if values.get("battery") is None else self._analyst(table).battery.id
             _history(table, Outbox(self._db), battery)

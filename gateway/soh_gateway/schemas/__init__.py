@@ -1,0 +1,72 @@
+"""The topics, and a JSON Schema for each. The manual's reference is made from them."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+
+class Topic(NamedTuple):
+    """`pattern` follows `<prefix>/<gateway>/`. `retained` and `sent` are Markdown."""
+
+    pattern: str
+    schema: str
+    retained: str
+    sent: str
+
+
+TOPICS = (
+    Topic("status", "status", "yes", "at connect, when a bus or a problem changes, at a stop, and as the last will"),
+    Topic("cmd", "cmd", "may be", "by you, here or to any topic below it"),
+    Topic("reply", "reply", "no", "for each command"),
+    Topic("<battery>/session", "session", "no", "for each charge"),
+    Topic(
+        "<battery>/health",
+        "health",
+        "yes",
+        "after each charge and calibration, and when a request, the pack or a bank's modules change",
+    ),
+    Topic(
+        "<battery>/calibration/<request>",
+        "calibration",
+        "while pending",
+        "when a request opens and closes; an empty message then clears the topic",
+    ),
+    Topic("<battery>/alert", "alert", "no", "once for each cause"),
+)
+
+
+def load(name: str) -> dict[str, Any]:
+    """A schema. It refers to no other file."""
+    schema: dict[str, Any] = json.loads((files(__name__) / f"{name}.json").read_text(encoding="utf-8"))
+    return schema
+
+
+def schema_name(levels: str) -> str | None:
+    """The schema for the part of a topic that follows the gateway's id."""
+    if levels.startswith("cmd/"):
+        return "cmd"
+    return next(
+        (topic.schema for topic in TOPICS if re.fullmatch(re.sub("<.*?>", "[^/]+", topic.pattern), levels)), None
+    )
+
+
+def fields(name: str) -> Iterator[tuple[str, str]]:
+    """Each field of a payload and its description. Inner ones are written like `basis.kind` and `declined[].code`."""
+    return _fields(load(name), "")
+
+
+def _fields(schema: Mapping[str, Any], path: str) -> Iterator[tuple[str, str]]:
+    for name, field in schema.get("properties", {}).items():
+        yield path + name, field["description"]
+        yield from _fields(field, f"{path}{name}.")
+        yield from _fields(field.get("items", {}), f"{path}{name}[].")
+
+
+def command_fields() -> Iterator[tuple[str, str, list[tuple[str, bool, str]]]]:
+    """Each command, its description, and its arguments: the name, whether it is required, and the description."""
+    for command in load("cmd")["oneOf"]:
+        own = {name: field for name, field in command["properties"].items() if name not in ("id", "command")}
+        arguments = [(name, name in command["required"], field["description"]) for name, field in own.items()]
+        yield command["properties"]["command"]["const"], command["description"], arguments
