@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
 import os
@@ -9,6 +10,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from soh_gateway.core.errors import InputError, suggest
@@ -94,6 +96,8 @@ class BusReader(threading.Thread):
         weakref.finalize(self, os.close, self._alarm).atexit = False
 
     def run(self) -> None:
+        with contextlib.suppress(OSError):
+            Path("/proc/thread-self/comm").write_text(self.name[:15])  # for top -H
         while not self._stopping.is_set():
             self._round_s = time.monotonic()
             try:

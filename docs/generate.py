@@ -1,0 +1,94 @@
+"""Writes the references of the manual from the code: `make docs`. Each page keeps what stands above its MARK."""
+
+import json
+from argparse import SUPPRESS, Action, ArgumentParser, HelpFormatter
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from soh_gateway import Plugins, config_keys, schemas
+from soh_gateway.cli.parser import build_parser
+
+MARK = "<!-- 'make docs' writes the rest of this page from the code. -->"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in lines)
+
+
+def _plain(text: str) -> str:
+    """Text that was not written as Markdown."""
+    return " ".join(text.split()).replace("<", "&lt;").replace("*", "\\*")
+
+
+def _subcommands(parser: ArgumentParser) -> dict[str, ArgumentParser]:
+    choices = (action.choices for action in parser._actions if action.nargs == "A...")
+    return dict(next(choices, None) or {})
+
+
+def _argument(action: Action, parser: ArgumentParser) -> tuple[str, str]:
+    formatter = HelpFormatter(parser.prog)
+    value = formatter._format_args(action, action.dest.upper()) if action.nargs != 0 else ""
+    text = _plain(formatter._expand_help(action)) if action.help else ""
+    need = "required" * bool(action.required and action.option_strings)
+    return f"`{' '.join([*action.option_strings[-1:], value]).strip()}`", "; ".join(filter(None, (need, text)))
+
+
+def _command(parser: ArgumentParser) -> Iterator[str]:
+    yield f"## {parser.prog.removeprefix('soh-gateway ')}"
+    if text := _plain(parser.description or ""):
+        yield text[0].upper() + text[1:].removesuffix(".") + "."
+    shown = [one for one in parser._actions if one.dest != "help" and one.help != SUPPRESS and one.nargs != "A..."]
+    if shown:
+        yield _table(["Argument", "Meaning"], (_argument(action, parser) for action in shown))
+    for group in parser._mutually_exclusive_groups:
+        names = ", ".join(f"`{(one.option_strings or [one.dest.upper()])[-1]}`" for one in group._group_actions)
+        yield f"Give {'exactly' if group.required else 'at most'} one of {names}."
+    for inner in _subcommands(parser).values():
+        yield from _command(inner)
+
+
+def _commands() -> Iterator[str]:
+    parsers = dict(sorted(_subcommands(build_parser(Plugins())).items()))
+    rows = ((f"[`{name}`](#{name})", _plain(parser.description or "")) for name, parser in parsers.items())
+    yield _table(["Command", "Use it to"], rows)
+    for parser in parsers.values():
+        yield from _command(parser)
+
+
+def _default(key: config_keys.Key) -> str:
+    return "required" if key.required else "" if key.default is None else f"`{json.dumps(key.default)}`"
+
+
+def _configuration() -> Iterator[str]:
+    for table, keys in config_keys.TABLES.items():
+        yield f"### `{table}`"
+        yield _table(["Key", "Default", "Meaning"], ((f"`{name}`", _default(k), k.meaning) for name, k in keys.items()))
+
+
+def _topics() -> Iterator[str]:
+    rows = ((f"[`{one.pattern}`](#{one.schema})", one.retained, one.sent) for one in schemas.TOPICS)
+    yield _table(["Topic", "Retained", "Sent"], rows)
+    for topic in schemas.TOPICS:
+        yield f"## {topic.schema}"
+        yield _table(["Field", "Meaning"], ((f"`{name}`", text) for name, text in schemas.fields(topic.schema)))
+        for command, text, arguments in schemas.command_fields() if topic.schema == "cmd" else ():
+            yield from (f"### `{command}`", text)
+            if arguments:
+                lines = ((f"`{name}`", "yes" * is_needed, meaning) for name, is_needed, meaning in arguments)
+                yield _table(["Argument", "Required", "Meaning"], lines)
+
+
+def pages() -> dict[Path, str]:
+    """The text that each page should have."""
+    texts = {}
+    for name, blocks in (("commands", _commands), ("configuration", _configuration), ("topics", _topics)):
+        path = Path(__file__).with_name(f"{name}.md")
+        head = path.read_text(encoding="utf-8").partition(MARK)[0].rstrip()
+        texts[path] = "\n\n".join([head, MARK, *blocks()]) + "\n"
+    return texts
+
+
+if __name__ == "__main__":
+    for page, content in pages().items():
+        page.write_text(content, encoding="utf-8")
