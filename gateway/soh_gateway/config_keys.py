@@ -81,6 +81,23 @@ POLL = {
     "idle_after_s": Key("polling stops once the pack has been idle for this long", PollRules.idle_after_s),
     "silent_minutes": Key("how often a silent bus is asked; 0 is never", PollRules.silent_minutes),
 }
+DEPOT = {
+    "vehicles": Key("a CSV file with the [vehicle list](depots.md#the-vehicle-list)"),
+    "models": Key("as a battery's, for the vehicles that name none"),
+    "owner": Key("the gateway to which this one [forwards](depots.md#several-gateways) its bays' charges"),
+    "gateways": Key("at the owner: a list of the gateways that forward to it"),
+}
+BAY = {
+    "id": Key("as the gateway's", required=True),
+    "protocol": Key("`gbt27930` or `chademo`; see [Depots](depots.md)", required=True),
+    "can": Key("as a battery's", required=True),
+}
+_OF_A_PACK = ("nominal_ah", "cells_in_series", "chemistry", "baseline_ah", "end_of_life_percent", "models", "tracker")
+VEHICLE = {
+    "id": BATTERY["id"],
+    "vin": Key("a charge in which the vehicle gives this VIN is its own"),
+    **{key: BATTERY[key] for key in _OF_A_PACK},
+}
 TABLES = {
     "[gateway]": GATEWAY,
     "[mqtt]": MQTT,
@@ -89,4 +106,7 @@ TABLES = {
     "[calibration]": CALIBRATION,
     "[[battery]]": BATTERY,
     "[battery.poll]": POLL,
+    "[depot]": DEPOT,
+    "[[bay]]": BAY,
+    "[[vehicle]]": VEHICLE,
 }

@@ -2,6 +2,7 @@
 
 import logging
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from soh_gateway.cli.options import add_config, positive
 from soh_gateway.cli.submit import submit
@@ -12,7 +13,8 @@ from soh_gateway.plugins.kinds import Command
 _FIELDS = ("capacity_ah", "time", "uncertainty_percent", "temperature_c", "c_rate", "note", "replaces", "confirm")
 
 
-def _configure(parser: ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
+    """What `fleet calibrate` takes too."""
     parser.add_argument("battery", metavar="BATTERY")
     parser.add_argument("--capacity-ah", type=positive, required=True, metavar="X", help="the measured capacity")
     parser.add_argument("--time", help="when it was measured, in ISO 8601; default: now")
@@ -24,11 +26,20 @@ def _configure(parser: ArgumentParser) -> None:
     parser.add_argument("--note", help="free text, kept with the calibration")
     parser.add_argument("--replaces", metavar="ID", help="a calibration that this one corrects")
     parser.add_argument("--confirm", action="store_true", help="accept a capacity that is surprisingly low")
+
+
+def arguments(options: Namespace) -> dict[str, Any]:
+    """The command's arguments beside `battery`."""
+    return {key: getattr(options, key) for key in _FIELDS}
+
+
+def _configure(parser: ArgumentParser) -> None:
+    add_arguments(parser)
     add_config(parser)
 
 
 def _run(options: Namespace) -> None:
-    name, health = submit(options, "calibrate", {key: getattr(options, key) for key in _FIELDS})
+    name, health = submit(options, "calibrate", arguments(options))
     if flaws := Calibration("", 0, 0, temperature_c=options.temperature_c, c_rate=options.c_rate).flaws:
         logging.warning("the test was made %s, so it counts for less", " and ".join(flaws))
     print(f"Calibration {name} is recorded. {options.battery}: {describe_health(health)}")

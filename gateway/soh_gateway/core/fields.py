@@ -31,6 +31,10 @@ class Table:
         """Whether the key is given."""
         return key in self._values
 
+    def raw(self, key: str) -> Any:
+        """The value of a key that is given, unchecked."""
+        return self._values[key]
+
     def optional(self, key: str, kind: type[T]) -> T | None:
         """The value, if there is one. A whole number passes as a float."""
         value: Any = self._values.get(key)

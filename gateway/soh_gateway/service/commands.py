@@ -14,6 +14,7 @@ from soh_gateway.core.packs import Replacement
 from soh_gateway.core.times import DAY_S, iso, parse_time
 from soh_gateway.core.values import Calibration
 from soh_gateway.service.analyst import Analyst
+from soh_gateway.service.depot import Depot
 from soh_gateway.store.audit import note_command
 from soh_gateway.store.database import transaction
 from soh_gateway.store.outbox import Outbox
@@ -30,6 +31,7 @@ ARGUMENTS = {
     "replace": ("time",),
     "withdraw": ("calibration", "replacement", "time"),
     "dismiss": ("request", "time"),
+    "assign": ("session", "bay", "time", "confirm"),
     "history": ("from", "to", "time"),
 }  # fmt: skip
 
@@ -46,10 +48,11 @@ class Outcome:
 class Commands:
     """Changes the record. The analysts' next `catch_up` works out what follows."""
 
-    def __init__(self, db: Database, analysts: Mapping[str, Analyst], *, over_mqtt: bool = True) -> None:
+    def __init__(self, db: Database, analysts: Mapping[str, Analyst], depot: Depot, *, over_mqtt: bool = True) -> None:
         self._db = db
         self._over_mqtt = over_mqtt
         self._analysts = analysts
+        self._depot = depot
 
     def apply(self, payload: bytes, now_s: float, *, retained: bool, origin: str = LOCAL) -> Outcome:
         """Applies a command, or says why not, and audits it. A refused command does not use up its id.
@@ -89,6 +92,10 @@ class Commands:
         if name == "history":
             battery = None if values.get("battery") is None else self._analyst(table).battery.id
             _history(table, Outbox(self._db), battery)
+            return
+        if name == "assign":
+            is_by_bay = values.get("bay") is not None
+            self._depot.assign(table, _time_s(table, now_s, retained, "vehicle's visit") if is_by_bay else None)
             return
         analyst = self._analyst(table)
         if name == "calibrate":

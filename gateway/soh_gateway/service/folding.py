@@ -1,5 +1,6 @@
 """Runs the fold over one battery's record."""
 
+import bisect
 import heapq
 from collections.abc import Iterator, Mapping
 from typing import TypeAlias
@@ -43,7 +44,7 @@ class Folding:
         replacements = self._changes.replacements(analysed=analysed)
         calibrations = self._history.calibrations(analysed=analysed)
         if isinstance(extra, ChargeRef):
-            charges.append(extra)
+            bisect.insort(charges, extra, key=lambda charge: charge.place)
         elif isinstance(extra, Replacement):
             replacements = sorted([*replacements, extra], key=_time_s)
         elif extra:
@@ -74,7 +75,9 @@ class Folding:
         return fold, answers, trend
 
     def _comes_last(self, event: Event, at: Checkpoint) -> bool:
-        if isinstance(event, ChargeRef):  # charges keep their order whatever the clock did
+        if isinstance(event, ChargeRef) and event.is_dated:
+            return at.time_s is None or event.time_s > at.time_s
+        if isinstance(event, ChargeRef):  # its own charges keep their order whatever the clock did
             dated: list[Event] = [
                 *self._history.calibrations(analysed=True),
                 *self._changes.replacements(analysed=True),

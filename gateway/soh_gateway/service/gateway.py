@@ -16,6 +16,7 @@ from soh_gateway.plugins.methods import GuardedMethods
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.service.analyst import Analyst
 from soh_gateway.service.commands import LOCAL, Commands, Outcome
+from soh_gateway.service.depot import Depot
 from soh_gateway.store.outbox import Outbox
 
 
@@ -37,11 +38,13 @@ class Gateway:
             methods = GuardedMethods(plugins, self._guard, entry.battery, entry.tracker, entry.models)
             self.faults += methods.faults
             self.analysts[entry.battery.id] = Analyst(db, config.gateway, entry.battery, methods, config.schedule)
-        self._commands = Commands(db, self.analysts, over_mqtt=config.mqtt.commands)
+        self.depot = Depot(db, config)
+        self._commands = Commands(db, self.analysts, self.depot, over_mqtt=config.mqtt.commands)
         self._announced_seq = self.outbox.last_seq()
 
     def catch_up(self, now_s: float) -> None:
         """Analyses whatever is new in the record."""
+        self.depot.catch_up()
         for analyst in self.analysts.values():
             analyst.catch_up(now_s)
         self._announce()

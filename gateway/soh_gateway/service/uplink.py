@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
+from soh_gateway.config import BatteryConfig
 from soh_gateway.core.address import Address
 from soh_gateway.core.messages import gateway_message
 from soh_gateway.core.topics import topic
@@ -13,8 +14,11 @@ from soh_gateway.core.values import Message
 from soh_gateway.mqtt.link import Link, Presence, Received
 from soh_gateway.mqtt.publisher import Publisher
 from soh_gateway.service.clock import DataClock
+from soh_gateway.service.collector import Collector
+from soh_gateway.service.forwarder import Forwarder
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.inbox import Inbox
+from soh_gateway.service.relay import Relay
 
 FAREWELL_S = 3.0
 
@@ -39,7 +43,8 @@ class Uplink:
         self._problems: list[Mapping[str, str]] = []
         self._wake = wake
         self._version = version("soh-gateway")
-        presence = Presence(self._status_message("offline", None), topic(self._id, "cmd/#"))
+        self._relay = _relay(gateway)
+        presence = Presence(self._status_message("offline", None), topic(self._id, "cmd/#"), self._relay.topics)
         link = Link(broker, f"soh-gateway-{self._id}", presence, wake)
         self._publisher = Publisher(gateway.outbox, link, republish=True)
         self._inbox = Inbox(gateway.config.mqtt.commands_per_minute, self._apply)
@@ -54,10 +59,22 @@ class Uplink:
         def online() -> Message:
             return self._status_message("online", self._clock.utc())
 
+        def greeting() -> Message:
+            self._relay.greet()
+            return online()
+
         if (bus_states, list(problems)) != (self._bus_states, self._problems):
             self._bus_states, self._problems = bus_states, list(problems)
             self._publisher.send(online())
-        self._inbox.waiting.extend(self._publisher.pump(online))
+        for received in self._publisher.pump(greeting):
+            if received.topic in self._relay.topics:
+                self._relay.receive(received.topic, received.payload, self._clock.utc())
+                received.acknowledge()
+                self._wake()
+            else:
+                self._inbox.waiting.append(received)
+        if self._publisher.is_connected and self._relay.step(self._clock.utc()):
+            self._wake()
         if self._inbox.step(time.monotonic()):
             self._wake()
         if (error := self._publisher.link.subscription_error) and error != self._subscription_error:
@@ -77,10 +94,16 @@ class Uplink:
 
     def _status_message(self, state: str, time_s: float | None) -> Message:
         buses = self._bus_states if state == "online" else dict.fromkeys(self._bus_states)
-        batteries = [
-            {"battery": battery, "bus_alive": bus and bus == "alive", "bus": bus} for battery, bus in buses.items()
-        ]
-        fields = {"state": state, "version": self._version, "batteries": batteries, "problems": self._problems}
+        config = self._gateway.config
+
+        def listed(kind: str, entries: Sequence[BatteryConfig]) -> list[dict[str, Any]]:
+            states = {entry.battery.id: buses.get(entry.battery.id) for entry in entries}
+            return [{kind: name, "bus_alive": bus and bus == "alive", "bus": bus} for name, bus in states.items()]
+
+        fields: dict[str, Any] = {"state": state, "version": self._version}
+        fields |= {"batteries": listed("battery", config.batteries)}
+        fields |= {"bays": listed("bay", config.bays)} if config.bays else {}
+        fields["problems"] = self._problems
         return gateway_message(self._id, "status", time_s, fields)
 
     def describe(self) -> dict[str, Any]:
@@ -93,6 +116,10 @@ class Uplink:
             "error": "; ".join(errors) or None,
             "commands_waiting": len(self._inbox.waiting),
         }
+
+    def forwarding_error(self) -> str | None:
+        """Why a depot's charges do not reach their owner."""
+        return self._relay.error
 
     def fault(self) -> str | None:
         """What only a restart can mend: a thread that has ended or is stuck."""
@@ -108,3 +135,10 @@ class Uplink:
             publisher.send(self._status_message("offline", self._clock.utc()))
             publisher.settle(FAREWELL_S, at_most_s=FAREWELL_S)
         publisher.link.stop()
+
+
+def _relay(gateway: Gateway) -> Relay:
+    config = gateway.config
+    if config.depot.owner:
+        return Forwarder(gateway.db, config.gateway, config.depot.owner)
+    return Collector(gateway.db, config, gateway.catch_up) if config.depot.gateways else Relay()

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, cast, get_args
 
-from soh_gateway.config import DESCRIPTION_KEYS
+from soh_gateway.config_batteries import DESCRIPTION_KEYS
 from soh_gateway.core.bits import Bits, Selectors, TextPart
 from soh_gateway.core.checksums import Checksum, byte_sum, crc8
 from soh_gateway.core.errors import InputError

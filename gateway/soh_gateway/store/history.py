@@ -15,16 +15,24 @@ from soh_gateway.store import blobs
 
 _CHARGES = """from charges join clocks on clocks.id = clock join assignments on assignments.charge = charges.id
               where battery = ?"""
+# A battery's own bus gives its charges in order, whatever the clock does. A depot's bays give them in any order.
+_DATED = "iif(source = battery, 0, end_s + utc_offset_s)"
 
 
 @dataclass(frozen=True)
 class ChargeRef:
-    """A charge without its samples. `time_s` is its end."""
+    """A charge without its samples. `time_s` is its end. One `is_dated` if only that tells its place."""
 
     number: int
     session: str
     source: str
     time_s: float
+    is_dated: bool = False
+
+    @property
+    def place(self) -> tuple[float, int]:
+        """What a history is sorted by."""
+        return self.time_s if self.is_dated else 0, self.number
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,8 @@ class History:
 
     def charges(self, *, analysed: bool) -> list[ChargeRef]:
         """Charges in the order in which they ended."""
-        sql = f"select charges.id, session, source, end_s + utc_offset_s {_CHARGES} and analysed = ? order by 1"
+        columns = "charges.id, session, source, end_s + utc_offset_s, source != battery"
+        sql = f"select {columns} {_CHARGES} and analysed = ? order by {_DATED}, 1"
         return [ChargeRef(*row) for row in self._db.execute(sql, [self._battery, analysed])]
 
     def load(self, session: str) -> Charge:
@@ -67,7 +76,7 @@ class History:
 
     def latest(self, column: str, since_s: float | None = None) -> Any:
         """The last known value of a column among the analysed charges, or those of them that ended since a time."""
-        return self._pick(column, since_s, "charges.id desc")
+        return self._pick(column, since_s, f"{_DATED} desc, charges.id desc")
 
     def odometer_near(self, time_s: float) -> float | None:
         """The odometer at the analysed charge that is nearest in time."""

@@ -80,6 +80,19 @@ _SECOND_CHANGES = (
         battery text not null, time_s real not null, soh_percent real, low_percent real, high_percent real,
         reference text)""",
     "create index trend_by_battery on trend (battery)",
+    # One for each charge of a depot's bay; the times go by the charge's clock. `claimed` and `ground` are its best
+    # claim. A `revision` marks one that another gateway sent, and `owner` the gateway that has confirmed this one's.
+    """create table visits (
+        charge integer primary key references charges, vin text, from_s real not null, until_s real not null,
+        claimed text, ground integer not null default 0, settled integer not null default 0,
+        revision integer, owner text, delivered_until_s real)""",
+    "create index visits_by_claim on visits (claimed)",
+    "create index visits_to_settle on visits (charge) where not settled",
+    # Each `assign`: about a charge, or about a bay at a time. A time_s without a clock is UTC.
+    """create table claims (
+        id integer primary key, charge integer references charges, source text, clock integer references clocks,
+        time_s real, battery text, ground integer not null)""",
+    "create index claims_by_charge on claims (charge, source)",
     "update checkpoints set fingerprint = null",  # so that the trend is worked out
 )
 

@@ -1,0 +1,120 @@
+"""A charger's link, cut into visits. Nothing that is measured in one visit reaches the next vehicle's charge."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import numpy as np
+
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.detector import Detector
+from soh_gateway.core.frames import Frames
+from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.meter import Meter
+from soh_gateway.core.sampler import Sampler
+from soh_gateway.core.samples import NO_SAMPLES, Samples, join
+from soh_gateway.core.values import BAY_AH, SessionRules
+
+UNPLUGGED_S = 60.0
+AHEAD_S = 1800.0  # how long before a vehicle plugs in it may be announced
+# After a break in the current, the same vehicle has about the same SOC.
+BREAK_S, SAME_SOC_POINTS, FASTEST_POINTS_A_S = 5.0, 3.0, 0.08
+_RUNNING_ON = ("count_ah", "observed_s")  # from charge to charge, which here are of different vehicles
+
+
+@dataclass
+class Visit:
+    """One vehicle's stay. An assignment to the bay between `from_s` and `until_s` is about it. It is JSON."""
+
+    vin: str | None
+    from_s: float
+    until_s: float
+    said: dict[str, str] = field(default_factory=dict)
+    soc: list[float] | None = None  # the time and the value, when last charging
+    is_over: bool = False
+
+
+class Bay:
+    """Takes frames, and adds to `charges` and `left`. `meter`, `rows` and `visit` are all that a restart needs."""
+
+    def __init__(
+        self, protocol: Protocol, rules: SessionRules, meter: Meter, rows: Samples, visit: Visit | None
+    ) -> None:
+        self.meter = meter
+        self.visit = visit
+        self.charges: list[tuple[Charge, Visit]] = []
+        self.left: list[Visit] = []
+        self.detector = Detector(BAY_AH, rules, protocol.soc_scale, stationary=True, rows=rows)
+        self._sampler = Sampler(protocol)
+        self._rules = rules
+        self._soc_scale = protocol.soc_scale
+        self._unplugged_s = min(UNPLUGGED_S, rules.end_after_s)
+        self._said: Mapping[str, str] = {}
+        self._has_spoken = False  # what the link says of the vehicle has changed since the last row
+        self._waiting: list[Samples] = []
+
+    def feed(self, frames: Frames, now_s: float) -> None:
+        """Takes all frames up to `now_s`."""
+        for second in _seconds(frames):
+            rows = self._sampler.feed(second)
+            if (said := self._sampler.identity()) != self._said:
+                self._said, self._has_spoken = dict(said), True
+            if len(rows := rows.take(np.isfinite(rows["current_a"]))):
+                self._take(rows)
+        if self.visit and not self.visit.is_over:
+            self._measure(self.visit, now_s, is_over=now_s - self.visit.until_s >= self._unplugged_s)
+
+    def _take(self, rows: Samples) -> None:
+        start_s, visit = float(rows.time_s[0]), self.visit
+        charging = rows.take((rows["current_a"] > 0) & np.isfinite(rows["soc_pct"]))
+        is_soon = visit is not None and start_s - visit.until_s < UNPLUGGED_S
+        has_jumped = visit is not None and is_soon and _has_jumped(visit, charging)
+        if (
+            visit is None
+            or visit.is_over
+            or has_jumped
+            or start_s - visit.until_s >= self._unplugged_s
+            or (self._has_spoken and self._said != visit.said)
+        ):
+            # A vehicle that follows at once, and whose greeting was missed, must not inherit the VIN.
+            visit = self._begin(start_s, None if has_jumped and not self._has_spoken else self._said.get("vin"))
+        self._has_spoken, visit.until_s = False, max(visit.until_s, float(rows.time_s[-1]))
+        if len(charging):
+            visit.soc = [float(charging.time_s[-1]), float(charging["soc_pct"][-1])]
+        self._waiting.append(rows)
+
+    def _begin(self, start_s: float, vin: str | None) -> Visit:
+        if (last := self.visit) and not last.is_over:
+            self._measure(last, start_s, is_over=True)
+        from_s = max(start_s - AHEAD_S, last.until_s if last else -math.inf)
+        self.visit = Visit(vin and vin.upper(), from_s, start_s, dict(self._said))
+        self.meter = Meter(BAY_AH, self._rules)
+        return self.visit
+
+    def _measure(self, visit: Visit, now_s: float, *, is_over: bool) -> None:
+        now_s = math.inf if is_over else now_s
+        rows = join([self.meter.feed(join(self._waiting)) if self._waiting else NO_SAMPLES, self.meter.flush(now_s)])
+        self._waiting = []
+        for charge in self.detector.feed(rows, self.meter.settled_s(now_s)):
+            columns = {name: values for name, values in charge.samples.columns.items() if name not in _RUNNING_ON}
+            self.charges.append((replace(charge, samples=Samples(charge.samples.time_s, columns)), visit))
+        if is_over:
+            visit.is_over = True
+            self.left.append(visit)
+            self.detector = Detector(BAY_AH, self._rules, self._soc_scale, stationary=True)
+
+
+def _seconds(frames: Frames) -> Iterator[Frames]:
+    """A decoder tells only of the latest vehicle, so it must not get two in one block."""
+    edges = np.flatnonzero(np.diff(np.floor(frames.time_s), prepend=-math.inf, append=math.inf))
+    for start, stop in pairwise(edges):
+        yield frames.take(slice(start, stop))
+
+
+def _has_jumped(visit: Visit, charging: Samples) -> bool:
+    if visit.soc is None or not len(charging):
+        return False
+    break_s, rise = charging.time_s[0] - visit.soc[0], charging["soc_pct"][0] - visit.soc[1]
+    most = SAME_SOC_POINTS + FASTEST_POINTS_A_S * min(break_s, UNPLUGGED_S)
+    return bool(break_s > BREAK_S and not -SAME_SOC_POINTS <= rise <= most)

@@ -1,0 +1,123 @@
+"""Gives each charge of a depot to a vehicle's history, or to none."""
+
+import math
+from dataclasses import asdict, replace
+
+from sqlite_utils import Database
+
+from soh_gateway.config import Config
+from soh_gateway.core import messages
+from soh_gateway.core.bay import Visit
+from soh_gateway.core.errors import suggest
+from soh_gateway.core.fields import Table
+from soh_gateway.core.topics import is_id
+from soh_gateway.core.whose import Claim, Ground, Stay, best_claim, contradicts, rival, why_unassigned
+from soh_gateway.store.database import transaction
+from soh_gateway.store.history import History
+from soh_gateway.store.outbox import Outbox
+from soh_gateway.store.visits import Visits
+
+
+class Depot:
+    """Changes the assignments. The analysts' next `catch_up` works out what follows."""
+
+    def __init__(self, db: Database, config: Config) -> None:
+        self.visits = Visits(db)
+        self._db = db
+        self._config = config
+        self._vehicles = [entry.battery.id for entry in config.batteries if entry.is_vehicle]
+        self._vins = {entry.vin: entry.battery.id for entry in config.batteries if entry.vin}
+        self._is_owner = config.is_depot and config.depot.owner is None
+        self._has_read_list = False
+
+    def catch_up(self) -> None:
+        """Assigns what is new or in doubt, and publishes the charges that are nobody's."""
+        if not self._is_owner:
+            return
+        with transaction(self._db):
+            if not self._has_read_list:
+                self.visits.doubt_vins(self._vins, self._vehicles)
+            for stay in self.visits.unsettled():
+                self._settle(stay)
+            for stay in self.visits.unannounced():
+                self._announce(stay)
+        self._has_read_list = True
+
+    def _settle(self, stay: Stay) -> None:
+        (stay,) = self.visits.by_session(stay.session)  # settling another may have moved it
+        entered = self.visits.claims(stay)
+        claim = best_claim(stay.vin, entered, self._vins)
+        self.visits.settle(stay, claim)
+        if entered and entered[-1].battery != claim.battery and stay.claim != claim:
+            text = f"{stay.session} was announced as {entered[-1].battery}'s, but has the VIN {stay.vin}"
+            self._post(stay, "alert", {"kind": "assignment_ignored", "message": f"{text}. The VIN holds"})
+        near = (other for name in {stay.claim.battery, claim.battery} for other in self.visits.around(stay, name))
+        for one in {other.number: other for other in (replace(stay, claim=claim), *near)}.values():
+            battery = None if self._rival(one) else one.claim.battery
+            if battery != one.battery:
+                self.visits.move(one, battery)
+
+    def _rival(self, stay: Stay) -> Stay | None:
+        return rival(stay, self.visits.around(stay, stay.claim.battery))
+
+    def _announce(self, stay: Stay) -> None:
+        charge = History(self._db, stay.source).load(stay.session)
+        unknown = {"pack": None, "pack_since": None, "vin": stay.vin, "unassigned": asdict(why_unassigned(stay))}
+        self._post(stay, "session", messages.session_fields(stay.session, stay.source, charge, {}) | unknown)
+        self.visits.mark(stay, analysed=True)
+
+    def _post(self, stay: Stay, level: str, fields: messages.Fields) -> None:
+        outbox = Outbox(self._db)
+        seq, body = outbox.last_seq() + 1, {"battery": None, **fields}
+        outbox.add(messages.battery_message(self._config.gateway, stay.source, level, stay.end_s, seq, body))
+
+    def vehicle_at(self, bay: str, visit: Visit, utc_offset_s: float) -> str | None:
+        """Whose a visit that is under way would be, if it ended now."""
+        entered = self.visits.claims_at(bay, visit.from_s + utc_offset_s, math.inf)
+        return best_claim(visit.vin, entered, self._vins).battery
+
+    def assign(self, table: Table, time_s: float | None) -> None:
+        """Applies the command. `time_s` is its own time or the present, and None if it names a session."""
+        battery, is_confirmed = self._vehicle(table), table.optional("confirm", bool)
+        if time_s is None:
+            session = table.required("session", str)
+            if not (stays := self.visits.by_session(session)):
+                table.fail(f"no charge of a bay has the id {session[:70]!r}. 'status' lists those that are unassigned")
+            self.visits.add_claim(Claim(battery, Ground.CONFIRMED if is_confirmed else Ground.SESSION), stays[0])
+        else:
+            bay, claim = self._bay(table), Claim(battery, Ground.CONFIRMED if is_confirmed else Ground.BAY)
+            self.visits.add_claim(claim, (bay, time_s), is_now=table.optional("time", str) is None)
+            stays = self.visits.at(bay, time_s)
+        for stay in stays:
+            if not is_confirmed and contradicts(stay.vin, battery, self._vins):
+                whose = f"{self._vins[stay.vin]}'s" if stay.vin in self._vins else f"not {battery}'s"
+                table.fail(f"the charge {stay.session} has the VIN {stay.vin}, which is {whose}. Check it, or confirm")
+            self._settle(stay)
+            if other := self._rival(self.visits.by_session(stay.session)[0]):
+                text = f"{battery} was at {other.source} at that time, in the charge {other.session}"
+                table.fail(f"{text}. Assign that one elsewhere first, or confirm")
+
+    def _vehicle(self, table: Table) -> str | None:
+        if owner := self._config.depot.owner:
+            bay = f"{self._config.gateway}.{self._config.bays[0].battery.id}"
+            table.fail(f"this gateway forwards its charges. Send that to {owner}, which names a bay like {bay}")
+        if not self._is_owner:
+            table.fail("this gateway is no depot: it has no [[bay]] and no vehicle list")
+        if not table.has("battery"):
+            table.fail("battery is missing; it must be a vehicle's id, or null for nobody")
+        if (table.optional("session", str) is None) == (table.optional("bay", str) is None):
+            table.fail("it needs a session or a bay, and not both")
+        battery = table.optional("battery", str)
+        if battery is not None and battery not in self._vehicles:
+            table.fail(f"there is no vehicle {battery[:70]!r}. {suggest(battery[:70], self._vehicles)}")
+        return battery
+
+    def _bay(self, table: Table) -> str:
+        """Another gateway's bays are not known before their first charge, so any name after its id passes."""
+        bay, config = table.required("bay", str), self._config
+        known = {entry.battery.id for entry in config.bays} | self.visits.bays()
+        may_be_new = is_id(bay) and any(bay.startswith(f"{name}.") for name in config.depot.gateways)
+        if bay not in known and not may_be_new:
+            advice = "Another gateway's is named GATEWAY.BAY. " * bool(config.depot.gateways)
+            table.fail(f"there is no bay {bay[:70]!r}. {advice}{suggest(bay[:70], known)}")
+        return bay

@@ -1,0 +1,42 @@
+"""A depot's stored state, for `status`. It needs only sqlite3."""
+
+import json
+import sqlite3
+from collections.abc import Iterable
+from typing import Any
+
+from soh_gateway.core.times import iso
+
+SHOWN = 10
+SAME_DATE_S = 60  # the owner is told if a visit's end has moved by more
+JOINED = """from visits join charges on charges.id = visits.charge join clocks on clocks.id = charges.clock
+            join assignments on assignments.charge = charges.id"""
+UNDELIVERED = f"""{JOINED} where revision is null
+    and (owner is not ? or abs(until_s + utc_offset_s - delivered_until_s) > {SAME_DATE_S})"""
+
+
+def summarise_depot(connection: sqlite3.Connection | None, bays: Iterable[str], owner: str | None) -> dict[str, Any]:
+    """The bays, and the charges that wait: for an assignment or, if there is an `owner`, for that."""
+    has_tables = connection and connection.execute("select 1 from sqlite_master where name = 'visits'").fetchone()
+
+    def rows(sql: str, *parameters: object) -> list[Any]:
+        return connection.execute(sql, parameters).fetchall() if connection and has_tables else []
+
+    def count(selection: str, *parameters: object) -> int:
+        return sum(number for (number,) in rows(f"select count(*) {selection}", *parameters))
+
+    def describe(bay: str) -> dict[str, Any]:
+        saved = rows("select under_way from sources where id = ? and under_way is not null", bay)
+        charge = json.loads(saved[0][0]) if saved else None
+        return {"bay": bay, "bus": None, "charge": charge, "vehicle": None, "vin": None}
+
+    summary: dict[str, Any] = {"bays": list(map(describe, bays)), "forwarding": None, "unassigned": None}
+    if owner:
+        return summary | {"forwarding": {"owner": owner, "waiting": count(UNDELIVERED, owner), "error": None}}
+    unassigned = f"{JOINED} where battery is null and (claimed is not null or not ground)"
+    columns = "session, source, start_s + utc_offset_s, end_s + utc_offset_s, charge_ah, vin"
+    latest = [
+        {"session": session, "bay": bay, "start": iso(start), "end": iso(end), "charge_ah": round(ah, 3), "vin": vin}
+        for session, bay, start, end, ah, vin in rows(f"select {columns} {unassigned} order by 4 desc limit {SHOWN}")
+    ]
+    return summary | {"unassigned": {"count": count(unassigned), "latest": latest}}
