@@ -19,6 +19,7 @@ from soh_gateway.cli.options import (
     table_settings,
 )
 from soh_gateway.cli.replay_table import ReplayTable
+from soh_gateway.cli.report import add_replay_report, check_replay_report, write_replay_report
 from soh_gateway.cli.startup import keep_freed_memory, lean_start
 from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
 from soh_gateway.core.address import Address
@@ -46,6 +47,7 @@ def _configure(parser: ArgumentParser) -> None:
     add("--mqtt", type=str, metavar="URL", help="publish too, and exit once all is acknowledged")
     add("--speed", type=positive, metavar="X", help="times real time; default: flat out")
     add("--json", action="store_true", help="print each MQTT message as a line of JSON")
+    add_replay_report(parser)
     add_table_options(parser)
 
 
@@ -88,6 +90,7 @@ def _run(options: Namespace) -> None:
         from soh_gateway.store.database import open_database
 
     keep_freed_memory()
+    check_replay_report(options)
     with ExitStack() as stack:
         state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
         config, prefix = _settings(options, state_dir)
@@ -121,6 +124,7 @@ def _run(options: Namespace) -> None:
         replay.play(paced(blocks, options.speed) if options.speed else blocks)
         if not options.json:
             table.finish()
+        write_replay_report(options, gateway.db, config)
         if publisher:
             publisher.deliver_all(BROKER_PATIENCE_S)
 

@@ -1,0 +1,106 @@
+"""The record as CSV and in the Battery Data Format of the Battery Data Alliance."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from soh_gateway.core.errors import InputError
+from soh_gateway.core.fold import UNUSABLE
+from soh_gateway.core.samples import TELEMETRY_COLUMNS, Samples
+from soh_gateway.core.times import iso
+from soh_gateway.core.values import Declined
+from soh_gateway.report.sheet import write_csv
+from soh_gateway.report.tables import TABLES
+from soh_gateway.sources.telemetry import telemetry_lines
+from soh_gateway.store.dossier import Dossier, PastCharge
+
+BDF_HEADS = ("Test Time / s", "Voltage / V", "Current / A", "Unix Time / s", "Cycle Count / 1", "Net Capacity / Ah")
+_READINGS = (*TELEMETRY_COLUMNS, "bms_soh_percent")
+
+
+def write_tables(folder: Path, dossiers: Sequence[Dossier]) -> int:
+    """The tables of all batteries together, and each one's readings as a telemetry table. Returns the charges."""
+    with _new_folder(folder):
+        for name, (heads, rows) in TABLES.items():
+            with _create(folder / f"{name}.csv", "utf-8-sig") as file:  # Excel reads UTF-8 only after this mark
+                write_csv(file, heads, (row for dossier in dossiers for row in rows(dossier)))
+        for dossier in dossiers:
+            with _create(folder / f"readings-{dossier.battery.id}.csv") as file:
+                file.write(",".join(("timestamp", *_READINGS, "soc_is_counted")) + "\n")
+                for readings in _readings(dossier):
+                    file.writelines(telemetry_lines(readings, (*_READINGS, "soc_is_counted"), with_time=True))
+    return sum(len(dossier.charges) for dossier in dossiers)
+
+
+def _readings(dossier: Dossier) -> Iterator[Samples]:
+    """The rest between two charges may be kept with both, and is given once."""
+    last_s = np.empty(0)
+    for past in dossier.charges:
+        if charge := dossier.samples(past):
+            rows = charge.samples.take(~np.isin(charge.samples.time_s, last_s))
+            last_s = charge.samples.time_s
+            yield rows.with_columns(soc_is_counted=np.ones(len(rows))) if charge.soc_scale == "counted" else rows
+
+
+def write_bdf(folder: Path, gateway: str, dossiers: Sequence[Dossier]) -> tuple[int, Counter[str]]:
+    """A file for each charge, so that no reader counts across the time between two.
+
+    Returns the number of files, and how many charges were left out for each reason.
+    """
+    written, left_out = Counter[str](), Counter[str]()
+    with _new_folder(folder):
+        for dossier in dossiers:
+            cycles = Counter[int]()
+            for past in dossier.charges:
+                cycles[pack := dossier.pack_at(past.end_s)] += 1
+                if isinstance(rows := _measured(dossier, past), str):
+                    left_out[rows] += 1
+                    continue
+                cell = dossier.battery.id + f".pack{pack}" * (pack > 1)
+                written[stem := f"{gateway}__{cell}__{iso(past.start_s)[:10].replace('-', '')}"] += 1
+                with _create(folder / f"{stem}_{written[stem]:03d}.bdf.csv") as file:
+                    _write_charge(file, rows, cycles[pack])
+    return written.total(), left_out
+
+
+def _measured(dossier: Dossier, past: PastCharge) -> Samples | str:
+    """The rows that have a voltage and a current, or why the charge is left out."""
+    for answer in dossier.answers(past).values():
+        if isinstance(answer, Declined) and answer.code in UNUSABLE:
+            return answer.code
+    if not (charge := dossier.samples(past)):
+        return "no_voltage"
+    rows = charge.samples.take(np.isfinite(charge.samples["voltage_v"] + charge.samples["current_a"]))
+    return rows if len(rows) > 1 else "no_voltage"
+
+
+def _write_charge(file: TextIO, rows: Samples, cycle: int) -> None:
+    time_s, net_ah = rows.time_s, rows["charge_ah"] - rows["charge_ah"][0]
+    columns = time_s - time_s[0], rows["voltage_v"], rows["current_a"], time_s, np.full(len(rows), cycle), net_ah
+    forms = "%.3f", "%.7g", "%.7g", "%.3f", "%d", "%.6f"
+    np.savetxt(file, np.column_stack(columns), forms, ",", header=",".join(BDF_HEADS), comments="")
+
+
+def _create(path: Path, encoding: str = "utf-8") -> TextIO:
+    return path.open("x", encoding=encoding, errors="replace", newline="")
+
+
+@contextmanager
+def _new_folder(folder: Path) -> Iterator[None]:
+    """If anything fails, nothing is left behind."""
+    is_new = not folder.exists()
+    if not is_new and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} is not empty. Name a new folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    except BaseException:
+        for path in folder.glob("*.csv"):
+            path.unlink()
+        if is_new:
+            folder.rmdir()
+        raise

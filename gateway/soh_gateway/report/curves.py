@@ -1,0 +1,84 @@
+"""The charts of one charge."""
+
+import htpy as h
+import numpy as np
+
+from soh_gateway.core.samples import Floats, Samples
+from soh_gateway.report.chart import Mark, chart, number_axis
+from soh_gateway.report.html import aside
+
+MOST_POINTS = 700
+STEADY = 0.1  # the share by which a constant current may differ from its level
+SETTLING_S = 120  # after the current has stepped, the voltage moves for other reasons than the charge
+LEAST_ROWS, LEAST_STEPS, BINS = 20, 12, 150
+_PLOTS = (  # a title, the least span of the axis, and each column with its style and label
+    ("Voltage, V", 0.1, (("voltage_v", "main", None),)),
+    ("Current, A", 1, (("current_a", "main", None),)),
+    ("SOC, %", 10, (("soc_pct", "main", None),)),
+    ("Cell voltage, V", 0.1, (("cell_max_v", "main", "highest"), ("cell_min_v", "other", "lowest"))),
+    ("Temperature, °C", 10, (("temp_max_c", "main", "highest"), ("temp_min_c", "other", "lowest"))),
+)
+
+
+def signal_charts(rows: Samples, start_s: float) -> list[h.Element]:
+    """Each signal that was read, over the minutes since `start_s`. A gap is left open."""
+    if len(rows) < 2:
+        return []
+    gaps = np.flatnonzero(rows["gap"][1:] > 0) + 1
+    kept = np.unique(np.r_[0 : len(rows) : len(rows) // MOST_POINTS + 1, gaps - 1, gaps, len(rows) - 1])
+    minutes = (rows.time_s - start_s) / 60
+    x, charts = number_axis(minutes, 0.1, tight=True), []
+    for title, least_span, lines in _PLOTS:
+        marks = []
+        for name, style, label in lines:
+            known = kept[np.isfinite(rows[name][kept])]
+            breaks = np.searchsorted(known, gaps)
+            across, values = (np.insert(column[known], breaks, np.nan) for column in (minutes, rows[name]))
+            marks.append(Mark("line", style, across, values, label))
+        if len(read := np.concatenate([rows.known(name) for name, *_ in lines])):
+            figure = chart(f"{title}, over minutes", x, number_axis(read, least_span), marks)
+            charts.append(h.div[h.h3[title, h.small[" over minutes"]], figure])
+    return charts
+
+
+def ic_chart(during: Samples) -> h.Element:
+    """The incremental capacity curve, or why there is none."""
+    title = h.h3["Incremental capacity, Ah/V", h.small[" over volts"]]
+    if (curve := incremental_capacity(during)) is None:
+        return h.div[title, aside("None: the current was not steady over a wide enough rise of the voltage.")]
+    volts, height = curve
+    x, y = number_axis(volts, 0.01, tight=True), number_axis(np.r_[0, height], 0.01)
+    return h.div[title, chart("Incremental capacity over voltage", x, y, [Mark("line", "main", volts, height)])]
+
+
+def incremental_capacity(during: Samples) -> tuple[Floats, Floats] | None:
+    """Pack volts, and smoothed dQ/dV in Ah/V, over the stretch of steady current in which the voltage rose most."""
+    rows = during.take(np.isfinite(during["voltage_v"] + during["current_a"] + during["charge_ah"]))
+    stretches = [part for part in _steady(rows) if len(part) >= LEAST_ROWS]
+    if not stretches:
+        return None
+    rows = max(stretches, key=lambda part: float(part["voltage_v"][-1] - part["voltage_v"][0]))
+    volts, levels = rows["voltage_v"], np.unique(rows["voltage_v"])
+    if len(levels) <= LEAST_STEPS or volts[-1] - volts[0] < (levels[-1] - levels[0]) / 2:
+        return None
+    # Each step's charge is spread around its voltage, at least as widely as the readings are coarse.
+    width_v = max(1.5 * float(np.median(np.diff(levels))), (levels[-1] - levels[0]) / 35)
+    gained_ah, edges = np.histogram((volts[1:] + volts[:-1]) / 2, BINS, weights=np.diff(rows["charge_ah"]))
+    middles = (edges[1:] + edges[:-1]) / 2
+    weights = np.exp(-0.5 * ((middles[:, None] - middles) / width_v) ** 2)
+    height = weights @ gained_ah / weights.sum(axis=1) / (edges[1] - edges[0])
+    # A charger that begins to hold the voltage piles charge up at the end.
+    inner = (middles > edges[0] + width_v) & (middles < edges[-1] - 2 * width_v)
+    return (middles[inner], height[inner]) if inner.sum() > 1 else None
+
+
+def _steady(rows: Samples) -> list[Samples]:
+    """The stretches without a gap in which the current stays near its first value, once they have settled."""
+    firsts, level = [], np.inf
+    for row, (amperes, gap) in enumerate(zip(rows["current_a"].tolist(), rows["gap"].tolist(), strict=True)):
+        if gap > 0 or not abs(amperes - level) <= STEADY * amperes:
+            firsts.append(row)
+            level = amperes
+    spans = [(first, stop) for first, stop in zip(firsts, [*firsts[1:], len(rows)], strict=False) if stop - first > 2]
+    parts = (rows.take(slice(*span)) for span in spans)
+    return [part.take(part.time_s >= part.time_s[0] + SETTLING_S) for part in parts]

@@ -1,0 +1,163 @@
+"""What the report says, and how firmly."""
+
+import html
+import json
+import re
+import shutil
+import sqlite3
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from soh_gateway.config import BatteryConfig, Config
+from soh_gateway.core.times import DAY_S, iso
+from soh_gateway.core.values import Battery
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.report.paper import render_report
+from soh_gateway.service.gateway import Gateway
+from soh_gateway.store.database import open_database
+from soh_gateway.store.dossier import Dossier
+from support.cli import refused, run
+from support.packs import daily_charges, drive_cycle, write_table
+
+
+def plain(page):
+    return " ".join(html.unescape(re.sub(r"<style>.*</style>|<[^>]*>", " ", page, flags=re.DOTALL)).split())
+
+
+class Case:
+    """The recorded pack, with commands applied to it."""
+
+    def __init__(self, db):
+        self.db = db
+        self.rate(100)
+
+    def rate(self, nominal_ah):
+        self.battery = Battery("traction", nominal_ah)
+        self.gateway = Gateway(self.db, Config("van", None, (BatteryConfig(self.battery, models=()),)), Plugins())
+        self.gateway.catch_up(time.time())
+
+    def command(self, name, command="calibrate", days_ago=1, **arguments):
+        values = {"id": name, "command": command, "battery": "traction", "time": iso(time.time() - days_ago * DAY_S)}
+        assert self.gateway.command(json.dumps(values | arguments).encode(), time.time()).ok
+
+    def dossier(self):
+        return Dossier(self.db, self.battery)
+
+    def report(self, threshold, days_later=0):
+        return plain(render_report(self.dossier(), "van", time.time() + days_later * DAY_S, threshold))
+
+
+@pytest.fixture
+def case(recorded, tmp_path):
+    with open_database(shutil.copytree(recorded, tmp_path / "state")) as db:
+        yield Case(db)
+
+
+def test_without_a_test_neither_side_is_confirmed(case):
+    assert "Not confirmed: the estimate is above 70 %" in case.report(70)
+    assert "Not confirmed: the estimate is below 99 %" in case.report(99)
+    assert "Fade that the BMS hides is missing" in case.report(70)
+    assert "No warranty threshold was given" in case.report(None)
+
+
+def test_a_side_is_stated_only_if_the_whole_interval_lies_on_it(case):
+    case.command("t", capacity_ah=90)
+    low, high = case.dossier().health["interval_percent"]
+    shown = [float(end) for end in re.search(r"interval, (\S+) to (\S+) %", case.report(70)).groups()]
+    assert low - 0.1 < shown[0] <= low < high <= shown[1] < high + 0.1
+    for threshold, title in ((70, "Above"), (shown[0], "Undecided at"), (shown[1], "Undecided at"), (95, "Below")):
+        assert f"{title} {threshold:g} %" in case.report(threshold)
+
+
+def test_age_and_flaws_take_the_confirmation_away(case):
+    case.command("t", capacity_ah=90)
+    assert re.search(r"Not confirmed.* The figure is 41 days old", case.report(70, days_later=40))
+    assert re.search(r"Not confirmed.* The last capacity test is 201 days old", case.report(70, days_later=200))
+    case.command("u", capacity_ah=90, temperature_c=5, replaces="t")
+    assert re.search(r"Not confirmed.* was made in the cold", case.report(70))
+
+
+def test_a_figure_that_lags_behind_the_record_is_not_confirmed(case):
+    case.command("t", capacity_ah=90)
+    case.gateway.analysts["traction"].history.withdraw("t")
+    assert re.search(r"Not confirmed.* does not heed yet", case.report(70))
+
+
+def test_every_test_and_correction_stays_in_the_report(case):
+    case.command("low", days_ago=9, capacity_ah=71.5, note="<b>bay 2</b>")
+    case.command("w", "withdraw", calibration="low")
+    case.command("slip", days_ago=5, capacity_ah=99)
+    case.command("right", days_ago=5, capacity_ah=90, replaces="slip")
+    case.rate(95)
+    text = case.report(70)
+    for shown in (
+        r"71\.5 Ah .* Withdrawn\. <b>bay 2</b>",
+        r"99 Ah .* Corrected by right",
+        "The test low was withdrawn",
+        "The test slip was corrected by right",
+        "changed from 100 Ah to 95 Ah",
+        "changes in the record: 3",
+    ):
+        assert re.search(shown, text)
+
+
+def test_an_earlier_packs_test_says_nothing_of_this_one(case):
+    case.command("t", days_ago=20, capacity_ah=90)
+    case.command("r", "replace", days_ago=11)
+    assert re.search(r"Not confirmed.* Number 2, since .* Of an earlier pack.* Pack 1, last at", case.report(70))
+
+
+def test_the_trend_is_the_history_as_it_is_worked_out_now(case):
+    before = case.dossier().trend
+    case.command("late", days_ago=13, capacity_ah=85)
+    after = case.dossier().trend
+    assert (len(before), len(after)) == (12, 13)
+    assert np.array_equal(before[:6], after[:6])
+    assert after[7:, 1].max() < before[6:, 1].min() - 2
+    assert after[-1, 1] == pytest.approx(case.dossier().health["soh_percent"], abs=0.01)
+
+
+def test_a_vehicle_without_a_bus_of_its_own_has_only_its_charges(case):
+    case.db.execute("delete from sources")
+    assert "Only these charges were seen" in case.report(70)
+    assert "Not observed" not in case.report(70)
+
+
+def test_replay_reports_use_as_far_as_it_was_seen(tmp_path):
+    rows = drive_cycle((60, 0), (3600, 50), (60, 0), (3 * DAY_S, None), (1800, -40), (60, 0), step_s=5)
+    table = write_table(tmp_path / "a <log>.csv", rows.with_columns(temp_max_c=np.full(len(rows), -3.0)))
+    run("replay", table, "--nominal-ah", 100, "--report", tmp_path / "r.html", "--threshold", "70%")
+    text = plain((tmp_path / "r.html").read_text())
+    for shown in (
+        "recorded files: a <log>.csv.",
+        "Not confirmed: the estimate is above 70 %",
+        "Equivalent cycles at least 0.5",
+        "In 50 Ah",
+        "Out 19.97 Ah",
+        "Observed 1.5 h Not observed 3.0 days 98 %",
+        "-5 to 0 °C 1.5 h 100 %",
+        "no serial number or VIN",
+        "not known whether it includes the reserves",
+    ):
+        assert shown in text
+
+
+def test_bad_options_are_refused_before_anything_is_lost(recorded, tmp_path):
+    table = write_table(tmp_path / "log.csv", daily_charges([0]))
+    content, replay = table.read_bytes(), ("replay", table, "--nominal-ah", 100)
+    assert "is not HTML" in refused(*replay, "--report", table)
+    assert "cannot be written there" in refused(*replay, "--report", tmp_path / "no" / "r.html")
+    assert "Give --report" in refused(*replay, "--threshold", 70)
+    assert "like 70" in refused("report", "--state-dir", recorded, "--threshold", 0.7)
+    assert "Did you mean 'traction'" in refused("report", "tractoin", "--state-dir", recorded)
+    assert "holds no record" in refused("report", "--state-dir", tmp_path)
+    assert table.read_bytes() == content
+
+
+def test_a_record_without_a_trend_still_gives_a_report(recorded, tmp_path):
+    with closing(sqlite3.connect(shutil.copytree(recorded, tmp_path / "state") / "gateway.db")) as connection:
+        connection.execute("drop table trend")  # as in format 1, which a reader cannot migrate
+    assert "90 % interval" in plain(run("report", "--state-dir", tmp_path / "state").stdout)
