@@ -1,22 +1,30 @@
 """Two simulated years through the daemon: Leaf frames in, MQTT out. Only the bus and the clock are made up."""
 
+import secrets
+import signal
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from soh_gateway.config import BatteryConfig, Config
-from soh_gateway.core.errors import GatewayError
+from soh_gateway.config_network import WebConfig
+from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.frames import Frames
 from soh_gateway.core.messages import topic
+from soh_gateway.core.samples import Samples
 from soh_gateway.core.times import DAY_S, parse_time
 from soh_gateway.core.values import Battery
 from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.service.clock import DataClock
+from soh_gateway.service.control import ask
 from soh_gateway.service.daemon import Daemon
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.simulation.broker import embedded_broker
@@ -24,6 +32,7 @@ from soh_gateway.simulation.pack import CHEMISTRY, Pack
 from soh_gateway.simulation.subscriber import PRINT_EVERY, Subscriber
 from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.database import open_database
+from soh_gateway.web.server import PageServer
 
 MODEL = Path(__file__).with_name("model")  # trained on simulated cells, and of no use for a real pack
 BATTERY = Battery("traction", 115.0, 96, CHEMISTRY)
@@ -48,8 +57,8 @@ class _SimulatedBus:
         return frames
 
 
-def run_demo(plugins: Plugins, seed: int) -> None:
-    """Prints what a subscriber receives, then the estimate against the truth."""
+def run_demo(plugins: Plugins, seed: int, web: WebConfig | None = None) -> None:
+    """Prints what a subscriber receives, then the estimate against the truth. With `web`, it then serves the page."""
     with ExitStack() as stack:
         broker = stack.enter_context(embedded_broker())
         state_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-demo-")))
@@ -59,6 +68,8 @@ def run_demo(plugins: Plugins, seed: int) -> None:
         clock, bus = DataClock(recorded_clock(db), START_S), _SimulatedBus()
         leaf, gateway = plugins.get("protocol", "leaf"), Gateway(db, config, plugins)
         daemon = stack.enter_context(closing(Daemon(gateway, clock, {BATTERY.id: bus}, {BATTERY.id: leaf})))
+        token = secrets.token_hex(8)
+        page = stack.enter_context(closing(_open_page(config, web, token, clock))) if web else None
         print(f"A simulated {BATTERY.nominal_ah:.0f} Ah pack charges {CHARGES} times in two years, in Leaf frames.")
         print(f"This is what a subscriber to soh/demo/# at {broker} receives (every {PRINT_EVERY}th charge):\n")
 
@@ -88,6 +99,33 @@ def run_demo(plugins: Plugins, seed: int) -> None:
                 command = {"id": name, "command": "calibrate", "battery": BATTERY.id, "capacity_ah": round(measured, 1)}
                 subscriber.publish(topic(config.gateway, "cmd", name), command)
                 run_until(lambda: name in subscriber.replies)  # noqa: B023
+        _conclude(results, subscriber)
+        if page:
+            # The next charge, as far as it has come.
+            rows = PACK.charge(PACK.soh_after(CHARGES * EVERY_S), (0.2, 0.9), 10, rng)
+            rows = Samples(rows.time_s + START_S + CHARGES * EVERY_S, rows.columns).take(slice(len(rows) * 2 // 3))
+            bus.waiting, clock.time_s = leaf.encode(rows), float(rows.time_s[-1])
+            daemon.step()
+            print(f"\nThe page is at {page.url}, and its forms take the token {token}. Ctrl-C ends it.", flush=True)
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
+            with suppress(KeyboardInterrupt):
+                while True:
+                    daemon.step()
+                    daemon.wait()
+                    subscriber.read()
+
+
+def _open_page(config: Config, web: WebConfig, token: str, clock: DataClock) -> PageServer:
+    (token_file := config.state_dir / "token").write_text(token)
+    remark = "A demonstration: the pack, its charges, its tests and the clock are simulated."
+    page = PageServer(config, replace(web, token_file=token_file), partial(ask, config.state_dir), remark, clock.utc)
+    if page.error:
+        page.close()
+        raise InputError(f"cannot listen at {page.url} ({page.error}). Name another address: --web 127.0.0.1:8081")
+    return page
+
+
+def _conclude(results: Sequence[tuple[float, Mapping[str, Any]]], subscriber: Subscriber) -> None:
     truth = np.array([soh for soh, _ in results])
     estimate, low, high = np.array([[h["soh_percent"], *h["interval_percent"]] for _, h in results]).T
     by_model = sum(any(e["estimator"] == "random-forest" for e in s["estimates"]) for s in subscriber.sessions)

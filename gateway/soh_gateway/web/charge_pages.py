@@ -1,0 +1,138 @@
+"""The list of a battery's charges, one past charge, and the charge under way."""
+
+from collections.abc import Iterable, Mapping
+from http import HTTPStatus
+from typing import Any
+
+import htpy as h
+
+from soh_gateway.core.charge import UNSEEN, Charge
+from soh_gateway.core.times import parse_time
+from soh_gateway.core.values import Declined, Estimate
+from soh_gateway.report import words
+from soh_gateway.report.curves import ic_chart, signal_charts
+from soh_gateway.report.html import aside, facts, pill, section, table
+from soh_gateway.store.dossier import PastCharge
+from soh_gateway.web.exchange import RefusedError, Response, link
+from soh_gateway.web.live import charge_under_way
+from soh_gateway.web.visit import Visit
+
+PER_PAGE = 50
+_EVIDENCE = {"soc": "the BMS's SOC", "voltage": "the voltage"}
+
+
+def charges_table(battery: str, charges: Iterable[PastCharge]) -> h.Element:
+    """Each with a link to its own page."""
+    rows = [
+        [
+            h.a(".whole", href=link("charge", battery, session=charge.session))[words.minute(charge.start_s)],
+            words.duration(charge.end_s - charge.start_s),
+            words.amount(charge.charge_ah, "Ah"),
+            h.span(".aside")["none"] if charge.soh_percent is None else words.percent(charge.soh_percent),
+        ]
+        for charge in charges
+    ]
+    return table(("Start, UTC", "For", "Charge", "Its SOH"), rows)
+
+
+def charges_page(visit: Visit) -> Response:
+    """The newest first, a page at a time."""
+    dossier, text = visit.dossier(), visit.request.query.get("page", "1")
+    name, charges = dossier.battery.id, dossier.charges[::-1]
+    pages = max(1, -(-len(charges) // PER_PAGE))
+    if not (text.isdecimal() and len(text) < 9 and 1 <= (number := int(text)) <= pages):
+        raise RefusedError(HTTPStatus.NOT_FOUND, f"The pages run from 1 to {pages}.")
+    turns = ((number - 1, "Newer"), (number + 1, "Older"))
+    return visit.page(
+        name,
+        [h.a(href=link("battery", name))["Health"], h.a(href=link("charges.csv", name))["CSV"]],
+        section(
+            f"{words.counted(len(charges), 'charge')}, page {number} of {pages}",
+            charges_table(name, charges[(number - 1) * PER_PAGE : number * PER_PAGE]),
+            aside("The SOH of one charge alone is far less sure than the battery's figure."),
+            h.nav[[h.a(href=link("charges", name, page=to))[title] for to, title in turns if 1 <= to <= pages]],
+        ),
+    )
+
+
+def charge_page(visit: Visit) -> Response:
+    """Its curves, and why each estimator answered or declined."""
+    dossier, session = visit.dossier(), visit.request.query.get("session")
+    name, charges = dossier.battery.id, dossier.charges
+    place = next((place for place, past in enumerate(charges) if past.session == session), None)
+    if place is None:
+        raise RefusedError(HTTPStatus.NOT_FOUND, f"{name} has no such charge.")
+    past = charges[place]
+    charge, answers = dossier.samples(past), dossier.answers(past)
+    summary = facts(
+        ("Charge", words.amount(past.charge_ah, "Ah")),
+        ("Duration", words.duration(past.end_s - past.start_s)),
+        *(_from_rows(charge) if charge else ()),
+        ("SOH from it alone", "none" if past.soh_percent is None else words.percent(past.soh_percent)),
+    )
+    verdicts = table(("Estimator", "SOH", "Why"), map(_answer_row, answers.items()), stacked=True)
+    links = [
+        h.a(href=link("charge", name, session=charges[to].session))[title]
+        for to, title in ((place - 1, "Earlier"), (place + 1, "Later"))
+        if 0 <= to < len(charges)
+    ]
+    origin = aside(f"Session {past.session}, seen at {past.source}.")
+    return visit.page(
+        name,
+        [links, h.a(href=link("charges", name))["Charges"], h.a(href=link("battery", name))["Health"]],
+        section(f"The charge of {words.minute(past.start_s)} UTC", summary, origin),
+        section("Curves", _curves(charge), name="curves"),
+        section("Estimators", verdicts if answers else h.p["No answer is in the record yet."], name="estimators"),
+    )
+
+
+def _from_rows(charge: Charge) -> list[tuple[str, h.Node]]:
+    soc, gaps = charge.during.known("soc_pct"), int((charge.during["gap"][1:] > 0).sum())
+    return [("SOC", f"{soc[0]:.0f} to {soc[-1]:.0f}\xa0%" if len(soc) else None), ("Gaps", str(gaps or "none"))]
+
+
+def _curves(charge: Charge | None) -> h.Element:
+    if charge is None:
+        return h.p["Its readings are no longer kept."]
+    if (charge.during["gap"] == UNSEEN).any():
+        return h.p["The gateway did not see this charge. Only the BMS's counter tells of it."]
+    charts = signal_charts(charge.samples, charge.start_s)
+    return h.div(".columns")[charts[:2], ic_chart(charge.during), charts[2:]]
+
+
+def _answer_row(named: tuple[str, Estimate | Declined]) -> list[h.Node]:
+    name, answer = named
+    if isinstance(answer, Declined):
+        why = [words.sentence(answer.reason), h.small[answer.code]]
+        return [words.whole(name), pill("plain", "declined"), why]
+    figure = [h.strong[words.percent(answer.soh_percent)], h.small(".whole")[words.span(answer.interval_percent)]]
+    evidence = " and ".join(_EVIDENCE.get(kind, kind) for kind in answer.evidence)
+    error = (
+        f"Its standard error is {answer.sd_points:.1f} points, of which {answer.bias_sd_points:.1f} do not average out."
+    )
+    return [words.whole(name), figure, [f"Answered from {evidence}.", h.small[error]]]
+
+
+def under_way_facts(charge: Mapping[str, Any]) -> h.Element:
+    """The `charge` of a status."""
+    return facts(
+        ("Since, UTC", words.minute(parse_time(charge["start"]))),
+        ("For", words.duration(charge["duration_s"])),
+        ("Charge so far", words.amount(charge["charge_ah"], "Ah")),
+        ("Last current", words.amount(charge["current_a"], "A")),
+        ("SOC", None if charge["soc_percent"] is None else f"{charge['soc_percent']:.0f}\xa0%"),
+    )
+
+
+def under_way_page(visit: Visit) -> Response:
+    """It loads itself again and again."""
+    dossier = visit.dossier()
+    name = dossier.battery.id
+    if charge := charge_under_way(visit.status, dossier.status):
+        bays = (bay["bay"] for bay in (visit.status or {}).get("bays") or () if bay["charge"] is charge)
+        charts = signal_charts(dossier.held_rows(next(bays, name)), parse_time(charge["start"]))
+        remark = aside("The curves reach as far as the readings have been saved.")
+        body = section("Charging now", under_way_facts(charge), h.div(".columns")[charts], remark)
+    else:
+        body = section("No charge is under way", h.p[h.a(href=link("charges", name))["See the past ones"]])
+    return visit.page(name, h.a(href=link("battery", name))["Health"], body, refreshes=True)

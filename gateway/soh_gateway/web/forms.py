@@ -1,0 +1,129 @@
+"""The forms, and the commands that they stand for."""
+
+import re
+import secrets
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Any
+
+import htpy as h
+
+from soh_gateway.core.messages import digest
+from soh_gateway.core.values import Calibration
+from soh_gateway.report import words
+from soh_gateway.report.html import aside
+from soh_gateway.store.dossier import Dossier
+from soh_gateway.web.exchange import RefusedError, link
+from soh_gateway.web.visit import Visit
+
+_NUMBERS = {
+    "capacity_ah": "Measured capacity, Ah",
+    "temperature_c": "Pack temperature, °C",
+    "c_rate": "Rate of the discharge, C",
+    "uncertainty_percent": "Uncertainty, %",
+}
+_FIELDS = {
+    "calibrate": (*_NUMBERS, "time", "note", "replaces", "confirm"),
+    "withdraw": ("calibration",),
+    "dismiss": ("request",),
+}
+_NUMBER = re.compile(r"[+-]?([0-9]{1,9}([.,][0-9]*)?|[.,][0-9]+)")
+_CONFIRM = "It is this low, and it is in Ah"
+
+
+def command_of(form: Mapping[str, str], battery: str) -> dict[str, Any]:
+    """The same form sent twice is one command. Sent again with other values, it is another."""
+    if (name := form.get("command", "")) not in _FIELDS:
+        raise RefusedError(HTTPStatus.BAD_REQUEST, f"The command must be one of {', '.join(_FIELDS)}.")
+    command: dict[str, Any] = {"command": name, "battery": battery}
+    for key in _FIELDS[name]:
+        if text := form.get(key, "").strip():
+            command[key] = _number(key, text) if key in _NUMBERS else text == "on" if key == "confirm" else text
+    return {"id": f"web-{digest([form.get('nonce') or secrets.token_hex(), command], 10)}", **command}
+
+
+def _number(key: str, text: str) -> float:
+    """A phone's keypad has a comma or a point, by its language."""
+    if not _NUMBER.fullmatch(plain := text.replace("\u2212", "-")):
+        message = f"{_NUMBERS[key]}: {text[:40]!r} is not a number. Write it like 101.5, without its unit."
+        raise RefusedError(HTTPStatus.UNPROCESSABLE_ENTITY, message)
+    return float(plain.replace(",", "."))
+
+
+def in_its_words(error: str) -> str:
+    """A command's error, for someone who has only the form."""
+    text = re.sub(r"enter it again with --confirm.*", f'tick "{_CONFIRM}" and send it again', error)
+    return f"Nothing was changed: {re.sub('^(calibrate|withdraw|dismiss): ', '', text).rstrip('.')}."
+
+
+def change_forms(visit: Visit, dossier: Dossier) -> h.Node:
+    """To enter a test, and to withdraw one or dismiss the request."""
+    battery, requests = dossier.battery.id, dossier.status["requests"]
+    if visit.is_read_only:
+        command = h.code[f"soh-gateway calibrate {battery} --capacity-ah X"]
+        return aside("This page is read-only: [web] has no token_file. Enter a test with ", command, ".")
+    sent = visit.request.form or {}
+    tests = [entry.test for entry in reversed(dossier.tests) if not entry.is_withdrawn]
+
+    def form(name: str, title: str, button: str, *fields: h.Node, is_open: bool = False) -> h.Element:
+        is_sent = sent.get("command") == name
+        nonce = sent.get("nonce", "") if is_sent else secrets.token_hex(8)
+        token = h.input(name="token", type="password", required=True, autocomplete="current-password")
+        hidden = [
+            h.input(type="hidden", name="command", value=name),
+            h.input(type="hidden", name="nonce", value=nonce),
+            h.input(hidden=True, autocomplete="username", value=visit.config.gateway),  # for a password manager
+        ]
+        body = h.form(method="post", action=link("battery", battery))[
+            hidden, fields, h.label["Token", token], h.button[button]
+        ]
+        return h.details(id=name, open=is_open or is_sent)[h.summary[title], body]
+
+    forms = [form("calibrate", "Enter a test result", "Save", *_test_fields(visit, tests), is_open=bool(requests))]
+    for request in requests:
+        field = h.input(type="hidden", name="request", value=request["request"])
+        remark = aside("This puts the next request off for as long as a test would.")
+        forms.append(form("dismiss", "Dismiss the request", "Dismiss", field, remark))
+    if tests:
+        choice = h.label["Test", _choice("calibration", tests, sent, "choose one", required=True)]
+        remark = aside("It no longer counts, but the report still lists it.")
+        forms.append(form("withdraw", "Withdraw a test", "Withdraw", choice, remark))
+    return forms
+
+
+def _test_fields(visit: Visit, tests: Sequence[Calibration]) -> list[h.Node]:
+    sent = visit.request.form or {}
+
+    def field(name: str, title: str, hint: str | None = None, **attributes: str | bool) -> h.Element:
+        entry = h.input(name=name, value=sent.get(name), autocomplete="off", **attributes)
+        return h.label[title, entry, h.small[hint] if hint else None]
+
+    def number(name: str, hint: str | None = None, **attributes: str | bool) -> h.Element:
+        return field(name, _NUMBERS[name], hint, **{"inputmode": "decimal", **attributes})
+
+    details = ("temperature_c", "c_rate", "uncertainty_percent", "note", "replaces")
+    more = h.details(open=any(map(sent.get, details)))[
+        h.summary["Conditions, note, correction"],
+        number("temperature_c", inputmode="text"),  # a decimal keypad may have no minus
+        number("c_rate", "The current over the rated capacity."),
+        number("uncertainty_percent", f"Half the 90 % interval. Empty is {Calibration.uncertainty_percent:g}."),
+        field("note", "Note", maxlength="500"),
+        h.label["It corrects", _choice("replaces", tests, sent, "no earlier test")] if tests else None,
+    ]
+    needs_confirming = _CONFIRM in (visit.refusal or "") or "confirm" in sent
+    return [
+        number("capacity_ah", required=True),
+        field("time", "When, in UTC", f"Empty is now: {words.minute(visit.now_s)}.", type="datetime-local"),
+        more,
+        needs_confirming and h.label[h.input(type="checkbox", name="confirm", checked="confirm" in sent), _CONFIRM],
+    ]
+
+
+def _choice(name: str, tests: Sequence[Calibration], sent: Mapping[str, str], none: str, **more: bool) -> h.Element:
+    options = [
+        h.option(value=test.id, selected=sent.get(name) == test.id)[
+            f"{words.day(test.time_s)}: {test.capacity_ah:g} Ah"
+        ]
+        for test in tests
+    ]
+    return h.select(name=name, **more)[h.option(value="")[none], options]

@@ -1,0 +1,81 @@
+"""The first page: all of a gateway's batteries."""
+
+import math
+
+import htpy as h
+
+from soh_gateway.core.times import parse_time
+from soh_gateway.report import parts, words
+from soh_gateway.report.html import aside, facts, pill, section, table
+from soh_gateway.store.dossier import Dossier
+from soh_gateway.web.battery_page import battery_page
+from soh_gateway.web.exchange import Response, link
+from soh_gateway.web.live import Status, charge_under_way, live_entry
+from soh_gateway.web.state import broker_state, bus_state
+from soh_gateway.web.visit import Visit
+
+
+def overview(visit: Visit) -> Response:
+    """The worst comes first. A gateway with one battery and no bay shows that battery."""
+    dossiers, bays = visit.dossiers(), (visit.status or {}).get("bays") or []
+    if len(dossiers) == 1 and not bays:
+        return battery_page(visit)
+    dossiers.sort(key=lambda one: (one.health["soh_percent"] if one.health else math.inf, one.battery.id))
+    rows = [_row(visit, dossier) for dossier in dossiers]
+    batteries = table(("Battery", "SOH", "Basis", "As of", "Attention"), rows, stacked=True)
+    buses = [(bay["bay"], [bus_state(bay["bus"]), _charging(bay)]) for bay in bays if bay.get("bus")]
+    broker = broker_state(visit.status)
+    return visit.page(
+        "batteries",
+        None,
+        h.section[batteries if rows else h.p["No battery is known yet."]],
+        section("Now", facts(*buses, ("Broker", broker), kind="rows")) if buses or broker else None,
+        _unassigned(visit.status),
+        refreshes=True,
+    )
+
+
+def _charging(bay: Status) -> str | None:
+    if not bay["charge"]:
+        return None
+    return (
+        f"Charging {bay['vehicle'] or 'an unknown vehicle'}: {words.amount(bay['charge']['charge_ah'], 'Ah')} so far."
+    )
+
+
+def _unassigned(status: Status | None) -> h.Node:
+    unassigned = (status or {}).get("unassigned")
+    if not unassigned or not unassigned["count"]:
+        return None
+    rows = [
+        [words.minute(parse_time(one["start"])), one["bay"], words.amount(one["charge_ah"], "Ah"), one["session"]]
+        for one in unassigned["latest"]
+    ]
+    return section(
+        f"{words.counted(unassigned['count'], 'charge')} of no known vehicle",
+        table(("Start, UTC", "Bay", "Charge", "Session"), rows, stacked=True),
+        aside("These are the latest. ", h.code["soh-gateway assign"], " says whose they are."),
+    )
+
+
+def _row(visit: Visit, dossier: Dossier) -> list[h.Node]:
+    name, health, status = dossier.battery.id, dossier.health, dossier.status
+    live = live_entry(visit.status, name)
+    bus = (live.get("bus") or {}).get("state")
+    flags = (
+        (health and health["soh_percent"] < parts.end_of_life_percent(dossier), "bad", "under end of life"),
+        (status["findings"], "bad", "mistake in the set-up"),
+        (bus == "failed", "bad", "bus failed"),
+        (status["requests"], "warn", "test asked for"),
+        (bus == "silent", "plain", "bus silent"),
+        (charge_under_way(visit.status, dossier.status), "good", "charging"),
+    )
+    return [
+        h.a(href=link("battery", name))[name],
+        [h.strong[words.percent(health["soh_percent"])], h.small[words.span(health["interval_percent"])]]
+        if health
+        else "unknown",
+        parts.basis_pill(health),
+        parts.as_of(status) if health else None,
+        [[pill(tone, text), " "] for is_so, tone, text in flags if is_so],
+    ]
