@@ -3,12 +3,12 @@ BIN := .venv/bin
 DATA := $(or $(SOH_DATA),../shared/data)
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
-.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto demo-model shipped-models constraints
+.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto page-tools demo-model shipped-models constraints
 
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
 
-test: .venv/ready mosquitto
+test: .venv/ready mosquitto page-tools
 	$(BIN)/pytest -n 2 -m "not install and not slow"
 
 # Builds a wheel and installs it, and a git URL, into new environments.
@@ -66,6 +66,10 @@ score: .venv/ready
 
 mosquitto:
 	@sh tests/install-mosquitto.sh
+
+# Chromium, Prometheus and promtool.
+page-tools: .venv/ready
+	@sh tests/install-page-tools.sh $(BIN)
 
 # Trains the demo's model again. Needed when the simulated cell or the feature changes.
 demo-model: .venv/ready
