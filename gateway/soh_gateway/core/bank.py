@@ -130,6 +130,8 @@ class Bank:
 
     def shares(self, time_s: Floats) -> Floats:
         """`share` at many times."""
+        if not self.levels:
+            return np.ones(len(time_s))
         edges_s = sorted([*self._times_s, *self._replaced_s])
         return np.array([1.0, *map(self.share, edges_s)])[np.searchsorted(edges_s, time_s, side="right")]
 

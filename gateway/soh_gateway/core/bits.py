@@ -56,7 +56,7 @@ def selected(frames: Frames, rows: NDArray[np.intp], length: int, when: Selector
     rows = rows[frames.length[rows] >= length]
     for selector, wanted in when:
         whole = frames.length[rows] >= selector.byte + selector.size
-        rows = rows[whole & (selector.read(frames.data[rows]) == wanted)]
+        rows = rows[whole & (selector.read(frames.data.take(rows, axis=0)) == wanted)]
     return rows
 
 

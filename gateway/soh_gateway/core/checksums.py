@@ -15,11 +15,12 @@ def crc8(polynomial: int, start: int = 0, final_xor: int = 0) -> Checksum:
     table = np.arange(256)
     for _ in range(8):
         table = (table << 1 ^ np.where(table & 0x80, polynomial, 0)) & 0xFF
+    lookup = table.astype(np.uint8).take
 
     def checksum(data: Bytes) -> Bytes:
-        crc = np.full(len(data), start)
+        crc = np.full(len(data), start, np.uint8)
         for place in range(7):
-            crc = table[crc ^ data[:, place]]
+            crc = lookup(crc ^ data[:, place])
         return np.asarray(crc ^ final_xor, dtype=np.uint8)
 
     return checksum

@@ -17,26 +17,29 @@ class Clues:
     """Works on the rows that have a current, at most one a second."""
 
     def __init__(self, samples: Samples, nominal_ah: float) -> None:
-        seen = np.flatnonzero(np.isfinite(samples["current_a"]) & np.isfinite(samples.time_s))
-        self.rows = samples.take(seen[np.unique(np.floor(samples.time_s[seen]), return_index=True)[1]])
+        rows = samples.take(np.isfinite(samples["current_a"]) & np.isfinite(samples.time_s))
+        seconds = np.floor(rows.time_s)
+        self.rows = rows if (seconds[1:] > seconds[:-1]).all() else rows.take(np.unique(seconds, return_index=True)[1])
         self.rate = self.rows["current_a"] / nominal_ah
-        self._step_s = np.diff(self.rows.time_s, prepend=self.rows.time_s[:1])
-        self._breaks = np.cumsum(self._step_s > LONGEST_STEP_S)
-        mean_rate = (self.rate + np.roll(self.rate, 1)) / 2
-        self._count = np.cumsum(np.where(self._step_s > LONGEST_STEP_S, 0, mean_rate * self._step_s / 3600))
+        self._step_s, step = np.zeros((2, len(self.rows)))
+        self._step_s[1:] = self.rows.time_s[1:] - self.rows.time_s[:-1]
+        step[1:] = (self.rate[1:] + self.rate[:-1]) / 2 * self._step_s[1:] / 3600
+        self._breaks = np.flatnonzero(self._step_s > LONGEST_STEP_S)
+        step[self._breaks] = 0
+        self._count = step.cumsum()
 
     @cached_property
     def capacities(self) -> tuple[Floats, Floats]:
         """From each whole point of SOC to the next: the capacity shown, over the nominal one, and SOC's change."""
         read = np.flatnonzero(np.isfinite(self.rows["soc_pct"]))
         soc = np.floor(self.rows["soc_pct"][read])
-        ticks = np.flatnonzero(np.diff(soc) != 0)
+        ticks = np.flatnonzero(soc[1:] != soc[:-1])
         before, after = read[ticks], read[ticks + 1]
         jumps = np.abs(soc[ticks + 1] - soc[ticks]) > JUMP_POINTS
         points = np.diff((soc[ticks] + soc[ticks + 1]) / 2)  # a flicker crosses one boundary twice, and gives 0
         counted = np.diff((self._count[before] + self._count[after]) / 2)
         usable = (np.abs(points) >= 1) & ~jumps[1:] & ~jumps[:-1]
-        usable &= self._breaks[before[:-1]] == self._breaks[after[1:]]
+        usable &= self._breaks.searchsorted(before[:-1], "right") == self._breaks.searchsorted(after[1:], "right")
         return 100 * counted[usable] / points[usable], points[usable]
 
     def voltage_answers(self) -> Floats:
@@ -55,9 +58,11 @@ class Clues:
 
         That is 1 or -1 as above, or 0 if the run was short, or its current not the same at both ends.
         """
-        way = np.sign(self.rate) * (np.abs(self.rate) >= FLOWING_C)
-        first = np.flatnonzero((np.diff(way, prepend=2) != 0) | (self._step_s > LONGEST_STEP_S))
-        last = np.r_[first[1:], len(way)][: len(first)] - 1
+        way = (self.rate >= FLOWING_C).view(np.int8) - (self.rate <= -FLOWING_C)
+        is_first = np.concatenate(([True], way[1:] != way[:-1]))[: len(way)]
+        is_first[self._breaks] = True
+        first = np.flatnonzero(is_first)
+        last = np.append(first[1:], len(way))[: len(first)] - 1
         first, last = first[way[first] != 0], last[way[first] != 0]
         counted, volts = self._count[last] - self._count[first], self.rows["voltage_v"]
         early, late = first + (last - first) // 10, last - (last - first) // 10  # clear of the ramps

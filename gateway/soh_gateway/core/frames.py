@@ -46,14 +46,10 @@ class Frames:
 
     def take(self, rows: slice | NDArray[Any]) -> "Frames":
         """The frames chosen by a slice, a mask or indices."""
-        return Frames(self.time_s[rows], self.can_id[rows], self.length[rows], self.data_of(rows))
-
-    def data_of(self, rows: slice | NDArray[Any]) -> Bytes:
-        """`data[rows]`, which numpy's `take` gets ten times as fast."""
         if isinstance(rows, slice):
-            return self.data[rows]
-        data: Bytes = self.data.take(np.arange(len(self))[rows], axis=0)
-        return data
+            return Frames(self.time_s[rows], self.can_id[rows], self.length[rows], self.data[rows])
+        rows = np.arange(len(self))[rows]  # numpy's `take` needs indices, and is ten times as quick on the data
+        return Frames(self.time_s[rows], self.can_id[rows], self.length[rows], self.data.take(rows, axis=0))
 
     def payload(self, row: int) -> bytes:
         """The data bytes of one frame."""

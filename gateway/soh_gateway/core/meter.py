@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from soh_gateway.core.samples import NO_SAMPLES, Bools, Floats, Samples, fill_forward, join
 from soh_gateway.core.totals import OBSERVED_STEP_S, Totals
@@ -62,11 +63,12 @@ class Meter:
         rows = self._count(join([self._last_row(), new]))
         self.totals.add(rows)
         keep = self._worth_keeping(rows)
-        moves = np.cumsum(np.r_[self.state.moved, self._changes(rows, "odometer_km") > 0])
-        moves_kept = np.r_[0, moves[keep]]
-        self.state.moved = bool(moves[-1] > moves_kept[-1])
+        kept = keep.nonzero()[0]
+        moves = _after(self.state.moved, self._changes(rows, "odometer_km") > 0).nonzero()[0]
+        moves_kept = _after(0, moves.searchsorted(kept, side="right"))
+        self.state.moved = bool(len(moves) > moves_kept[-1])
         self._remember(rows, kept=bool(keep[-1]))
-        return rows.take(keep).with_columns(moved=(np.diff(moves_kept) > 0).astype(float))
+        return rows.take(kept).with_columns(moved=(np.diff(moves_kept) > 0).astype(float))
 
     def flush(self, now_s: float) -> Samples:
         """The row that was held back, once the source has been silent for a gap."""
@@ -90,36 +92,42 @@ class Meter:
     def _new_rows(self, samples: Samples) -> Samples:
         rows = samples.take(np.isfinite(samples["current_a"]))
         seen_s = -math.inf if self.state.time_s is None else self.state.time_s
-        return rows.take(rows.time_s > np.maximum.accumulate(np.r_[seen_s, rows.time_s])[:-1])
+        before_s = _after(seen_s, rows.time_s)[:-1]
+        return rows if (rows.time_s > before_s).all() else rows.take(rows.time_s > np.maximum.accumulate(before_s))
 
     def _count(self, rows: Samples) -> Samples:
         step_s, current = np.diff(rows.time_s), rows["current_a"]
-        step_ah = np.where(step_s < self._end_after_s, (current[:-1] + current[1:]) / 2 * step_s / 3600, 0)
+        step_ah = (current[:-1] + current[1:]) / 2 * step_s / 3600
         gap = self._is_gap(step_s)
+        if gap.any():
+            step_ah[step_s >= self._end_after_s] = 0
+            step_s[(step_s > OBSERVED_STEP_S) | (step_s >= self._end_after_s)] = 0
         gap[0] |= self._interrupted
         self._interrupted = False
-        observed_s = np.where((step_s <= OBSERVED_STEP_S) & (step_s < self._end_after_s), step_s, 0)
+        before = self.state.last_row
         return rows.with_columns(
-            charge_ah=np.cumsum(np.r_[rows["charge_ah"][0], step_ah]),
-            observed_s=np.cumsum(np.r_[np.nan_to_num(rows["observed_s"][0]), observed_s]),
-            gap=np.r_[rows["gap"][0], gap],
+            charge_ah=_after(before["charge_ah"], step_ah).cumsum(),
+            observed_s=_after(before.get("observed_s", 0.0), step_s).cumsum(),
+            gap=_after(before["gap"], gap),
         )
 
     def _worth_keeping(self, rows: Samples) -> Bools:
-        time_s = rows.time_s[1:]
+        time_s, current = rows.time_s[1:], rows["current_a"]
+        mode = (current >= self._limits_a[0]).view(np.int8) + (current >= self._limits_a[1])
+        period = np.floor(rows.time_s / self._keep_every_s)
         both_ends = (
             (rows["gap"][1:] > 0)
             | self._once_a_second("tick", time_s, np.abs(self._changes(rows, "soc_pct")) > 0)
-            | self._once_a_second("mode", time_s, np.diff(np.digitize(rows["current_a"], self._limits_a)) != 0)
+            | self._once_a_second("mode", time_s, mode[1:] != mode[:-1])
         )
-        keep: Bools = np.r_[False, both_ends | (np.diff(rows.time_s // self._keep_every_s) > 0)]
+        keep: Bools = _after(False, both_ends | (period[1:] > period[:-1]))
         keep[:-1] |= both_ends
         keep[0] &= not self.state.last_row_kept
         return keep
 
     def _changes(self, rows: Samples, name: str) -> Floats:
         """The change of a signal at each step, against its last known value."""
-        values = fill_forward(np.r_[self.state.last_known.get(name, np.nan), rows[name]])[1:]
+        values = fill_forward(_after(self.state.last_known.get(name, np.nan), rows[name]))[1:]
         if np.isfinite(values[-1]):
             self.state.last_known[name] = float(values[-1])
         return np.diff(values)
@@ -127,7 +135,7 @@ class Meter:
     def _once_a_second(self, kind: str, time_s: Floats, events: Bools) -> Bools:
         """The first event of each second, so that a flickering signal cannot defeat the thinning."""
         steps = np.flatnonzero(events)
-        seconds = np.r_[self.state.event_second.get(kind, -1.0), np.floor(time_s[steps])]
+        seconds = _after(self.state.event_second.get(kind, -1.0), np.floor(time_s[steps]))
         self.state.event_second[kind] = float(seconds[-1])
         events[steps[np.diff(seconds) == 0]] = False
         return events
@@ -138,5 +146,9 @@ class Meter:
 
     def _remember(self, rows: Samples, *, kept: bool) -> None:
         self.state.time_s = float(rows.time_s[-1])
-        self.state.last_row = {n: float(v[-1]) for n, v in rows.columns.items() if np.isfinite(v[-1])}
+        self.state.last_row = {n: float(v[-1]) for n, v in rows.columns.items() if math.isfinite(v[-1])}
         self.state.last_row_kept = kept
+
+
+def _after(first: float, values: NDArray[Any]) -> NDArray[Any]:
+    return np.concatenate(([first], values))

@@ -53,10 +53,13 @@ class Samples:
 
     def known(self, name: str) -> Floats:
         """The values of a column that are not missing."""
-        return self[name][np.isfinite(self[name])]
+        values = self.columns.get(name, NO_SAMPLES.time_s)
+        return values[np.isfinite(values)]
 
     def take(self, rows: slice | NDArray[Any]) -> "Samples":
-        """The rows chosen by a slice, a mask or indices."""
+        """The rows chosen by a slice, a mask or indices. They may share their memory with these."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.shape == self.time_s.shape:
+            rows = slice(None) if rows.all() else rows.nonzero()[0]
         return Samples(self.time_s[rows], {name: values[rows] for name, values in self.columns.items()})
 
     def with_columns(self, **columns: Floats) -> "Samples":
@@ -69,11 +72,12 @@ NO_SAMPLES = Samples(np.empty(0), {})
 
 def join(blocks: Iterable[Samples]) -> Samples:
     """The blocks one after the other, with every column that any of them has."""
-    parts = [NO_SAMPLES, *blocks]
+    parts = list(blocks)
     names = sorted({name for part in parts for name in part.columns})
+    parts = [part for part in parts if len(part.time_s)] or [NO_SAMPLES]
     return Samples(
-        np.concatenate([part.time_s for part in parts]),
-        {name: np.concatenate([part[name] for part in parts]) for name in names},
+        np.concatenate([part.time_s for part in parts], dtype=float),
+        {name: np.concatenate([part[name] for part in parts], dtype=float) for name in names},
     )
 
 
@@ -85,4 +89,6 @@ def possible(name: str, values: Floats) -> Floats:
 
 def fill_forward(values: Floats) -> Floats:
     """Each missing value replaced by the last known one before it."""
-    return values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))]
+    if not (is_missing := np.isnan(values))[1:].any() or is_missing.all():
+        return values.copy()
+    return values[np.maximum.accumulate(np.where(is_missing, 0, np.arange(len(values))))]

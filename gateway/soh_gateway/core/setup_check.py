@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from soh_gateway.core.clues import Clues
-from soh_gateway.core.samples import Bools, Samples
+from soh_gateway.core.samples import Bools, Floats, Samples
 from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery
 
@@ -56,17 +56,24 @@ def verdicts(samples: Samples, battery: Battery) -> Verdicts:
 
 
 def _mostly(holds: Bools, fewest: int) -> bool:
-    return len(holds) >= fewest and bool(np.mean(holds) >= MOST)
+    return len(holds) >= fewest and bool(np.count_nonzero(holds) / len(holds) >= MOST)
+
+
+def _median(values: Floats) -> float:
+    """That of numpy, which takes five times as long for a few thousand values."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
+def _witnesses(clues: Clues) -> Iterator[tuple[str, Floats, int]]:
+    """What answers the current, how, and how many answers it takes; the surest first."""
+    yield "SOC", clues.capacities[0][np.abs(clues.capacities[0]) >= COUNTING], FEW_TICKS
+    yield "the voltage", clues.voltage_answers(), FEW_STEPS
+    yield "the voltage", clues.runs[1][clues.runs[1] != 0], 1
 
 
 def _sign(clues: Clues) -> _Verdicts:
-    capacities, run_answers = clues.capacities[0], clues.runs[1]
-    witnesses = (
-        ("SOC", capacities[np.abs(capacities) >= COUNTING], FEW_TICKS),
-        ("the voltage", clues.voltage_answers(), FEW_STEPS),
-        ("the voltage", run_answers[run_answers != 0], 1),
-    )
-    for name, answers, fewest in witnesses:
+    for name, answers, fewest in _witnesses(clues):
         if _mostly(answers > 0, fewest):
             yield "sign", None
             return
@@ -83,7 +90,7 @@ def _size(clues: Clues, battery: Battery, found: Verdicts) -> _Verdicts:
     """The charge that moves the SOC, against the nominal capacity."""
     capacities, points = clues.capacities
     shown, nominal_ah = np.abs(capacities), battery.nominal_ah
-    usual = float(np.median(shown)) if len(shown) else np.nan
+    usual = _median(shown) if len(shown) else np.nan
     is_alike = (shown > usual / 2) & (shown < usual * 2)
     deepest = np.abs(clues.runs[0]).max(initial=0)
     # A SOC that races shows little capacity too, but not the same for long.
@@ -131,7 +138,7 @@ def _capacity(share: float, nominal_ah: float) -> _Verdicts:
 def _rating(samples: Samples, battery: Battery) -> _Verdicts:
     if not len(rated := samples.known("bms_rated_ah")):
         return
-    rated_ah = float(np.median(rated))
+    rated_ah = _median(rated)
     text = f"the BMS gives a rating of {rated_ah:.4g} Ah, but nominal_ah is {battery.nominal_ah:g}. Correct nominal_ah"
     if rated_ah < battery.nominal_ah:
         text += ", unless modules of a bank are offline or the BMS has lowered its rating for fade"
@@ -140,14 +147,15 @@ def _rating(samples: Samples, battery: Battery) -> _Verdicts:
 
 
 def _cells(samples: Samples, battery: Battery) -> _Verdicts:
-    if (cells := battery.cells_in_series) is None or not len(samples.known("voltage_v")):
+    if (cells := battery.cells_in_series) is None or not len(known_v := samples.known("voltage_v")):
         return
     # While the contactors are open, some packs show the voltage on their far side.
-    rows = samples.take(samples["voltage_v"] >= 0.7 * np.quantile(samples.known("voltage_v"), 0.9))
+    usual_v = known_v.max() if known_v.min() >= 0.7 * known_v.max() else np.quantile(known_v, 0.9)
+    rows = samples.take(samples["voltage_v"] >= 0.7 * usual_v)
     volts = rows["voltage_v"]
     fewest, most = volts / rows["cell_max_v"], volts / rows["cell_min_v"]
     if (both := np.isfinite(fewest + most)).any():
-        low, high = float(np.median(fewest[both])), float(np.median(most[both]))
+        low, high = _median(fewest[both]), _median(most[both])
         fits = low * (1 - CELL_TOLERANCE) <= cells <= high * (1 + CELL_TOLERANCE)
         text = f"the pack's voltage over its cells' gives about {(low + high) / 2:.0f}. Correct cells_in_series"
     else:
@@ -155,7 +163,7 @@ def _cells(samples: Samples, battery: Battery) -> _Verdicts:
         is_light = np.abs(rows["current_a"]) <= LIGHT_C * battery.nominal_ah
         is_midway = is_light & (rows["soc_pct"] >= 20) & (rows["soc_pct"] <= 90)
         (low, high), pack_v = (midway, volts[is_midway]) if is_midway.mean() > 0.2 else (ever, volts)
-        cell_v = float(np.median(pack_v)) / cells
+        cell_v = _median(pack_v) / cells
         fits = low <= cell_v <= high
         if fits and not midway[0] <= cell_v <= midway[1]:
             return

@@ -91,14 +91,15 @@ class Broadcast(Protocol, Decoder):
         for signal in self._signals:
             rows = selected(frames, intact[signal.can_id], signal.bits.byte + signal.bits.size, signal.when)
             if len(rows):
-                values = signal.values(frames.data[rows])
+                values = signal.values(frames.data.take(rows, axis=0))
                 readings.append(Reading(signal.name, rows, values, signal.stale_s, signal.fallback, signal.part))
         return readings
 
     def _intact_rows(self, frames: Frames, can_id: int) -> NDArray[np.intp]:
         rows = np.flatnonzero(frames.can_id == can_id)
         if len(rows) and (checksum := self._checksums.get(can_id)):
-            rows = rows[(frames.length[rows] == 8) & (checksum(frames.data[rows]) == frames.data[rows, 7])]
+            data = frames.data.take(rows, axis=0)
+            rows = rows[(frames.length[rows] == 8) & (checksum(data) == data[:, 7])]
         return rows
 
     def encode(self, samples: Samples) -> Frames:

@@ -48,7 +48,9 @@ class Silences:
         held = {name: np.array(values, dtype=float) for name, values in self._state.get("rows", {}).items()}
         before = Samples(held.pop("time_s", np.empty(0)), held)
         previous_s = np.r_[before.time_s[-1] if len(before) else new.time_s[0], new.time_s[:-1]]
-        is_long = (new.time_s - previous_s >= self._rules.min_duration_s) | (previous_s == restarted_s)
+        is_long = new.time_s - previous_s >= self._rules.min_duration_s
+        if restarted_s is not None:
+            is_long |= previous_s == restarted_s
         columns = {name: new[name] for name in _NEEDED if name in new.columns}
         rows = join([before, Samples(new.time_s, {**columns, "woke": 1.0 * (is_long & (new["gap"] > 0))})])
         with_soc = np.flatnonzero(rows["soc_pct"] > 0)  # a BMS that is starting or stopping may show 0

@@ -102,7 +102,9 @@ class _Coverage:
                         f"{path} has rows from after {iso(start_s)}, where an earlier file has a gap. "
                         "Join the files into one, sorted by time"
                     )
-            times = np.maximum.accumulate(np.r_[self._latest_s, block.time_s])
+            times = np.concatenate(([self._latest_s], block.time_s))
+            if (times[1:] < times[:-1]).any():
+                times = np.maximum.accumulate(times)
             self._holes += [
                 (times[at], times[at + 1]) for at in np.flatnonzero(np.diff(times) > 2 * HOLE_S) if times[at] >= 0
             ]
