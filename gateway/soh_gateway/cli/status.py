@@ -31,6 +31,7 @@ def _run(options: Namespace) -> None:
 
 def _lines(status: Mapping[str, Any]) -> Iterator[str]:
     yield f"gateway {status['gateway']}: {'running' if status['running'] else 'not running'}"
+    yield from (f"  PROBLEM   {problem['message']}" for problem in status.get("problems", ()))
     if broker := status["broker"]:
         state = "connected" if broker["connected"] else "not connected"
         yield f"  broker    {broker['url']}: {state}" + (f" ({broker['error']})" if broker["error"] else "")

@@ -35,14 +35,18 @@ class GuardedMethods:
         self._plugins = plugins
         self._guard = guard
         self._battery = battery
-        self._tracker: Tracker = plugins.get("tracker", tracker)
+        self._tracker: Tracker | None = (
+            None if plugins.has_lost("tracker", tracker) else plugins.get("tracker", tracker)
+        )
+        plugins.all("feature")  # not within an estimator's call, which would get the blame for another's import
         self._estimators: dict[str, Estimator | Declined] = dict(plugins.all("estimator"))
         if models is None:
             cards = [self._add_model(model.folder, model.name) for model in plugins.all("model").values()]
         else:
             cards = [self._add_model(folder) for folder in models]
         self.estimators = tuple(self._estimators)
-        self.fingerprint = digest([version("soh-gateway"), repr(battery), tracker, self.estimators, cards])
+        working = self._tracker and tracker not in guard.crashes.set_aside() and tracker
+        self.fingerprint = digest([version("soh-gateway"), repr(battery), working, self.estimators, cards])
 
     def _add_model(self, folder: Path, shipped_as: str | None = None) -> str | None:
         name = f"model:{shipped_as}" if shipped_as else self._new_name("model", folder)
@@ -70,11 +74,14 @@ class GuardedMethods:
 
     def _load(self, bundle: Bundle, folder: Path) -> Estimator:
         try:
-            return self._plugins.load_model(bundle)
+            loaded = self._plugins.shared_model(bundle, digest(bundle.card))
         except GatewayError as error:
             raise type(error)(f"{folder}: {error}") from None
         except Exception as error:
             raise InputError(f"{folder}: the model cannot be loaded ({error!r}). Train it again") from None
+        if isinstance(loaded, Declined):
+            raise GatewayError(f"{folder}: {loaded.reason}")
+        return loaded
 
     def _new_name(self, method: str, folder: Path) -> str:
         """The method's name for its first bundle; further ones add their folder's."""
@@ -107,7 +114,8 @@ class GuardedMethods:
         return self._call(estimator, state, work) is None
 
     def track(self, evidence: Evidence, state: State) -> Health | Declined:
-        tracker = self._tracker
+        if (tracker := self._tracker) is None:
+            return Declined("plugin_error", "The tracker's plugin could not be loaded.")
         return self._call(tracker.name, state, lambda own: _sound_health(tracker.update(evidence, self._battery, own)))
 
     def _call(self, name: str, state: State, work: Callable[[State], T]) -> T | Declined:

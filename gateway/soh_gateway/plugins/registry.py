@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from functools import cached_property, partial
 from importlib.metadata import entry_points
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pluggy
 
-from soh_gateway.core.errors import InputError, suggest
+from soh_gateway.core.errors import GatewayError, InputError, suggest
 from soh_gateway.core.values import Declined
 from soh_gateway.plugins import hooks
+from soh_gateway.plugins.guard import Guard
 
 if TYPE_CHECKING:
     from soh_gateway.bundle import Bundle
@@ -20,7 +22,9 @@ if TYPE_CHECKING:
     from soh_gateway.core.values import Battery, Estimate, Message
 
 KINDS = ("protocol", "feature", "estimator", "runtime", "model", "tracker", "trainer", "command")
+_OURS = "soh-gateway"
 
+T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
@@ -28,30 +32,45 @@ class Plugins:
     """Every plugin with an entry point, and the `extra` modules or objects. A broken one is left out.
 
     Each kind is loaded when first asked for, so the daemon never imports what trainers need.
+    `guard` is for calling them.
     """
 
     def __init__(self, *extra: object) -> None:
         self.failures: list[str] = []
-        self._manager = pluggy.PluginManager(hooks.PROJECT)
-        self._manager.add_hookspecs(hooks)
+        self.guard = Guard()
+        self._extra = extra
         self._found: dict[str, dict[str, Any]] = {}
         self._origins: dict[tuple[str, str], str] = {}
+        self._loaded: dict[str, Estimator] = {}
+
+    @cached_property
+    def _manager(self) -> pluggy.PluginManager:
+        manager = pluggy.PluginManager(hooks.PROJECT)
+        manager.add_hookspecs(hooks)
         # Ours first, so that another plugin cannot take a built-in's name.
-        for entry in sorted(entry_points(group=hooks.PROJECT), key=lambda e: (_origin(e) != "soh-gateway", e.name)):
-            self._add(f"{_origin(entry)}:{entry.name}", entry.load)
-        for plugin in extra:
-            self._manager.register(plugin)
+        for entry in sorted(entry_points(group=hooks.PROJECT), key=lambda e: (_origin(e) != _OURS, e.name)):
+            name = f"{_origin(entry)}:{entry.name}"
+            try:
+                manager.register(self._run(name, entry.load), name)
+            except Exception as error:
+                manager.unregister(name=name)
+                self.fail(f"plugin {name} could not be loaded: {_cause(error)}")
+        for plugin in self._extra:
+            manager.register(plugin)
+        return manager
 
-    def _add(self, name: str, load: Callable[[], object]) -> None:
-        try:
-            self._manager.register(load(), name)
-        except Exception as error:
-            self._manager.unregister(name=name)
-            self._fail(f"plugin {name} could not be loaded: {error!r}")
+    def _run(self, origin: str, work: Callable[[], T]) -> T:
+        """Another distribution's code runs under the guard."""
+        outcome = work() if origin.startswith(f"{_OURS}:") else self.guard.load(origin, work)
+        if isinstance(outcome, Declined):
+            raise GatewayError(outcome.reason)
+        return outcome
 
-    def _fail(self, text: str) -> None:
-        self.failures.append(text)
-        log.warning("%s", text)
+    def fail(self, text: str) -> None:
+        """Notes and logs that something is left out."""
+        if text not in self.failures:
+            self.failures.append(text)
+            log.warning("%s", text)
 
     def all(self, kind: str) -> dict[str, Any]:
         """The objects of one kind ("protocol", "feature" and so on), by name."""
@@ -60,16 +79,20 @@ class Plugins:
             for hook in getattr(self._manager.hook, f"register_{kind}s").get_hookimpls():
                 offered: list[Any] = []
                 try:
-                    hook.function(offered.append)
+                    self._run(hook.plugin_name, partial(hook.function, offered.append))
                     for item in offered:
                         self._accept(kind, item, hook.plugin_name)
                 except Exception as error:
-                    self._fail(f"plugin {hook.plugin_name} could not register its {kind}s: {error!r}")
+                    self.fail(f"plugin {hook.plugin_name} could not register its {kind}s: {_cause(error)}")
         return self._found[kind]
+
+    def has_lost(self, kind: str, name: str) -> bool:
+        """Whether there is no such object, and a plugin that has failed may be why."""
+        return name not in self.all(kind) and bool(self.failures)
 
     def _accept(self, kind: str, item: Any, origin: str) -> None:
         if item.name in self._found[kind]:
-            self._fail(f"plugin {origin}: the {kind} {item.name!r} is left out, since that name is taken")
+            self.fail(f"plugin {origin}: the {kind} {item.name!r} is left out, since that name is taken")
         else:
             self._found[kind][item.name] = item
             self._origins[kind, item.name] = origin
@@ -90,6 +113,15 @@ class Plugins:
         estimator: Estimator = self.get("runtime", bundle.card["runtime"]).load(bundle)
         return estimator
 
+    def shared_model(self, bundle: Bundle, key: str) -> Estimator | Declined:
+        """Like `load_model`, but under the guard, and once for all the batteries that have the bundle."""
+        if key not in self._loaded:
+            self.all("runtime")
+            if isinstance(loaded := self.guard.load(f"the model {key}", partial(self.load_model, bundle)), Declined):
+                return loaded
+            self._loaded[key] = loaded
+        return self._loaded[key]
+
     def estimate(self, estimator: Estimator, charge: Charge, battery: Battery, state: State) -> Estimate | Declined:
         """An estimator's answer for a charge, by way of its feature plugin."""
         features = self.get("feature", estimator.feature).extract(charge, battery, estimator.parameters)
@@ -102,3 +134,7 @@ class Plugins:
 
 def _origin(entry: Any) -> str:
     return str(entry.dist.name) if entry.dist else "unknown"
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, GatewayError) else repr(error)

@@ -41,10 +41,11 @@ class Analyst:
         self._gateway = gateway
         self._methods = methods
         self._schedule = schedule
-        self.history.set_rating(battery)
+        self.heeds_dates = True  # otherwise no request is raised because time has passed
 
     def catch_up(self, now_s: float) -> None:
         """Deals with all that is new, and with a change of models or of the record."""
+        self.history.set_rating(self.battery)
         news: list[Event | Notice] = list(self._folding.events(analysed=False))
         for new in heapq.merge(news, self.changes.new_notices(), key=lambda new: new.time_s):
             if isinstance(new, Notice):
@@ -60,7 +61,7 @@ class Analyst:
         if saved := self.history.saved():
             health = self._methods.track(Evidence(now_s), copy.deepcopy(saved.fold.tracker))
             with transaction(self._db):
-                if changes := self._plan(now_s, saved.fold, health, just_calibrated=False):
+                if changes := self._plan(now_s, saved.fold, health, just_calibrated=False, real_s=now_s):
                     self._publish(saved, changes, now_s)
 
     def dismiss(self, request: Request, now_s: float) -> None:
@@ -94,10 +95,13 @@ class Analyst:
                 self.changes.mark_analysed(new)
             elif new:
                 self.history.mark_analysed(new)
-            if isinstance(new, ChargeRef):
-                session = messages.session_fields(new.session, new.source, self.history.load(new.session), answers[new])
-                pack = fold.checkpoint.pack_at(new.time_s)
-                self._post("session", new.time_s, session | messages.pack_fields(*pack))
+            redated = self.history.take_redated() if len(answers) > isinstance(new, ChargeRef) else ()
+            for ref, answer in answers.items():
+                if ref == new or ref.number in redated:
+                    session = messages.session_fields(ref.session, ref.source, self.history.load(ref.session), answer)
+                    self._post(
+                        "session", ref.time_s, session | messages.pack_fields(*fold.checkpoint.pack_at(ref.time_s))
+                    )
             is_reference = isinstance(new, ChargeRef) and fold.checkpoint.calibrated_s == new.time_s
             just_calibrated = is_reference or isinstance(new, Calibration)
             changes = self._plan(time_s, fold.checkpoint, fold.health, just_calibrated=just_calibrated)
@@ -124,8 +128,16 @@ class Analyst:
             return [threshold_alert(fold.health, self.battery)]
         return []
 
-    def _plan(self, now_s: float, at: Checkpoint, health: Health | Declined, *, just_calibrated: bool) -> list[Request]:
-        """Closes and opens requests as the planner says, and returns those."""
+    def _plan(
+        self,
+        now_s: float,
+        at: Checkpoint,
+        health: Health | Declined,
+        *,
+        just_calibrated: bool,
+        real_s: float = math.inf,
+    ) -> list[Request]:
+        """Closes and opens requests as the planner says, and returns those. `real_s` is the clock's own time."""
 
         def milestone(time_s: float | None) -> Milestone | None:
             return None if time_s is None else Milestone(time_s, self.history.odometer_near(time_s))
@@ -133,12 +145,15 @@ class Analyst:
         width = health.interval_percent[1] - health.interval_percent[0] if isinstance(health, Health) else None
         now = Milestone(now_s, self.history.latest("odometer_km"))
         calibrated, dismissed = milestone(at.calibrated_s), milestone(self.requests.last_dismissed_s())
-        reason = planner.reason_to_ask(self._schedule, now, calibrated, dismissed, Knowledge(width, at.doubts))
+        schedule = self._schedule if self.heeds_dates else replace(self._schedule, every_months=0, wide_points=0)
+        reason = planner.reason_to_ask(schedule, now, calibrated, dismissed, Knowledge(width, at.doubts))
         changes = []
         if request := self.requests.pending():
             state = planner.fate(request, reason, just_calibrated=just_calibrated)
             if state == "pending" and request.reason == "battery_changed" and request.reason not in at.doubts:
                 state = "superseded"  # the replacement was withdrawn
+            if state == "pending" and request.reason != reason and self.requests.is_premature(request, real_s):
+                state = "superseded"  # the clock was ahead
             if state == "pending":
                 return []
             changes.append(self.requests.close(request, state, now_s))

@@ -1,25 +1,35 @@
 """Gateway time: seconds that never go back, whatever the wall clock does."""
 
 import logging
+import math
 import time
 import uuid
 from pathlib import Path
 
 from sqlite_utils import Database
 
+from soh_gateway.core.times import DAY_S, iso, parse_time
 from soh_gateway.store import clocks
+from soh_gateway.store.database import transaction
 
 STEP_S = 2.0  # a larger disagreement with the wall clock means that it was set
+EARLIEST_S = parse_time("2024-01-01T00:00:00Z")  # a wall clock before this has not been set
+SYNCHRONISED = Path("/run/systemd/timesync/synchronized")  # touched at each answer of a time server
+FRESH_S = 3600
 
 log = logging.getLogger(__name__)
 
 
 class DataClock:
-    """The clock of recorded or simulated data. Its owner moves `time_s`, which is UTC."""
+    """The clock of recorded or simulated data. Its owner moves `time_s`, which is UTC.
+
+    `problem` says why the wall clock is not believed, if it is not.
+    """
 
     def __init__(self, row: clocks.ClockRow, time_s: float = 0.0) -> None:
         self.row = row
         self.time_s = time_s
+        self.problem: str | None = None
 
     def now(self) -> float:
         """Gateway time."""
@@ -33,39 +43,73 @@ class DataClock:
         """Takes over a step of the wall clock. Returns whether dates have changed."""
         return False
 
+    def has_leapt(self) -> bool:
+        """Whether the date has lately jumped ahead, and no time server vouches for it."""
+        return False
+
 
 class LiveClock(DataClock):
-    """This boot's monotonic clock, placed after all that the database holds."""
+    """This boot's monotonic clock, placed after all that the database holds. Making one writes nothing."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
-        boot_id, uptime_s = _boot_id(), _uptime_s()
+        boot, uptime_s = boot_id(), _uptime_s()
         row, latest_s = clocks.last_clock(db), clocks.latest_sample_s(db) or 0.0
-        if row is None or row.boot_id != boot_id or row.base_s + uptime_s < latest_s:
+        if row is None or row.boot_id != boot or row.base_s + uptime_s < latest_s:
             # Only the wall clock knows how long the power was off, but it cannot have been less than the uptime.
-            utc_s = time.time()
-            earliest_s = latest_s + (uptime_s if row and row.boot_id != clocks.RECORDED else 0)
-            now_s = max(utc_s - (row.utc_offset_s if row else 0), earliest_s)
-            row = clocks.add_clock(db, boot_id, now_s - uptime_s, utc_s - now_s)
+            offset_s, was_live = row.utc_offset_s if row else 0, row is not None and row.boot_id != clocks.RECORDED
+            earliest_s = latest_s + uptime_s * was_live
+            was_unset = was_live and latest_s + offset_s < EARLIEST_S
+            now_s = earliest_s if was_unset else max(time.time() - offset_s, earliest_s)
+            row = clocks.next_clock(db, boot, now_s - uptime_s, offset_s)
         super().__init__(row)
+        self._recorded_s = clocks.latest_date_s(db, row)
+        self._leapt_s = -math.inf
 
     def now(self) -> float:
         return _uptime_s() + self.row.base_s
 
     def follow_wall_clock(self) -> bool:
-        step_s = time.time() - self.utc()
-        if abs(step_s) <= STEP_S:
+        wall_s, offset_s = time.time(), time.time() - self.now()
+        self.problem = self._doubt(wall_s)
+        if self.problem or abs(step_s := offset_s - self.row.utc_offset_s) <= STEP_S:
             return False
+        with transaction(self._db):
+            clocks.save_clock(self._db, self.row)
+            earlier = clocks.impossible_clocks(self._db, EARLIEST_S, wall_s)
+            for row in (*(row for row in earlier if row.id != self.row.id), self.row):
+                clocks.set_utc_offset(self._db, row, offset_s, wall_s)
         log.warning("the clock was set by %+.0f s; the dates of this boot's charges follow it", step_s)
-        clocks.set_utc_offset(self._db, self.row, self.row.utc_offset_s + step_s)
+        self.row.utc_offset_s, self._recorded_s = offset_s, clocks.latest_date_s(self._db, self.row)
+        if step_s > DAY_S:
+            self._leapt_s = self.now()
         return True
+
+    def _doubt(self, wall_s: float) -> str | None:
+        remedy = "Dates run on from the record until it is set"
+        if wall_s < EARLIEST_S:
+            return f"the clock has not been set. {remedy}"
+        if wall_s < self._recorded_s and not _is_synchronised():
+            return f"the clock is behind the charge of {iso(self._recorded_s)}. {remedy}"
+        return None
+
+    def has_leapt(self) -> bool:
+        return self.now() - self._leapt_s < DAY_S and not _is_synchronised()
+
+
+def _is_synchronised() -> bool:
+    try:
+        return abs(time.time() - SYNCHRONISED.stat().st_mtime) < FRESH_S
+    except OSError:
+        return False
 
 
 def _uptime_s() -> float:
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))  # counts through a suspend
 
 
-def _boot_id() -> str:
+def boot_id() -> str:
+    """Changes whenever the machine starts."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     except OSError:

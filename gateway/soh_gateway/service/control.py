@@ -15,7 +15,7 @@ from soh_gateway.core.errors import GatewayError
 from soh_gateway.store.files import SOCKET
 
 LONGEST_REQUEST = 65_536
-ANSWER_S = 300.0  # a late calibration has years of charges worked out again
+ANSWER_S = 3600.0  # a late calibration has years of charges worked out again
 
 
 @contextlib.contextmanager
@@ -57,12 +57,15 @@ class ControlServer:
         self._path = state_dir / SOCKET
         self._wake = wake
         self._path.unlink(missing_ok=True)
-        self._socket = socket.socket(socket.AF_UNIX)
-        with _address(state_dir) as address:
-            self._socket.bind(address)
-        self._path.chmod(0o660)
-        self._socket.listen()
-        threading.Thread(target=self._accept, name="control", daemon=True).start()
+        with contextlib.ExitStack() as stack:
+            self._socket = stack.enter_context(socket.socket(socket.AF_UNIX))
+            with _address(state_dir) as address:
+                self._socket.bind(address)
+            self._path.chmod(0o660)
+            self._socket.listen()
+            stack.pop_all()
+        self._thread = threading.Thread(target=self._accept, name="control", daemon=True)
+        self._thread.start()
 
     def _accept(self) -> None:
         with contextlib.suppress(OSError):  # the socket was closed
@@ -79,9 +82,13 @@ class ControlServer:
                 self._wake()
                 connection.sendall(json.dumps(answer.result(ANSWER_S)).encode() + b"\n")
 
+    def fault(self) -> str | None:
+        """Why it no longer listens."""
+        return None if self._thread.is_alive() else "the control socket's thread has ended"
+
     def close(self) -> None:
         """Stops listening."""
         with contextlib.suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
+            self._path.unlink(missing_ok=True)
         self._socket.close()
-        self._path.unlink(missing_ok=True)

@@ -1,31 +1,33 @@
 """The daemon's main loop: the one thread that writes. Other threads only fill queues."""
 
 import contextlib
-import json
 import logging
+import math
+import time
 from collections.abc import Mapping
-from dataclasses import asdict
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
 from soh_gateway.core.interfaces import Protocol
-from soh_gateway.core.sampler import Sampler
+from soh_gateway.service.alarms import Alarms, Problem
 from soh_gateway.service.clock import DataClock
-from soh_gateway.service.control import ControlServer
+from soh_gateway.service.desk import Desk
+from soh_gateway.service.disk import Disk
 from soh_gateway.service.gateway import Gateway
-from soh_gateway.service.recorder import Recorder
+from soh_gateway.service.recorder import STEP_S, Recorder
 from soh_gateway.service.station import Bus, Station
 from soh_gateway.service.uplink import Uplink
+from soh_gateway.store.clocks import save_clock
 from soh_gateway.store.summary import summarise
 
-STEP_S = 0.5
 REVIEW_S = 3600
 
 log = logging.getLogger(__name__)
 
 
 class Daemon:
-    """Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have one for each battery."""
+    """Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have one for each battery that is read."""
 
     def __init__(
         self, gateway: Gateway, clock: DataClock, buses: Mapping[str, Bus], protocols: Mapping[str, Protocol]
@@ -34,14 +36,19 @@ class Daemon:
         config = gateway.config
         self._clock = clock
         self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
-        self._stations = {}
-        for entry in config.batteries:
-            protocol = protocols[entry.battery.id]
-            recorder = Recorder(gateway.db, entry.battery, config.sessions, protocol, clock.row)
-            self._stations[entry.battery.id] = Station(buses[entry.battery.id], Sampler(protocol), recorder)
+        self._disk = Disk(gateway.db, config.state_dir)
+        self._disk.attempt(partial(save_clock, gateway.db, clock.row))
+        self._stations: dict[str, Station] = {}
+        for name, protocol in protocols.items():
+            battery = config.battery(name).battery
+            recorder = Recorder(gateway.db, battery, config.sessions, protocol, clock.row, self._disk.attempt)
+            self._stations[name] = Station(buses[name], protocol, recorder, gateway.guard)
+        self._alarms = Alarms(gateway.db, config.gateway, self._stations or gateway.analysts)
+        self._step_s = min(STEP_S, config.sessions.end_after_s / 8)
         self._bus_states = self._read_bus_states()
-        self._review_s: float | None = None
-        self._control = ControlServer(config.state_dir, self.wake)
+        self._has_news, self._review_s, self._recorded_s = True, -math.inf, time.monotonic()
+        self._outage: list[tuple[str, str, float]] | None = None  # its alert, until the outbox has taken it
+        self._desk = Desk(gateway, clock, self._disk, self._status, self.wake)
         self._uplink = Uplink(gateway, config.broker, clock, self._bus_states, self.wake) if config.broker else None
 
     def wake(self) -> None:
@@ -51,30 +58,78 @@ class Daemon:
     def wait(self, longest_s: float = STEP_S) -> None:
         """Sleeps until the next step is due."""
         with contextlib.suppress(Empty):
-            self._wakes.get(timeout=longest_s)
+            self._wakes.get(timeout=min(longest_s, self._step_s))
             while True:
                 self._wakes.get_nowait()
 
     def step(self) -> None:
         """Does all that is waiting."""
+        if self._disk.retry(self._make_good):
+            self._desk.listen()
+        self._disk.attempt(self._follow_clock)
+        self._record()
+        self._disk.attempt(self._analyse)
+        self._desk.serve()
+        self._note_bus_states()
+        if self._uplink:
+            self._disk.tolerate(partial(self._uplink.step, self._bus_states, self._described_problems()))
+        if self._disk.fault and self._outage is None:
+            self._outage = [("storage_failed", self._disk.fault, self._clock.utc())]
+            for message in self._alarms.messages(*self._outage[0]):
+                if self._uplink:
+                    self._uplink.send_now(message)
+
+    def meanwhile(self) -> None:
+        """For the pauses in long work: the buses are still recorded, and `status` is still answered."""
+        if time.monotonic() - self._recorded_s >= self._step_s and not self._gateway.db.conn.in_transaction:
+            self._record()
+            self._desk.serve(only_status=True)
+
+    def _record(self) -> None:
+        self._recorded_s = math.inf  # a decoder's call has pauses too
+        for station in self._stations.values():
+            # It reads the time before it drains its bus, so that it has all frames up to that time.
+            self._has_news |= station.step(self._clock.now())
+        self._recorded_s = time.monotonic()
+
+    def _follow_clock(self) -> None:
+        if self._clock.follow_wall_clock():
+            self._has_news, self._review_s = True, -math.inf
+        self._gateway.heed_dates(not self._clock.has_leapt())
+
+    def _analyse(self) -> None:
         gateway, clock = self._gateway, self._clock
-        if redated := clock.follow_wall_clock():
-            for analyst in gateway.analysts.values():
-                analyst.history.distrust_checkpoint()
-        # Each station reads the time before it drains its bus, so that it has all frames up to that time.
-        ended = [station.step(clock.now()) for station in self._stations.values()]
-        is_review = self._review_s is None or clock.now() >= self._review_s
-        if any(ended) or redated or is_review:
+        if self._alarms.tell(self._problems(), clock.utc()):
+            gateway.announce()
+        is_review = clock.now() >= self._review_s
+        if self._has_news or is_review:
+            self._has_news = False
             gateway.catch_up(clock.utc())
         if is_review:
             self._review_s = clock.now() + REVIEW_S
             gateway.review(clock.utc())
-        while not self._control.requests.empty():
-            request, answer = self._control.requests.get()
-            answer.set_result(self._answer(request))
-        self._note_bus_states()
-        if self._uplink:
-            self._uplink.step(self._bus_states)
+
+    def _make_good(self) -> None:
+        """Writes what was held in memory while the disk had failed."""
+        save_clock(self._gateway.db, self._clock.row)
+        if self._outage:
+            self._alarms.post(*self._outage[0])
+            self._outage.clear()
+        for station in self._stations.values():
+            station.recorder.save()
+        lost = sum(station.recorder.lost for station in self._stations.values())
+        text = f"Since the start, {lost} charges have not fitted in memory" if lost else "No charge was lost"
+        self._alarms.post("storage_recovered", f"the database can be written again. {text}", self._clock.utc())
+        self._outage, self._has_news = None, True
+
+    def _problems(self) -> list[Problem]:
+        faults = [*self._gateway.plugin_faults(), *(station.fault for station in self._stations.values())]
+        found = [("plugin_failed", fault) for fault in dict.fromkeys(faults)]
+        found += [("storage_failed", self._disk.fault), ("clock_behind", self._clock.problem)]
+        return [(kind, text) for kind, text in found if text]
+
+    def _described_problems(self) -> list[dict[str, str]]:
+        return [{"kind": kind, "message": text} for kind, text in self._problems()]
 
     def _note_bus_states(self) -> None:
         before, self._bus_states = self._bus_states, self._read_bus_states()
@@ -84,27 +139,27 @@ class Daemon:
     def _read_bus_states(self) -> dict[str, str]:
         return {battery: station.state(self._clock.now()) for battery, station in self._stations.items()}
 
-    def _answer(self, request: Mapping[str, Any]) -> dict[str, Any]:
-        """The status, after applying the request's command if it has one."""
-        answer = {}
-        if "command" in request:
-            answer["outcome"] = asdict(self._gateway.command(json.dumps(request).encode(), self._clock.utc()))
-        status = summarise(self._gateway.db.conn, self._stations)
-        for entry, station in zip(status["batteries"], self._stations.values(), strict=True):
-            entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
+    def _status(self) -> dict[str, Any]:
+        status = summarise(self._gateway.db.conn, self._gateway.analysts)
+        for entry in status["batteries"]:
+            if station := self._stations.get(entry["battery"]):
+                entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
         if self._uplink:
             status["broker"] = self._uplink.describe()
-        return {**answer, "status": {**status, "running": True}}
+        return {**status, "running": True, "problems": self._described_problems()}
 
-    def has_died(self) -> bool:
-        """Whether the thread that keeps the connection has ended."""
-        return self._uplink is not None and self._uplink.fault() is not None
+    def fault(self) -> str | None:
+        """What only a restart can mend: a thread that has ended or is stuck."""
+        return self._desk.fault() or (self._uplink.fault() if self._uplink else None)
 
     def close(self) -> None:
         """Saves a charge under way, to be resumed at the next start, and says goodbye to the broker."""
-        self._control.close()
-        for station in self._stations.values():
-            station.step(self._clock.now())
-            station.recorder.save()
-        if self._uplink:
-            self._uplink.close()
+        self._desk.close()
+        try:
+            self._record()
+            self._disk.retry(self._make_good, at_once=True)
+            for station in self._stations.values():
+                self._disk.attempt(station.recorder.save)
+        finally:
+            if self._uplink:
+                self._disk.tolerate(self._uplink.close)

@@ -11,7 +11,6 @@ from soh_gateway.config import Config
 from soh_gateway.core.errors import GatewayError
 from soh_gateway.core.messages import gateway_message
 from soh_gateway.core.values import Message
-from soh_gateway.plugins.guard import Guard
 from soh_gateway.plugins.methods import GuardedMethods
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.service.analyst import Analyst
@@ -21,11 +20,9 @@ from soh_gateway.store.outbox import Outbox
 
 
 class Gateway:
-    """`faults` lists the models that could not be loaded. `heartbeat` is called during long work."""
+    """`faults` lists the models that could not be loaded."""
 
-    def __init__(
-        self, db: Database, config: Config, plugins: Plugins, heartbeat: Callable[[], None] = lambda: None
-    ) -> None:
+    def __init__(self, db: Database, config: Config, plugins: Plugins) -> None:
         self.db = db
         self.config = config
         self.plugins = plugins
@@ -33,13 +30,13 @@ class Gateway:
         self.faults: list[GatewayError] = []
         self.analysts: dict[str, Analyst] = {}
         self.listener: Callable[[Message], None] = lambda message: None
-        self._guard = Guard(heartbeat)
+        self.guard = plugins.guard
         for entry in config.batteries:
-            methods = GuardedMethods(plugins, self._guard, entry.battery, entry.tracker, entry.models)
+            methods = GuardedMethods(plugins, self.guard, entry.battery, entry.tracker, entry.models)
             self.faults += methods.faults
             self.analysts[entry.battery.id] = Analyst(db, config.gateway, entry.battery, methods, config.schedule)
         self.depot = Depot(db, config)
-        self._commands = Commands(db, self.analysts, self.depot, over_mqtt=config.mqtt.commands)
+        self.commands = Commands(db, self.analysts, self.depot, over_mqtt=config.mqtt.commands)
         self._announced_seq = self.outbox.last_seq()
 
     def catch_up(self, now_s: float) -> None:
@@ -47,17 +44,17 @@ class Gateway:
         self.depot.catch_up()
         for analyst in self.analysts.values():
             analyst.catch_up(now_s)
-        self._announce()
+        self.announce()
 
     def review(self, now_s: float) -> None:
         """Raises the requests that time alone has made due."""
         for analyst in self.analysts.values():
             analyst.review(now_s)
-        self._announce()
+        self.announce()
 
     def command(self, payload: bytes, now_s: float, *, retained: bool = False, origin: str = LOCAL) -> Outcome:
         """Applies a command, and works out what follows from it."""
-        outcome = self._commands.apply(payload, now_s, retained=retained, origin=origin)
+        outcome = self.commands.apply(payload, now_s, retained=retained, origin=origin)
         self.catch_up(now_s)
         return outcome
 
@@ -67,11 +64,21 @@ class Gateway:
         self.outbox.add(gateway_message(self.config.gateway, "reply", now_s, asdict(outcome)))
         if retained:
             self.outbox.add(Message(topic, None, retained=True))
-        self._announce()
+        self.announce()
 
-    def _announce(self) -> None:
+    def heed_dates(self, heeds: bool) -> None:
+        """Whether the passing of time may raise a request."""
+        for analyst in self.analysts.values():
+            analyst.heeds_dates = heeds
+
+    def plugin_faults(self) -> list[str]:
+        """Of the plugins and models that are out of use."""
+        return [*self.plugins.failures, *map(str, self.faults), *self.guard.faults()]
+
+    def announce(self) -> None:
+        """Shows the listener and the plugins what is new in the outbox."""
         for seq, message in self.outbox.after(self._announced_seq):
             self._announced_seq = seq
             self.listener(message)
             for name, observer in self.plugins.observers().items():
-                self._guard.call(name, partial(observer, copy.deepcopy(message)))
+                self.guard.call(name, partial(observer, copy.deepcopy(message)))

@@ -1,6 +1,7 @@
 """systemd's notification socket. Outside a service it does nothing."""
 
 import contextlib
+import math
 import os
 import socket
 import time
@@ -12,7 +13,7 @@ class Notifier:
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
-        self._every_s = int(os.environ.get("WATCHDOG_USEC", "0")) / 4e6
+        self.every_s = int(os.environ.get("WATCHDOG_USEC", "0")) / 4e6 or math.inf
         self._next_s = 0.0
 
     def send(self, state: str) -> None:
@@ -23,6 +24,6 @@ class Notifier:
 
     def heartbeat(self) -> None:
         """Feeds the watchdog, as often as it needs."""
-        if self._every_s and (now_s := time.monotonic()) >= self._next_s:
-            self._next_s = now_s + self._every_s
+        if self.every_s < math.inf and (now_s := time.monotonic()) >= self._next_s:
+            self._next_s = now_s + self.every_s
             self.send("WATCHDOG=1")

@@ -1,7 +1,7 @@
 """One source's samples into the record."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from sqlite_utils import Database
@@ -15,19 +15,34 @@ from soh_gateway.core.samples import Samples, join
 from soh_gateway.core.times import iso
 from soh_gateway.core.values import Battery, SessionRules
 from soh_gateway.store.changes import Changes
-from soh_gateway.store.clocks import ClockRow
+from soh_gateway.store.clocks import RECORDED, ClockRow
 from soh_gateway.store.database import transaction
 from soh_gateway.store.measurements import Measurements
 
-SAVE_CHARGING_S, SAVE_OTHERWISE_S = 25, 600
+STEP_S = 5.0  # the longest between two feeds from a live bus
+SAVE_CHARGING_S = 29 - STEP_S  # so that no sample waits for 30 s
+SAVE_OTHERWISE_S = 600  # for recorded data, which can be played again
+MOST_WAITING = 100  # finished charges that are held in memory while the disk has failed
 
 
 class Recorder:
-    """A meter, a detector and a lookout that go on where they stopped. `protocol` is None for tables."""
+    """A meter, a detector and a lookout that go on where they stopped. `protocol` is None for tables.
+
+    `attempt` is given each save that `feed` wants. What it leaves undone is part of the next save.
+    """
 
     def __init__(
-        self, db: Database, battery: Battery, rules: SessionRules, protocol: Protocol | None, clock: ClockRow
+        self,
+        db: Database,
+        battery: Battery,
+        rules: SessionRules,
+        protocol: Protocol | None,
+        clock: ClockRow,
+        attempt: Callable[[Callable[[], None]], object] = lambda save: save(),
     ) -> None:
+        self.lost = 0
+        self._waiting: list[Charge] = []
+        self._attempt = attempt
         self._db = db
         self._battery = battery.id
         self._clock = clock
@@ -46,7 +61,7 @@ class Recorder:
         """Takes all samples up to `now_s`. Returns whether there is something to analyse; it is then committed."""
         rows = join([self.meter.feed(samples), self.meter.flush(now_s)])
         if len(samples) and self._unsaved_since_s is None:
-            self._unsaved_since_s = now_s
+            self._unsaved_since_s = max(float(samples.time_s[0]), now_s - STEP_S)
         charges = []
         was_charging = self._detector.under_way is not None
         if len(rows) or not self._is_settled:
@@ -61,21 +76,24 @@ class Recorder:
             self.lookout.finish()
         is_named = bool(len(rows)) and self.lookout.identify(identity or {}, rows)
         has_news = bool(charges or self.lookout.news)
-        wait_s = SAVE_OTHERWISE_S if self._is_settled else SAVE_CHARGING_S
+        wait_s = SAVE_OTHERWISE_S if self._is_settled and self._clock.boot_id == RECORDED else SAVE_CHARGING_S
         is_due = self._unsaved_since_s is not None and now_s - self._unsaved_since_s >= wait_s
         has_turned = was_charging == self._is_settled  # a charge began or came to nothing
+        self._waiting += charges
+        self.lost += len(self._waiting[:-MOST_WAITING])
+        del self._waiting[:-MOST_WAITING]
         if has_news or is_named or is_due or has_turned:
-            self.save(charges)
+            self._attempt(self.save)
         return has_news
 
-    def save(self, charges: Sequence[Charge] = ()) -> None:
+    def save(self) -> None:
         """Commits finished charges together with the state after them, so that none is found twice."""
         with transaction(self._db):
-            for charge in charges:
+            for charge in self._waiting:
                 self._store.add_charge(charge, self._clock.id, self._battery)
             self._changes.add(self.lookout.news, self._clock.id)
             self._store.save(self.meter, self._detector.rows, self.under_way(), self.lookout.state)
-        self.lookout.news = News()
+        self.lookout.news, self._waiting = News(), []
         self._unsaved_since_s = None
 
     def under_way(self) -> dict[str, Any] | None:

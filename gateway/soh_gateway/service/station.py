@@ -1,40 +1,74 @@
 """One live bus with its decoder and its recorder."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol
 
+from soh_gateway.core import interfaces
 from soh_gateway.core.frames import Frames
 from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.samples import NO_SAMPLES
+from soh_gateway.core.samples import NO_SAMPLES, Samples
+from soh_gateway.core.values import Declined
+from soh_gateway.plugins.guard import Guard
 from soh_gateway.service.recorder import Recorder
 
 SILENT_AFTER_S = 60
 
 
 class Bus(Protocol):
-    """Frames stamped with gateway time. `error` says why it cannot be read, if it cannot."""
+    """Frames stamped with gateway time. `error` says why it cannot be read, if it cannot.
+
+    After `drain`, `gaps` has the times at which frames were lost.
+    """
 
     name: str
     error: str | None
     last_frame_s: float | None
     dropped: int
+    gaps: Sequence[float]
 
     def drain(self) -> Frames: ...
 
 
 class Station:
-    """Moves a bus's frames into the record."""
+    """Moves a bus's frames into the record. `fault` says why the last ones could not be decoded, if so."""
 
-    def __init__(self, bus: Bus, sampler: Sampler, recorder: Recorder) -> None:
+    def __init__(self, bus: Bus, protocol: interfaces.Protocol, recorder: Recorder, guard: Guard) -> None:
         self.recorder = recorder
+        self.fault: str | None = None
         self._bus = bus
-        self._sampler = sampler
+        self._protocol = protocol
+        self._guard = guard
+        self._sampler: Sampler | None = None
+        self._identity: dict[str, str] = {}
         recorder.meter.interrupt()  # whatever happened while the daemon was down was not seen
 
     def step(self, now_s: float) -> bool:
         """Returns whether there is something to analyse."""
-        frames = self._bus.drain()
-        samples = self._sampler.feed(frames) if len(frames) else NO_SAMPLES
-        return self.recorder.feed(samples, now_s, self._sampler.identity())
+        frames, has_news = self._bus.drain(), False
+        samples = self._samples(frames) if len(frames) else NO_SAMPLES
+        for gap_s in self._bus.gaps:
+            cut = int(samples.time_s.searchsorted(gap_s))
+            has_news |= self.recorder.feed(samples.take(slice(cut)), min(gap_s, now_s), self._identity)
+            self.recorder.meter.interrupt()
+            samples = samples.take(slice(cut, None))
+        return self.recorder.feed(samples, now_s, self._identity) or has_news
+
+    def _samples(self, frames: Frames) -> Samples:
+        """Frames on which the decoder fails are a gap, and a new decoder takes the next."""
+        outcome = self._guard.call(f"protocol {self._protocol.name}", partial(self._decode, self._sampler, frames))
+        if isinstance(outcome, Declined):
+            self._sampler = None
+            self.fault = f"frames are lost, since the {self._protocol.name} decoder fails ({outcome.code})"
+            self.recorder.meter.interrupt()
+            return NO_SAMPLES
+        self._sampler, samples, self._identity = outcome
+        self.fault = None
+        return samples
+
+    def _decode(self, sampler: Sampler | None, frames: Frames) -> tuple[Sampler, Samples, dict[str, str]]:
+        sampler = sampler or Sampler(self._protocol)
+        return sampler, sampler.feed(frames), {str(key): str(text) for key, text in sampler.identity().items()}
 
     def state(self, now_s: float) -> str:
         """Whether the protocol's frames come ("alive") or not ("silent"), or the interface has "failed"."""

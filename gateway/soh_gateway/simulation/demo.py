@@ -49,6 +49,7 @@ class _SimulatedBus:
         self.error: str | None = None
         self.last_frame_s: float | None = None
         self.dropped = 0
+        self.gaps: Sequence[float] = ()
         self.waiting = Frames.of([])
 
     def drain(self) -> Frames:

@@ -1,36 +1,89 @@
 """Opening the database as its one writer."""
 
-import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from sqlite_utils import Database
 
 from soh_gateway.core.errors import GatewayError
-from soh_gateway.store.files import DATABASE, check_format, locked
+from soh_gateway.store.faults import damage, disk_fault
+from soh_gateway.store.files import DATABASE, FORMAT, check_format, hand_over, locked
 from soh_gateway.store.schema import migrations
+
+PAGE_BYTES = 1024  # a commit writes whole pages, and most commits change a few hundred bytes
+LOG_BYTES = 1 << 20
 
 
 @contextmanager
 def open_database(state_dir: Path, patience_s: float = 0) -> Iterator[Database]:
     """The locked, migrated database. A failure of SQLite within the block becomes a GatewayError."""
-    path = state_dir / DATABASE
-    with locked(state_dir, patience_s):
-        try:
-            is_new = not path.exists()
-            with closing(Database(path, execute_plugins=False)) as db:
-                if is_new and os.geteuid() == 0:  # `sudo soh-gateway calibrate` must not lock the service out
-                    os.chown(path, state_dir.stat().st_uid, state_dir.stat().st_gid)
-                check_format(path, db.execute("pragma user_version").fetchone()[0])
-                db.enable_wal()
-                db.execute("pragma synchronous = full")
-                db.execute("pragma foreign_keys = on")
-                migrations.apply(db)
-                yield db
-        except sqlite3.Error as error:
-            raise GatewayError(f"{path}: {error}. Check the file's permissions and the free space") from error
+    with locked(state_dir, patience_s), explained(state_dir / DATABASE), closing(connect(state_dir / DATABASE)) as db:
+        yield db
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turns a failure of SQLite into a GatewayError."""
+    try:
+        yield
+    except sqlite3.Error as error:
+        if cause := damage(error):
+            raise GatewayError(f"{path} is damaged: {cause}. 'soh-gateway run' recovers it") from error
+        cause = disk_fault(error) or str(error)
+        raise GatewayError(f"{path}: {cause}. Check the file's permissions and the free space") from error
+
+
+def connect(path: Path) -> Database:
+    """The migrated database. The caller holds the directory's lock."""
+    if path.exists():  # a connection that may write would move a later version's log into the file
+        with closing(connect_to_read(path)) as reader:
+            check_format(path, reader.execute("pragma user_version").fetchone()[0])
+    db = Database(path, execute_plugins=False)
+    try:
+        hand_over(path)
+        db.execute(f"pragma page_size = {PAGE_BYTES}")
+        db.enable_wal()
+        for setting in ("synchronous = full", "foreign_keys = on", f"journal_size_limit = {LOG_BYTES}"):
+            db.execute(f"pragma {setting}")
+        migrations.apply(db)
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def connect_to_read(path: Path) -> sqlite3.Connection:
+    """For the holder of the lock, and possible on any disk: without a file to index the log, that is done in memory."""
+    has_log = Path(f"{path}-wal").exists()
+    uri = f"{path.absolute().as_uri()}?mode=ro"
+    if Path(f"{path}-journal").exists():  # a kill while the file was being made; only a writer can roll that back
+        return sqlite3.connect(path)
+    connection = sqlite3.connect(f"{uri}&immutable={not has_log:d}", uri=True)
+    try:
+        connection.execute("pragma user_version")
+    except sqlite3.Error as error:
+        connection.close()
+        if not disk_fault(error):
+            raise
+        connection = sqlite3.connect(f"{uri}&vfs=unix-none", uri=True)
+        connection.execute("pragma locking_mode = exclusive")
+    return connection
+
+
+def connect_at_best(path: Path) -> tuple[sqlite3.Connection, str | None]:
+    """A connection that can write or, failing that, one that can read and the cause."""
+    try:
+        return connect(path).conn, None
+    except sqlite3.Error as error:
+        if not (cause := disk_fault(error)) or not path.exists():
+            raise
+        connection = connect_to_read(path)
+        if connection.execute("pragma user_version").fetchone()[0] != FORMAT:
+            connection.close()
+            raise
+        return connection, cause
 
 
 @contextmanager
@@ -45,5 +98,6 @@ def transaction(db: Database) -> Iterator[None]:
         yield
         db.commit()
     except BaseException:
-        db.rollback()
+        with suppress(sqlite3.Error):
+            db.rollback()
         raise

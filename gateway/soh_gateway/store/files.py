@@ -49,6 +49,13 @@ def _try_lock(descriptor: int) -> bool:
     return True
 
 
+def hand_over(path: Path) -> None:
+    """Gives a file to the owner of its folder: `sudo soh-gateway calibrate` must not lock the service out."""
+    folder, file = path.parent.stat(), path.lstat()
+    if os.geteuid() == file.st_uid == 0 and folder.st_uid != 0:
+        os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
+
+
 def check_format(path: Path, found: int) -> None:
     """Refuses a database that a later version wrote."""
     if found > FORMAT:

@@ -117,6 +117,14 @@ class History:
         table, key = ("charges", event.number) if isinstance(event, ChargeRef) else ("calibrations", event.id)
         self._db.execute(f"update {table} set analysed = true where id = ?", [key])
 
+    def take_redated(self) -> set[int]:
+        """The numbers of the charges whose message is to be corrected. They count as corrected from now on."""
+        numbers = {
+            number for (number,) in self._db.execute(f"select charges.id {_CHARGES} and redated", [self._battery])
+        }
+        self._db.conn.executemany("update charges set redated = false where id = ?", zip(numbers))
+        return numbers
+
     def save_answers(self, charge: ChargeRef, answers: Mapping[str, Estimate | Declined]) -> None:
         """Replaces what the estimators made of a charge."""
         self._db.execute("delete from estimates where charge = ?", [charge.number])
@@ -151,7 +159,7 @@ class History:
 
     def save(self, saved: Saved) -> None:
         """Replaces the checkpoint."""
-        values = [self._battery, saved.fingerprint, json.dumps(asdict(saved.fold)), json.dumps(saved.health)]
+        values = [self._battery, saved.fingerprint, json.dumps(saved.fold, default=vars), json.dumps(saved.health)]
         self._db.execute("replace into checkpoints values (?, ?, ?, ?)", values)
 
     def distrust_checkpoint(self) -> None:

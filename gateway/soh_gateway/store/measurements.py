@@ -52,7 +52,9 @@ class Measurements:
         self._add_samples(rows if saved_s is None else rows.take(rows.time_s > saved_s), None)
         state, totals = json.dumps(asdict(meter.state)), json.dumps(asdict(meter.totals))
         db.execute(
-            "replace into sources values (?, ?, ?, ?, ?, ?)",
+            """insert into sources values (?, ?, ?, ?, ?, ?) on conflict (id)
+               do update set (meter, totals, rows_from_s, under_way, lookout) =
+               (excluded.meter, excluded.totals, excluded.rows_from_s, excluded.under_way, excluded.lookout)""",
             [self._source, state, totals, rows_from_s, under_way and json.dumps(under_way), json.dumps(lookout)],
         )
 

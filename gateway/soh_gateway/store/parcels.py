@@ -63,5 +63,5 @@ class Parcels:
         if row := self._db.execute(sql, [FORWARDED, offset_s]).fetchone():
             return int(row[0])
         number: int = self._db.execute("select min(coalesce(min(id), 1), 1) - 1 from clocks").fetchone()[0]
-        self._db.execute("insert into clocks values (?, ?, 0, ?)", [number, FORWARDED, offset_s])
+        self._db.execute("insert into clocks values (?, ?, 0, ?, null)", [number, FORWARDED, offset_s])
         return number

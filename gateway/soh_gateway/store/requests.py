@@ -4,6 +4,7 @@ from sqlite_utils import Database
 
 from soh_gateway.core.messages import digest
 from soh_gateway.core.planner import Request
+from soh_gateway.core.times import DAY_S
 
 
 class Requests:
@@ -26,6 +27,11 @@ class Requests:
         values = [request.id, self._battery, reason, time_s]
         self._db.execute("insert into requests values (?, ?, ?, 'pending', ?, null)", values)
         return request
+
+    def is_premature(self, request: Request, now_s: float) -> bool:
+        """Whether it is dated more than a day after now."""
+        sql = "select opened_s > ? from requests where id = ?"
+        return bool(self._db.execute(sql, [now_s + DAY_S, request.id]).fetchone()[0])
 
     def close(self, request: Request, state: str, time_s: float) -> Request:
         """The request in its final state."""

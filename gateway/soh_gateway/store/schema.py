@@ -70,6 +70,13 @@ _SECOND_CHANGES = (
     "alter table samples add column thinned integer not null default 0",
     "create index assignments_by_battery on assignments (battery, charge)",
     "create index charges_to_analyse on charges (id) where not analysed",
+    "create index charges_by_end on charges (end_s)",
+    "alter table clocks add column after_command integer",
+    # Set while the charge's `session` message has a date that has since been corrected.
+    "alter table charges add column redated integer not null default 0",
+    """create table incidents (
+        id integer primary key, time_s real not null, kind text not null, message text not null,
+        told integer not null default 0)""",
     # Set once the `history` command has asked for a message that the broker had already acknowledged.
     "alter table outbox add column again integer not null default 0",
     # Every command that arrived. `error` is null for one that was accepted.

@@ -45,7 +45,13 @@ def summarise(connection: sqlite3.Connection | None, batteries: Iterable[str]) -
         }
 
     backlog = value("select count(*) from outbox where not sent") or 0
-    return {"running": False, "broker": None, "backlog": backlog, "batteries": list(map(describe, batteries))}
+    return {
+        "running": False,
+        "broker": None,
+        "backlog": backlog,
+        "problems": [],
+        "batteries": list(map(describe, batteries)),
+    }
 
 
 def summarise_stopped(state_dir: Path, batteries: Iterable[str]) -> dict[str, Any]:

@@ -1,0 +1,116 @@
+"""Starts the daemon's parts, watches them, and stops them."""
+
+import logging
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from typing import Protocol as Interface
+
+from sqlite_utils import Database
+
+from soh_gateway.config import Config
+from soh_gateway.core.errors import GatewayError
+from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.polling import Poller
+from soh_gateway.core.values import Message
+from soh_gateway.core.wording import describe_health
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.service.clock import LiveClock
+from soh_gateway.service.daemon import Daemon
+from soh_gateway.service.gateway import Gateway
+from soh_gateway.service.notify import Notifier
+from soh_gateway.sources.bus import BusReader
+from soh_gateway.store.database import connect_at_best, explained
+from soh_gateway.store.files import DATABASE
+
+log = logging.getLogger(__name__)
+
+
+class _Watched(Interface):
+    def fault(self) -> str | None: ...
+
+
+class _Stopped(BaseException):
+    """Breaks off long work. None of it is committed yet, so the next start does it again."""
+
+
+class Service:
+    """The daemon with live buses. `plugins.guard` is the guard of all plugin calls."""
+
+    def __init__(self, config: Config, plugins: Plugins, protocols: Mapping[str, Protocol]) -> None:
+        self._config = config
+        self._plugins = plugins
+        self._protocols = protocols
+        self._notifier = Notifier()
+        self._wake: Callable[[], None] = lambda: None
+        self._is_stopping = False
+
+    def stop(self) -> None:
+        """Makes `run` return. A signal handler may call this."""
+        self._is_stopping = True
+        self._wake()
+
+    def run(self) -> None:
+        """The caller holds the state directory's lock."""
+        with explained(self._config.state_dir / DATABASE):
+            self._serve()
+
+    def _serve(self) -> None:
+        config, guard = self._config, self._plugins.guard
+        with ExitStack() as stack:
+            connection, _ = connect_at_best(config.state_dir / DATABASE)
+            db = stack.enter_context(closing(Database(connection, execute_plugins=False)))
+            clock = LiveClock(db)
+            buses = {name: self._start_bus(name, clock, stack) for name in self._protocols}
+            gateway = Gateway(db, config, self._plugins)
+            gateway.listener = _log_message
+            for fault in gateway.faults:
+                log.warning("%s", fault)
+            daemon = stack.enter_context(closing(Daemon(gateway, clock, buses, self._protocols)))
+            watched: list[_Watched] = [daemon, *buses.values()]
+
+            def meanwhile() -> None:
+                if self._is_stopping:
+                    raise _Stopped
+                self._notifier.heartbeat()
+                daemon.meanwhile()
+
+            self._wake, guard.heartbeat = daemon.wake, meanwhile
+            stack.callback(setattr, guard, "heartbeat", self._notifier.heartbeat)
+            self._notifier.send("READY=1")
+            log.info("gateway %s is running", config.gateway)
+            self._loop(daemon, watched)
+
+    def _loop(self, daemon: Daemon, watched: list[_Watched]) -> None:
+        try:
+            while not self._is_stopping:
+                daemon.step()
+                if fault := next(filter(None, (part.fault() for part in watched)), None):
+                    raise GatewayError(f"{fault}; only a restart mends that")
+                self._notifier.heartbeat()
+                daemon.wait(self._notifier.every_s)
+        except _Stopped:
+            pass
+        self._notifier.send("STOPPING=1")
+
+    def _start_bus(self, name: str, clock: LiveClock, stack: ExitStack) -> BusReader:
+        entry, protocol = self._config.battery(name), self._protocols[name]
+        poller = Poller(protocol, entry.poll, entry.battery.nominal_ah) if entry.poll else None
+        bus = BusReader(entry.can, protocol.can_ids, clock.now, poller)
+        bus.start()
+        stack.callback(bus.join, 2)
+        stack.callback(bus.stop)
+        return bus
+
+
+def _log_message(message: Message) -> None:
+    payload = message.payload or {}
+    if "charge_ah" in payload:
+        log.info("%s: a charge of %.4g Ah has ended", payload["battery"], payload["charge_ah"])
+    elif "basis" in payload:
+        log.info("%s: %s", payload["battery"], describe_health(payload))
+    elif "request" in payload:
+        log.info("%s: request %s (%s) is %s", *(payload[key] for key in ("battery", "request", "reason", "state")))
+    elif "kind" in payload:
+        log.warning("%s: %s", payload["battery"], payload["message"])
+    elif payload.get("error"):
+        log.warning("command %r was refused: %s", payload["id"], payload["error"])
