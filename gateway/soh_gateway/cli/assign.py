@@ -1,0 +1,24 @@
+"""`soh-gateway assign`."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from soh_gateway.core.errors import InputError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """What `fleet assign` takes too."""
+    parser.add_argument("battery", metavar="VEHICLE", nargs="?", help="its id in the vehicle list")
+    parser.add_argument("--nobody", action="store_true", help="in place of a vehicle: keep it out of every history")
+    which = parser.add_mutually_exclusive_group(required=True).add_argument
+    which("--bay", metavar="ID", help="the vehicle is plugged in here, or will be the next within 30 minutes")
+    which("--session", metavar="ID", help="a charge that has ended")
+    parser.add_argument("--time", help="with --bay: when that was so, in ISO 8601; default: now")
+    parser.add_argument("--confirm", action="store_true", help="overrule the VIN that the vehicle gave")
+
+
+def arguments(options: Namespace) -> dict[str, Any]:
+    """The command's arguments beside `battery`."""
+    if options.nobody == (options.battery is not None):
+        raise InputError("name a vehicle, or give --nobody in its place")
+    return {key: getattr(options, key) for key in ("bay", "session", "time", "confirm")}

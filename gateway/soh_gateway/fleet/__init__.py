@@ -1,0 +1,1 @@
+"""A whole fleet, as its retained messages tell of it."""

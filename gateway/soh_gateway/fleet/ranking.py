@@ -1,0 +1,97 @@
+"""One row for each battery, worst first, with what needs attention."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from statistics import median
+
+from soh_gateway.core.messages import Fields
+from soh_gateway.core.times import DAY_S, iso, parse_time
+from soh_gateway.core.values import Battery
+from soh_gateway.fleet.payloads import plain
+from soh_gateway.fleet.picture import Known, Picture
+
+FEWEST_PEERS = 5
+FASTER_SDS, FASTER_POINTS = 3.0, 1.0  # a year's loss must exceed the peers' median by both
+_SD_PER_MAD = 1.4826
+_NO_HEALTH = dict.fromkeys((
+    "time", "soh_percent", "interval_percent", "capacity_ah", "nominal_ah", "basis", "bms_soh_percent", "forecast",
+    "pending_calibrations",
+))  # fmt: skip
+
+
+def rank(picture: Picture, now_s: float, stale_days: float) -> list[Fields]:
+    """The lowest SOH comes first, and batteries without a figure last."""
+    rows = [row for gateway, known in picture.gateways.items() for row in _rows(gateway, known)]
+    _compare_ageing(rows)
+    for row in rows:
+        found = _attention(row, picture.gateways[row["gateway"]], now_s - stale_days * DAY_S)
+        row["attention"] = [{"kind": kind, "message": plain(message)} for kind, message in found]
+    rows = [row for row in rows if row["battery"] or row["attention"]]
+    return sorted(rows, key=lambda r: (r["soh_percent"] is None, r["soh_percent"], r["gateway"], r["battery"] or ""))
+
+
+def _rows(gateway: str, known: Known) -> Iterator[Fields]:
+    times = [message["time"] for message in (known.status, *known.healths.values()) if message and message["time"]]
+    state = known.status["state"] if known.status else None
+    about = {
+        "gateway_state": state,
+        "silent": state != "online",
+        "last_heard": iso(max(map(parse_time, times))) if times else None,
+    }
+    batteries: list[str | None] = [*{**known.buses(), **known.healths}]
+    for battery in batteries or [None]:
+        health = known.healths.get(battery or "", _NO_HEALTH)
+        requests = [
+            {"request": name, "reason": known.requests.get((battery or "", name), {}).get("reason")}
+            for name in health["pending_calibrations"] or ()
+        ]
+        next_year = (health["forecast"] or {}).get("soh_in_1_year_percent")
+        loss = None if next_year is None or (soh := health["soh_percent"]) is None else round(soh - next_year, 2)
+        ageing = {"loss_points_per_year": loss, "peers_loss_points_per_year": None, "ageing_faster": False}
+        yield {"gateway": gateway, "battery": battery, **health, **about, "requests": requests, **ageing}
+
+
+def _compare_ageing(rows: Sequence[Fields]) -> None:
+    """Peers have the same rating. A pack with too few of those is compared with the whole fleet."""
+    forecast = [row for row in rows if row["loss_points_per_year"] is not None]
+    if len(forecast) < FEWEST_PEERS:
+        return
+    by_rating = defaultdict(list)
+    for row in forecast:
+        by_rating[row["nominal_ah"]].append(row)
+    of_fleet = _usual_and_limit(forecast)
+    for peers in by_rating.values():
+        usual, limit = _usual_and_limit(peers) if len(peers) >= FEWEST_PEERS else of_fleet
+        for row in peers:
+            row.update(peers_loss_points_per_year=round(usual, 2), ageing_faster=row["loss_points_per_year"] > limit)
+
+
+def _usual_and_limit(peers: Sequence[Fields]) -> tuple[float, float]:
+    losses = [row["loss_points_per_year"] for row in peers]
+    usual = median(losses)
+    return usual, usual + max(FASTER_SDS * _SD_PER_MAD * median(abs(loss - usual) for loss in losses), FASTER_POINTS)
+
+
+def _attention(row: Fields, known: Known, stale_before_s: float) -> Iterator[tuple[str, str]]:
+    limit = (row["forecast"] or {}).get("end_of_life_percent") or Battery.end_of_life_percent
+    if row["soh_percent"] is not None and row["soh_percent"] < limit:
+        yield "below_threshold", f"below {limit:g} %"
+    if row["ageing_faster"]:
+        own, usual = row["loss_points_per_year"], row["peers_loss_points_per_year"]
+        yield "ageing_faster", f"ageing faster: {own:.1f} points a year, its peers {usual:.1f}"
+    for request in row["requests"]:
+        yield "request", f"test requested ({request['reason'] or request['request']})"
+    if row["silent"]:
+        heard = f", last heard {row['last_heard'][:10]}" if row["last_heard"] else ""
+        yield "silent", f"silent: {row['gateway_state'] or 'no status'}{heard}"
+    elif row["time"] and parse_time(row["time"]) < stale_before_s:
+        yield "stale", f"no charge since {iso(parse_time(row['time']))[:10]}"
+    buses = known.buses()
+    if known.status and row["battery"] and row["battery"] not in buses:
+        yield "removed", "no longer in the gateway's configuration"
+    for name, state in {row["battery"]: buses.get(row["battery"]), **known.buses("bay")}.items():
+        if state == "failed":
+            yield "bus_failed", f"the bus of {name} has failed"
+    for topic, cause in known.unreadable.items():
+        if row["battery"] is None or topic.split("/")[1] in ("status", row["battery"]):
+            yield "unreadable", f"{topic} is left out: {cause}"

@@ -1,0 +1,76 @@
+"""The ranked rows as a table for the terminal, and as CSV."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import TextIO
+
+from soh_gateway.core.messages import Fields
+from soh_gateway.fleet.payloads import plain
+from soh_gateway.report import words
+from soh_gateway.report.sheet import write_csv
+
+HEADS = ("gateway", "battery", "SOH %", "90 % interval", "basis", "loss/year", "as of", "attention")
+_ALIGNED_RIGHT = ("SOH %", "90 % interval", "loss/year")
+_CSV_HEADS = (
+    "gateway", "battery", "time", "soh_percent", "interval_low_percent", "interval_high_percent", "capacity_ah",
+    "nominal_ah", "basis", "bms_soh_percent", "end_of_life", "loss_points_per_year", "peers_loss_points_per_year",
+    "ageing_faster", "request", "request_reason", "gateway_state", "silent", "last_heard", "attention",
+)  # fmt: skip
+
+
+def counts(rows: Sequence[Fields]) -> dict[str, int]:
+    """The fleet in a few numbers."""
+    kinds = Counter(kind for row in rows for kind in {note["kind"] for note in row["attention"]})
+    return {
+        "batteries": sum(row["battery"] is not None for row in rows),
+        "below threshold": kinds["below_threshold"],
+        "ageing faster": kinds["ageing_faster"],
+        "open requests": kinds["request"],
+        "silent gateways": len({row["gateway"] for row in rows if row["silent"]}),
+    }
+
+
+def cells(row: Fields) -> list[str]:
+    """A row's text under `HEADS`."""
+    soh, interval, loss = row["soh_percent"], row["interval_percent"], row["loss_points_per_year"]
+    return [
+        row["gateway"],
+        row["battery"] or "-",
+        "-" if soh is None else f"{soh:.1f}",
+        "{:.1f} to {:.1f}".format(*words.widened(interval)) if interval else "-",
+        plain(row["basis"]["kind"], 20) if row["basis"] else "-",
+        "-" if loss is None else f"{loss:.1f}",
+        plain((row["time"] or "-").strip()[:10]),
+        "; ".join(note["message"] for note in row["attention"]),
+    ]
+
+
+def table(rows: Sequence[Fields]) -> Iterator[str]:
+    """The lines for a terminal."""
+    lines = [list(HEADS), *map(cells, rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        columns = zip(HEADS, line, widths, strict=True)
+        yield "  ".join(f"{cell:{'>' if head in _ALIGNED_RIGHT else '<'}{w}}" for head, cell, w in columns).rstrip()
+    yield ""
+    yield ", ".join(f"{name}: {number:,}" for name, number in counts(rows).items())
+
+
+def write_sheet(stream: TextIO, rows: Sequence[Fields]) -> None:
+    """One line for each row, with one value in each cell."""
+    write_csv(stream, _CSV_HEADS, map(_flat, rows))
+
+
+def _flat(row: Fields) -> list[object]:
+    low, high = row["interval_percent"] or (None, None)
+    request = row["requests"][0] if row["requests"] else {}
+    values = row | {
+        "interval_low_percent": low,
+        "interval_high_percent": high,
+        "basis": (row["basis"] or {}).get("kind"),
+        "end_of_life": (row["forecast"] or {}).get("end_of_life"),
+        "request": request.get("request"),
+        "request_reason": request.get("reason"),
+        "attention": "; ".join(note["message"] for note in row["attention"]),
+    }
+    return [plain(value) if isinstance(value := values[head], str) else value for head in _CSV_HEADS]
