@@ -79,6 +79,19 @@ def test_blocks_hold_the_entries(path, name, seed):
             assert_same_in_blocks(file, rng.choice([None, {can_id for can_id, _ in FRAMES}, {0x5, 0x35A, 0x956}]))
 
 
+@given(seed=SEEDS)
+def test_a_clock_wraps_alike_on_frames_that_are_not_wanted(path, seed):
+    rng, micros, lines = random.Random(seed), 4_294_000_000, []
+    for _ in range(600):
+        micros += rng.choice([9_000] * 40 + [-20_000, 2_000_000_000 * (rng.random() < 0.2)])
+        can_id = rng.choice(["356"] + ["123"] * 30)
+        lines.append(f"{micros % 2**32},00000{can_id},false,Rx,0,{rng.choice('1' * 50 + '2')},BE,\n")
+    path.write_text("".join(lines))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(logfile, "block_sizes", lambda: itertools.repeat(rng.randint(300, 3_000)))
+        assert_same_in_blocks(logfile.open_file(path), {0x356})
+
+
 @pytest.mark.parametrize("name", SHAPED)
 def test_few_lines_of_a_regular_log_are_read_one_by_one(path, name, monkeypatch):
     path.write_text(SHAPED[name])
@@ -112,7 +125,9 @@ def test_text_blocks_hold_the_lines(path, pieces, long, encoding, cut, packed, s
     given = "gb18030" if encoding == "gb18030" else None
     found = read_blocks(path, itertools.repeat(size + len(long) // 3), encoding=given)
     numbered = (pair for block in found for pair in enumerate(block.lines(), block.first_number))
-    assert outcome(numbered) == outcome(enumerate(read_lines(path, encoding=given), 1))
+    (lines, warnings), expected = outcome(numbered), outcome(enumerate(read_lines(path, encoding=given), 1))
+    assert lines == expected[0]
+    assert warnings == expected[1] or "a line has over" in lines[-1]  # it has read further by the time of the error
 
 
 @given(

@@ -20,7 +20,8 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CLOCKS = (
     "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%f+05:30", "%Y-%m-%d %H:%M", "unix",
     "%Y-%m-%dT%H:%M:%S.%f123Z",
-    "%d.%m.%Y %H:%M:%S", "%Y/%m/%d %H:%M:%S.%f", "%m/%d/%Y %I:%M:%S %p", "%Y-%m-%d %H:%M:%S+0%w:00",
+    "%d.%m.%Y %H:%M:%S", "%-d %b %Y %-H:%M", "%Y/%m/%d %H:%M:%S.%f",
+    "%-m/%-d/%Y %-I:%M:%S %p", "%Y-%m-%d %H:%M:%S+0%w:00",
 )  # fmt: skip
 ODD_CELLS = (
     "", "NA", "-", "nan", "1e2", "+5", "-0", "5.", ".5", "-.5", ".", "1.2.3", "1,234", "1.234", "5-", "--5", " 7", "7 ",

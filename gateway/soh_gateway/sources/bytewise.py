@@ -12,12 +12,18 @@ Places: TypeAlias = NDArray[np.intp]
 Words: TypeAlias = NDArray[np.uint64]  # eight characters each, the first in the lowest byte
 
 WORD = np.dtype("<u8")
+_LAST_BYTES = np.array([2**64 - 2 ** (64 - 8 * count) for count in range(9)], np.uint64)
 _TILE_ROWS, _SLICE_BYTES = 256, 1 << 18  # numpy is quick on long rows, and on arrays that stay in the cache
 
 
 def each_byte(value: int) -> np.uint64:
     """A word with this value in all its bytes."""
     return np.uint64(value * 0x0101_0101_0101_0101)
+
+
+def last_bytes(counts: Places) -> Words:
+    """Masks for so many characters at the end of a word. A count may be under 0 or over 8."""
+    return _LAST_BYTES.take(counts, mode="clip")
 
 
 def at_every_byte(text: Bytes, kind: str | np.dtype[Any]) -> NDArray[Any]:

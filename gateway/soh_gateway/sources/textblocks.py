@@ -8,10 +8,11 @@ import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.frames import Bytes
+from soh_gateway.core.samples import Bools
 from soh_gateway.sources.bytewise import Places
 from soh_gateway.sources.text import LONGEST_LINE, is_cut, line_too_long, open_bytes, read_lines, utf8_mark
 
-MARGIN = 32  # bytes before and after a block's lines, so that a word can be read around any of their characters
+MARGIN = 48  # bytes before and after a block's lines, so that words can be read around any of their characters
 _LONGEST_BYTES = 4 * LONGEST_LINE + 1
 
 
@@ -66,7 +67,7 @@ def _line_bounds(data: bytearray, stop: int) -> Places:
     text = np.frombuffer(data, np.uint8)
     is_end = text[:stop] == ord("\n")
     is_end[MARGIN - 1] = True
-    ends = is_end.nonzero()[0]
+    ends = _sparse_places(is_end)
     if data.find(b"\r", MARGIN, stop) >= 0:
         is_return = text[:stop] == ord("\r")
         if np.count_nonzero(is_return) > np.count_nonzero(is_return[ends - 1]):
@@ -75,6 +76,19 @@ def _line_bounds(data: bytearray, stop: int) -> Places:
             ends = (is_end | is_return).nonzero()[0]
     ends += 1
     return ends if ends[-1] == stop else np.append(ends, stop)
+
+
+def _sparse_places(is_set: Bools) -> Places:
+    """As `nonzero`, but twice as quick while they lie eight or more apart."""
+    packed = np.packbits(is_set, bitorder="little")
+    places: Places = (packed != 0).nonzero()[0]
+    bits = packed.take(places)
+    below = bits - 1
+    if (bits & below).any():
+        return is_set.nonzero()[0]
+    places <<= 3
+    places += np.bitwise_count(below)
+    return places
 
 
 def _pieces(path: Path, sizes: Iterator[int], quiet: bool, encoding: str | None) -> Iterator[tuple[bytearray, int]]:

@@ -8,7 +8,6 @@ from contextlib import suppress
 import numpy as np
 
 from soh_gateway.core.frames import Bytes, Frames
-from soh_gateway.core.samples import Floats
 from soh_gateway.sources.bytewise import Places, gather
 from soh_gateway.sources.formats.clock import LogClock
 from soh_gateway.sources.formats.entries import LATEST_S, EntryBlock, Skipped, Wanted
@@ -20,6 +19,7 @@ FIRST_BYTES, BLOCK_BYTES = 1 << 12, 1 << 21
 FEWEST_LINES = 8  # fewer are read sooner one by one
 _MOST_SHAPES, _MOST_TRIES = 32, 4  # for the lines of one length; the tries are those that come to little, in one block
 _TOO_LONG = 255
+_Group = tuple[Places, Bytes, Shape]
 
 
 def block_sizes() -> Iterator[int]:
@@ -31,12 +31,14 @@ def block_sizes() -> Iterator[int]:
 
 
 class _Stamps(LogClock):
-    """Leaves each stamp as it is, and notes the last."""
+    """Leaves each stamp as it is, and notes it."""
 
-    last_s = np.nan
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen_s: list[float] = []
 
     def read(self, stamp_s: float) -> float:
-        self.last_s = stamp_s
+        self.seen_s.append(stamp_s)
         return stamp_s
 
 
@@ -60,56 +62,61 @@ class BlockReader:
 
     def _by_shapes(self, block: TextBlock) -> EntryBlock | None:
         """None if a header changes the format on the way. Until the end, the times are stamps."""
-        clock, parts, odd = self._reader.clock, list[EntryBlock](), [np.empty(0, np.intp)]
-        stamps_s = np.full(len(block) if clock.needs_every_stamp else 0, np.nan)
+        clock, last = self._reader.clock, len(block) - 1
+        parts, odd, groups, bounds_s = list[EntryBlock](), [np.empty(0, np.intp)], list[_Group](), list[float]()
         for lines, rows, shape in self._sorted(block):
             if shape is None:
                 odd.append(lines)
                 continue
-            if len(stamps_s):
-                stamps_s[lines] = shape.stamps_s(rows)
-            if len(chosen := shape.candidates(rows, self._endings)):
+            is_chosen = shape.may_be_wanted(rows, self._endings)
+            if not clock.is_simple:
+                groups.append((lines, rows, shape))
+                bounds_s += shape.bounds_s(rows)
+                is_chosen[0] |= lines[0] == 0
+                is_chosen[-1] |= lines[-1] == last
+            if len(chosen := is_chosen.nonzero()[0]):
                 parts.append(_frames(shape, rows.take(chosen, axis=0), block.first_number + lines[chosen]))
-        if (rest := self._one_by_one(block, np.sort(np.concatenate(odd)), stamps_s)) is None:
+        if (read := self._one_by_one(block, np.sort(np.concatenate(odd)))) is None:
             return None
-        if not len(stamps_s):
-            found = EntryBlock.join([*parts, rest])
+        rest, stamps_s = read
+        found = EntryBlock.join([*parts, rest])
+        found = found.take(found.number.argsort(kind="stable"))
+        bounds_s += stamps_s.values()
+        has_ends = len(found) and found.number[-1] - found.number[0] == last and np.isfinite(found.frames.time_s).all()
+        if clock.is_simple or (has_ends and clock.is_calm(min(bounds_s), max(bounds_s))):
             found.frames.time_s[:] = clock.read_all(found.frames.time_s)
-        else:
-            found = self._with_times(block, parts, rest, stamps_s, np.concatenate(odd))
-        return self._wanted.among(found.take(found.number.argsort(kind="stable")))
+            return self._wanted.among(found)
+        return self._wanted.among(self._by_every_stamp(block, found, groups, stamps_s))
 
-    def _with_times(
-        self, block: TextBlock, parts: list[EntryBlock], rest: EntryBlock, time_s: Floats, odd: Places
+    def _by_every_stamp(
+        self, block: TextBlock, found: EntryBlock, groups: list[_Group], stamps_s: dict[int, float]
     ) -> EntryBlock:
-        """For a clock that must see every stamp. Frames that are not wanted may have impossible times too."""
-        is_stamped = ~np.isnan(time_s)
-        stamped = slice(None) if is_stamped.all() else is_stamped
-        time_s[stamped] = self._reader.clock.read_all(time_s[stamped])
-        is_lost = ~(np.abs(time_s) <= LATEST_S)
-        is_lost[odd] = False
-        found = EntryBlock.join(parts) if parts else rest.take(slice(0))
-        if self._wanted.is_timed and is_lost.any():
+        """Gives the frames their times. Those that are not among them may have impossible ones too."""
+        time_s, is_passed_over = np.full(len(block), np.nan), np.zeros(len(block), bool)
+        for lines, rows, shape in groups:
+            time_s[lines], is_passed_over[lines] = shape.stamps_s(rows), True
+        time_s[list(stamps_s)] = list(stamps_s.values())
+        is_stamped, lines = ~np.isnan(time_s), found.number - block.first_number
+        time_s[is_stamped] = self._reader.clock.read_all(time_s[is_stamped])
+        found.frames.time_s[:], is_passed_over[lines] = time_s[lines], False
+        if self._wanted.is_timed and (is_lost := is_passed_over & (np.abs(time_s) > LATEST_S)).any():
             self._skipped.add_all(block.first_number + is_lost.nonzero()[0])
-            found = found.take(~is_lost[found.number - block.first_number])
-        found = EntryBlock.join([found, rest])
-        found.frames.time_s[:] = time_s[found.number - block.first_number]
         return found
 
-    def _one_by_one(self, block: TextBlock, lines: Places, stamps_s: Floats) -> EntryBlock | None:
-        form, skipped, entries = self._reader.form, Skipped(), []
+    def _one_by_one(self, block: TextBlock, lines: Places) -> tuple[EntryBlock, dict[int, float]] | None:
+        """Their frames, and the stamp of each that has one."""
+        form, skipped, entries, stamps_s = self._reader.form, Skipped(), [], {}
         reader = LineReader(form)
-        reader.clock = stamps = _Stamps()
+        reader.clock = clock = _Stamps()
         for line in lines.tolist():
-            stamps.last_s = np.nan
             if entry := reader.entry(block.first_number + line, block.line(line), skipped):
                 entries.append(entry)
             if reader.form is not form:
                 return None
-            if len(stamps_s):
-                stamps_s[line] = stamps.last_s
+            if clock.seen_s:
+                stamps_s[line] = clock.seen_s.pop()
         self._skipped.add(skipped.first, skipped.count)
-        return EntryBlock.of(entries)
+        return EntryBlock.of(entries), stamps_s
 
     def _sorted(self, block: TextBlock) -> Iterator[tuple[Places, Bytes, Shape | None]]:
         """The lines by shape, with their bytes."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from soh_gateway.core.samples import Floats
+from soh_gateway.sources.formats.entries import LATEST_S
 from soh_gateway.sources.formats.fields import MIDNIGHT, Wrap
 
 JITTER_S = 5.0  # loggers interleave their buses with small backward steps
@@ -17,7 +18,15 @@ class LogClock:
         self._wrap, self._deltas = wrap, deltas
         self._last_s = start_s % MIDNIGHT.period_s if wrap == MIDNIGHT and start_s else math.nan
         self._origin_s = start_s - (0 if math.isnan(self._last_s) else self._last_s)
-        self.needs_every_stamp = bool(wrap or deltas)
+        self.is_simple = not (wrap or deltas)  # each time follows from its own stamp alone
+        self._calm_s = (wrap.period_s - max(wrap.gap_s, JITTER_S)) / 2 if wrap else 0.0  # such a step is no wrap
+
+    def is_calm(self, lowest_s: float, highest_s: float) -> bool:
+        """Whether of the next stamps, which lie between these, any but the first and the last may be left out."""
+        if self._deltas or not self._wrap:
+            return self.is_simple
+        cannot_wrap = highest_s - lowest_s <= self._calm_s or lowest_s >= self._wrap.period_s or highest_s < 0
+        return cannot_wrap and abs(self._origin_s) + self._wrap.period_s + max(-lowest_s, highest_s) <= LATEST_S
 
     def read(self, stamp_s: float) -> float:
         """The time of the next stamp."""
@@ -40,8 +49,7 @@ class LogClock:
             return sums_s[1:]
         if not self._wrap or not len(stamps_s):
             return self._origin_s + stamps_s
-        least_s = (self._wrap.period_s - max(self._wrap.gap_s, JITTER_S)) / 2  # a smaller step is far from a wrap
-        starts = [0, *((np.abs(stamps_s[1:] - stamps_s[:-1]) > least_s).nonzero()[0] + 1).tolist()]
+        starts = [0, *((np.abs(stamps_s[1:] - stamps_s[:-1]) > self._calm_s).nonzero()[0] + 1).tolist()]
         time_s = np.empty_like(stamps_s)
         for start, stop in zip(starts, [*starts[1:], len(stamps_s)], strict=True):
             self.read(float(stamps_s[start]))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from soh_gateway.core.frames import EXTENDED, Bytes
 from soh_gateway.core.samples import Bools, Floats
-from soh_gateway.sources.bytewise import Places, Template, decimal
+from soh_gateway.sources.bytewise import Template, decimal
 from soh_gateway.sources.formats import fields
 from soh_gateway.sources.formats.entries import LATEST_S
 from soh_gateway.sources.formats.lines import LogFormat
@@ -121,12 +121,21 @@ class Shape:
         line = self._form.match(text)
         return line is not None and line.re is self._line.re and line.regs == self._line.regs
 
-    def candidates(self, rows: Bytes, endings: Bools | None) -> Places:
-        """The rows whose ids have one of the `id_endings`, and perhaps others."""
+    def may_be_wanted(self, rows: Bytes, endings: Bools | None) -> Bools:
+        """True for the rows whose ids have one of the `id_endings`, and perhaps for others."""
         start, stop = self._id
         if endings is None or stop - start < 2:
-            return np.arange(len(rows))
-        return endings.take(rows[:, stop - 2 : stop].view("<u2")[:, 0]).nonzero()[0]
+            return np.ones(len(rows), bool)
+        return endings.take(rows[:, stop - 2 : stop].view("<u2")[:, 0])
+
+    def bounds_s(self, rows: Bytes) -> list[float]:
+        """The stamps lie between these, going by their first digits."""
+        digits = rows[:, self._stamp.start(1)].copy()
+        return [self._bound_s(digits.min(), "0"), self._bound_s(digits.max(), "9")]
+
+    def _bound_s(self, first: np.uint8, others: str) -> float:
+        sign, _, rest = re.sub(r"\d", others, self._stamp[0]).partition(others)
+        return self._form.stamp_s(sign + chr(first) + rest)
 
     def stamps_s(self, rows: Bytes) -> Floats:
         """What the format's `stamp_s` gives."""

@@ -11,9 +11,11 @@ from soh_gateway.core.samples import Floats
 from soh_gateway.core.times import DAY_S
 from soh_gateway.sources.tabular.dates import ORDERS, Day, days_since_1970, meanings, split
 from soh_gateway.sources.tabular.grid import Dated
+from soh_gateway.sources.tabular.hours import Hours, hours_of
 from soh_gateway.sources.tabular.iso import iso_micros
 from soh_gateway.sources.tabular.numbers import CellError, is_missing
 from soh_gateway.sources.tabular.settings import TableSettings, fixed_zone
+from soh_gateway.sources.tabular.spans import Spans
 
 EXAMPLE = "2025-03-01T14:30:00Z"
 _QUARTER_S = 900  # clocks change on a quarter of an hour
@@ -34,13 +36,30 @@ class Calendar:
 
     def read(self, cells: Sequence[str]) -> Floats:
         """NaN where a cell is empty. Raises CellError."""
-        if iso := iso_micros(cells):
-            time_s = in_range(iso[0] / 1e6, cells)
-            return time_s if iso[1] else self.from_local(time_s)
-        shown_s, offset_s = np.array([self._one(row, cell) for row, cell in enumerate(cells)]).reshape(-1, 2).T
+        hours = hours_of(cells) if isinstance(cells, Spans) else None
+        if iso := iso_micros(hours.cells if hours else cells):
+            micros, has_zone = iso
+            if hours:
+                within = hours.minutes * 60_000_000 + hours.ticks * 1_000_000 // hours.per_second
+                micros = within + hours.spread(micros - within[hours.rows])
+            time_s = in_range(micros / 1e6, cells)
+            return time_s if has_zone else self.from_local(time_s)
+        shown_s, offset_s = self._by_hours(hours) if hours else self._each(enumerate(cells))
         is_local = np.isnan(offset_s)
         local_s = self.from_local(np.where(is_local, in_range(shown_s, cells), np.nan))
         return np.where(is_local, local_s, shown_s - offset_s)
+
+    def _each(self, cells: Iterable[tuple[int, str]]) -> tuple[Floats, Floats]:
+        shown_s, offset_s = np.array([self._one(row, cell) for row, cell in cells]).reshape(-1, 2).T
+        return shown_s, offset_s
+
+    def _by_hours(self, hours: Hours) -> tuple[Floats, Floats]:
+        """The sums are those of `_one`, in its order, so that they round alike."""
+        first_s, offset_s = self._each(zip(hours.rows.tolist(), hours.cells, strict=True))
+        within_s = 60 * hours.minutes[hours.rows] + hours.ticks[hours.rows] / hours.per_second
+        day_s, hour_s = np.divmod(np.round(first_s - within_s), DAY_S)
+        seconds = hours.spread(hour_s) + 60 * hours.minutes + hours.ticks / hours.per_second
+        return hours.spread(day_s * DAY_S) + seconds, hours.spread(offset_s)
 
     def _one(self, row: int, cell: str) -> tuple[float, float]:
         """The time as shown, and its offset from UTC if it has one."""

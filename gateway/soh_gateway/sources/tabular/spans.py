@@ -8,11 +8,10 @@ import numpy as np
 
 from soh_gateway.core.frames import Bytes
 from soh_gateway.core.samples import Bools, Floats
-from soh_gateway.sources.bytewise import WORD, Places, Words, at_every_byte, each_byte, word_value
+from soh_gateway.sources.bytewise import WORD, Places, Words, at_every_byte, each_byte, last_bytes, word_value
 from soh_gateway.sources.textblocks import TextBlock
 
 _MOST_CHARACTERS, _EXACT = 16, 2**53  # a whole number below that, over a power of ten, rounds as its text does
-_LAST_BYTES = np.array([2**64 - 2 ** (64 - 8 * min(count, 8)) for count in range(9)], np.uint64)
 _POWERS = np.array([10**count for count in range(_MOST_CHARACTERS + 1)], float)
 
 
@@ -76,7 +75,7 @@ class Spans(Sequence[str]):
 def _eight(words: Words, sizes: Places, mark: str) -> tuple[Words, Bytes, Bytes, Bools]:
     """Of the last `sizes` characters: their number, its digits after a mark, the marks, and whether that is all."""
     words ^= each_byte(ord("0"))
-    words &= _LAST_BYTES.take(sizes, mode="clip")
+    words &= last_bytes(sizes)
     characters = words.view(np.uint8)
     is_mark = characters == ord(mark) ^ ord("0")
     characters *= (~is_mark).view(np.uint8)
