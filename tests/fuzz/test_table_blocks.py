@@ -1,5 +1,6 @@
 """A table read from its bytes gives the rows, the warnings and the errors that it gives cell by cell."""
 
+import io
 import random
 from datetime import UTC, datetime
 
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from soh_gateway import read_table
+from soh_gateway.sources.spool import Spool
 from soh_gateway.sources.tabular import cursor
 from soh_gateway.sources.tabular.settings import read_settings
 from soh_gateway.sources.tabular.spans import Spans
@@ -88,3 +90,13 @@ def test_plain_numbers_are_read_without_strings_and_round_as_python_rounds(path,
     assert is_plain.all()
     assert values.tobytes() == np.array([float(cell) for cell in cells]).tobytes()
     assert list(rows.cells["current_a"]) == cells
+
+
+@given(st.lists(st.lists(st.tuples(st.floats() | st.integers(-3, 9), st.integers(1, 9)), min_size=1), max_size=3))
+def test_the_spool_gives_back_every_bit(runs):
+    columns = [np.array([value for value, count in one for _ in range(count)], float) for one in runs]
+    blocks = [np.c_[column, np.arange(len(column)) + (column > 0), np.arange(len(column)) + 7] for column in columns]
+    spool = Spool(io.BytesIO())
+    for block in blocks:
+        spool.add(block)
+    assert [block.tobytes() for block in spool.blocks()] == [block.tobytes() for block in blocks]

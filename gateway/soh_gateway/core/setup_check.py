@@ -11,6 +11,7 @@ from soh_gateway.core.samples import Bools, Floats, Samples
 from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery
 
+COLUMNS = ("voltage_v", "current_a", "soc_pct", "cell_max_v", "cell_min_v", "bms_rated_ah")  # all that is looked at
 MOST = 0.85  # the share of the clues that must agree
 FEW_TICKS, FEW_STEPS, MANY_TICKS = 4, 8, 30
 # Capacities, over the nominal one.

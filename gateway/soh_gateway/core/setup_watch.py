@@ -6,7 +6,7 @@ from dataclasses import asdict
 from soh_gateway.core.bank import Bank
 from soh_gateway.core.interfaces import State
 from soh_gateway.core.samples import Samples, join
-from soh_gateway.core.setup_check import MAY_BE_FADE, PROOF_LASTS_S, Finding, verdicts
+from soh_gateway.core.setup_check import COLUMNS, MAY_BE_FADE, PROOF_LASTS_S, Finding, verdicts
 from soh_gateway.core.values import Battery
 
 # A meter gives a row every few seconds. Checks begin after two minutes, thin out, and look at half a day.
@@ -34,9 +34,10 @@ class SetupWatch:
         """Checks whenever enough rows have come. `follow_bank` is given each row once, and none ahead of a check."""
         while len(rows):
             room = self._due - self._count
-            self._window.append(rows.take(slice(room)))
-            self._count += len(self._window[-1])
-            bank = follow_bank(self._window[-1])
+            part = rows.take(slice(room))
+            self._window.append(Samples(part.time_s, {name: part[name] for name in COLUMNS if name in part.columns}))
+            self._count += len(part)
+            bank = follow_bank(part)
             rows = rows.take(slice(room, None))
             if self._count == self._due:
                 self._due += min(round(GROWTH * self._count), MOST_ROWS_APART)

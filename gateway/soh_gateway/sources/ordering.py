@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.samples import Bools, Floats
+from soh_gateway.sources.spool import Spool
 
 LINE, TIME = 0, 1  # the first two columns of a block
 BLOCK_ROWS = 20_000
-_IN_MEMORY_BYTES = 8_000_000
+_IN_MEMORY_BYTES = 2_000_000
 _COARSEST_S = 120
 _INTERLEAVED_ROWS = 10
 
@@ -23,25 +24,19 @@ log = logging.getLogger(__name__)
 
 def in_order(path: Path, blocks: Iterable[Floats], *, dated: bool) -> Iterator[Floats]:
     """All blocks are taken before any is given, since the last row may be the oldest."""
-    with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as spool:
-        last_s, width, least_step_s = -math.inf, 0, math.inf
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as file:
+        spool, last_s, least_step_s = Spool(file), -math.inf, math.inf
         for block in _in_equal_blocks(blocks):
             least_step_s = min(least_step_s, np.diff(block[:, TIME], prepend=last_s).min())
-            last_s, width = block[-1, TIME], block.shape[1]
-            spool.write(np.ascontiguousarray(block.T).data)
-
-        def stored() -> Iterator[Floats]:
-            spool.seek(0)
-            while size := width and spool.readinto((values := np.empty(BLOCK_ROWS * width)).data):
-                yield values[: size // 8].reshape(width, -1).T
-
+            last_s = block[-1, TIME]
+            spool.add(block)
         if least_step_s > 0:
-            yield from stored()
+            yield from spool.blocks()
         elif least_step_s == 0:
-            _check_resolution(path, _without_repeats(stored()))
-            yield from _without_repeats(stored())
+            _check_resolution(path, _without_repeats(spool.blocks()))
+            yield from _without_repeats(spool.blocks())
         else:
-            table = _sorted(path, np.concatenate(list(stored())), dated=dated)
+            table = _sorted(path, np.concatenate(list(spool.blocks())), dated=dated)
             _check_resolution(path, [table])
             yield from np.split(table, range(BLOCK_ROWS, len(table), BLOCK_ROWS))
 

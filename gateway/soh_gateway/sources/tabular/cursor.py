@@ -10,7 +10,7 @@ from soh_gateway.sources.textblocks import TextBlock, read_blocks
 
 Line = tuple[int, list[str]]  # its number and its cells
 
-BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 1 << 21
 _LINES_AT_ONCE = 500
 
 
