@@ -8,6 +8,10 @@ from soh_gateway.report.chart import number_axis, time_axis
 from soh_gateway.report.curves import incremental_capacity, signal_charts
 
 
+def curves(rows):
+    return incremental_capacity(rows, rows["voltage_v"])
+
+
 def charge(volts_of, amperes=lambda ah: 50.0 + 0 * ah):
     ah = np.linspace(0, 60, 900)
     columns = {"voltage_v": volts_of(ah), "current_a": amperes(ah), "charge_ah": ah, "gap": np.zeros(len(ah))}
@@ -16,23 +20,24 @@ def charge(volts_of, amperes=lambda ah: 50.0 + 0 * ah):
 
 @pytest.mark.parametrize("step_v", [0.01, 0.5, 1.0])
 def test_coarse_readings_make_no_peaks_of_their_own(step_v):
-    _, height = incremental_capacity(charge(lambda ah: np.round((350 + ah / 2) / step_v) * step_v))
+    ((_, _, height),) = curves(charge(lambda ah: np.round((350 + ah / 2) / step_v) * step_v))
     assert height == pytest.approx(2, rel=0.1)
 
 
 def test_a_plateau_is_a_peak_at_its_voltage():
-    volts, height = incremental_capacity(charge(lambda ah: np.interp(ah, [0, 15, 45, 60], [350, 369, 371, 390])))
+    ((_, volts, height),) = curves(charge(lambda ah: np.interp(ah, [0, 15, 45, 60], [350, 369, 371, 390])))
     assert volts[np.argmax(height)] == pytest.approx(370, abs=0.5)
 
 
 def test_a_step_of_the_current_is_not_part_of_the_curve():
     stepped = charge(lambda ah: 350 + ah / 2 - 4 * (ah > 40), lambda ah: np.where(ah > 40, 25.0, 50.0))
-    assert incremental_capacity(stepped)[1] == pytest.approx(2, rel=0.1)
+    assert [curve.current_a for curve in curves(stepped)] == [50, 25]
+    assert np.concatenate([curve.height for curve in curves(stepped)]) == pytest.approx(2, rel=0.1)
 
 
 def test_a_held_or_missing_voltage_gives_no_curve():
-    assert incremental_capacity(charge(lambda ah: 400 + 0 * ah)) is None
-    assert incremental_capacity(charge(lambda ah: np.nan * ah)) is None
+    assert not curves(charge(lambda ah: 400 + 0 * ah))
+    assert not curves(charge(lambda ah: np.nan * ah))
 
 
 def test_no_line_is_drawn_across_a_gap():

@@ -1,5 +1,7 @@
 """The charts of one charge."""
 
+from typing import NamedTuple
+
 import htpy as h
 import numpy as np
 
@@ -10,7 +12,9 @@ from soh_gateway.report.html import aside
 MOST_POINTS = 700
 STEADY = 0.1  # the share by which a constant current may differ from its level
 SETTLING_S = 120  # after the current has stepped, the voltage moves for other reasons than the charge
-LEAST_ROWS, LEAST_STEPS, BINS = 20, 12, 150
+LEAST_ROWS, MOST_MISSING, LEAST_STEPS, BINS = 20, 6, 12, 150
+SMOOTHING = 0.001  # the least, as a share of the voltage
+_IC_STYLES = ("main", "other", "range")
 _PLOTS = (  # a title, the least span of the axis, and each column with its style and label
     ("Voltage, V", 0.1, (("voltage_v", "main", None),)),
     ("Current, A", 1, (("current_a", "main", None),)),
@@ -41,35 +45,52 @@ def signal_charts(rows: Samples, start_s: float) -> list[h.Element]:
     return charts
 
 
+class IcCurve(NamedTuple):
+    """Smoothed dQ/dV in Ah/V, at one current."""
+
+    current_a: float
+    volts: Floats
+    height: Floats
+
+
 def ic_chart(during: Samples) -> h.Element:
-    """The incremental capacity curve, or why there is none."""
-    title = h.h3["Incremental capacity, Ah/V", h.small[" over volts"]]
-    if (curve := incremental_capacity(during)) is None:
+    """The incremental capacity curves, or why there is none. Cell voltages are finer than the pack's, if given."""
+    by_cell = incremental_capacity(during, (during["cell_max_v"] + during["cell_min_v"]) / 2)
+    curves = (by_cell or incremental_capacity(during, during["voltage_v"]))[: len(_IC_STYLES)]
+    title = h.h3["Incremental capacity, Ah/V", h.small[" over cell volts" if by_cell else " over volts"]]
+    if not curves:
         return h.div[title, aside("None: the current was not steady over a wide enough rise of the voltage.")]
-    volts, height = curve
-    x, y = number_axis(volts, 0.01, tight=True), number_axis(np.r_[0, height], 0.01)
-    return h.div[title, chart("Incremental capacity over voltage", x, y, [Mark("line", "main", volts, height)])]
+    x = number_axis(np.concatenate([curve.volts for curve in curves]), 0.01, tight=True)
+    y = number_axis(np.concatenate([[0], *(curve.height for curve in curves)]), 0.01)
+    marks = [
+        Mark("line", style, curve.volts, curve.height, f"at {curve.current_a:.3g}\xa0A")
+        for style, curve in zip(_IC_STYLES, curves, strict=False)
+    ]
+    return h.div[title, chart("Incremental capacity over voltage", x, y, marks)]
 
 
-def incremental_capacity(during: Samples) -> tuple[Floats, Floats] | None:
-    """Pack volts, and smoothed dQ/dV in Ah/V, over the stretch of steady current in which the voltage rose most."""
-    rows = during.take(np.isfinite(during["voltage_v"] + during["current_a"] + during["charge_ah"]))
-    stretches = [part for part in _steady(rows) if len(part) >= LEAST_ROWS]
-    if not stretches:
-        return None
-    rows = max(stretches, key=lambda part: float(part["voltage_v"][-1] - part["voltage_v"][0]))
-    volts, levels = rows["voltage_v"], np.unique(rows["voltage_v"])
+def incremental_capacity(during: Samples, volts: Floats) -> list[IcCurve]:
+    """A curve for each stretch of steady current in which `volts` rose far enough, the widest first."""
+    known = np.flatnonzero(np.isfinite(volts + during["current_a"] + during["charge_ah"]))
+    is_gap = (np.diff(known, prepend=0) > MOST_MISSING) | (np.diff(np.cumsum(during["gap"])[known], prepend=0) > 0)
+    rows = during.take(known).with_columns(voltage_v=volts[known], gap=is_gap.astype(float))
+    curves = (_ic_curve(part) for part in _steady(rows) if len(part) >= LEAST_ROWS)
+    return sorted(filter(None, curves), key=lambda curve: float(curve.volts[0] - curve.volts[-1]))
+
+
+def _ic_curve(rows: Samples) -> IcCurve | None:
+    volts, levels = rows["voltage_v"], np.unique(rows["voltage_v"].round(6))
     if len(levels) <= LEAST_STEPS or volts[-1] - volts[0] < (levels[-1] - levels[0]) / 2:
         return None
-    # Each step's charge is spread around its voltage, at least as widely as the readings are coarse.
-    width_v = max(1.5 * float(np.median(np.diff(levels))), (levels[-1] - levels[0]) / 35)
+    # Each step's charge is spread around its voltage, more widely than the readings are coarse.
+    width_v = max(1.5 * float(np.median(np.diff(levels))), (levels[-1] - levels[0]) / 35, SMOOTHING * levels[-1])
     gained_ah, edges = np.histogram((volts[1:] + volts[:-1]) / 2, BINS, weights=np.diff(rows["charge_ah"]))
     middles = (edges[1:] + edges[:-1]) / 2
     weights = np.exp(-0.5 * ((middles[:, None] - middles) / width_v) ** 2)
     height = weights @ gained_ah / weights.sum(axis=1) / (edges[1] - edges[0])
     # A charger that begins to hold the voltage piles charge up at the end.
     inner = (middles > edges[0] + width_v) & (middles < edges[-1] - 2 * width_v)
-    return (middles[inner], height[inner]) if inner.sum() > 1 else None
+    return IcCurve(float(np.median(rows["current_a"])), middles[inner], height[inner]) if inner.mean() > 1 / 4 else None
 
 
 def _steady(rows: Samples) -> list[Samples]:

@@ -42,7 +42,7 @@ def headline(dossier: Dossier) -> h.Element:
     capacities = f"{low_ah:.{digits}f} to {high_ah:.{digits}f}\xa0Ah"
     tiles = facts(
         (f"Capacity, of {rated_ah:g}\xa0Ah", [f"{health['capacity_ah']:.{digits}f}\xa0Ah", h.small[capacities]]),
-        ("The BMS says", "nothing" if bms is None else f"{bms:g}\xa0%"),
+        ("The BMS says", "no figure" if bms is None else f"{bms:g}\xa0%"),
         ("Of its own first test", _ranged(health["retention_percent"], retention) if retention else None),
         *_forecast(health["forecast"]),
     )
@@ -50,9 +50,8 @@ def headline(dossier: Dossier) -> h.Element:
         h.p(".figure")[words.percent(health["soh_percent"])],
         h.p[h.strong[words.span(health["interval_percent"])], " (90 % interval), as of ", as_of(status)],
         h.p[basis_pill(health)],
-        aside(basis),
     ]
-    return h.div(".columns")[figure, tiles]
+    return h.div[h.div(".columns")[figure, tiles], aside(basis)]
 
 
 def as_of(status: Mapping[str, Any]) -> h.Element:

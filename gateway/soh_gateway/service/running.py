@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Protocol as Interface
 
 from sqlite_utils import Database
@@ -15,6 +16,7 @@ from soh_gateway.core.values import Message
 from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.service.clock import LiveClock
+from soh_gateway.service.control import ask
 from soh_gateway.service.daemon import Daemon
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.notify import Notifier
@@ -67,6 +69,11 @@ class Service:
                 log.warning("%s", fault)
             daemon = stack.enter_context(closing(Daemon(gateway, clock, buses, self._protocols)))
             watched: list[_Watched] = [daemon, *buses.values()]
+            if config.web:
+                from soh_gateway.web.server import PageServer
+
+                page = PageServer(config, config.web, partial(ask, config.state_dir))
+                watched.append(stack.enter_context(closing(page)))
 
             def meanwhile() -> None:
                 if self._is_stopping:

@@ -14,13 +14,18 @@ from soh_gateway.core.address import Address
 _HOST = "127.0.0.1"
 
 
+def free_port() -> int:
+    """One on loopback."""
+    with socket.create_server((_HOST, 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
 @contextlib.contextmanager
 def embedded_broker() -> Iterator[Address]:
     """A running broker's address."""
     for noisy in ("amqtt", "transitions"):
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
-    with socket.create_server((_HOST, 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     settings = {
         "listeners": {"default": {"type": "tcp", "bind": f"{_HOST}:{port}"}},
         "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},

@@ -37,7 +37,7 @@ def battery_page(visit: Visit) -> Response:
         h.p[h.a(href=link("charges", name))[f"All {words.counted(len(charges), 'charge')}"]],
     ]
     state = facts(
-        ("Charge", "none under way" if not under_way and live.get("bus") else None),
+        ("Charge", "none under way" if not under_way and (live.get("bus") or {}).get("state") == "alive" else None),
         ("Bus", bus_state(live["bus"]) if live.get("bus") else None),
         ("Broker", broker_state(visit.status)),
         ("Rating", parts.rating(dossier.battery)),

@@ -79,7 +79,7 @@ class Site:
             command = forms.command_of(form, battery)
             answer = None
             try:
-                answer = self._ask(command)
+                answer = self._ask({**command, "origin": "page"})
             except GatewayError as error:
                 log.warning("%s", error)
             if answer is None:
