@@ -63,6 +63,8 @@ def read_broker(mqtt: Table, folder: Path) -> Address:
 def read_rules(mqtt: Table) -> MqttRules:
     """The rest of `[mqtt]`."""
     discovery_prefix = _prefix(mqtt, "home_assistant_prefix", MQTT["home_assistant_prefix"].default)
+    if discovery_prefix.split("/")[0] == PREFIX:
+        mqtt.fail(f"home_assistant_prefix cannot begin with {PREFIX!r}, which is for the gateways' own topics")
     return MqttRules(
         mqtt.optional("commands", bool) is not False,
         mqtt.number("commands_per_minute", MqttRules.commands_per_minute, 1, 60_000),

@@ -1,4 +1,4 @@
-"""Commands from the broker, which wait their turn."""
+"""Messages from the broker, which wait their turn."""
 
 import logging
 import sqlite3
@@ -8,12 +8,13 @@ from collections.abc import Callable
 from soh_gateway.mqtt.events import Received
 
 DISK_RETRY_S = 10.0
+UNLIMITED = 1e9
 
 log = logging.getLogger(__name__)
 
 
 class Inbox:
-    """A minute's allowance may be used at once. The broker holds on to a command until it is dealt with."""
+    """A minute's allowance may be used at once. The broker holds on to a message until it is dealt with."""
 
     def __init__(self, per_minute: float, apply: Callable[[Received], None]) -> None:
         self.waiting: deque[Received] = deque()
@@ -24,7 +25,7 @@ class Inbox:
         self._resume_s: float | None = None
 
     def step(self, now_s: float) -> bool:
-        """Deals with one command at most, since the buses must be read in between. Returns whether it did."""
+        """Deals with one at most, since the buses must be read in between. Returns whether it did."""
         elapsed_s, self._counted_s = 0 if self._counted_s is None else now_s - self._counted_s, now_s
         self._allowance = min(self._allowance + elapsed_s * self._per_minute / 60, self._per_minute)
         if not self.waiting or (self._resume_s is not None and now_s < self._resume_s):
@@ -36,7 +37,7 @@ class Inbox:
                 self._apply(self.waiting[0])
             except sqlite3.OperationalError as error:
                 if self._resume_s is None:
-                    log.warning("commands wait until the database can be written: %s", error)
+                    log.warning("messages from the broker wait until the database can be written: %s", error)
                 self._resume_s = now_s + DISK_RETRY_S
                 return False
             self._allowance, self._resume_s = self._allowance - 1, None

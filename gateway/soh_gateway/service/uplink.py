@@ -1,6 +1,8 @@
 """The daemon's side of MQTT: the outbox and the status go out, and commands come in."""
 
+import contextlib
 import logging
+import sqlite3
 import time
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
@@ -11,13 +13,14 @@ from soh_gateway.core.address import Address
 from soh_gateway.core.messages import gateway_message
 from soh_gateway.core.topics import topic
 from soh_gateway.core.values import Message
+from soh_gateway.mqtt.home_assistant import announce, discovery
 from soh_gateway.mqtt.link import Link, Presence, Received
 from soh_gateway.mqtt.publisher import Publisher
 from soh_gateway.service.clock import DataClock
 from soh_gateway.service.collector import Collector
 from soh_gateway.service.forwarder import Forwarder
 from soh_gateway.service.gateway import Gateway
-from soh_gateway.service.inbox import Inbox
+from soh_gateway.service.inbox import UNLIMITED, Inbox
 from soh_gateway.service.relay import Relay
 
 FAREWELL_S = 3.0
@@ -48,6 +51,8 @@ class Uplink:
         link = Link(broker, f"soh-gateway-{self._id}", presence, wake)
         self._publisher = Publisher(gateway.outbox, link, republish=True)
         self._inbox = Inbox(gateway.config.mqtt.commands_per_minute, self._apply)
+        self._relayed = Inbox(UNLIMITED, lambda got: self._relay.receive(got.topic, got.payload, clock.utc()))
+        self._has_announced = False
         self._subscription_error: str | None = None
         if broker.password and not broker.is_encrypted and broker.host not in ("localhost", "127.0.0.1", "::1"):
             log.warning("the password goes to %s unencrypted. Use mqtts:// or wss://", broker)
@@ -66,16 +71,15 @@ class Uplink:
         if (bus_states, list(problems)) != (self._bus_states, self._problems):
             self._bus_states, self._problems = bus_states, list(problems)
             self._publisher.send(online())
+        if not self._has_announced:
+            with contextlib.suppress(sqlite3.OperationalError):  # tried again at the next step
+                self._announce()
         for received in self._publisher.pump(greeting):
-            if received.topic in self._relay.topics:
-                self._relay.receive(received.topic, received.payload, self._clock.utc())
-                received.acknowledge()
+            (self._relayed if received.topic in self._relay.topics else self._inbox).waiting.append(received)
+        for inbox in (self._relayed, self._inbox):
+            if inbox.step(time.monotonic()):
                 self._wake()
-            else:
-                self._inbox.waiting.append(received)
         if self._publisher.is_connected and self._relay.step(self._clock.utc()):
-            self._wake()
-        if self._inbox.step(time.monotonic()):
             self._wake()
         if (error := self._publisher.link.subscription_error) and error != self._subscription_error:
             self._subscription_error = error
@@ -86,6 +90,17 @@ class Uplink:
         if self._publisher.is_connected:
             self._publisher.send(message)
             self._wake()
+
+    def _announce(self) -> None:
+        config, devices = self._gateway.config, []
+        if config.mqtt.discovery_prefix:
+            prefixes = (config.prefix, config.mqtt.discovery_prefix)
+            devices = [
+                discovery(self._id, analyst.battery, prefixes, self._version, commands=config.mqtt.commands)
+                for analyst in self._gateway.analysts.values()
+            ]
+        announce(self._gateway.outbox, devices)
+        self._has_announced = True
 
     def _apply(self, command: Received) -> None:
         self._gateway.mqtt_command(command.topic, command.payload, self._clock.utc(), retained=command.retained)

@@ -6,7 +6,7 @@ from typing import Any
 
 from sqlite_utils import Database
 
-from soh_gateway.core.topics import topic
+from soh_gateway.core.topics import PREFIX, topic
 from soh_gateway.core.values import Message
 from soh_gateway.store.database import transaction
 
@@ -45,6 +45,11 @@ class Outbox:
         """What the broker should be holding, from what it has acknowledged."""
         latest = "select max(seq) from outbox where retained group by topic"
         return self._select(f"seq in ({latest}) and sent and payload is not null order by seq")
+
+    def retained_elsewhere(self) -> dict[str, Message]:
+        """What is retained outside the gateway's own topics, or is about to be."""
+        latest = f"select max(seq) from outbox where retained and topic not glob '{PREFIX}/*' group by topic"
+        return {message.topic: message for _, message in self._select(f"seq in ({latest}) and payload is not null")}
 
     def backlog(self) -> int:
         """The number of messages that the broker has not acknowledged."""

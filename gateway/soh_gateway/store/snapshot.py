@@ -46,5 +46,5 @@ def rated_batteries(db: Database) -> dict[str, Battery]:
 
 def gateway_id(db: Database) -> str | None:
     """The id under which the last message went out."""
-    row = db.execute("select topic from outbox order by seq desc limit 1").fetchone()
+    row = db.execute("select topic from outbox where topic glob 'soh/*' order by seq desc limit 1").fetchone()
     return str(row[0].split("/")[1]) if row else None
