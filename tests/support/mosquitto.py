@@ -4,6 +4,7 @@ import getpass
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import threading
@@ -51,6 +52,10 @@ class Mosquitto:
     def _listens(self):
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+    def reload(self):
+        """Has it read its passwords and access rules again."""
+        self._processes[0].send_signal(signal.SIGHUP)
 
     def stop(self):
         while self._processes:

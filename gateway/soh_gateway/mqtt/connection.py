@@ -171,5 +171,5 @@ class Connection:
         """paho tells of a socket's errors in no other way."""
         if level == MQTT_LOG_ERR:
             self.cause = self.cause or explain(text.removeprefix("failed to receive on socket: "))
-        elif text.startswith("Received malformed packet") and "149" in text:
-            self.cause = self.refusal = TOO_LARGE  # Mosquitto puts this code in a PUBACK, where paho rejects it
+        elif text.startswith("Received malformed packet") and "Expected exactly one name" in text:
+            self.cause = self.refusal = f"a reason that MQTT does not allow here. From Mosquitto it means: {TOO_LARGE}"

@@ -1,0 +1,31 @@
+"""`soh-gateway audit`."""
+
+import json
+from argparse import ArgumentParser, Namespace
+
+from soh_gateway.cli.options import add_config
+from soh_gateway.config import load_config
+from soh_gateway.plugins.kinds import Command
+
+
+def _configure(parser: ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON list")
+
+
+def _run(options: Namespace) -> None:
+    from soh_gateway.store.audit import read_audit
+    from soh_gateway.store.snapshot import open_snapshot
+
+    with open_snapshot(load_config(options.config).state_dir) as db:
+        entries = read_audit(db)
+    if options.json:
+        print(json.dumps(entries))
+        return
+    for entry in entries:
+        verdict = "accepted" if entry["error"] is None else f"refused: {entry['error']}"
+        line = f"{entry['time']}  {entry['origin']}  {entry['command']}  {verdict}"
+        print("".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line))
+
+
+COMMAND = Command("audit", "list the commands that came, and what became of each", _configure, _run)
