@@ -23,6 +23,7 @@ from support.passes import outcome
 SHAPED = {name: TEXTS[name] for name in ("candump-log", "savvycan-csv", "crtd", "vector-asc", "pcan-trc")}
 SHAPED |= {name: TEXTS[name] for name in ("parserflags-tsv", "semicolon-csv", "canhacker-trc")}
 SHAPED["candump-text"] = " (1700000000.123456)  can0  RX - -  356   [2]  BE 14\n (1700000001.5)  can1  056   [0]\n"
+SHAPED["characters"] = " (1.250000)  can0  356   [4]  41 27 30 42   'A'0B'\n (1.750000)  can0  356   [1]  41   'A'\n"
 SHAPED["nanoseconds"] = "(1700000000.123456789) can0 356#BE14F401D200\n(1700000001.123456789) can1 00000123#\n"
 SHAPED["relative"] = "base hex  timestamps relative\n 0.010000 1  356 Rx d 2 BE 14\n 0.020000 1  ErrorFrame\n"
 SHAPED["unix micros"] = "1700000000123456,0x00000356,false,0,2,BE,14,00,00,\n1700000001123456,5,true,1,1,0a,,,\n"

@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from soh_gateway.cli.options import add_log_options, add_table_options, chosen_battery, open_recording
+from soh_gateway.cli.startup import keep_freed_memory
 from soh_gateway.config import BatteryConfig, load_config
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.values import Battery
@@ -28,6 +29,7 @@ def _run(options: Namespace) -> None:
     from soh_gateway.core.samples import TELEMETRY_COLUMNS
     from soh_gateway.sources.telemetry import telemetry_lines
 
+    keep_freed_memory()
     if options.config:
         entry = chosen_battery(load_config(options.config), options)
     elif options.battery:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from soh_gateway.core.samples import Floats
 
@@ -21,7 +22,7 @@ class Spool:
             slope = int(float(column[-1]) - float(column[0]) == len(column) - 1 > 0 and _is_count(column))
             bits = (column - np.arange(len(column)) if slope else column).view(np.int64)
             is_first = np.concatenate(([True], bits[1:] != bits[:-1]))
-            if 3 * (runs := np.count_nonzero(is_first)) < len(bits):
+            if 3 * (runs := int(np.count_nonzero(is_first))) < len(bits):
                 starts = is_first.nonzero()[0]
                 self._file.write(np.concatenate(([runs, slope], starts, bits[starts]), dtype=np.int64).data)
             else:
@@ -33,12 +34,12 @@ class Spool:
         """The same blocks, bit for bit, each stored column by column."""
         self._file.seek(0)
         for _ in range(self._count):
-            rows, width = self._read(2).view(np.int64)
+            rows, width = self._whole(2).tolist()
             columns = np.empty((width, rows))
             for column in columns:
-                runs, slope = self._read(2).view(np.int64)
+                runs, slope = self._whole(2).tolist()
                 if runs:
-                    lengths = np.diff(self._read(runs).view(np.int64), append=rows)
+                    lengths = np.diff(self._whole(runs), append=rows)
                     column[:] = self._read(runs).repeat(lengths)
                 else:
                     column[:] = self._read(rows)
@@ -48,6 +49,9 @@ class Spool:
 
     def _read(self, count: int) -> Floats:
         return np.frombuffer(self._file.read(8 * count))
+
+    def _whole(self, count: int) -> NDArray[np.int64]:
+        return self._read(count).view(np.int64)
 
 
 def _is_count(column: Floats) -> bool:

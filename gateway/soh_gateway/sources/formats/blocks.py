@@ -19,6 +19,7 @@ FIRST_BYTES, BLOCK_BYTES = 1 << 12, 1 << 21
 FEWEST_LINES = 8  # fewer are read sooner one by one
 _MOST_SHAPES, _MOST_TRIES = 32, 4  # for the lines of one length; the tries are those that come to little, in one block
 _TOO_LONG = 255
+_MANY_LINES, _PAUSE_BLOCKS = 2_000, 10  # after so many lines that mostly had no shape, none is sought for a while
 _Group = tuple[Places, Bytes, Shape]
 
 
@@ -49,11 +50,13 @@ class BlockReader:
         self._reader, self._wanted, self._skipped = LineReader(form), wanted, wanted.skipped
         self._endings = None if wanted.can_ids is None else id_endings(wanted.can_ids)
         self._shapes: dict[int, list[Shape]] = defaultdict(list)
+        self._pause = 0
 
     def read(self, block: TextBlock) -> EntryBlock:
         """The frames in the next lines."""
         form = self._reader.form
-        if has_shapes(form) and (found := self._by_shapes(block)) is not None:
+        self._pause -= 1
+        if self._pause < 0 and has_shapes(form) and (found := self._by_shapes(block)) is not None:
             return found
         found = self._wanted.of(self._reader.entries(block.lines(), self._skipped, block.first_number))
         if self._reader.form is not form:
@@ -79,6 +82,8 @@ class BlockReader:
         if (read := self._one_by_one(block, np.sort(np.concatenate(odd)))) is None:
             return None
         rest, stamps_s = read
+        if sum(map(len, odd)) > max(_MANY_LINES, 0.7 * len(block)):
+            self._pause = _PAUSE_BLOCKS
         found = EntryBlock.join([*parts, rest])
         found = found.take(found.number.argsort(kind="stable"))
         bounds_s += stamps_s.values()

@@ -34,7 +34,7 @@ def _chinese(word: str) -> str:
 
 CANDUMP_TEXT = LogFormat(
     "candump-text",
-    _layouts(rf"{_CANDUMP_START}{_SIZED_ID}\s+[\[{{]{_DLC}[\]}}]{_DATA}(?:\s+'.*')?\s*$"),
+    _layouts(rf"{_CANDUMP_START}{_SIZED_ID}\s+[\[{{]{_DLC}[\]}}]{_DATA}(?:\s+'(?P<remark>.*)')?\s*$"),
     Pattern(rf"{_CANDUMP_START}(?:{_HEX}{{3,8}}\s+(?:\[\d\d\]|\[\d\]\s+remote request)|[23]{_HEX}{{7}}\s+\[\d\])"),
     read_time=fields.seconds_or_date,
 )
@@ -72,7 +72,7 @@ FORMATS = (
         "vector-asc",
         _layouts(
             rf"\s*{_SECONDS}\s+(?P<bus>\d+)\s+(?P<id>{_HEX}{{1,9}})(?P<extended>x)?\s+[RT]x\s+d\s+{_DLC}"
-            rf"{_DATA_IN_ANY_BASE}(?:\s|$)",
+            rf"{_DATA_IN_ANY_BASE}(?:\s+Length =(?P<remark>.*)|\s|$)",
             # A classic frame on an FD channel: its flags have neither 0x1000 (FD) nor 0x10 (remote).
             rf"\s*{_SECONDS}\s+CANFD\s+(?P<bus>\d+)\s+[RT]x\s+(?P<id>{_HEX}{{1,9}})(?P<extended>x)?\s+(?:[A-Z_]\w*\s+)?"
             rf"0 0 {_HEX}\s+{_LENGTH}(?P<data>(?: {_HEX}{{2}}\b)*+)\s+\d+\s+\d+\s+"

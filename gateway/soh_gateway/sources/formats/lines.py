@@ -32,10 +32,10 @@ class Pattern:
 class LogFormat:
     """One of `layouts` matches a line with a classic data frame.
 
-    A layout has the groups time, id and data, and may have bus, length and extended (not empty for a 29-bit
-    identifier). Without `length`, all of the data counts. `other` matches the lines that rightly have no such frame
-    and are a sign of this format; `comment` those that any file might have. `header` gives the format of what
-    follows one of the `other` lines.
+    A layout has the groups time, id and data, and may have bus, length, extended (not empty for a 29-bit
+    identifier) and remark (where any text may stand). Without `length`, all of the data counts. `other` matches the
+    lines that rightly have no such frame and are a sign of this format; `comment` those that any file might have.
+    `header` gives the format of what follows one of the `other` lines.
     """
 
     name: str

@@ -58,6 +58,8 @@ class Shape:
         hex_columns = self._learn_id() + self._learn_data()
         self._stamp = self._learn_stamp()
         self._learn_other_digits()
+        for column in range(*line.span("remark")) if cells.get("remark") else ():
+            self._lowest[column], self._highest[column] = ord(" "), ord("~")
         self._prove(hex_columns)
         self.misfits = Template(bytes(self._lowest), bytes(self._highest), hex_columns).misfits
         self.hits = 0
