@@ -56,6 +56,10 @@ class Config:
         """The levels before the gateway's id in every topic."""
         return self.broker.prefix if self.broker else PREFIX
 
+    def bus(self, name: str) -> BatteryConfig:
+        """The bay or the battery with this id."""
+        return next((entry for entry in self.bays if entry.battery.id == name), None) or self.battery(name)
+
     def battery(self, name: str) -> BatteryConfig:
         """The battery with this id."""
         known = {entry.battery.id: entry for entry in self.batteries}

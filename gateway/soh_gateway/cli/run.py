@@ -43,13 +43,17 @@ def _run(options: Namespace) -> None:
 
 
 def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, Protocol]:
-    """Each battery's protocol. One whose protocol may be of a plugin that has failed is left out."""
+    """Each bus's protocol. One whose protocol may be of a plugin that has failed is left out."""
     from soh_gateway.sources.bus import check_bus_settings
     from soh_gateway.sources.choice import choose_protocol
 
     protocols = {}
-    for entry in config.batteries:
+    for entry in (*config.batteries, *config.bays):
         try:
+            if not plugins.has_lost("tracker", entry.tracker):
+                plugins.get("tracker", entry.tracker)
+            if entry.is_vehicle:
+                continue
             if entry.protocol and not names_a_file(entry.protocol) and plugins.has_lost("protocol", entry.protocol):
                 plugins.fail(f"{entry.battery.id} is not read: no plugin that works has its protocol {entry.protocol}")
                 continue
@@ -59,11 +63,12 @@ def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, 
             if entry.poll and not protocol.polls:
                 raise InputError(f"the {protocol.name} protocol has no requests. Remove [battery.poll]")
             protocols[entry.battery.id] = protocol
-            if not plugins.has_lost("tracker", entry.tracker):
-                plugins.get("tracker", entry.tracker)
             check_bus_settings(entry.can)
         except InputError as error:
-            raise InputError(f"{path}: battery {entry.battery.id!r}: {str(error).removeprefix(f'{path}: ')}") from None
+            kind, cause = "bay" if entry in config.bays else "battery", str(error).removeprefix(f"{path}: ")
+            raise InputError(
+                f"{path}: {kind} {entry.battery.id!r}: {cause.replace('[battery.', f'[{kind}.')}"
+            ) from None
     return protocols
 
 

@@ -24,7 +24,7 @@ def _run(options: Namespace) -> None:
     batteries = [entry.battery.id for entry in config.batteries]
     status = {
         "gateway": config.gateway,
-        **(answer["status"] if answer else summarise_stopped(config.state_dir, batteries)),
+        **(answer["status"] if answer else summarise_stopped(config.state_dir, batteries, config)),
     }
     print(json.dumps(status) if options.json else "\n".join(_lines(status)))
 
@@ -36,16 +36,13 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
         state = "connected" if broker["connected"] else "not connected"
         yield f"  broker    {broker['url']}: {state}" + (f" ({broker['error']})" if broker["error"] else "")
     yield f"  backlog   {status['backlog']} messages"
+    yield from _depot_lines(status)
     for battery in status["batteries"]:
         yield f"battery {battery['battery']}"
         if identity := battery["identity"]:
             yield f"  identity  {', '.join(f'{key} {text}' for key, text in sorted(identity.items()))}"
         yield from (f"  MISTAKE   {finding['message']}" for finding in battery["findings"])
-        if bus := battery["bus"]:
-            age_s = bus["last_frame_age_s"]
-            heard = "no frame of the protocol yet" if age_s is None else f"last frame {age_s:.0f} s ago"
-            dropped = f", {bus['dropped_frames']} frames dropped" if bus["dropped_frames"] else ""
-            yield f"  bus       {bus['name']}: {bus['state']} ({bus['error'] or heard}{dropped})"
+        yield from _bus_lines(battery["bus"])
         yield f"  charge    {_describe_charge(battery['charge'])}; {battery['charges']} recorded"
         if battery["charges_not_seen"]:
             yield f"            {battery['charges_not_seen']} came while the gateway heard nothing"
@@ -58,6 +55,31 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
         yield from (f"  replaced  {_describe_pack(pack)}" for pack in battery["earlier_packs"])
         requests = [f"{request['request']} ({request['reason']})" for request in battery["requests"]]
         yield f"  requests  {', '.join(requests) or 'none'}"
+
+
+def _bus_lines(bus: Mapping[str, Any] | None) -> Iterator[str]:
+    if bus:
+        age_s = bus["last_frame_age_s"]
+        heard = "no frame of the protocol yet" if age_s is None else f"last frame {age_s:.0f} s ago"
+        dropped = f", {bus['dropped_frames']} frames dropped" if bus["dropped_frames"] else ""
+        yield f"  bus       {bus['name']}: {bus['state']} ({bus['error'] or heard}{dropped})"
+
+
+def _depot_lines(status: Mapping[str, Any]) -> Iterator[str]:
+    if forwarding := status.get("forwarding"):
+        error = f" ({forwarding['error']})" if forwarding["error"] else ""
+        yield f"  owner     {forwarding['owner']}: {forwarding['waiting']} charges wait for it{error}"
+    for bay in status.get("bays", ()):
+        yield f"bay {bay['bay']}"
+        yield from _bus_lines(bay["bus"])
+        yield f"  charge    {_describe_charge(bay['charge'])}"
+        if bay["charge"] and bay["bus"]:
+            yield f"  vehicle   {bay['vehicle'] or 'not known here'}" + (f", VIN {bay['vin']}" if bay["vin"] else "")
+    if (unassigned := status.get("unassigned")) and unassigned["count"]:
+        yield f"unassigned charges: {unassigned['count']}; 'soh-gateway assign' gives one to a vehicle. The latest:"
+        for one in unassigned["latest"]:
+            vin = f", VIN {one['vin']}" if one["vin"] else ""
+            yield f"  {one['session']}  {one['bay']}, {one['start']} to {one['end']}, {one['charge_ah']:.4g} Ah{vin}"
 
 
 def _describe_pack(pack: Mapping[str, Any]) -> str:

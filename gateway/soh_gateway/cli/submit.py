@@ -13,7 +13,6 @@ from soh_gateway.core.errors import InputError
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.service.control import ask
 from soh_gateway.store.files import StateInUseError
-from soh_gateway.store.summary import summarise
 
 STARTING_S = 30  # a daemon that is starting has the lock before it has the socket
 
@@ -21,14 +20,15 @@ STARTING_S = 30  # a daemon that is starting has the lock before it has the sock
 def submit(options: Namespace, name: str, arguments: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """The command's id, and the battery's health after it. Arguments that are None are left out."""
     config = load_config(options.config)
-    config.battery(options.battery)
+    if options.battery is not None:
+        config.battery(options.battery)
     command = {"id": f"cli-{uuid.uuid4().hex[:8]}", "command": name, "battery": options.battery}
     command |= {key: value for key, value in arguments.items() if value is not None}
     answer = _deliver(config, options.plugins, command)
     if not answer["outcome"]["ok"]:
         raise InputError(answer["outcome"]["error"])
-    (health,) = (entry["health"] for entry in answer["status"]["batteries"] if entry["battery"] == options.battery)
-    return command["id"], health
+    healths = {entry["battery"]: entry["health"] for entry in answer["status"]["batteries"]}
+    return command["id"], healths.get(options.battery) or {"soh_percent": None}
 
 
 def _deliver(config: Config, plugins: Plugins, command: dict[str, Any]) -> dict[str, Any]:
@@ -50,4 +50,4 @@ def _apply_directly(config: Config, plugins: Plugins, command: dict[str, Any]) -
     with open_database(config.state_dir) as db:
         gateway = Gateway(db, config, plugins)
         outcome = gateway.command(json.dumps(command).encode(), time.time())
-        return {"outcome": asdict(outcome), "status": summarise(db.conn, gateway.analysts)}
+        return {"outcome": asdict(outcome), "status": gateway.summary()}

@@ -1,16 +1,17 @@
 """A charger's link, cut into visits. Nothing that is measured in one visit reaches the next vehicle's charge."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
 from soh_gateway.core.charge import Charge
 from soh_gateway.core.detector import Detector
 from soh_gateway.core.frames import Frames
-from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.interfaces import SocScale
 from soh_gateway.core.meter import Meter
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import NO_SAMPLES, Samples, join
@@ -21,6 +22,17 @@ AHEAD_S = 1800.0  # how long before a vehicle plugs in it may be announced
 # After a break in the current, the same vehicle has about the same SOC.
 BREAK_S, SAME_SOC_POINTS, FASTEST_POINTS_A_S = 5.0, 3.0, 0.08
 _RUNNING_ON = ("count_ah", "observed_s")  # from charge to charge, which here are of different vehicles
+
+Heard: TypeAlias = tuple[Samples, dict[str, str]]  # rows, and what the link said of the vehicle by then
+
+
+def listen(sampler: Sampler, frames: Frames) -> list[Heard]:
+    """Second by second, since a decoder tells only of the latest vehicle."""
+    edges = np.flatnonzero(np.diff(np.floor(frames.time_s), prepend=-math.inf, append=math.inf))
+    return [
+        (sampler.feed(frames.take(slice(start, stop))), {str(k): str(text) for k, text in sampler.identity().items()})
+        for start, stop in pairwise(edges)
+    ]
 
 
 @dataclass
@@ -36,30 +48,28 @@ class Visit:
 
 
 class Bay:
-    """Takes frames, and adds to `charges` and `left`. `meter`, `rows` and `visit` are all that a restart needs."""
+    """Adds to `charges` and `left`. `meter`, the detector's rows and `visit` are all that a restart needs."""
 
     def __init__(
-        self, protocol: Protocol, rules: SessionRules, meter: Meter, rows: Samples, visit: Visit | None
+        self, soc_scale: SocScale, rules: SessionRules, meter: Meter, rows: Samples, visit: Visit | None
     ) -> None:
         self.meter = meter
         self.visit = visit
         self.charges: list[tuple[Charge, Visit]] = []
         self.left: list[Visit] = []
-        self.detector = Detector(BAY_AH, rules, protocol.soc_scale, stationary=True, rows=rows)
-        self._sampler = Sampler(protocol)
+        self.detector = Detector(BAY_AH, rules, soc_scale, stationary=True, rows=rows)
         self._rules = rules
-        self._soc_scale = protocol.soc_scale
+        self._soc_scale: SocScale = soc_scale
         self._unplugged_s = min(UNPLUGGED_S, rules.end_after_s)
         self._said: Mapping[str, str] = {}
         self._has_spoken = False  # what the link says of the vehicle has changed since the last row
         self._waiting: list[Samples] = []
 
-    def feed(self, frames: Frames, now_s: float) -> None:
-        """Takes all frames up to `now_s`."""
-        for second in _seconds(frames):
-            rows = self._sampler.feed(second)
-            if (said := self._sampler.identity()) != self._said:
-                self._said, self._has_spoken = dict(said), True
+    def feed(self, heard: Iterable[Heard], now_s: float) -> None:
+        """Takes all that was heard up to `now_s`."""
+        for rows, said in heard:
+            if said != self._said:
+                self._said, self._has_spoken = said, True
             if len(rows := rows.take(np.isfinite(rows["current_a"]))):
                 self._take(rows)
         if self.visit and not self.visit.is_over:
@@ -103,13 +113,6 @@ class Bay:
             visit.is_over = True
             self.left.append(visit)
             self.detector = Detector(BAY_AH, self._rules, self._soc_scale, stationary=True)
-
-
-def _seconds(frames: Frames) -> Iterator[Frames]:
-    """A decoder tells only of the latest vehicle, so it must not get two in one block."""
-    edges = np.flatnonzero(np.diff(np.floor(frames.time_s), prepend=-math.inf, append=math.inf))
-    for start, stop in pairwise(edges):
-        yield frames.take(slice(start, stop))
 
 
 def _has_jumped(visit: Visit, charging: Samples) -> bool:

@@ -1,10 +1,10 @@
 """Faults of the gateway itself, as alerts under each source's topic and as the `problems` of its status."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from sqlite_utils import Database
 
-from soh_gateway.core.messages import battery_message
+from soh_gateway.core.messages import Fields, battery_message
 from soh_gateway.core.values import Message
 from soh_gateway.store import incidents
 from soh_gateway.store.database import transaction
@@ -16,17 +16,21 @@ Problem = tuple[str, str]  # its kind and its message
 class Alarms:
     """A problem is told when it begins, and again after a restart only if that was long ago."""
 
-    def __init__(self, db: Database, gateway: str, sources: Iterable[str]) -> None:
+    def __init__(self, db: Database, gateway: str, sources: Iterable[str], bays: Collection[str] = ()) -> None:
         self._db = db
         self._outbox = Outbox(db)
         self._gateway = gateway
         self._sources = list(sources)
+        self._bays = bays
         self._told: set[Problem] | None = None
 
     def messages(self, kind: str, text: str, time_s: float) -> list[Message]:
         """The alerts as they would next go into the outbox."""
+        body: Fields = {"kind": kind, "message": text}
         return [
-            battery_message(self._gateway, source, "alert", time_s, seq, {"kind": kind, "message": text})
+            battery_message(
+                self._gateway, source, "alert", time_s, seq, body | {"battery": None} if source in self._bays else body
+            )
             for seq, source in enumerate(self._sources, self._outbox.last_seq() + 1)
         ]
 

@@ -40,15 +40,14 @@ class Collector(Relay):
 
     def step(self, now_s: float) -> bool:
         """On a new connection, it tells each gateway to send what that still has."""
-        is_due = self._is_new or self._has_news
-        if self._is_new:
+        is_new, has_news, self._is_new, self._has_news = self._is_new, self._has_news, False, False
+        if is_new:
             with transaction(self._db):
                 for sender in self._senders.values():
                     self._answer(sender, now_s, {})
-        if self._has_news:
+        if has_news:
             self._catch_up(now_s)
-        self._is_new = self._has_news = False
-        return is_due
+        return is_new or has_news
 
     def receive(self, name: str, payload: bytes, now_s: float) -> None:
         """The charge and its receipt are one transaction."""

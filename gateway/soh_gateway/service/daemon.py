@@ -11,15 +11,15 @@ from typing import Any
 
 from soh_gateway.core.interfaces import Protocol
 from soh_gateway.service.alarms import Alarms, Problem
+from soh_gateway.service.bay_recorder import BayRecorder
 from soh_gateway.service.clock import DataClock
 from soh_gateway.service.desk import Desk
 from soh_gateway.service.disk import Disk
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.recorder import STEP_S, Recorder
-from soh_gateway.service.station import Bus, Station
+from soh_gateway.service.station import BayStation, Bus, Station
 from soh_gateway.service.uplink import Uplink
 from soh_gateway.store.clocks import save_clock
-from soh_gateway.store.summary import summarise
 
 REVIEW_S = 3600
 
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class Daemon:
-    """Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have one for each battery that is read."""
+    """Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have one for each bus that is read."""
 
     def __init__(
         self, gateway: Gateway, clock: DataClock, buses: Mapping[str, Bus], protocols: Mapping[str, Protocol]
@@ -38,12 +38,19 @@ class Daemon:
         self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
         self._disk = Disk(gateway.db, config.state_dir)
         self._disk.attempt(partial(save_clock, gateway.db, clock.row))
-        self._stations: dict[str, Station] = {}
+        self._stations: dict[str, Station | BayStation] = {}
         for name, protocol in protocols.items():
-            battery = config.battery(name).battery
-            recorder = Recorder(gateway.db, battery, config.sessions, protocol, clock.row, self._disk.attempt)
-            self._stations[name] = Station(buses[name], protocol, recorder, gateway.guard)
-        self._alarms = Alarms(gateway.db, config.gateway, self._stations or gateway.analysts)
+            entry, how = config.bus(name), (config.sessions, protocol, clock.row, self._disk.attempt)
+            if entry in config.bays:
+                self._stations[name] = BayStation(
+                    buses[name], protocol, BayRecorder(gateway.db, name, *how), gateway.guard
+                )
+            else:
+                self._stations[name] = Station(
+                    buses[name], protocol, Recorder(gateway.db, entry.battery, *how), gateway.guard
+                )
+        bays = [entry.battery.id for entry in config.bays]
+        self._alarms = Alarms(gateway.db, config.gateway, self._stations or gateway.analysts, bays)
         self._step_s = min(STEP_S, config.sessions.end_after_s / 8)
         self._bus_states = self._read_bus_states()
         self._has_news, self._review_s, self._recorded_s = True, -math.inf, time.monotonic()
@@ -140,12 +147,18 @@ class Daemon:
         return {battery: station.state(self._clock.now()) for battery, station in self._stations.items()}
 
     def _status(self) -> dict[str, Any]:
-        status = summarise(self._gateway.db.conn, self._gateway.analysts)
+        status = self._gateway.summary()
         for entry in status["batteries"]:
             if station := self._stations.get(entry["battery"]):
                 entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
+        for entry in status.get("bays", ()):
+            if isinstance(station := self._stations.get(entry["bay"]), BayStation):
+                entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
+                entry.update(self._gateway.depot.visitor(entry["bay"], station.recorder.bay.visit, self._clock.row))
         if self._uplink:
             status["broker"] = self._uplink.describe()
+            if status.get("forwarding"):
+                status["forwarding"]["error"] = self._uplink.forwarding_error()
         return {**status, "running": True, "problems": self._described_problems()}
 
     def fault(self) -> str | None:

@@ -1,6 +1,5 @@
 """Gives each charge of a depot to a vehicle's history, or to none."""
 
-import math
 from dataclasses import asdict, replace
 
 from sqlite_utils import Database
@@ -12,6 +11,7 @@ from soh_gateway.core.errors import suggest
 from soh_gateway.core.fields import Table
 from soh_gateway.core.topics import is_id
 from soh_gateway.core.whose import Claim, Ground, Stay, best_claim, contradicts, rival, why_unassigned
+from soh_gateway.store.clocks import ClockRow
 from soh_gateway.store.database import transaction
 from soh_gateway.store.history import History
 from soh_gateway.store.outbox import Outbox
@@ -37,6 +37,7 @@ class Depot:
         with transaction(self._db):
             if not self._has_read_list:
                 self.visits.doubt_vins(self._vins, self._vehicles)
+            self.visits.doubt_dates()
             for stay in self.visits.unsettled():
                 self._settle(stay)
             for stay in self.visits.unannounced():
@@ -71,10 +72,13 @@ class Depot:
         seq, body = outbox.last_seq() + 1, {"battery": None, **fields}
         outbox.add(messages.battery_message(self._config.gateway, stay.source, level, stay.end_s, seq, body))
 
-    def vehicle_at(self, bay: str, visit: Visit, utc_offset_s: float) -> str | None:
-        """Whose a visit that is under way would be, if it ended now."""
-        entered = self.visits.claims_at(bay, visit.from_s + utc_offset_s, math.inf)
-        return best_claim(visit.vin, entered, self._vins).battery
+    def visitor(self, bay: str, visit: Visit | None, clock: ClockRow) -> dict[str, str | None]:
+        """Who is plugged in at a bay, as far as is known yet."""
+        if visit is None or visit.is_over:
+            return {"vehicle": None, "vin": None}
+        from_s, until_s = visit.from_s + clock.utc_offset_s, visit.until_s + clock.utc_offset_s
+        claim = best_claim(visit.vin, self.visits.claims_at(bay, from_s, until_s), self._vins)
+        return {"vehicle": claim.battery, "vin": visit.vin}
 
     def assign(self, table: Table, time_s: float | None) -> None:
         """Applies the command. `time_s` is its own time or the present, and None if it names a session."""

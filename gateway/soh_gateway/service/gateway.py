@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 from sqlite_utils import Database
 
@@ -17,6 +18,7 @@ from soh_gateway.service.analyst import Analyst
 from soh_gateway.service.commands import LOCAL, Commands, Outcome
 from soh_gateway.service.depot import Depot
 from soh_gateway.store.outbox import Outbox
+from soh_gateway.store.summary import summarise
 
 
 class Gateway:
@@ -65,6 +67,10 @@ class Gateway:
         if retained:
             self.outbox.add(Message(topic, None, retained=True))
         self.announce()
+
+    def summary(self) -> dict[str, Any]:
+        """The stored state, for `status`."""
+        return summarise(self.db.conn, self.analysts, self.config)
 
     def heed_dates(self, heeds: bool) -> None:
         """Whether the passing of time may raise a request."""

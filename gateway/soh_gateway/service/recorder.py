@@ -98,14 +98,18 @@ class Recorder:
 
     def under_way(self) -> dict[str, Any] | None:
         """The charge that has not ended yet."""
-        rows = self._detector.under_way
-        if rows is None:
-            return None
-        soc = rows.known("soc_pct")
-        return {
-            "start": iso(rows.time_s[0] + self._clock.utc_offset_s),
-            "duration_s": round(float(rows.time_s[-1] - rows.time_s[0])),
-            "charge_ah": round(float(rows["charge_ah"][-1] - rows["charge_ah"][0]), 3),
-            "current_a": self.meter.state.last_row["current_a"],
-            "soc_percent": float(soc[-1]) if len(soc) else None,
-        }
+        return describe_under_way(self._detector.under_way, self.meter, self._clock)
+
+
+def describe_under_way(rows: Samples | None, meter: Meter, clock: ClockRow) -> dict[str, Any] | None:
+    """A charge's rows so far, for `status`."""
+    if rows is None:
+        return None
+    soc = rows.known("soc_pct")
+    return {
+        "start": iso(rows.time_s[0] + clock.utc_offset_s),
+        "duration_s": round(float(rows.time_s[-1] - rows.time_s[0])),
+        "charge_ah": round(float(rows["charge_ah"][-1] - rows["charge_ah"][0]), 3),
+        "current_a": meter.state.last_row["current_a"],
+        "soc_percent": float(soc[-1]) if len(soc) else None,
+    }

@@ -100,7 +100,7 @@ class Service:
         self._notifier.send("STOPPING=1")
 
     def _start_bus(self, name: str, clock: LiveClock, stack: ExitStack) -> BusReader:
-        entry, protocol = self._config.battery(name), self._protocols[name]
+        entry, protocol = self._config.bus(name), self._protocols[name]
         poller = Poller(protocol, entry.poll, entry.battery.nominal_ah) if entry.poll else None
         bus = BusReader(entry.can, protocol.can_ids, clock.now, poller)
         bus.start()
@@ -111,13 +111,15 @@ class Service:
 
 def _log_message(message: Message) -> None:
     payload = message.payload or {}
-    if "charge_ah" in payload:
+    if unassigned := payload.get("unassigned"):
+        log.info("%s: the charge %s is nobody's: %s", payload["source"], payload["session"], unassigned["reason"])
+    elif "charge_ah" in payload:
         log.info("%s: a charge of %.4g Ah has ended", payload["battery"], payload["charge_ah"])
     elif "basis" in payload:
         log.info("%s: %s", payload["battery"], describe_health(payload))
     elif "request" in payload:
         log.info("%s: request %s (%s) is %s", *(payload[key] for key in ("battery", "request", "reason", "state")))
     elif "kind" in payload:
-        log.warning("%s: %s", payload["battery"], payload["message"])
-    elif payload.get("error"):
+        log.warning("%s: %s", message.topic.split("/")[-2], payload["message"])
+    elif payload.get("error") and "id" in payload:
         log.warning("command %r was refused: %s", payload["id"], payload["error"])

@@ -1,18 +1,22 @@
 """One live bus with its decoder and its recorder."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from soh_gateway.core import interfaces
+from soh_gateway.core.bay import listen
 from soh_gateway.core.frames import Frames
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import NO_SAMPLES, Samples
 from soh_gateway.core.values import Declined
 from soh_gateway.plugins.guard import Guard
+from soh_gateway.service.bay_recorder import BayRecorder
 from soh_gateway.service.recorder import Recorder
 
 SILENT_AFTER_S = 60
+
+T = TypeVar("T")
 
 
 class Bus(Protocol):
@@ -30,45 +34,30 @@ class Bus(Protocol):
     def drain(self) -> Frames: ...
 
 
-class Station:
-    """Moves a bus's frames into the record. `fault` says why the last ones could not be decoded, if so."""
+class Tap:
+    """A bus and its decoder. `fault` says why the last frames could not be decoded, if so."""
 
-    def __init__(self, bus: Bus, protocol: interfaces.Protocol, recorder: Recorder, guard: Guard) -> None:
-        self.recorder = recorder
+    def __init__(self, bus: Bus, protocol: interfaces.Protocol, guard: Guard) -> None:
         self.fault: str | None = None
         self._bus = bus
         self._protocol = protocol
         self._guard = guard
         self._sampler: Sampler | None = None
-        self._identity: dict[str, str] = {}
-        recorder.meter.interrupt()  # whatever happened while the daemon was down was not seen
 
-    def step(self, now_s: float) -> bool:
-        """Returns whether there is something to analyse."""
-        frames, has_news = self._bus.drain(), False
-        samples = self._samples(frames) if len(frames) else NO_SAMPLES
-        for gap_s in self._bus.gaps:
-            cut = int(samples.time_s.searchsorted(gap_s))
-            has_news |= self.recorder.feed(samples.take(slice(cut)), min(gap_s, now_s), self._identity)
-            self.recorder.meter.interrupt()
-            samples = samples.take(slice(cut, None))
-        return self.recorder.feed(samples, now_s, self._identity) or has_news
+    def _decoded(self, decode: Callable[[Sampler], T]) -> T | None:
+        """None if the decoder fails. A new one then takes the next frames."""
 
-    def _samples(self, frames: Frames) -> Samples:
-        """Frames on which the decoder fails are a gap, and a new decoder takes the next."""
-        outcome = self._guard.call(f"protocol {self._protocol.name}", partial(self._decode, self._sampler, frames))
+        def call(sampler: Sampler | None) -> tuple[Sampler, T]:
+            sampler = sampler or Sampler(self._protocol)
+            return sampler, decode(sampler)
+
+        outcome = self._guard.call(f"protocol {self._protocol.name}", partial(call, self._sampler))
         if isinstance(outcome, Declined):
             self._sampler = None
             self.fault = f"frames are lost, since the {self._protocol.name} decoder fails ({outcome.code})"
-            self.recorder.meter.interrupt()
-            return NO_SAMPLES
-        self._sampler, samples, self._identity = outcome
-        self.fault = None
-        return samples
-
-    def _decode(self, sampler: Sampler | None, frames: Frames) -> tuple[Sampler, Samples, dict[str, str]]:
-        sampler = sampler or Sampler(self._protocol)
-        return sampler, sampler.feed(frames), {str(key): str(text) for key, text in sampler.identity().items()}
+            return None
+        self._sampler, self.fault = outcome[0], None
+        return outcome[1]
 
     def state(self, now_s: float) -> str:
         """Whether the protocol's frames come ("alive") or not ("silent"), or the interface has "failed"."""
@@ -87,3 +76,61 @@ class Station:
             "last_frame_age_s": None if bus.last_frame_s is None else round(max(0, now_s - bus.last_frame_s), 1),
             "dropped_frames": bus.dropped,
         }
+
+
+class Station(Tap):
+    """Moves a battery's frames into the record."""
+
+    def __init__(self, bus: Bus, protocol: interfaces.Protocol, recorder: Recorder, guard: Guard) -> None:
+        super().__init__(bus, protocol, guard)
+        self.recorder = recorder
+        self._identity: dict[str, str] = {}
+        recorder.meter.interrupt()  # whatever happened while the daemon was down was not seen
+
+    def step(self, now_s: float) -> bool:
+        """Returns whether there is something to analyse."""
+        frames, has_news = self._bus.drain(), False
+        samples = self._samples(frames) if len(frames) else NO_SAMPLES
+        for gap_s in self._bus.gaps:
+            cut = int(samples.time_s.searchsorted(gap_s))
+            has_news |= self.recorder.feed(samples.take(slice(cut)), min(gap_s, now_s), self._identity)
+            self.recorder.meter.interrupt()
+            samples = samples.take(slice(cut, None))
+        return self.recorder.feed(samples, now_s, self._identity) or has_news
+
+    def _samples(self, frames: Frames) -> Samples:
+        """Frames on which the decoder fails are a gap."""
+
+        def decode(sampler: Sampler) -> tuple[Samples, dict[str, str]]:
+            return sampler.feed(frames), {str(key): str(text) for key, text in sampler.identity().items()}
+
+        if (decoded := self._decoded(decode)) is None:
+            self.recorder.meter.interrupt()
+            return NO_SAMPLES
+        samples, self._identity = decoded
+        return samples
+
+
+class BayStation(Tap):
+    """Moves a bay's frames into the record."""
+
+    def __init__(self, bus: Bus, protocol: interfaces.Protocol, recorder: BayRecorder, guard: Guard) -> None:
+        super().__init__(bus, protocol, guard)
+        self.recorder = recorder
+        recorder.bay.meter.interrupt()
+
+    def step(self, now_s: float) -> bool:
+        """Returns whether there is something to assign."""
+        frames, has_news = self._bus.drain(), False
+        for gap_s in self._bus.gaps:
+            cut = int(frames.time_s.searchsorted(gap_s))
+            has_news |= self._feed(frames.take(slice(cut)), min(gap_s, now_s))
+            self.recorder.bay.meter.interrupt()
+            frames = frames.take(slice(cut, None))
+        return self._feed(frames, now_s) or has_news
+
+    def _feed(self, frames: Frames, now_s: float) -> bool:
+        heard = self._decoded(partial(listen, frames=frames)) if len(frames) else []
+        if heard is None:
+            self.recorder.bay.meter.interrupt()
+        return self.recorder.feed(heard or [], now_s)

@@ -75,7 +75,12 @@ class Uplink:
             with contextlib.suppress(sqlite3.OperationalError):  # tried again at the next step
                 self._announce()
         for received in self._publisher.pump(greeting):
-            (self._relayed if received.topic in self._relay.topics else self._inbox).waiting.append(received)
+            if received.topic in self._relay.topics:
+                self._relayed.waiting.append(received)
+            elif f"{received.topic}/".startswith(topic(self._id, "cmd/")):
+                self._inbox.waiting.append(received)
+            else:  # the broker remembers the subscriptions of an earlier configuration
+                received.acknowledge()
         for inbox in (self._relayed, self._inbox):
             if inbox.step(time.monotonic()):
                 self._wake()

@@ -2,9 +2,9 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable
 from typing import Any
 
+from soh_gateway.config import Config
 from soh_gateway.core.times import iso
 
 SHOWN = 10
@@ -15,8 +15,9 @@ UNDELIVERED = f"""{JOINED} where revision is null
     and (owner is not ? or abs(until_s + utc_offset_s - delivered_until_s) > {SAME_DATE_S})"""
 
 
-def summarise_depot(connection: sqlite3.Connection | None, bays: Iterable[str], owner: str | None) -> dict[str, Any]:
-    """The bays, and the charges that wait: for an assignment or, if there is an `owner`, for that."""
+def summarise_depot(connection: sqlite3.Connection | None, config: Config) -> dict[str, Any]:
+    """The bays, and the charges that wait: for an assignment or, if there is an owner, for that."""
+    bays, owner = [entry.battery.id for entry in config.bays], config.depot.owner
     has_tables = connection and connection.execute("select 1 from sqlite_master where name = 'visits'").fetchone()
 
     def rows(sql: str, *parameters: object) -> list[Any]:

@@ -48,7 +48,7 @@ class Parcels:
                 return
             shift_s = charge.end_s - end_s
             if (dated := self._clock(shift_s)) != clock:
-                db.execute("update charges set clock = ? where id = ?", [dated, number])
+                db.execute("update charges set clock = ?, redated = analysed where id = ?", [dated, number])
                 Visits(db).distrust(number)
         else:
             visit = Visit(parcel.vin, parcel.from_s, parcel.until_s)

@@ -7,13 +7,20 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from soh_gateway.config import Config
 from soh_gateway.core.errors import GatewayError
 from soh_gateway.core.times import iso
+from soh_gateway.store.depot_summary import summarise_depot
 from soh_gateway.store.files import DATABASE, check_format
 
 
-def summarise(connection: sqlite3.Connection | None, batteries: Iterable[str]) -> dict[str, Any]:
-    """The backlog, and each battery's charges, health and requests. None is a gateway that never ran."""
+def summarise(
+    connection: sqlite3.Connection | None, batteries: Iterable[str], config: Config | None = None
+) -> dict[str, Any]:
+    """The backlog, and each battery's charges, health and requests. None is a gateway that never ran.
+
+    With the `config` of a depot, it also has the bays and the charges that wait.
+    """
 
     def rows(sql: str, *parameters: str) -> list[Any]:
         return connection.execute(sql, parameters).fetchall() if connection else []
@@ -51,18 +58,19 @@ def summarise(connection: sqlite3.Connection | None, batteries: Iterable[str]) -
         "backlog": backlog,
         "problems": [],
         "batteries": list(map(describe, batteries)),
+        **(summarise_depot(connection, config) if config and config.is_depot else {}),
     }
 
 
-def summarise_stopped(state_dir: Path, batteries: Iterable[str]) -> dict[str, Any]:
+def summarise_stopped(state_dir: Path, batteries: Iterable[str], config: Config | None = None) -> dict[str, Any]:
     """The summary of a gateway that is not running. Nothing is written."""
     path = state_dir / DATABASE
     try:
         if not path.exists():
-            return summarise(None, batteries)
+            return summarise(None, batteries, config)
         with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
             found = connection.execute("pragma user_version").fetchone()[0]
             check_format(path, found)
-            return summarise(connection if found else None, batteries)
+            return summarise(connection if found else None, batteries, config)
     except (sqlite3.Error, OSError) as error:
         raise GatewayError(f"{path} cannot be read ({error}). Run this with sudo") from None

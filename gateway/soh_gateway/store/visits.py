@@ -84,7 +84,7 @@ class Visits:
 
     def unannounced(self) -> list[Stay]:
         """Those of nobody for which no message has been queued."""
-        return self._stays("not analysed and battery is null")
+        return self._stays("(not analysed or redated) and battery is null")
 
     def _stays(self, where: str, *parameters: Any) -> list[Stay]:
         columns = "charges.id, session, source, start_s + utc_offset_s, end_s + utc_offset_s, vin, claimed, ground"
@@ -103,8 +103,8 @@ class Visits:
                 self._db.execute("update visits set settled = false where vin = ? and claimed is ?", [vin, claimed])
 
     def doubt_dates(self) -> None:
-        """Unsettles the charges of the present clock, which has been set."""
-        own = "select id from charges where clock = (select max(id) from clocks)"
+        """Unsettles the charges whose dates have moved."""
+        own = "select id from charges where redated"
         self._db.execute(f"update visits set settled = false where charge in ({own})")
 
     def settle(self, stay: Stay, claim: Claim) -> None:
@@ -127,4 +127,4 @@ class Visits:
 
     def mark(self, stay: Stay, *, analysed: bool) -> None:
         """Notes whether its `session` message is in the outbox."""
-        self._db.execute("update charges set analysed = ? where id = ?", [analysed, stay.number])
+        self._db.execute("update charges set analysed = ?, redated = false where id = ?", [analysed, stay.number])
