@@ -66,7 +66,8 @@ class Link(threading.Thread):
             try:
                 longest_s = longest_s if self._connect() else LAST_RETRY_S
             except Exception as error:  # sockets, TLS and WebSockets each have their own
-                self._report(explain(str(error) or repr(error)))
+                is_rebuffed = self.address.is_encrypted and isinstance(error, ConnectionResetError)
+                self._report(explain(str(error) or repr(error)) + ". The port may not speak TLS" * is_rebuffed)
                 longest_s = longest_s if isinstance(error, ssl.SSLCertVerificationError) else LAST_RETRY_S
             wait_s = min(self._wait_s, longest_s)
             self._wait_s, self._active_s = 2 * wait_s, time.monotonic() + wait_s

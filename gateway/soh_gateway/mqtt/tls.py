@@ -1,5 +1,7 @@
 """TLS settings. The files are read for each connection, so a renewed certificate needs no restart."""
 
+import base64
+import re
 import ssl
 from pathlib import Path
 from typing import NoReturn
@@ -13,12 +15,10 @@ def tls_context(address: Address) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     try:
-        if not address.ca_file:
-            context.load_default_certs()
-        elif b"-----BEGIN" in (content := Path(address.ca_file).read_bytes()):
-            context.load_verify_locations(address.ca_file)
+        if address.ca_file:
+            context.load_verify_locations(cadata=_certificates(Path(address.ca_file).read_bytes()))
         else:
-            context.load_verify_locations(cadata=content)
+            context.load_default_certs()
     except (OSError, ValueError) as error:
         raise InputError(f"{address.ca_file}: {_cause(error, 'not a certificate')}. Check ca_file") from None
     if address.cert_file:
@@ -36,6 +36,13 @@ def explain(error: str) -> str:
     if "ALERT" in error and any(sign in error for sign in ("CERTIFICATE", "UNKNOWN_CA", "HANDSHAKE_FAILURE")):
         return f"the broker wants a valid client certificate: {error}. Check cert_file"
     return error
+
+
+def _certificates(content: bytes) -> bytes:
+    """As DER: the PEM blocks of a file, however an editor saved it, or else the file itself."""
+    text = content.replace(b"\0", b"").decode("ascii", errors="ignore")  # which reads UTF-16 too
+    blocks = re.findall(r"-----BEGIN CERTIFICATE-----([^-]*)-----END CERTIFICATE-----", text)
+    return b"".join(map(base64.b64decode, blocks)) or content
 
 
 def _no_passphrase() -> NoReturn:

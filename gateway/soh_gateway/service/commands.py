@@ -71,7 +71,7 @@ class Commands:
             command_id = values["id"]
             if origin.startswith("mqtt") and not self._over_mqtt:
                 raise InputError("commands over MQTT are switched off on this gateway")
-            _check_flat(values)
+            _check_plain(values)
             body = json.dumps(values, sort_keys=True)
             earlier = self._db.execute("select body from commands where id = ?", [command_id]).fetchone()
             if earlier and json.loads(earlier[0]) != values:
@@ -140,7 +140,9 @@ def _unambiguous(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def _check_flat(values: Mapping[str, Any]) -> None:
+def _check_plain(values: Mapping[str, Any]) -> None:
+    if not values["id"].isprintable():  # it goes into the log and into alerts
+        raise InputError("the id has a line break or another control character")
     for key, value in values.items():
         if isinstance(value, dict | list):
             raise InputError(f"{key[:40]!r} is nested, but a command holds only texts, numbers, true, false and null")
