@@ -1,5 +1,7 @@
 import json
 import os
+import signal
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from soh_gateway.store.outbox import Outbox
 from support.cli import ROOT, run
 from support.mosquitto import Mosquitto
+from support.rig import Launcher, Rig
 from support.schemas import check_message
 
 settings.register_profile(
@@ -63,3 +66,18 @@ def _messages_fit_their_schemas(monkeypatch):
         return add(outbox, message)
 
     monkeypatch.setattr(Outbox, "add", checked_add)
+
+
+@pytest.fixture(scope="session")
+def launcher():
+    with closing(Launcher()) as launcher:
+        yield launcher
+
+
+@pytest.fixture
+def rig(launcher, tmp_path):
+    """A gateway whose daemon is not started yet."""
+    rig = Rig(launcher, tmp_path / "rig")
+    yield rig
+    if rig.pid:
+        rig.stop(signal.SIGKILL)

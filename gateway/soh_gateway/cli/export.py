@@ -8,7 +8,7 @@ from pathlib import Path
 
 from soh_gateway.cli.dataset import add_credit, conclude, credit_of
 from soh_gateway.cli.options import positive
-from soh_gateway.cli.record import Record, add_record_options, open_record
+from soh_gateway.cli.record import Record, add_record_options, find_record, open_record
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery
@@ -20,6 +20,7 @@ def _configure(parser: ArgumentParser) -> None:
     form.add_argument("--dataset", type=Path, metavar="DIR", help="write a training dataset into this new folder")
     form.add_argument("--csv", type=Path, metavar="DIR", help="write tables for a spreadsheet into this new folder")
     form.add_argument("--bdf", type=Path, metavar="DIR", help="write Battery Data Format files into this new folder")
+    form.add_argument("--backup", type=Path, metavar="FILE", help="write the whole record, for 'restore'")
     add_record_options(parser)
     add = parser.add_argument
     add("--battery", metavar="ID", help="default: all")
@@ -31,8 +32,20 @@ def _configure(parser: ArgumentParser) -> None:
 def _run(options: Namespace) -> None:
     if not options.dataset and options.within_days:
         raise InputError("--within-days is for --dataset alone")
+    if options.backup:
+        _backup(options)
+        return
     with open_record(options) as record:
         (_dataset if options.dataset else _tables)(options, record)
+
+
+def _backup(options: Namespace) -> None:
+    from soh_gateway.store.backups import export_record
+
+    if options.battery or options.gateway:
+        raise InputError("--backup writes the whole record. Leave out --battery and --gateway")
+    export_record(find_record(options)[0], options.backup)
+    print(f"Wrote the record to {options.backup}")
 
 
 def _gateway(options: Namespace, record: Record) -> str:

@@ -6,7 +6,7 @@ import os
 import socket
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -56,6 +56,7 @@ class ControlServer:
         self.requests: SimpleQueue[tuple[dict[str, Any], Future[dict[str, Any]]]] = SimpleQueue()
         self._path = state_dir / SOCKET
         self._wake = wake
+        self._closed: Future[dict[str, Any]] = Future()
         self._path.unlink(missing_ok=True)
         with contextlib.ExitStack() as stack:
             self._socket = stack.enter_context(socket.socket(socket.AF_UNIX))
@@ -80,14 +81,16 @@ class ControlServer:
                 answer: Future[dict[str, Any]] = Future()
                 self.requests.put((request, answer))
                 self._wake()
-                connection.sendall(json.dumps(answer.result(ANSWER_S)).encode() + b"\n")
+                wait([answer, self._closed], ANSWER_S, FIRST_COMPLETED)
+                connection.sendall(json.dumps(answer.result(0)).encode() + b"\n")
 
     def fault(self) -> str | None:
         """Why it no longer listens."""
         return None if self._thread.is_alive() else "the control socket's thread has ended"
 
     def close(self) -> None:
-        """Stops listening."""
+        """Stops listening, and hangs up on those who wait."""
+        self._closed.set_result({})
         with contextlib.suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
             self._path.unlink(missing_ok=True)

@@ -18,6 +18,7 @@ from soh_gateway.service.disk import Disk
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.recorder import STEP_S, Recorder
 from soh_gateway.service.station import BayStation, Bus, Station
+from soh_gateway.service.upkeep import Upkeep
 from soh_gateway.service.uplink import Uplink
 from soh_gateway.store.clocks import save_clock
 
@@ -30,11 +31,17 @@ class Daemon:
     """Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have one for each bus that is read."""
 
     def __init__(
-        self, gateway: Gateway, clock: DataClock, buses: Mapping[str, Bus], protocols: Mapping[str, Protocol]
+        self,
+        gateway: Gateway,
+        clock: DataClock,
+        buses: Mapping[str, Bus],
+        protocols: Mapping[str, Protocol],
+        upkeep: Upkeep | None = None,
     ) -> None:
         self._gateway = gateway
         config = gateway.config
         self._clock = clock
+        self._upkeep = upkeep
         self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
         self._disk = Disk(gateway.db, config.state_dir)
         self._disk.attempt(partial(save_clock, gateway.db, clock.row))
@@ -80,6 +87,7 @@ class Daemon:
         self._note_bus_states()
         if self._uplink:
             self._disk.tolerate(partial(self._uplink.step, self._bus_states, self._described_problems()))
+        self._disk.attempt(self._keep_up)
         if self._disk.fault and self._outage is None:
             self._outage = [("storage_failed", self._disk.fault, self._clock.utc())]
             for message in self._alarms.messages(*self._outage[0]):
@@ -116,6 +124,10 @@ class Daemon:
             self._review_s = clock.now() + REVIEW_S
             gateway.review(clock.utc())
 
+    def _keep_up(self) -> None:
+        if self._upkeep and self._upkeep.step():
+            self.wake()
+
     def _make_good(self) -> None:
         """Writes what was held in memory while the disk had failed."""
         save_clock(self._gateway.db, self._clock.row)
@@ -133,7 +145,7 @@ class Daemon:
         faults = [*self._gateway.plugin_faults(), *(station.fault for station in self._stations.values())]
         found = [("plugin_failed", fault) for fault in dict.fromkeys(faults)]
         found += [("storage_failed", self._disk.fault), ("clock_behind", self._clock.problem)]
-        return [(kind, text) for kind, text in found if text]
+        return [(kind, text) for kind, text in found if text] + (self._upkeep.problems() if self._upkeep else [])
 
     def _described_problems(self) -> list[dict[str, str]]:
         return [{"kind": kind, "message": text} for kind, text in self._problems()]

@@ -1,10 +1,13 @@
 """Starts the daemon's parts, watches them, and stops them."""
 
 import logging
+import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Protocol as Interface
+from typing import TypeVar
 
 from sqlite_utils import Database
 
@@ -20,10 +23,18 @@ from soh_gateway.service.control import ask
 from soh_gateway.service.daemon import Daemon
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.notify import Notifier
+from soh_gateway.service.upkeep import Upkeep
 from soh_gateway.sources.bus import BusReader
-from soh_gateway.store.database import connect_at_best, explained
+from soh_gateway.store.checks import find_damage
+from soh_gateway.store.database import VANISHED, connect_at_best, explained, has_vanished
+from soh_gateway.store.faults import damage
 from soh_gateway.store.files import DATABASE
+from soh_gateway.store.recovery import finish_swap, recover
 
+MOST_RECOVERIES = 4
+LONGEST_RECOVERY_S = 3600
+
+T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
@@ -53,8 +64,35 @@ class Service:
 
     def run(self) -> None:
         """The caller holds the state directory's lock."""
-        with explained(self._config.state_dir / DATABASE):
+        state_dir = self._config.state_dir
+        with explained(state_dir / DATABASE):
+            finish_swap(state_dir)
+            for _ in range(MOST_RECOVERIES):
+                if (cause := VANISHED if has_vanished(state_dir) else self._serve_until_damage()) is None:
+                    return
+                log.warning("the database is damaged (%s); recovering it", cause)
+                self._with_patience(partial(recover, state_dir, cause, time.time()))
+        raise GatewayError(f"{state_dir}: the database is damaged again and again. Replace the disk")
+
+    def _serve_until_damage(self) -> str | None:
+        """Damage may show as any error, so each is followed by a check."""
+        try:
             self._serve()
+        except GatewayError:
+            raise
+        except Exception as error:
+            if cause := damage(error) or self._with_patience(partial(find_damage, self._config.state_dir / DATABASE)):
+                return cause
+            raise
+        return None
+
+    def _with_patience(self, work: Callable[[], T]) -> T:
+        """Keeps systemd from ending work that takes minutes on a large database."""
+        with ThreadPoolExecutor(1) as pool:
+            outcome, until_s = pool.submit(work), time.monotonic() + LONGEST_RECOVERY_S
+            while not wait([outcome], 1).done and time.monotonic() < until_s:
+                self._notifier.send("WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
+            return outcome.result()
 
     def _serve(self) -> None:
         config, guard = self._config, self._plugins.guard
@@ -67,7 +105,8 @@ class Service:
             gateway.listener = _log_message
             for fault in gateway.faults:
                 log.warning("%s", fault)
-            daemon = stack.enter_context(closing(Daemon(gateway, clock, buses, self._protocols)))
+            upkeep = stack.enter_context(closing(Upkeep(db, config.state_dir, config.max_database_mb)))
+            daemon = stack.enter_context(closing(Daemon(gateway, clock, buses, self._protocols, upkeep)))
             watched: list[_Watched] = [daemon, *buses.values()]
             if config.web:
                 from soh_gateway.web.server import PageServer

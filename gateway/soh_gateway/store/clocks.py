@@ -7,7 +7,7 @@ from sqlite_utils import Database
 
 RECORDED = "recorded"  # the boot id of data that brings its own UTC
 NOTICEABLE_S = 60  # a smaller correction is not worth working the history out again
-_LIVE = f"clocks.id > 0 and boot_id != '{RECORDED}'"
+_LIVE = f"clocks.id > 0 and boot_id not in ('{RECORDED}', 'lost')"
 
 
 @dataclass

@@ -8,19 +8,30 @@ from pathlib import Path
 from sqlite_utils import Database
 
 from soh_gateway.core.errors import GatewayError
-from soh_gateway.store.faults import damage, disk_fault
-from soh_gateway.store.files import DATABASE, FORMAT, check_format, hand_over, locked
+from soh_gateway.store.faults import DamageError, damage, disk_fault
+from soh_gateway.store.files import BACKUPS, DATABASE, FORMAT, check_format, hand_over, locked
 from soh_gateway.store.schema import migrations
 
 PAGE_BYTES = 1024  # a commit writes whole pages, and most commits change a few hundred bytes
 LOG_BYTES = 1 << 20
+VANISHED = "the file is missing or empty"
 
 
 @contextmanager
 def open_database(state_dir: Path, patience_s: float = 0) -> Iterator[Database]:
     """The locked, migrated database. A failure of SQLite within the block becomes a GatewayError."""
-    with locked(state_dir, patience_s), explained(state_dir / DATABASE), closing(connect(state_dir / DATABASE)) as db:
-        yield db
+    path = state_dir / DATABASE
+    with locked(state_dir, patience_s), explained(path):
+        if has_vanished(state_dir):
+            raise DamageError(VANISHED)
+        with closing(connect(path)) as db:
+            yield db
+
+
+def has_vanished(state_dir: Path) -> bool:
+    """Whether the database is missing or empty, although there is a backup of it or a successor to it."""
+    path, others = state_dir / DATABASE, [*(state_dir / name for name in BACKUPS), *state_dir.glob(f"{DATABASE}.for-*")]
+    return not (path.exists() and path.stat().st_size) and any(other.exists() for other in others)
 
 
 @contextmanager

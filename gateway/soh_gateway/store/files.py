@@ -10,6 +10,7 @@ from pathlib import Path
 from soh_gateway.core.errors import GatewayError, InputError
 
 DATABASE = "gateway.db"
+BACKUPS = ("backup-1.db", "backup-2.db")  # newest first
 SOCKET = "control.sock"
 FORMAT = 2  # the database's `user_version`: the number of migrations applied
 
@@ -54,6 +55,21 @@ def hand_over(path: Path) -> None:
     folder, file = path.parent.stat(), path.lstat()
     if os.geteuid() == file.st_uid == 0 and folder.st_uid != 0:
         os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
+
+
+def replace_durably(draft: Path, path: Path) -> None:
+    """Renames a finished file, so that after a power cut it is there whole or not at all."""
+    _sync(draft)
+    draft.replace(path)
+    _sync(path.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def check_format(path: Path, found: int) -> None:

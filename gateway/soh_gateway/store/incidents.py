@@ -13,8 +13,8 @@ def add_incident(db: Database, kind: str, message: str, time_s: float) -> None:
 
 
 def is_known(db: Database, message: str, now_s: float) -> bool:
-    """Whether the same was noted lately."""
-    sql = "select 1 from incidents where message = ? and abs(time_s - ?) < ?"
+    """Whether the same was noted lately. Damage is told once."""
+    sql = "select 1 from incidents where message = ? and (abs(time_s - ?) < ? or kind = 'database_damaged')"
     return db.execute(sql, [message, now_s, REMIND_S]).fetchone() is not None
 
 

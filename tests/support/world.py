@@ -1,0 +1,181 @@
+"""Runs `soh-gateway run` in a simulated world. Only the clocks and the bus's reader are replaced.
+
+As a program, it imports the daemon once, and then forks one for each line of its input. `support.rig` drives it.
+"""
+
+import ctypes
+import json
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections import deque
+from multiprocessing.connection import Client
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+from soh_gateway.cli.startup import lean_start
+
+with lean_start():
+    from soh_gateway.cli.main import main
+    from soh_gateway.core.frames import Frames
+    from soh_gateway.plugins import guard
+    from soh_gateway.plugins.registry import Plugins
+    from soh_gateway.service import clock, disk, running
+    from soh_gateway.service.daemon import Daemon
+
+NEW_USER, NEW_MOUNTS, READ_ONLY, REMOUNT = 0x1000_0000, 0x2_0000, 1, 32
+libc = ctypes.CDLL(None, use_errno=True)
+
+
+class World:
+    """`times` is a file, so that it outlives a kill: the true UTC, and that of the last frame handed over."""
+
+    name, error, last_frame_s, dropped, gaps = "simulated", None, None, 0, ()
+
+    def __init__(self, settings):
+        self.settings = settings
+        self.times = np.memmap(settings["times"], float)
+        self.wall_error_s = settings["wall_error_s"]
+        self.blocks = deque()
+        self.daemon = self.gateway_now = None
+        self.due = None
+
+    def install(self):
+        settings, wait = self.settings, Daemon.wait
+        clock.time = SimpleNamespace(time=lambda: float(self.times[0]) + self.wall_error_s)
+        clock._uptime_s = lambda: float(self.times[0]) - settings["booted_s"]
+        clock.boot_id = lambda: settings["boot"]
+        clock.SYNCHRONISED = Path(settings["synchronised"])
+        guard.DEADLINE_S = guard.LOADING_S = settings["deadline_s"]
+        disk.RETRY_S = 0.1
+        if not settings["real_bus"]:
+            running.BusReader = self.bus
+
+        def wait_for_the_world(daemon, longest_s):
+            self.daemon = daemon
+            if self.due is None and not self.advance():
+                wait(daemon, min(longest_s, 0.2))
+
+        Daemon.wait = wait_for_the_world
+        if settings["kill_at"]:
+            self.arm(*settings["kill_at"])
+
+    def arm(self, statement, delay_s):
+        """The kernel ends the process, wherever it is, a moment after the start or after a kind of SQL statement."""
+        connect = running.connect_at_best
+
+        def trace(sql):
+            if sql.lower().startswith(statement) and not signal.getitimer(signal.ITIMER_REAL)[0]:
+                signal.setitimer(signal.ITIMER_REAL, delay_s)
+
+        def traced(path):
+            connection, fault = connect(path)
+            connection.set_trace_callback(trace)
+            return connection, fault
+
+        if statement:
+            running.connect_at_best = traced
+        else:
+            signal.setitimer(signal.ITIMER_REAL, delay_s)
+
+    def bus(self, settings, can_ids, now, poller):
+        self.gateway_now = now
+        return self
+
+    def advance(self):
+        if self.blocks:
+            self.times[0], self.due = self.blocks[0]
+        return bool(self.blocks)
+
+    def drain(self):
+        frames, self.due = self.due, None
+        if frames is None:
+            return Frames.of([])
+        self.blocks.popleft()
+        if len(frames):
+            self.times[1] = frames.time_s[-1]
+            frames.time_s[:] += round(self.gateway_now() - self.times[0], 3)
+            self.last_frame_s = float(frames.time_s[-1])
+        return frames
+
+    def start(self):
+        pass
+
+    stop = fault = start
+
+    def join(self, patience_s):
+        pass
+
+    # What the rig may ask for:
+
+    def play(self, blocks):
+        self.blocks.extend(blocks)
+        if self.daemon:
+            self.daemon.wake()
+
+    def has_played(self):
+        return not self.blocks
+
+    def is_ready(self):
+        return self.daemon is not None
+
+    def set_wall_error(self, error_s):
+        self.wall_error_s = error_s
+
+    def mount(self, flags):
+        if libc.mount(b"none", self.settings["disk"].encode(), b"tmpfs", flags, b"size=8m"):
+            raise OSError(ctypes.get_errno(), "mount")
+
+    def execute(self, code):
+        exec(code, {"world": self})
+
+    def obey(self, connection):
+        while True:
+            try:
+                name, arguments = connection.recv()
+            except EOFError:
+                os._exit(3)
+            connection.send(getattr(self, name)(*arguments))
+
+    def own_disk(self):
+        """A small disk that only this process sees, with a copy of the files that were there."""
+        folder, user, group = Path(self.settings["disk"]), os.getuid(), os.getgid()
+        files = {path: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+        if libc.unshare(NEW_USER | NEW_MOUNTS):
+            raise OSError(ctypes.get_errno(), "unshare")
+        for name, text in (("setgroups", "deny"), ("uid_map", f"0 {user} 1"), ("gid_map", f"0 {group} 1")):
+            Path("/proc/self", name).write_text(text)
+        self.mount(0)
+        for path, content in files.items():
+            path.write_bytes(content)
+
+
+def live(settings):
+    os.environ.update(settings["environment"])
+    sys.path.append(settings["plugins"])
+    os.dup2(os.open(settings["log"], os.O_WRONLY | os.O_APPEND | os.O_CREAT), 2)
+    world, connection = World(settings), Client(settings["rig"])
+    if settings["disk"]:
+        world.own_disk()
+    world.install()
+    world.execute(settings["first"])
+    threading.Thread(target=world.obey, args=[connection], daemon=True).start()
+    return main(["run", "--config", settings["config"]])
+
+
+if __name__ == "__main__":
+    for kind in ("protocol", "feature", "estimator", "tracker"):
+        Plugins().all(kind)
+    for line in sys.stdin:
+        if not (pid := os.fork()):
+            try:
+                os._exit(live(json.loads(line)))
+            except BaseException:
+                traceback.print_exc()
+                os._exit(70)
+        print(pid, flush=True)
+        print(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), flush=True)
