@@ -4,6 +4,7 @@ import csv
 import difflib
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,13 @@ _TEXTS = ("id", "vin", "chemistry")
 _NUMBERS = ("nominal_ah", "cells_in_series", "baseline_ah", "end_of_life_percent")
 _NEEDED = ("id", "nominal_ah")
 _EMPTY = ("", "-", "n/a", "na", "null", "none", "#n/a")
+_SUMS = ("total", "totals", "sum")
 _FIX = "The list needs a header with id and nominal_ah, and may have vin"
 
 
 def read_vehicles(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     """The place and the values of each row. Columns of the operator's own, such as a number plate, are left alone."""
-    text = read_list(path, "Check vehicles in [depot]")
+    text = unicodedata.normalize("NFKC", read_list(path, "Check vehicles in [depot]"))  # full-width letters
     try:
         readers = {mark: csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True) for mark in ",;\t|"}
         mark, heads = next((m, h) for m, r in readers.items() for row in r if set(_NEEDED) <= set(h := _heads(row)))
@@ -29,7 +31,7 @@ def read_vehicles(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         raise InputError(f"{path}: this is not a vehicle list in CSV. {_FIX}") from None
     _check_heads(path, heads)
     for number, row in rows:
-        if not any(row) or row[0].startswith("#") or _heads(row) == heads:
+        if not any(row) or row[0].startswith("#") or row[0].lower() in _SUMS or _heads(row) == heads:
             continue
         place = f"{path}: line {number}"
         if any(row[len(heads) :]):

@@ -1,8 +1,11 @@
 import pytest
 
 from soh_gateway.core.times import DAY_S
-from support.depots import chademo, gbt, vin
+from soh_gateway.sources.canlog import open_log
+from support.depots import PLUGINS, chademo, gbt, vin
 from support.packs import START_S as T
+
+VAN = '[[vehicle]]\nid = "van"\nnominal_ah = 100'
 
 
 def test_a_vin_gives_the_charge_to_its_vehicle_and_any_other_charge_to_nobody(yard):
@@ -58,6 +61,9 @@ def test_assign_before_during_and_after_a_charge(yard):
     assert yard.assign("bus-2", session=first["session"]) is None
     assert yard.assign("bus-0", T + 20_500, bay="fast") is None
     assert yard.owners() == ["bus-0", "bus-2", "bus-1", "bus-0"]
+    assert yard.gateway.summary()["batteries"][0]["identity"] == {}
+    yard.hear("left", gbt(T + DAY_S, vin(0)))
+    assert yard.gateway.summary()["batteries"][0]["identity"] == {"vin": f"{vin(0)} (in 1 of 3 charges)"}
     (again,) = yard.under("bus-2/session")
     assert again["session"] == first["session"] and again["id"] != first["id"]
     assert again["soh_percent"] == pytest.approx(90, abs=1.5)
@@ -141,3 +147,22 @@ def test_earlier_charges_follow_the_vehicle_list(yard):
 )
 def test_a_bad_assignment_is_refused(yard, battery, arguments, error):
     assert error in yard.assign(battery, **arguments)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "chademo/leaf-ze1-62kwh-dc-charge.csv",
+        "chademo/leaf-ze1-dc-charge.candump",
+        "gbt27930/lfp-152ah-dc-charge.log",
+        "gbt27930/nmc-77ah-dc-charge-zlg.txt",
+    ],
+)
+def test_a_real_capture_is_one_charge_that_an_announcement_gives_to_its_vehicle(new_yard, real_data, name):
+    protocol = name.partition("/")[0]
+    yard = new_yard(bays={"bay": f'protocol = "{protocol}"'}, more=f"[sessions]\nmin_duration_s = 5\n{VAN}")
+    blocks = open_log(real_data / "can" / name, PLUGINS.get("protocol", protocol), [], None).frames(0, in_order=True)
+    frames = [(one.time_s[row], one.can_id[row], one.payload(row)) for one in blocks for row in range(len(one))]
+    yard.assign("van", bay="bay")
+    yard.hear("bay", [(T + 10 + time_s - frames[0][0], *rest) for time_s, *rest in frames])
+    assert yard.owners() == ["van"]

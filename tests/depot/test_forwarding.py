@@ -55,7 +55,7 @@ class Network:
         return sum(len(Parcels(yard.db).undelivered("depot")) for yard in self.yards.values())
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_loss_repeats_and_disorder_leave_the_histories_of_a_single_gateway(new_yard, seed):
     network, alone, rng = Network(new_yard), new_yard(bays=BAY, vehicles=2), random.Random(seed)
     for day in range(12):

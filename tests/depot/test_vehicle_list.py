@@ -19,6 +19,7 @@ def listed(folder, content):
     [
         f"id,vin,nominal_ah\n007,{vin(1)},302.5\nb,,280",
         b"Our buses\r\n\r\nID;Model;VIN;Nominal (Ah)\r\n007;\xe9;lsimulated0000001;302,5\r\nb;;n/a;280 Ah\r\n;;;\r\n",
+        f"id,vin,nominal_ah\n007,{vin(1)},302.5\nb,,\uff12\uff18\uff10\nTotal,,582.5\n",
         f"nominal_ah\tid\tvin\n302.5\t 007 \t{vin(1)}\n280\tb\n".encode("utf-16"),
     ],
 )

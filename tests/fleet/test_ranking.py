@@ -54,12 +54,14 @@ def test_what_needs_attention_is_named():
         *(status("idle"), health("idle", 92, time="2025-04-01T00:00:00Z")),
         *(status("changed", batteries=[]), health("changed", 93)),
         *(status("charger", batteries=[], bays=bays), status("sound-charger", batteries=[])),
+        status("full", batteries=[], problems=[{"kind": "storage_failed", "message": "no space"}]),
     )
     assert {row["gateway"]: [note["message"] for note in row["attention"]] for row in rows} == {
         "asked": ["test requested (due_time)"],
         "gone": ["silent: offline, last heard 2025-05-02"],
         "idle": ["no charge since 2025-04-01"],
         "changed": ["no longer in the gateway's configuration"],
+        "full": ["no space"],
         "charger": ["the bus of left has failed"],
     }
 

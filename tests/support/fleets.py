@@ -6,7 +6,7 @@ NOW = "2025-06-01T00:00:00Z"
 def status(gateway, state="online", **fields):
     batteries = [{"battery": "traction", "bus": "alive"}]
     head = {"schema": 1, "gateway": gateway, "time": NOW}
-    return f"{gateway}/status", {**head, "state": state, "batteries": batteries, "bays": [], **fields}
+    return f"{gateway}/status", {**head, "state": state, "batteries": batteries, "bays": [], "problems": [], **fields}
 
 
 def health(gateway, soh, loss=None, **fields):

@@ -90,6 +90,8 @@ def table_settings(options: Namespace, entry: BatteryConfig | None = None) -> Ta
 
 def chosen_battery(config: Config, options: Namespace) -> BatteryConfig:
     """The battery that --battery names, or the only one."""
+    if not config.batteries:
+        raise InputError(f"{options.config} has only bays. Use a configuration that lists the battery")
     if options.battery is None and len(config.batteries) > 1:
         names = ", ".join(entry.battery.id for entry in config.batteries)
         raise InputError(f"{options.config} has several batteries. Choose one with --battery: {names}")

@@ -10,7 +10,7 @@ from soh_gateway.fleet.views import cells, counts
 from soh_gateway.report import html, words
 
 _HEADS = ("Battery", "SOH", "Basis", "Loss a year", "As of", "Attention")
-_TONES = {"below_threshold": "bad", "ageing_faster": "bad", "bus_failed": "bad", "request": "warn"}
+_TONES = {"below_threshold": "bad", "ageing_faster": "bad", "bus_failed": "bad", "problem": "bad", "request": "warn"}
 
 
 def page(rows: Sequence[Fields], broker: str, now_s: float) -> str:

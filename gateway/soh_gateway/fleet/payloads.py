@@ -57,6 +57,7 @@ _FIELDS: Mapping[str, Mapping[str, Check]] = {
         "state": lambda value: value in ("online", "offline"),
         "batteries": _optional(_list(_object(battery=_id, bus=_optional(_text)))),
         "bays": _optional(_list(_object(bay=_id, bus=_optional(_text)))),
+        "problems": _optional(_list(_object(message=_text))),
     },
     "health": {
         **dict.fromkeys(("seq", "soh_percent", "capacity_ah", "nominal_ah", "bms_soh_percent"), _optional(_number)),

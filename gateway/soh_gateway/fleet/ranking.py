@@ -39,7 +39,10 @@ def _rows(gateway: str, known: Known) -> Iterator[Fields]:
         "last_heard": iso(max(map(parse_time, times))) if times else None,
     }
     batteries: list[str | None] = [*{**known.buses(), **known.healths}]
-    for battery in batteries or [None]:
+    has_own_row = (
+        not batteries or (known.status and known.status["problems"]) or "failed" in known.buses("bay").values()
+    )
+    for battery in [*batteries, None] if has_own_row else batteries:
         health = known.healths.get(battery or "", _NO_HEALTH)
         requests = [
             {"request": name, "reason": known.requests.get((battery or "", name), {}).get("reason")}
@@ -89,9 +92,11 @@ def _attention(row: Fields, known: Known, stale_before_s: float) -> Iterator[tup
     buses = known.buses()
     if known.status and row["battery"] and row["battery"] not in buses:
         yield "removed", "no longer in the gateway's configuration"
-    for name, state in {row["battery"]: buses.get(row["battery"]), **known.buses("bay")}.items():
+    for name, state in ({row["battery"]: buses.get(row["battery"])} if row["battery"] else known.buses("bay")).items():
         if state == "failed":
             yield "bus_failed", f"the bus of {name} has failed"
+    if known.status and not row["battery"]:
+        yield from (("problem", problem["message"]) for problem in known.status["problems"] or ())
     for topic, cause in known.unreadable.items():
         if row["battery"] is None or topic.split("/")[1] in ("status", row["battery"]):
             yield "unreadable", f"{topic} is left out: {cause}"

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+from functools import partial
 from typing import Any
 
 from soh_gateway.config import Config
@@ -15,13 +16,26 @@ UNDELIVERED = f"""{JOINED} where revision is null
     and (owner is not ? or abs(until_s + utc_offset_s - delivered_until_s) > {SAME_DATE_S})"""
 
 
+def _rows(connection: sqlite3.Connection | None, sql: str, *parameters: object) -> list[Any]:
+    """None in a database of the first format, which is not migrated for reading."""
+    if connection and connection.execute("select 1 from sqlite_master where name = 'visits'").fetchone():
+        return connection.execute(sql, parameters).fetchall()
+    return []
+
+
+def vehicle_identity(connection: sqlite3.Connection | None, battery: str) -> dict[str, str]:
+    """The VINs that were heard in a vehicle's charges. Its other charges rest on an operator's word."""
+    sql = "select vin, count(*) from assignments join visits using (charge) where battery = ? group by vin"
+    counts = dict(_rows(connection, sql, battery))
+    total = sum(counts.values())
+    vins = [vin if n == total else f"{vin} (in {n} of {total} charges)" for vin, n in counts.items() if vin]
+    return {"vin": ", ".join(vins)} if vins else {}
+
+
 def summarise_depot(connection: sqlite3.Connection | None, config: Config) -> dict[str, Any]:
     """The bays, and the charges that wait: for an assignment or, if there is an owner, for that."""
     bays, owner = [entry.battery.id for entry in config.bays], config.depot.owner
-    has_tables = connection and connection.execute("select 1 from sqlite_master where name = 'visits'").fetchone()
-
-    def rows(sql: str, *parameters: object) -> list[Any]:
-        return connection.execute(sql, parameters).fetchall() if connection and has_tables else []
+    rows = partial(_rows, connection)
 
     def count(selection: str, *parameters: object) -> int:
         return sum(number for (number,) in rows(f"select count(*) {selection}", *parameters))

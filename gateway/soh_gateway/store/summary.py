@@ -10,7 +10,7 @@ from typing import Any
 from soh_gateway.config import Config
 from soh_gateway.core.errors import GatewayError
 from soh_gateway.core.times import iso
-from soh_gateway.store.depot_summary import summarise_depot
+from soh_gateway.store.depot_summary import summarise_depot, vehicle_identity
 from soh_gateway.store.files import DATABASE, check_format
 
 
@@ -36,7 +36,7 @@ def summarise(
         findings = lookout.get("setup", {}).get("findings", {}).values()
         return {
             "battery": battery,
-            "identity": lookout.get("identity", {}),
+            "identity": lookout.get("identity") or vehicle_identity(connection, battery),
             "findings": [{"setting": found["setting"], "message": found["message"]} for found in findings],
             "bus": None,
             "charge": json.loads(value("select under_way from sources where id = ?", battery) or "null"),
