@@ -1,6 +1,5 @@
 """What the report says, and how firmly."""
 
-import html
 import json
 import re
 import shutil
@@ -19,12 +18,10 @@ from soh_gateway.report.paper import render_report
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.store.database import open_database
 from soh_gateway.store.dossier import Dossier
+from soh_gateway.store.incidents import add_incident
+from support.browser import plain
 from support.cli import refused, run
 from support.packs import daily_charges, drive_cycle, write_table
-
-
-def plain(page):
-    return " ".join(html.unescape(re.sub(r"<style>.*</style>|<[^>]*>", " ", page, flags=re.DOTALL)).split())
 
 
 class Case:
@@ -120,10 +117,9 @@ def test_the_trend_is_the_history_as_it_is_worked_out_now(case):
     assert after[-1, 1] == pytest.approx(case.dossier().health["soh_percent"], abs=0.01)
 
 
-def test_a_vehicle_without_a_bus_of_its_own_has_only_its_charges(case):
-    case.db.execute("delete from sources")
-    assert "Only these charges were seen" in case.report(70)
-    assert "Not observed" not in case.report(70)
+def test_a_repair_of_the_database_is_among_the_changes(case):
+    add_incident(case.db, "database_damaged", "3 charges were lost", time.time())
+    assert re.search(r"Corrections and changes \D+ \S+ 3 charges were lost", case.report(70))
 
 
 def test_replay_reports_use_as_far_as_it_was_seen(tmp_path):

@@ -1,5 +1,7 @@
 """The system's Chromium."""
 
+import html
+import re
 import shutil
 from contextlib import contextmanager
 
@@ -33,3 +35,8 @@ def text_of(tab, selector="body"):
 def fits(tab):
     """Whether nothing makes the page scroll sideways."""
     return tab.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def plain(page):
+    """The text of a page, without a browser."""
+    return " ".join(html.unescape(re.sub(r"<style>.*</style>|<[^>]*>", " ", page, flags=re.DOTALL)).split())

@@ -73,7 +73,12 @@ def _identity(dossier: Dossier, gateway: str) -> Iterator[tuple[str, h.Node]]:
     status, charges = dossier.status, dossier.charges
     yield "Battery", f"{dossier.battery.id}, at the gateway {gateway}"
     yield from parts.identity(dossier)
-    if not status["identity"].keys() & {"serial", "vin"}:
+    vins = dossier.vins()
+    for vin, own, others in vins:
+        elsewhere = f", and at {others:,} more that are not counted for this battery" * bool(others)
+        remark = elsewhere if vin else ". These are this battery's by the operator's word"
+        yield "VIN at the charger", [h.bdi[vin or "None"], f" at {words.counted(own, 'charge')}{remark}."]
+    if not status["identity"].keys() & {"serial", "vin"} and not any(vin for vin, *_ in vins):
         yield "Identity", "The record has no serial number or VIN, so nothing in it ties the data to one pack."
     yield "Rating (SOH 100 %)", parts.rating(dossier.battery)
     scales = sorted({words.SOC_SCALES.get(charge.soc_scale, charge.soc_scale) for charge in charges})
@@ -88,8 +93,8 @@ def _identity(dossier: Dossier, gateway: str) -> Iterator[tuple[str, h.Node]]:
 
 
 def _corrections(dossier: Dossier) -> list[list[h.Node]]:
-    """All that an operator has done to the record but entering a test, and the replacements that the gateway found."""
-    dated = []
+    """All that an operator has done to the record but entering a test, and what the gateway did itself."""
+    dated = [(time_s, words.sentence(message)) for time_s, message in dossier.mendings()]
     for applied_s, command in dossier.commands():
         match command:
             case {"command": "calibrate", "replaces": str(old)}:

@@ -71,6 +71,10 @@ class Dossier:
     def _rows(self, sql: str) -> list[Any]:
         return self._db.execute(sql, [self.battery.id]).fetchall()
 
+    def _rows_if(self, table: str, sql: str) -> list[Any]:
+        """A record of format 1, which a reader cannot migrate, lacks some tables."""
+        return self._rows(sql) if self._db.table(table).exists() else []
+
     @cached_property
     def status(self) -> dict[str, Any]:
         """The battery's part of `status --json`."""
@@ -125,19 +129,18 @@ class Dossier:
         rows = self._db.execute(sql, [charge.number])
         return {row[0]: Declined(*row[5:]) if row[1] is None else _estimate(*row[1:5]) for row in rows}
 
-    def _trend_rows(self, sql: str) -> list[Any]:
-        return self._rows(sql) if self._db.table("trend").exists() else []  # format 1 has none
-
     @cached_property
     def trend(self) -> Floats:
         """Rows of time, SOH and the ends of its interval, in time order. NaN is "no figure"."""
         sql = "select time_s, soh_percent, low_percent, high_percent from trend where battery = ? order by 1, rowid"
-        return np.array(self._trend_rows(sql), dtype=float).reshape(-1, 4)
+        return np.array(self._rows_if("trend", sql), dtype=float).reshape(-1, 4)
 
     @cached_property
     def references(self) -> list[PastCharge]:
         """The charges from empty to full that stood in for a test."""
-        sessions = set(self._trend_rows("select reference from trend where battery = ? and reference is not null"))
+        sessions = set(
+            self._rows_if("trend", "select reference from trend where battery = ? and reference is not null")
+        )
         return [charge for charge in self.charges if (charge.session,) in sessions]
 
     @cached_property
@@ -160,6 +163,18 @@ class Dossier:
         """Those about this battery, with when they were applied."""
         rows = self._rows("select applied_s, body from commands where json_extract(body, '$.battery') = ? order by 1")
         return [(applied_s, json.loads(body)) for applied_s, body in rows]
+
+    def vins(self) -> list[tuple[str | None, int, int]]:
+        """Each VIN that a depot's bays read at its charges, with their number, and that of charges not counted here."""
+        sql = """select vin, total(battery = ?1), total(vin is not null and battery is not ?1)
+                 from visits join assignments using (charge) group by vin having total(battery = ?1) order by 2 desc"""
+        return [(vin, int(own), int(others)) for vin, own, others in self._rows_if("visits", sql)]
+
+    def mendings(self) -> list[tuple[float, str]]:
+        """When the whole record was repaired or restored, and what was said of that."""
+        sql = f"""select time_s, message from incidents where kind in ('database_damaged', 'history_restored')
+                 and time_s >= (select min(end_s + utc_offset_s) {_CHARGES} where battery = ?)"""
+        return self._rows_if("incidents", sql)
 
     def ratings(self) -> list[Battery]:
         """Each description that the battery has had, oldest first."""

@@ -59,6 +59,8 @@ def in_its_words(error: str) -> str:
 def change_forms(visit: Visit, dossier: Dossier) -> h.Node:
     """To enter a test, and to withdraw one or dismiss the request."""
     battery, requests = dossier.battery.id, dossier.status["requests"]
+    if visit.is_retired(dossier):
+        return aside("This battery is no longer in the configuration, so its record cannot be changed.")
     if visit.is_read_only:
         command = h.code[f"soh-gateway calibrate {battery} --capacity-ah X"]
         return aside("This page is read-only: [web] has no token_file. Enter a test with ", command, ".")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from importlib.metadata import version
+from itertools import filterfalse
 from typing import TypeAlias
 
 from prometheus_client import PROCESS_COLLECTOR, generate_latest
@@ -79,7 +80,7 @@ def _samples(visit: Visit) -> Iterator[Sample]:
         yield "soh_gateway_unassigned_charges", (status.get("unassigned") or {}).get("count"), {}
         for bay in status.get("bays") or ():
             yield from _of_bus(bay["bay"], bay)
-    for dossier in visit.dossiers():
+    for dossier in filterfalse(visit.is_retired, visit.dossiers()):
         name = dossier.battery.id
         yield from _of_bus(name, live_entry(status, name))
         basis = dossier.health["basis"]["kind"] if dossier.health else "none"

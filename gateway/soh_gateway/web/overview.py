@@ -20,7 +20,7 @@ def overview(visit: Visit) -> Response:
     dossiers, bays = visit.dossiers(), (visit.status or {}).get("bays") or []
     if len(dossiers) == 1 and not bays:
         return battery_page(visit)
-    dossiers.sort(key=lambda one: (one.health["soh_percent"] if one.health else math.inf, one.battery.id))
+    dossiers.sort(key=lambda one: (visit.is_retired(one), one.health["soh_percent"] if one.health else math.inf))
     rows = [_row(visit, dossier) for dossier in dossiers]
     batteries = table(("Battery", "SOH", "Basis", "As of", "Attention"), rows, stacked=True)
     buses = [(bay["bay"], [bus_state(bay["bus"]), _charging(bay)]) for bay in bays if bay.get("bus")]
@@ -28,9 +28,9 @@ def overview(visit: Visit) -> Response:
     return visit.page(
         "batteries",
         None,
-        h.section[batteries if rows else h.p["No battery is known yet."]],
         section("Now", facts(*buses, ("Broker", broker), kind="rows")) if buses or broker else None,
         _unassigned(visit.status),
+        section("Batteries, worst first", batteries if rows else h.p["This gateway keeps the history of none."]),
         refreshes=True,
     )
 
@@ -62,14 +62,16 @@ def _row(visit: Visit, dossier: Dossier) -> list[h.Node]:
     name, health, status = dossier.battery.id, dossier.health, dossier.status
     live = live_entry(visit.status, name)
     bus = (live.get("bus") or {}).get("state")
-    flags = (
+    flags: list[tuple[object, str, str]] = [
         (health and health["soh_percent"] < parts.end_of_life_percent(dossier), "bad", "under end of life"),
         (status["findings"], "bad", "mistake in the set-up"),
         (bus == "failed", "bad", "bus failed"),
         (status["requests"], "warn", "test asked for"),
         (bus == "silent", "plain", "bus silent"),
         (charge_under_way(visit.status, dossier.status), "good", "charging"),
-    )
+    ]
+    if visit.is_retired(dossier):
+        flags = [(True, "plain", "no longer configured")]
     return [
         h.a(href=link("battery", name))[name],
         [h.strong[words.percent(health["soh_percent"])], h.small[words.span(health["interval_percent"])]]

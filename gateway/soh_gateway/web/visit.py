@@ -35,6 +35,10 @@ class Visit:
         batteries = described_batteries(self.db, (entry.battery for entry in self.config.batteries))
         return [Dossier(self.db, battery) for battery in batteries.values()]
 
+    def is_retired(self, dossier: Dossier) -> bool:
+        """Whether a battery is only in the record, and no longer in the configuration."""
+        return all(entry.battery.id != dossier.battery.id for entry in self.config.batteries)
+
     def dossier(self) -> Dossier:
         """That of the battery which the address names. A gateway's only one need not be named."""
         known = {dossier.battery.id: dossier for dossier in self.dossiers()}
