@@ -15,9 +15,9 @@ import pytest
 from soh_gateway import EXTENDED
 from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.store.database import open_database
-from support.cli import PROGRAM, refused, run
+from support.cli import PROGRAM, ROOT, refused, run
 from support.depots import Yard, gbt, vin, write_depot
-from support.mosquitto import until
+from support.mosquitto import free_port, until
 from support.packs import START_S
 
 SESSIONS = "[sessions]\nmin_duration_s = 1\nend_after_s = 8\n"
@@ -35,7 +35,7 @@ class Box:
         can = f'interface = "slcan"\nchannel = "{os.ttyname(near)}"\nbitrate = 250000\nsleep_after_open = 0'
         bays = {"bay": f'protocol = "gbt27930"\n[bay.can]\n{can}'} if has_bay else {}
         self.config = write_depot(folder / name, name, bays=bays, more=more, **options)
-        self._stack, self._has_bay = stack, has_bay
+        self._stack = stack
 
     def start(self):
         self.daemon = self._stack.enter_context(subprocess.Popen([PROGRAM, "run", "--config", self.config]))
@@ -43,7 +43,6 @@ class Box:
 
     def listens(self):
         """Waits until the adapter has been opened."""
-        os.set_blocking(self.wire, True)
         heard = b""
         while not heard.endswith((b"O\r", b"L\r")):
             heard += os.read(self.wire, 1)
@@ -100,19 +99,27 @@ def record_earlier_nights(boxes, buses, nights):
 )
 @pytest.mark.timeout(900)
 def test_each_bus_has_one_history_whichever_charger_it_uses(broker, tmp_path, buses, gateways, earlier, nights):
-    names, more = [f"charger-{number}" for number in range(gateways)], f'{SESSIONS}[mqtt]\nurl = "{broker.url}"'
+    names, port, users = [f"charger-{number}" for number in range(gateways)], free_port(), tmp_path / "users"
+    users.write_text("".join(f"{name}:secret\n" for name in ("depot", "operator", *names)))
+    subprocess.run(["mosquitto_passwd", "-U", users], check=True)
+    guarded = f"listener {port} 127.0.0.1\npassword_file {users}\nacl_file {ROOT}/systemd/mosquitto.acl"
+    fleet = ("fleet", "--mqtt", f"mqtt://operator:secret@127.0.0.1:{port}")
+
+    def more(name):
+        return f'{SESSIONS}[mqtt]\nurl = "mqtt://{name}:secret@127.0.0.1:{port}"'
+
     with ExitStack() as stack:
-        owner = Box(stack, tmp_path, "depot", more, has_bay=False, vehicles=buses, depot=f"gateways = {names}")
-        boxes = [Box(stack, tmp_path, name, more, depot='owner = "depot"') for name in names]
+        owner = Box(stack, tmp_path, "depot", more("depot"), has_bay=False, vehicles=buses, depot=f"gateways = {names}")
+        boxes = [Box(stack, tmp_path, name, more(name), depot='owner = "depot"') for name in names]
         record_earlier_nights(boxes, buses, earlier)
-        broker.start()
+        broker.start(guarded)
         for box in (*boxes, owner):
             box.start()
         for box in boxes:
             box.listens()
 
         rounds = [visits for night in range(nights) for visits in rotation(buses, gateways, earlier + night)]
-        mishaps = [owner.kill, broker.stop, lambda: (owner.start(), broker.start()), lambda: None]
+        mishaps = [owner.kill, broker.stop, lambda: (owner.start(), broker.start(guarded)), lambda: None]
         nameless = []  # the first bus gives no VIN
         for number, visits in enumerate(rounds):
             when = charge_at_once([(boxes[gateway], vin(bus) if bus else None) for gateway, bus in visits])
@@ -129,9 +136,9 @@ def test_each_bus_has_one_history_whichever_charger_it_uses(broker, tmp_path, bu
         until(lambda: recorded() == (nights, [earlier, *everyone[1:]]), "the owner to have every charge", 400)
         until(lambda: not any(box.status()["forwarding"]["waiting"] for box in boxes), "every receipt")
         for bay, when in nameless:
-            run("fleet", "--mqtt", broker.url, "assign", "depot", "bus-0", "--bay", bay, "--time", when)
+            run(*fleet, "assign", "depot", "bus-0", "--bay", bay, "--time", when)
         assert recorded() == (0, everyone)
-        rows = json.loads(run("fleet", "--mqtt", broker.url, "--json").stdout)
+        rows = json.loads(run(*fleet, "--json").stdout)
         assert {(row["gateway"], row["battery"]): row["soh_percent"] for row in rows} == {
             ("depot", f"bus-{bus}"): pytest.approx(true_soh(bus), abs=1) for bus in range(buses)
         }
