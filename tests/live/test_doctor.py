@@ -101,3 +101,17 @@ def test_the_cell_count_is_written_only_if_it_is_certain(lowest_v, cells):
     samples = Samples(np.zeros(1), {name: np.array([value]) for name, value in values.items()})
     battery = heard_battery(Pack([], samples=samples), None)
     assert (battery.nominal_ah, battery.cells_in_series) == (150, cells)
+
+
+def test_a_silent_bay_is_no_fault_and_a_vehicle_has_no_bus(site, tmp_path):
+    site.cables[0].plug_in()
+    (tmp_path / "vehicles.csv").write_text("id,nominal_ah\nbus-17,302\n")
+    config = tmp_path / "depot.toml"
+    config.write_text(
+        '[gateway]\nid = "depot"\nstate_dir = "state"\n[depot]\nvehicles = "vehicles.csv"\n'
+        f'[[bay]]\nid = "bay-1"\nprotocol = "gbt27930"\n{site.cables[0].table.replace("battery.", "bay.")}'
+    )
+    checks = doctor("--config", config, "--seconds", 0.1)
+    assert (checks["traffic"]["battery"], checks["traffic"]["state"], "models" in checks) == ("bay-1", "warning", False)
+    checks = doctor("--config", config, "--battery", "bus-17")
+    assert (checks["models"]["battery"], "traffic" in checks) == ("bus-17", False)

@@ -30,7 +30,7 @@ def _configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("log", nargs="?", type=Path, metavar="LOG", help="a CAN log to read instead of listening")
     add("--config", type=Path, metavar="FILE", help=f"default: {DEFAULT_PATH}, if nothing else says what to check")
-    add("--battery", metavar="ID", help="only this one of its batteries")
+    add("--battery", metavar="ID", help="only this one of its batteries or bays")
     add("--seconds", type=positive, default=12, help="how long to listen; default: %(default)s")
     add("--mqtt", metavar="URL", help="the broker to check")
     add("--json", action="store_true", help="print the checks as a JSON list")
@@ -73,9 +73,11 @@ def _configured(visit: Visit, options: Namespace) -> Iterator[Section]:
     config = load_config(options.config or DEFAULT_PATH)
     if options.mqtt:
         config = replace(config, broker=Address.parse(options.mqtt), password_file=None)
-    entries = [config.battery(options.battery)] if options.battery else list(config.batteries)
+    entries = [config.bus(options.battery)] if options.battery else list(config.buses)
     if options.log and len(entries) > 1:
         raise InputError("the configuration has several batteries. Name the log's with --battery")
+    if options.log and not entries:
+        raise InputError("the configuration has no bus. Name the log's vehicle with --battery")
     for entry in entries:
         yield entry.battery.id, visit.battery(config, entry)
     yield None, visit.gateway(config)

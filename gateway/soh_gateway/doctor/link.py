@@ -48,7 +48,9 @@ def judge_link(channel: str, details: Mapping[str, Any], *, polls: bool) -> Iter
         yield Check("link", "ok", f"{channel} is up{rate}{', listen-only' * is_mute}")
 
 
-def listen(settings: Mapping[str, Any], seconds: float, *, polls: bool) -> tuple[list[Check], Frames]:
+def listen(
+    settings: Mapping[str, Any], seconds: float, *, polls: bool, is_bay: bool = False
+) -> tuple[list[Check], Frames]:
     """The checks of the link and its traffic, and the frames heard."""
     check_bus_settings(settings)
     channel, nothing = str(settings["channel"]), Frames.of([])
@@ -68,6 +70,9 @@ def listen(settings: Mapping[str, Any], seconds: float, *, polls: bool) -> tuple
             fix = "Set a bitrate that the adapter has, like 500000" if "bitrate" in str(error).lower() else fix
             return [*checks, Check("link", "fault", f"{reader.name} cannot be read: {error}", fix)], nothing
     frames, errors = reader.drain(), reader.error_frames + reader.dropped + noise
+    if is_bay and not len(frames) and not errors:
+        fix = "A bay is silent between charges. Run doctor again while a vehicle charges"
+        return [*checks, Check("traffic", "warning", f"no frame in {seconds:g} s", fix)], nothing
     return [*checks, _judge_traffic(len(frames), errors, seconds, polls=polls)], frames
 
 

@@ -28,11 +28,17 @@ class Visit:
     seconds: float
 
     def pack(
-        self, can: Mapping[str, Any], protocol: Protocol | None, battery: Battery | None, *, polls: bool = False
+        self,
+        can: Mapping[str, Any],
+        protocol: Protocol | None,
+        battery: Battery | None,
+        *,
+        polls: bool = False,
+        is_bay: bool = False,
     ) -> Pack:
         """Of several buses in a log, the one with a pack counts."""
         if self.log is None:
-            checks, frames = link.listen(can, self.seconds, polls=polls)
+            checks, frames = link.listen(can, self.seconds, polls=polls, is_bay=is_bay)
             buses = [frames] if len(frames) else []
         elif found := probe(self.log):
             checks, buses = [], list(found.values())
@@ -43,20 +49,27 @@ class Visit:
         return replace(best, checks=checks + best.checks)
 
     def battery(self, config: Config, entry: BatteryConfig) -> Iterator[Check]:
-        """One configured battery."""
+        """One configured battery, bay or vehicle. A bay has no rating or models of its own, and a vehicle no bus."""
+        is_bay = entry in config.bays
         try:
+            if entry.is_vehicle and self.log is None:
+                yield from host.check_models(entry, self.plugins)
+                return
             protocol = choose_protocol(entry, self.plugins)
             if self.log is None and entry.can.get("interface") != "socketcan" and _is_running(config):
                 fix = "Stop the service to let doctor listen, or see 'status'"
                 yield Check("link", "warning", "the running gateway has the adapter open", fix)
             else:
-                pack = self.pack(entry.can, protocol, entry.battery, polls=entry.poll is not None)
+                pack = self.pack(
+                    entry.can, protocol, None if is_bay else entry.battery, polls=bool(entry.poll), is_bay=is_bay
+                )
                 yield from (check for check in pack.checks if not (entry.poll and check.subject == "polling"))
                 if pack.protocol and not protocol:
                     yield Check("settings", "fault", "protocol is missing", f'Set protocol = "{pack.protocol.name}"')
             if entry.poll and protocol and not protocol.polls:
                 yield Check("settings", "fault", f"{protocol.name} has no requests", "Remove [battery.poll]")
-            yield from host.check_models(entry, self.plugins)
+            if not is_bay:
+                yield from host.check_models(entry, self.plugins)
         except InputError as error:
             yield Check("settings", "fault", str(error), "Correct the battery's settings")
 
