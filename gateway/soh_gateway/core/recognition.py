@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def recognise(frames: Frames, known: Collection[Protocol]) -> list[Protocol]:
     """The protocols that fit one bus's frames, the one that reads the most ids first. The frames need no clock."""
     timeless = replace(frames, time_s=np.zeros(len(frames)))
-    present = set(np.unique(frames.can_id).tolist())
+    present = set(frames.can_id.tolist())
     fitting = []
     for protocol in known:
         own = timeless.take(np.isin(frames.can_id, list(present.intersection(protocol.can_ids))))

@@ -1,6 +1,7 @@
 """Text as numpy bytes: pieces of one width as rows, the check of their form, and their digits."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,7 +14,8 @@ Words: TypeAlias = NDArray[np.uint64]  # eight characters each, the first in the
 
 WORD = np.dtype("<u8")
 _LAST_BYTES = np.array([2**64 - 2 ** (64 - 8 * count) for count in range(9)], np.uint64)
-_TILE_ROWS, _SLICE_BYTES = 256, 1 << 18  # numpy is quick on long rows, and on arrays that stay in the cache
+SLICE_BYTES = 1 << 17  # numpy is quick on arrays that stay in the cache,
+_TILE_ROWS = 256  # and on long rows
 
 
 def each_byte(value: int) -> np.uint64:
@@ -38,61 +40,71 @@ def gather(text: Bytes, starts: Places, width: int) -> Bytes:
     return rows.reshape(-1, width)
 
 
-def word_value(digits: Words) -> Words:
+def word_value(digits: Words, base: int = 10) -> Words:
     """The number that the low halves of the eight bytes spell. The argument is used up."""
     digits &= each_byte(0x0F)
-    for mask, bits, factor in ((0x00FF_00FF_00FF_00FF, 8, 10), (0x0000_FFFF_0000_FFFF, 16, 100), (0, 32, 10_000)):
-        digits *= np.uint64(factor << bits | 1)
-        digits >>= np.uint64(bits)
+    for mask, count in ((0x00FF_00FF_00FF_00FF, 1), (0x0000_FFFF_0000_FFFF, 2), (0, 4)):
+        digits *= np.uint64(base**count << 8 * count | 1)
+        digits >>= np.uint64(8 * count)
         if mask:
             digits &= np.uint64(mask)
     return digits
 
 
+def _word(rows: Bytes, start: int, stop: int) -> Words:
+    """Up to eight columns of gathered rows, with zeros before them."""
+    first = min(start, rows.shape[1] - 8)
+    words: Words = rows[:, first : first + 8].view(WORD)[:, 0]
+    if start > first:
+        words = words >> np.uint64(8 * (start - first))
+    return words << np.uint64(64 - 8 * (stop - start))
+
+
 def decimal(rows: Bytes, start: int, stop: int) -> Words:
     """The number in some columns of gathered rows: 1 to 19 digits."""
-    count = min(stop - start, 8)
-    first = min(stop - count, rows.shape[1] - 8)
-    words = rows[:, first : first + 8].view(WORD)[:, 0]
-    if before := stop - count - first:
-        words = words >> np.uint64(8 * before)
-    value = word_value(words << np.uint64(64 - 8 * count))
+    value = word_value(_word(rows, max(start, stop - 8), stop))
     if stop - start > 8:
         value += decimal(rows, start, stop - 8) * np.uint64(10**8)
     return value
 
 
+def hexadecimal(rows: Bytes, start: int, stop: int) -> Words:
+    """The same for 1 to 8 hex digits. A letter has bit 6 set, and its low half is 9 short of its value."""
+    words = _word(rows, start, stop)
+    words += (words >> np.uint64(6) & each_byte(1)) * np.uint64(9)
+    return word_value(words, 16)
+
+
 class Template:
     """What each column of a row may hold: a range of characters and, in the `hex_columns`, also A to F."""
 
-    def __init__(self, lowest: bytes, highest: bytes, hex_columns: Sequence[int] = ()) -> None:
+    def __init__(self, lowest: bytes, highest: bytes, hex_columns: Sequence[int]) -> None:
         spare = -len(lowest) % 8
         low, high = (np.frombuffer(ends, np.uint8) for ends in (lowest + bytes(spare), highest + b"\xff" * spare))
         letters = np.zeros_like(low)
         letters[list(hex_columns)] = 6
         self._tiles = np.tile([low, high - low, letters], _TILE_ROWS)
-        self._has_hex = bool(hex_columns)
 
     def misfits(self, rows: Bytes) -> Places:
         """The gathered rows that do not fit."""
-        step = max(_SLICE_BYTES // self._tiles.shape[1], 1) * _TILE_ROWS
-        tiled = len(rows) // _TILE_ROWS * _TILE_ROWS
-        wrong = np.empty(rows.shape, bool)
-        for start in range(0, tiled, step):
-            part = slice(start, min(start + step, tiled))
-            self._check(rows[part], self._tiles, wrong[part])
-        if tiled < len(rows):
-            self._check(rows[tiled:], self._tiles[:, : rows[tiled:].size], wrong[tiled:])
-        if not wrong.any():
+        step = max(SLICE_BYTES // self._tiles.shape[1], 1) * _TILE_ROWS
+        cuts = sorted({*range(0, len(rows), step), len(rows) - len(rows) % _TILE_ROWS, len(rows)})
+        words = []
+        for start, stop in pairwise(cuts):
+            if (wrong := self._wrong(rows[start:stop])).any():
+                words.append((wrong.view(WORD).ravel() != 0).nonzero()[0] + start * (rows.shape[1] // 8))
+        if not words:
             return np.empty(0, np.intp)
-        places = (wrong.view(WORD).ravel() != 0).nonzero()[0] // (rows.shape[1] // 8)
+        places = np.concatenate(words) // (rows.shape[1] // 8)
         return np.delete(places, (places[1:] == places[:-1]).nonzero()[0])
 
-    def _check(self, rows: Bytes, columns: Bytes, wrong: NDArray[np.bool_]) -> None:
-        rows, wrong = rows.reshape(-1, columns.shape[1]), wrong.reshape(-1, columns.shape[1])
-        above = rows - columns[0]
-        np.greater(above, columns[1], out=wrong)
-        if self._has_hex:
-            np.bitwise_or(rows, 0x20, out=above)
-            above -= ord("a")
-            wrong &= above >= columns[2]
+    def _wrong(self, rows: Bytes) -> NDArray[np.bool_]:
+        """For whole tiles of rows, or less than one."""
+        lowest, spans, letters = self._tiles[:, : rows.size]
+        rows = rows.reshape(-1, len(lowest))
+        above = rows - lowest
+        wrong: NDArray[np.bool_] = above > spans
+        np.bitwise_or(rows, 0x20, out=above)
+        above -= ord("a")
+        wrong &= above >= letters
+        return wrong

@@ -8,11 +8,11 @@ import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.frames import Bytes
-from soh_gateway.core.samples import Bools
-from soh_gateway.sources.bytewise import Places
+from soh_gateway.sources.bytewise import SLICE_BYTES, Places
 from soh_gateway.sources.text import LONGEST_LINE, is_cut, line_too_long, open_bytes, read_lines, utf8_mark
 
 MARGIN = 48  # bytes before and after a block's lines, so that words can be read around any of their characters
+_LF, _CR = b"\n\r"
 _LONGEST_BYTES = 4 * LONGEST_LINE + 1
 
 
@@ -64,28 +64,26 @@ def read_blocks(
 
 def _line_bounds(data: bytearray, stop: int) -> Places:
     """A CR that stands alone ends a line too, and is made an LF."""
-    text = np.frombuffer(data, np.uint8)
-    is_end = text[:stop] == ord("\n")
-    is_end[MARGIN - 1] = True
-    ends = _sparse_places(is_end)
-    if data.find(b"\r", MARGIN, stop) >= 0:
-        is_return = text[:stop] == ord("\r")
-        if np.count_nonzero(is_return) > np.count_nonzero(is_return[ends - 1]):
-            is_return[:-1] &= ~is_end[1:]
-            text[:stop][is_return] = ord("\n")
-            ends = (is_end | is_return).nonzero()[0]
+    data[MARGIN - 1] = _LF
+    text = np.frombuffer(data, np.uint8)[:stop]
+    slices = [text[start : start + 2 * SLICE_BYTES] for start in range(0, stop, 2 * SLICE_BYTES)]
+    ends = _sparse_places(np.concatenate([np.packbits(part == _LF, bitorder="little") for part in slices]))
+    if data.find(_CR, MARGIN, stop) >= 0:
+        returns = sum(int(np.count_nonzero(part == _CR)) for part in slices)
+        if returns > np.count_nonzero(text.take(ends - 1) == _CR):
+            text[(text == _CR) & np.append(text[1:] != _LF, True)] = _LF
+            ends = np.flatnonzero(text == _LF)
     ends += 1
     return ends if ends[-1] == stop else np.append(ends, stop)
 
 
-def _sparse_places(is_set: Bools) -> Places:
-    """As `nonzero`, but twice as quick while they lie eight or more apart."""
-    packed = np.packbits(is_set, bitorder="little")
+def _sparse_places(packed: Bytes) -> Places:
+    """Of the bits that are set. It is quick while they lie eight or more apart."""
     places: Places = (packed != 0).nonzero()[0]
     bits = packed.take(places)
     below = bits - 1
     if (bits & below).any():
-        return is_set.nonzero()[0]
+        return np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
     places <<= 3
     places += np.bitwise_count(below)
     return places
@@ -113,7 +111,7 @@ def _unchanged(path: Path, sizes: Iterator[int], quiet: bool, skip: int) -> Iter
                     size += more
                 if size < len(data) - MARGIN:
                     break
-                stop = _last_end(data, size - (data[size - 1] == ord("\r")))  # its LF may be yet to come
+                stop = _last_end(data, size - (data[size - 1] == _CR))  # its LF may be yet to come
                 rest, size = data[stop:size], 0
                 if stop > MARGIN:
                     yield data, stop

@@ -6,13 +6,14 @@ A shape is learnt from what the format's own patterns make of one line, so no fo
 import re
 import string
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from soh_gateway.core.frames import EXTENDED, Bytes
 from soh_gateway.core.samples import Bools, Floats
-from soh_gateway.sources.bytewise import Template, decimal
+from soh_gateway.sources.bytewise import Template, decimal, hexadecimal
 from soh_gateway.sources.formats import fields
 from soh_gateway.sources.formats.entries import LATEST_S
 from soh_gateway.sources.formats.lines import LogFormat
@@ -133,11 +134,13 @@ class Shape:
     def bounds_s(self, rows: Bytes) -> list[float]:
         """The stamps lie between these, going by their first digits."""
         digits = rows[:, self._stamp.start(1)].copy()
-        return [self._bound_s(digits.min(), "0"), self._bound_s(digits.max(), "9")]
+        return [self._bounds_s[digits.min() & 15][0], self._bounds_s[digits.max() & 15][1]]
 
-    def _bound_s(self, first: np.uint8, others: str) -> float:
-        sign, _, rest = re.sub(r"\d", others, self._stamp[0]).partition(others)
-        return self._form.stamp_s(sign + chr(first) + rest)
+    @cached_property
+    def _bounds_s(self) -> list[list[float]]:
+        """By first digit, the stamps whose other digits are all 0 and all 9."""
+        parts = [re.sub(r"\d", others, self._stamp[0]).partition(others) for others in "09"]
+        return [[self._form.stamp_s(sign + first + rest) for sign, _, rest in parts] for first in string.digits]
 
     def stamps_s(self, rows: Bytes) -> Floats:
         """What the format's `stamp_s` gives."""
@@ -157,11 +160,7 @@ class Shape:
 
     def ids(self, rows: Bytes) -> NDArray[np.uint32]:
         """Marked if they are extended."""
-        start, stop = self._id
-        number = np.zeros(len(rows), np.uint32)
-        for digits in _hex_values(rows.T[start:stop].copy()):
-            number <<= 4
-            number |= digits
+        number = hexadecimal(rows, *self._id).astype(np.uint32)
         return number | np.where(number > 0x7FF, np.uint32(EXTENDED), self._mark)
 
     def data(self, rows: Bytes) -> Bytes:
