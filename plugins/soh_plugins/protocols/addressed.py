@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,10 +21,14 @@ class Addressed(BeyondTable):
     def __init__(self, name: str, current_id: int, addresses: Iterable[int], polls: Sequence[Poll] = ()) -> None:
         super().__init__(name)
         self.current_id, self.polls = current_id, tuple(polls)
-        addresses, first_ids = tuple(addresses), self.first_ids()
-        self.origins = {sent + at: (read, at) for sent, read in first_ids.items() for at in addresses}
-        self.can_ids = frozenset(self.origins)
+        self._addresses = addresses = tuple(addresses)
+        self.can_ids = frozenset(sent + at for sent in self.first_ids() for at in addresses)
         self.marks = tuple({can_id + at: n for can_id, n in mark.items()} for mark in self.marks for at in addresses)
+
+    @cached_property
+    def origins(self) -> dict[int, tuple[int, int]]:
+        """For each id, the one under which it is decoded, and its address. It can take megabytes, so it waits."""
+        return {sent + at: (read, at) for sent, read in self.first_ids().items() for at in self._addresses}
 
     def first_ids(self) -> dict[int, int]:
         """The ids that address 0 may send, each with the id under which it is decoded."""
