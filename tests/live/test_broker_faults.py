@@ -189,6 +189,21 @@ def test_pings_keep_an_idle_connection_and_find_a_dead_one(site, broker, line_wi
     until(lambda: [status["state"] for status in payloads(received, "status")][-2:] == ["offline", "online"])
 
 
+@pytest.mark.slow
+def test_a_refused_subscription_is_told(site, broker, capfd):
+    if not (plugin := next(Path("/usr/lib").glob("*/mosquitto_dynamic_security.so"), None)):
+        pytest.skip("Mosquitto's dynamic security plugin is absent")
+    (rules := site.folder / "rules.json").write_text('{"defaultACLAccess": {"publishClientSend": true}}')
+    port = free_port()
+    broker.start(f"listener {port} 127.0.0.1\nallow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}")
+    site.configure(f'url = "mqtt://127.0.0.1:{port}"')
+    site.start()
+    cause = "refused the subscription to soh/van/cmd/#: Not authorized"
+    until(lambda: cause in error(site))
+    site.stop()
+    assert cause in capfd.readouterr().err
+
+
 def peak_mib(process):
     return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) / 1024
 

@@ -8,6 +8,7 @@ from typing import Any
 from sqlite_utils import Database
 
 from soh_gateway.core.calibration import check_calibration, check_not_surprising
+from soh_gateway.core.command_text import check_plain, parse_command
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.fields import Table
 from soh_gateway.core.packs import Replacement
@@ -19,8 +20,6 @@ from soh_gateway.store.audit import note_command
 from soh_gateway.store.database import transaction
 from soh_gateway.store.outbox import Outbox
 
-LARGEST_BYTES = 8192
-LONGEST_ID = 128
 LONGEST_ERROR = 600
 LOCAL = "local"
 CLOCK_SLACK_S = 3600
@@ -67,11 +66,11 @@ class Commands:
     def _apply(self, payload: bytes, now_s: float, retained: bool, origin: str) -> Outcome:
         command_id = None
         try:
-            values = _parse(payload)
+            values = parse_command(payload)
             command_id = values["id"]
             if origin.startswith("mqtt") and not self._over_mqtt:
                 raise InputError("commands over MQTT are switched off on this gateway")
-            _check_plain(values)
+            check_plain(values)
             body = json.dumps(values, sort_keys=True)
             earlier = self._db.execute("select body from commands where id = ?", [command_id]).fetchone()
             if earlier and json.loads(earlier[0]) != values:
@@ -119,33 +118,6 @@ class Commands:
         if battery not in self._analysts:
             table.fail(f"there is no battery {battery[:70]!r}. {suggest(battery[:70], self._analysts)}")
         return self._analysts[battery]
-
-
-def _parse(payload: bytes) -> dict[str, Any]:
-    if len(payload) > LARGEST_BYTES:
-        raise InputError(f"the command has {len(payload)} bytes; at most {LARGEST_BYTES} are taken")
-    try:
-        values = json.loads(payload, object_pairs_hook=_unambiguous)
-        json.dumps(values, ensure_ascii=False).encode()  # half a surrogate pair cannot be stored
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"the command is not valid JSON: {error}") from None
-    if not isinstance(values, dict) or not isinstance(values.get("id"), str) or not 0 < len(values["id"]) <= LONGEST_ID:
-        raise InputError(f'a command is a JSON object with an "id", a text of up to {LONGEST_ID} characters')
-    return values
-
-
-def _unambiguous(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(values := dict(pairs)) < len(pairs):
-        raise ValueError("a key is given twice")
-    return values
-
-
-def _check_plain(values: Mapping[str, Any]) -> None:
-    if not values["id"].isprintable():  # it goes into the log and into alerts
-        raise InputError("the id has a line break or another control character")
-    for key, value in values.items():
-        if isinstance(value, dict | list):
-            raise InputError(f"{key[:40]!r} is nested, but a command holds only texts, numbers, true, false and null")
 
 
 def _moment_s(table: Table, key: str) -> float:
