@@ -68,7 +68,7 @@ def _forecast(forecast: Mapping[str, Any] | None) -> Iterator[tuple[str, h.Node]
         return
     yield "Forecast, a year on", _ranged(forecast["soh_in_1_year_percent"], forecast["soh_in_1_year_interval_percent"])
     first, last = (end and end[:7] for end in forecast["end_of_life_interval"])
-    between = first and (f"{first} to {last}" if last else f"from {first}, or far later")
+    between = first and (f"{first} to {last}" if last else f"{first} to far later")
     likely = (forecast["end_of_life"] or "")[:7] or "not in sight"
     yield f"Forecast, at {forecast['end_of_life_percent']:g}\xa0%", [likely, h.small[between]]
 

@@ -116,7 +116,7 @@ def _answer_row(named: tuple[str, Estimate | Declined]) -> list[h.Node]:
 def under_way_facts(charge: Mapping[str, Any]) -> h.Element:
     """The `charge` of a status."""
     return facts(
-        ("Since, UTC", words.minute(parse_time(charge["start"]))),
+        ("Since, UTC", [charge["start"][11:16], h.small[charge["start"][:10]]]),
         ("For", words.duration(charge["duration_s"])),
         ("Charge so far", words.amount(charge["charge_ah"], "Ah")),
         ("Last current", words.amount(charge["current_a"], "A")),
