@@ -165,6 +165,22 @@ def test_mqtt_3_is_for_old_brokers_and_not_for_bad_lines(site, broker, line_with
     assert versions[-1] == version
 
 
+def test_an_undated_assignment_that_waited_in_the_broker_is_refused(site, broker):
+    received = broker.start().subscribe()
+    site.configure(f'url = "{broker.url}"')
+    site.start()
+    until(lambda: received)
+    assign = {"command": "assign", "battery": "traction", "bay": "left"}
+    broker.publish("soh/van/cmd", assign | {"id": "at once"})
+    assert "has waited" not in until(lambda: payloads(received, "reply"))[0]["error"]  # only that there is no bay
+    site.stop()
+    for number in range(25):  # more than the broker sends before it confirms the subscription
+        broker.publish("soh/van/cmd", assign | {"id": f"a{number}"})
+    site.start()
+    until(lambda: len(payloads(received, "reply")) == 26)
+    assert all("has waited" in reply["error"] for reply in payloads(received, "reply")[1:])
+
+
 @pytest.mark.slow
 def test_a_line_that_dies_in_silence_is_given_up(site, broker, month, line_with, capfd):
     verdicts = iter(["swallow"])

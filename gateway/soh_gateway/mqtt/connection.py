@@ -51,6 +51,7 @@ class Connection:
         self.cause: str | None = None
         self.refusal: str | None = None
         self.subscription_error: str | None = None
+        self.is_subscribed = False
         self.topics = (presence.commands, *presence.more) if presence else ()
         self.topics = tuple(moved(name, PREFIX, address.prefix) for name in self.topics)
         self._address, self._presence, self._emit = address, presence, emit
@@ -158,6 +159,7 @@ class Connection:
         self._emit(Connected(self._client, *limits))
 
     def _on_subscribe(self, codes: list[ReasonCode]) -> None:
+        self.is_subscribed = True
         for name, code in zip(self.topics, codes, strict=False):
             if code.is_failure:
                 self.subscription_error = f"the broker refused the subscription to {name}: {code}"

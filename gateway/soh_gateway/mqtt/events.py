@@ -1,6 +1,7 @@
 """What the connection's thread tells the thread that owns the database."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -45,12 +46,16 @@ class Acknowledged:
 
 @dataclass(frozen=True)
 class Received:
-    """An incoming message. The broker sends it again unless `acknowledge` is called."""
+    """An incoming message. The broker sends it again unless `acknowledge` is called.
+
+    After `fresh_until_s`, by the monotonic clock, it may have been sent a good while ago.
+    """
 
     topic: str
     payload: bytes
     retained: bool
     acknowledge: Callable[[], object]
+    fresh_until_s: float = -math.inf
 
 
 Event: TypeAlias = Connected | Disconnected | Acknowledged | Received

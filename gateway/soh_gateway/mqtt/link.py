@@ -137,15 +137,16 @@ class Link(threading.Thread):
 
         def acknowledge() -> None:
             client.ack(mid, qos)
-            if self._intake.release(size):
+            if self._intake.release(size, fresh_until_s):
                 self.reconnect("messages that found no room are fetched again")
 
-        wanted = self._connection.topics if self._connection else ()
-        if not any(topic_matches_sub(name, message.topic) for name in wanted):
+        connection = self._connection
+        if not connection or not any(topic_matches_sub(name, message.topic) for name in connection.topics):
             client.ack(mid, qos)  # the session still has a subscription of an earlier configuration
         elif self._intake.admit(size, qos):
+            fresh_until_s = self._intake.fresh_until_s(is_early=not connection.is_subscribed)
             name = moved(message.topic, self.address.prefix, PREFIX)
-            self._emit(Received(name, bytes(message.payload), bool(message.retain), acknowledge))
+            self._emit(Received(name, bytes(message.payload), bool(message.retain), acknowledge, fresh_until_s))
 
     def _emit(self, event: Event) -> None:
         if isinstance(event, Connected):

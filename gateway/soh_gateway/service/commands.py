@@ -53,17 +53,19 @@ class Commands:
         self._analysts = analysts
         self._depot = depot
 
-    def apply(self, payload: bytes, now_s: float, *, retained: bool, origin: str = LOCAL) -> Outcome:
+    def apply(
+        self, payload: bytes, now_s: float, *, retained: bool, origin: str = LOCAL, has_waited: bool = False
+    ) -> Outcome:
         """Applies a command, or says why not, and audits it. A refused command does not use up its id.
 
-        `origin` is "mqtt" and the topic, or a word for another way in.
+        `origin` is "mqtt" and the topic, or a word for another way in. `has_waited` if it may have been sent long ago.
         """
         with transaction(self._db):
-            outcome = self._apply(payload, now_s, retained, origin)
+            outcome = self._apply(payload, now_s, retained, origin, has_waited)
             note_command(self._db, now_s, origin, payload, outcome.error)
         return outcome
 
-    def _apply(self, payload: bytes, now_s: float, retained: bool, origin: str) -> Outcome:
+    def _apply(self, payload: bytes, now_s: float, retained: bool, origin: str, has_waited: bool) -> Outcome:
         command_id = None
         try:
             values = parse_command(payload)
@@ -77,13 +79,13 @@ class Commands:
                 raise InputError(f"the id {command_id!r} belongs to another command. Give this one its own")
             if not earlier:
                 with transaction(self._db):
-                    self._dispatch(values, now_s, retained)
+                    self._dispatch(values, now_s, retained, has_waited)
                     self._db.execute("insert into commands values (?, ?, ?)", [command_id, now_s, body])
         except InputError as error:
             return Outcome(command_id, False, str(error)[:LONGEST_ERROR])
         return Outcome(command_id, True)
 
-    def _dispatch(self, values: Mapping[str, Any], now_s: float, retained: bool) -> None:
+    def _dispatch(self, values: Mapping[str, Any], now_s: float, retained: bool, has_waited: bool) -> None:
         name = str(values.get("command"))[:40]
         if name not in ARGUMENTS:
             raise InputError(f"there is no command {name!r}. {suggest(name, ARGUMENTS)}")
@@ -94,6 +96,8 @@ class Commands:
             return
         if name == "assign":
             is_by_bay = values.get("bay") is not None
+            if is_by_bay and has_waited and not retained and values.get("time") is None:
+                table.fail("this command has waited, and another vehicle may be in the bay now. Send it with its time")
             self._depot.assign(table, _time_s(table, now_s, retained, "vehicle's visit") if is_by_bay else None)
             return
         analyst = self._analyst(table)

@@ -60,9 +60,12 @@ class Gateway:
         self.catch_up(now_s)
         return outcome
 
-    def mqtt_command(self, topic: str, payload: bytes, now_s: float, *, retained: bool) -> None:
+    def mqtt_command(
+        self, topic: str, payload: bytes, now_s: float, *, retained: bool, has_waited: bool = False
+    ) -> None:
         """Applies a command and queues the reply. A retained one is then cleared."""
-        outcome = self.command(payload, now_s, retained=retained, origin=f"mqtt {topic}")
+        outcome = self.commands.apply(payload, now_s, retained=retained, origin=f"mqtt {topic}", has_waited=has_waited)
+        self.catch_up(now_s)
         self.outbox.add(gateway_message(self.config.gateway, "reply", now_s, asdict(outcome)))
         if retained:
             self.outbox.add(Message(topic, None, retained=True))

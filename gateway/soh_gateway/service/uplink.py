@@ -108,7 +108,10 @@ class Uplink:
         self._has_announced = True
 
     def _apply(self, command: Received) -> None:
-        self._gateway.mqtt_command(command.topic, command.payload, self._clock.utc(), retained=command.retained)
+        now_s, has_waited = self._clock.utc(), time.monotonic() > command.fresh_until_s
+        self._gateway.mqtt_command(
+            command.topic, command.payload, now_s, retained=command.retained, has_waited=has_waited
+        )
         self._gateway.outbox.forget_old_replies(self._id)
         self._publisher.rewind()  # it may have been `history`
 
