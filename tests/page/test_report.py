@@ -117,6 +117,14 @@ def test_the_trend_is_the_history_as_it_is_worked_out_now(case):
     assert after[-1, 1] == pytest.approx(case.dossier().health["soh_percent"], abs=0.01)
 
 
+def test_the_chart_is_no_surer_before_a_test_than_the_charges_made_it(case):
+    case.command("t", capacity_ah=90)
+    band = re.search(r'class="band" d="M(.*?)z', render_report(case.dossier(), "van", time.time()))[1]
+    before, at, after = np.array([point.split(",") for point in band.split()], int)[11:14]  # along its lower edge
+    assert before[0] < at[0] == after[0]
+    assert before[1] == at[1] > after[1]
+
+
 def test_a_repair_of_the_database_is_among_the_changes(case):
     add_incident(case.db, "database_damaged", "3 charges were lost", time.time())
     assert re.search(r"Corrections and changes \D+ \S+ 3 charges were lost", case.report(70))
@@ -139,6 +147,12 @@ def test_replay_reports_use_as_far_as_it_was_seen(tmp_path):
         "not known whether it includes the reserves",
     ):
         assert shown in text
+
+
+def test_a_wrong_current_gives_no_statement_and_puts_the_totals_in_doubt(tmp_path):
+    table = write_table(tmp_path / "log.csv", daily_charges([0, 1]))
+    run("replay", table, "--nominal-ah", 100, "--flip-current", "--report", tmp_path / "r.html")
+    assert re.search("No statement .* wrong sign .* That is in these totals", plain((tmp_path / "r.html").read_text()))
 
 
 def test_bad_options_are_refused_before_anything_is_lost(recorded, tmp_path):

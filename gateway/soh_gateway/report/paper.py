@@ -72,8 +72,8 @@ def render_report(
 def _identity(dossier: Dossier, gateway: str) -> Iterator[tuple[str, h.Node]]:
     status, charges = dossier.status, dossier.charges
     yield "Battery", f"{dossier.battery.id}, at the gateway {gateway}"
-    yield from parts.identity(dossier)
     vins = dossier.vins()
+    yield from (fact for fact in parts.identity(dossier) if not (vins and fact[0] == "VIN"))
     for vin, own, others in vins:
         elsewhere = f", and at {others:,} more that are not counted for this battery" * bool(others)
         remark = elsewhere if vin else ". These are this battery's by the operator's word"

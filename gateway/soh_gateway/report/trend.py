@@ -10,12 +10,13 @@ from soh_gateway.store.dossier import Dossier
 
 YEAR_S = 365.25 * DAY_S
 SILENCE_S = 45 * DAY_S  # no line is drawn over a longer time without evidence
+NARROWING = 0.9
 MOST_DOTS = 1500
 
 
 def trend_chart(dossier: Dossier, limit: float, limit_name: str) -> h.Element | None:
     """SOH with its band, tests, forecast and the BMS's own figure. None while there is nothing to draw."""
-    time_s, soh, low, high = _broken(dossier.trend).T
+    time_s, soh, low, high = _broken(_held(dossier.trend)).T
     charges = dossier.charges[:: len(dossier.charges) // MOST_DOTS + 1]
     ends_s, alone, bms = (
         np.array([(c.end_s, c.soh_percent, c.bms_soh_percent) for c in charges], float).reshape(-1, 3).T
@@ -58,6 +59,13 @@ def _forecast(dossier: Dossier) -> Floats:
     now_s, forecast = dossier.trend[-1, 0], health["forecast"]
     then = [now_s + YEAR_S, forecast["soh_in_1_year_percent"], *forecast["soh_in_1_year_interval_percent"]]
     return np.array([[now_s, health["soh_percent"], *health["interval_percent"]], then])
+
+
+def _held(rows: Floats) -> Floats:
+    """An interval that narrows at once, as at a test, stays wide up to that moment."""
+    width = rows[:, 3] - rows[:, 2]
+    steps = np.flatnonzero((width[1:] < NARROWING * width[:-1]) & (np.diff(rows[:, 0]) <= SILENCE_S))
+    return np.insert(rows, steps + 1, np.c_[rows[steps + 1, 0], rows[steps, 1:]], axis=0)
 
 
 def _broken(rows: Floats) -> Floats:

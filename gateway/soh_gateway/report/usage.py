@@ -6,7 +6,7 @@ import htpy as h
 
 from soh_gateway.core.totals import SOC_BAND_PERCENT, TEMPERATURE_BAND_C
 from soh_gateway.report import words
-from soh_gateway.report.html import aside, facts
+from soh_gateway.report.html import aside, facts, notice
 from soh_gateway.store.dossier import Dossier
 
 
@@ -26,7 +26,9 @@ def usage(dossier: Dossier) -> h.Node:
         text = "Only these charges were seen. Driving, parking and charges elsewhere are in none of the figures."
         return [facts(*common), aside(text, packs)]
     unseen, whole_s = dossier.status["charges_not_seen"], totals.observed_s + totals.unobserved_s
+    was_wrong = any(alert.get("setting") in ("flip_current", "current_a") for alert in dossier.alerts())
     return [
+        was_wrong and notice("warn", "The current had a wrong sign or scale for a time. That is in these totals."),
         facts(
             *common,
             ("In", [words.amount(totals.in_ah, "Ah"), h.small[words.amount(totals.in_kwh, "kWh")]]),

@@ -111,9 +111,10 @@ class Dossier:
             [self.battery.id],
         )
         soh = {n: combined_soh([_estimate(*row[1:]) for row in rows]) for n, rows in groupby(estimates, lambda r: r[0])}
-        rows = self._rows(
+        rows = self._db.execute(
             f"""select charges.id, session, source, start_s + utc_offset_s, end_s + utc_offset_s, charge_ah,
-                odometer_km, bms_soh_percent, soc_scale {_CHARGES} where battery = ? order by 5, 1"""
+                odometer_km, bms_soh_percent, soc_scale {_CHARGES} where battery = ? order by 5, 1""",
+            [self.battery.id],
         )
         return [PastCharge._make((*row, soh.get(row[0]))) for row in rows]
 

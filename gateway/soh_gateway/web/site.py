@@ -100,6 +100,7 @@ class Site:
             began_s = time.thread_time()
             try:
                 with open_snapshot(self._config.state_dir) as db:
+                    db.execute("pragma cache_size = -64")  # in KiB: a page reads little twice
                     is_read_only, remark = self._guard.is_read_only, self._remark
                     visit = Visit(self._config, db, request, status, self._now(), is_read_only, remark, refusal)
                     return _PAGES[request.path](visit)
