@@ -4,7 +4,9 @@ import json
 import subprocess
 import sys
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
 PROGRAM = str(Path(sys.executable).with_name("soh-gateway"))
@@ -48,6 +50,13 @@ class Usage:
     peak_mib: float
     stdout: str
     wall_s: float
+
+
+def support(name: str) -> Any:
+    """One of the tests' helper modules."""
+    if (folder := str(ROOT / "tests")) not in sys.path:
+        sys.path.append(folder)
+    return import_module(f"support.{name}")
 
 
 def measure(*command: object) -> Usage:

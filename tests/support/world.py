@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import traceback
 from collections import deque
 from multiprocessing.connection import Client
@@ -123,6 +124,12 @@ class World:
     def is_ready(self):
         return self.daemon is not None
 
+    def is_quiet(self):
+        return not any(thread.name == "backup" for thread in threading.enumerate())
+
+    def working_s(self):
+        return time.process_time()
+
     def set_wall_error(self, error_s):
         self.wall_error_s = error_s
 
@@ -134,12 +141,13 @@ class World:
         exec(code, {"world": self})
 
     def obey(self, connection):
-        while True:
-            try:
+        try:
+            while True:
                 name, arguments = connection.recv()
-            except EOFError:
-                os._exit(3)
-            connection.send(getattr(self, name)(*arguments))
+                connection.send(getattr(self, name)(*arguments))
+        except Exception:
+            traceback.print_exc()
+            os._exit(3)
 
     def own_disk(self):
         """A small disk that only this process sees, with a copy of the files that were there."""

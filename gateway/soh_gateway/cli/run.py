@@ -26,7 +26,9 @@ def _run(options: Namespace) -> None:
     logging.getLogger("soh_gateway").setLevel(logging.INFO)
     config = with_secrets(load_config(options.config))
     with ExitStack() as stack:
-        stack.enter_context(locked(config.state_dir, patience_s=5))
+        lock = locked(config.state_dir, patience_s=5)
+        if has_run := os.path.isdir(config.state_dir):  # noqa: PTH112 (it must not raise)
+            stack.enter_context(lock)
         with lean_start():
             from soh_gateway.plugins.crashes import Crashes
             from soh_gateway.service.clock import boot_id
@@ -35,6 +37,9 @@ def _run(options: Namespace) -> None:
             scratch = Path(os.environ.get("RUNTIME_DIRECTORY", "").partition(":")[0] or config.state_dir)
             options.plugins.guard.crashes = Crashes(scratch, boot_id())
             service = Service(config, options.plugins, _check_batteries(config, options.config, options.plugins))
+        if not has_run:  # a configuration that is refused leaves nothing behind
+            stack.enter_context(lock)
+            options.plugins.guard.crashes = Crashes(scratch, boot_id())
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda _received, _frame: service.stop())
         if not stop_signals:

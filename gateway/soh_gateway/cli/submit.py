@@ -1,6 +1,5 @@
 """Sends a command about one battery to the gateway, whether its daemon runs or not."""
 
-import json
 import time
 import uuid
 from argparse import Namespace
@@ -24,14 +23,21 @@ def submit(options: Namespace, name: str, arguments: Mapping[str, Any]) -> tuple
         config.battery(options.battery)
     command = {"id": f"cli-{uuid.uuid4().hex[:8]}", "command": name, "battery": options.battery}
     command |= {key: value for key, value in arguments.items() if value is not None}
-    answer = _deliver(config, options.plugins, command)
-    if not answer["outcome"]["ok"]:
-        raise InputError(answer["outcome"]["error"])
-    healths = {entry["battery"]: entry["health"] for entry in answer["status"]["batteries"]}
+    status = deliver(config, options.plugins, command)
+    healths = {entry["battery"]: entry["health"] for entry in status["batteries"]}
     return command["id"], healths.get(options.battery) or {"soh_percent": None}
 
 
-def _deliver(config: Config, plugins: Plugins, command: dict[str, Any]) -> dict[str, Any]:
+def deliver(config: Config, plugins: Plugins, request: dict[str, Any]) -> dict[str, Any]:
+    """The gateway's status after a request. Raises InputError if it was refused."""
+    answer = _answer(config, plugins, request)
+    if not answer["outcome"]["ok"]:
+        raise InputError(answer["outcome"]["error"])
+    status: dict[str, Any] = answer["status"]
+    return status
+
+
+def _answer(config: Config, plugins: Plugins, command: dict[str, Any]) -> dict[str, Any]:
     """Through the daemon if it runs, and otherwise in its place."""
     deadline_s = time.monotonic() + STARTING_S
     while True:
@@ -49,5 +55,6 @@ def _apply_directly(config: Config, plugins: Plugins, command: dict[str, Any]) -
 
     with open_database(config.state_dir) as db:
         gateway = Gateway(db, config, plugins)
-        outcome = gateway.command(json.dumps(command).encode(), time.time())
+        outcome = gateway.apply_local(command, time.time())
+        gateway.catch_up(time.time())
         return {"outcome": asdict(outcome), "status": gateway.summary()}

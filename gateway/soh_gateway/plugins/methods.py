@@ -29,10 +29,17 @@ class GuardedMethods:
     """
 
     def __init__(
-        self, plugins: Plugins, guard: Guard, battery: Battery, tracker: str, models: Sequence[Path] | None
+        self,
+        plugins: Plugins,
+        guard: Guard,
+        battery: Battery,
+        tracker: str,
+        models: Sequence[Path] | None,
+        read: Callable[[Path], Bundle] = Bundle.read,
     ) -> None:
         self.faults: list[GatewayError] = []
         self._plugins = plugins
+        self._read = read
         self._guard = guard
         self._battery = battery
         self._tracker: Tracker | None = (
@@ -45,13 +52,14 @@ class GuardedMethods:
         else:
             cards = [self._add_model(folder) for folder in models]
         self.estimators = tuple(self._estimators)
+        self.models = self.estimators[len(plugins.all("estimator")) :]  # those of them that stand for bundles
         working = self._tracker and tracker not in guard.crashes.set_aside() and tracker
         self.fingerprint = digest([version("soh-gateway"), repr(battery), working, self.estimators, cards])
 
     def _add_model(self, folder: Path, shipped_as: str | None = None) -> str | None:
         name = f"model:{shipped_as}" if shipped_as else self._new_name("model", folder)
         try:
-            bundle = Bundle.read(folder)
+            bundle = self._read(folder)
             method = bundle.card["method"]
             if shipped_as and not self._may_suit(bundle):
                 return None

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from importlib.metadata import entry_points
 from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakValueDictionary
 
 import pluggy
 
@@ -41,7 +42,7 @@ class Plugins:
         self._extra = extra
         self._found: dict[str, dict[str, Any]] = {}
         self._origins: dict[tuple[str, str], str] = {}
-        self._loaded: dict[str, Estimator] = {}
+        self._loaded: WeakValueDictionary[str, Estimator] = WeakValueDictionary()
 
     @cached_property
     def _manager(self) -> pluggy.PluginManager:
@@ -115,12 +116,13 @@ class Plugins:
 
     def shared_model(self, bundle: Bundle, key: str) -> Estimator | Declined:
         """Like `load_model`, but under the guard, and once for all the batteries that have the bundle."""
-        if key not in self._loaded:
+        loaded: Estimator | Declined | None = self._loaded.get(key)
+        if loaded is None:
             self.all("runtime")
             if isinstance(loaded := self.guard.load(f"the model {key}", partial(self.load_model, bundle)), Declined):
                 return loaded
             self._loaded[key] = loaded
-        return self._loaded[key]
+        return loaded
 
     def estimate(self, estimator: Estimator, charge: Charge, battery: Battery, state: State) -> Estimate | Declined:
         """An estimator's answer for a charge, by way of its feature plugin."""

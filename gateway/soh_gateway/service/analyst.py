@@ -35,13 +35,17 @@ class Analyst:
         self.history = History(db, battery.id)
         self.requests = Requests(db, battery.id)
         self.changes = Changes(db, battery.id)
-        self._folding = Folding(self.history, self.changes, battery, methods)
+        self.use(methods)
         self._db = db
         self._outbox = Outbox(db)
         self._gateway = gateway
-        self._methods = methods
         self._schedule = schedule
         self.heeds_dates = True  # otherwise no request is raised because time has passed
+
+    def use(self, methods: GuardedMethods) -> None:
+        """If they are other methods than before, the next `catch_up` works the history out again."""
+        self.methods = methods
+        self._folding = Folding(self.history, self.changes, self.battery, methods)
 
     def catch_up(self, now_s: float) -> None:
         """Deals with all that is new, and with a change of models or of the record."""
@@ -59,7 +63,7 @@ class Analyst:
     def review(self, now_s: float) -> None:
         """Asks for a test that has come due while nothing happened."""
         if saved := self.history.saved():
-            health = self._methods.track(Evidence(now_s), copy.deepcopy(saved.fold.tracker))
+            health = self.methods.track(Evidence(now_s), copy.deepcopy(saved.fold.tracker))
             with transaction(self._db):
                 if changes := self._plan(now_s, saved.fold, health, just_calibrated=False, real_s=now_s):
                     self._publish(saved, changes, now_s)

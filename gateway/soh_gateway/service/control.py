@@ -14,7 +14,7 @@ from typing import Any
 from soh_gateway.core.errors import GatewayError
 from soh_gateway.store.files import SOCKET
 
-LONGEST_REQUEST = 65_536
+LONGEST_REQUEST = 48_000_000  # one may carry a bundle
 ANSWER_S = 3600.0  # a late calibration has years of charges worked out again
 
 
@@ -75,7 +75,7 @@ class ControlServer:
 
     def _serve(self, connection: socket.socket) -> None:
         with connection, connection.makefile("rb") as stream, contextlib.suppress(OSError, ValueError, RecursionError):
-            connection.settimeout(10)
+            connection.settimeout(60)
             request = json.loads(stream.readline(LONGEST_REQUEST))
             if isinstance(request, dict):
                 answer: Future[dict[str, Any]] = Future()

@@ -1,6 +1,5 @@
 """Answers what comes over the control socket, in the thread that writes."""
 
-import json
 import logging
 from collections import deque
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 from soh_gateway.service.clock import DataClock
-from soh_gateway.service.commands import LOCAL, Outcome
+from soh_gateway.service.commands import Outcome
 from soh_gateway.service.control import ControlServer
 from soh_gateway.service.disk import Disk
 from soh_gateway.service.gateway import Gateway
@@ -18,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 class Desk:
-    """Every answer has the `status`. A request with a `command` also gets its `outcome`."""
+    """Every answer has the `status`. A request with a `command` or `models` also gets its `outcome`."""
 
     def __init__(
         self,
@@ -48,7 +47,7 @@ class Desk:
         """Answers those who wait."""
         while self._server and not self._server.requests.empty():
             request, answer = self._server.requests.get()
-            if "command" in request:
+            if "command" in request or "models" in request:
                 self._commands.append((request, answer))
             else:
                 answer.set_result({"status": self._status()})
@@ -58,10 +57,9 @@ class Desk:
 
     def _apply(self, request: dict[str, Any]) -> Outcome:
         gateway, now_s, outcomes = self._gateway, self._clock.utc(), []
-        origin = "page" if request.pop("origin", None) == "page" else LOCAL
 
         def apply() -> None:
-            outcomes.append(gateway.commands.apply(json.dumps(request).encode(), now_s, retained=False, origin=origin))
+            outcomes.append(gateway.apply_local(request, now_s))
             gateway.catch_up(now_s)
 
         self._disk.attempt(apply)

@@ -1,6 +1,7 @@
 """What `run`, `replay`, `demo` and `calibrate` have in common: the batteries' analysts and the outbox."""
 
 import copy
+import json
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -9,37 +10,40 @@ from typing import Any
 from sqlite_utils import Database
 
 from soh_gateway.config import Config
-from soh_gateway.core.errors import GatewayError
+from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.messages import gateway_message
 from soh_gateway.core.values import Message
-from soh_gateway.plugins.methods import GuardedMethods
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.service.analyst import Analyst
 from soh_gateway.service.commands import LOCAL, Commands, Outcome
 from soh_gateway.service.depot import Depot
+from soh_gateway.service.models import change_models, configured_methods, methods_in_use
 from soh_gateway.store.outbox import Outbox
 from soh_gateway.store.summary import summarise
 
 
 class Gateway:
-    """`faults` lists the models that could not be loaded."""
+    """Without `installed`, the bundles that `models install` has put into the record are passed over."""
 
-    def __init__(self, db: Database, config: Config, plugins: Plugins) -> None:
+    def __init__(self, db: Database, config: Config, plugins: Plugins, *, installed: bool = True) -> None:
         self.db = db
         self.config = config
         self.plugins = plugins
         self.outbox = Outbox(db)
-        self.faults: list[GatewayError] = []
         self.analysts: dict[str, Analyst] = {}
         self.listener: Callable[[Message], None] = lambda message: None
         self.guard = plugins.guard
         for entry in config.batteries:
-            methods = GuardedMethods(plugins, self.guard, entry.battery, entry.tracker, entry.models)
-            self.faults += methods.faults
+            methods = methods_in_use(db, plugins, entry) if installed else configured_methods(plugins, entry)
             self.analysts[entry.battery.id] = Analyst(db, config.gateway, entry.battery, methods, config.schedule)
         self.depot = Depot(db, config)
         self.commands = Commands(db, self.analysts, self.depot, over_mqtt=config.mqtt.commands)
         self._announced_seq = self.outbox.last_seq()
+
+    @property
+    def faults(self) -> list[GatewayError]:
+        """Of the models that could not be loaded."""
+        return [fault for analyst in self.analysts.values() for fault in analyst.methods.faults]
 
     def catch_up(self, now_s: float) -> None:
         """Analyses whatever is new in the record."""
@@ -59,6 +63,20 @@ class Gateway:
         outcome = self.commands.apply(payload, now_s, retained=retained, origin=origin)
         self.catch_up(now_s)
         return outcome
+
+    def apply_local(self, request: dict[str, Any], now_s: float) -> Outcome:
+        """Applies what the command line or the page asks for: a command, or a change of models. `catch_up` follows."""
+        if "command" in request:
+            origin = "page" if request.pop("origin", None) == "page" else LOCAL
+            return self.commands.apply(json.dumps(request).encode(), now_s, retained=False, origin=origin)
+        try:
+            change_models(self.db, self.config, self.plugins, request, now_s)
+        except InputError as error:
+            return Outcome(None, False, str(error))
+        self.guard.crashes.forgive()
+        for name in request["batteries"]:
+            self.analysts[name].use(methods_in_use(self.db, self.plugins, self.config.battery(name)))
+        return Outcome(None, True)
 
     def mqtt_command(
         self, topic: str, payload: bytes, now_s: float, *, retained: bool, has_waited: bool = False

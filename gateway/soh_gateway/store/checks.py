@@ -1,5 +1,6 @@
 """Looks for damage: in SQLite's pages, and in the values that SQLite cannot judge."""
 
+import hashlib
 import json
 import sqlite3
 from collections.abc import Callable, Mapping
@@ -25,6 +26,7 @@ _READERS: dict[str, dict[str, Callable[[Any], object]]] = {
     "checkpoints": {"fold": json.loads, "health": json.loads},
     "notices": {"alert": json.loads, "level": json.loads},
     "commands": {"body": json.loads},
+    "installs": {"card": json.loads},
     "outbox": {"payload": json.loads},
 }
 
@@ -35,6 +37,8 @@ def is_sound(table: str, row: Mapping[str, Any]) -> bool:
         for column, read in _READERS.get(table, {}).items():
             if row[column] is not None:
                 read(row[column])
+        if table == "bundles" and hashlib.sha256(row["content"]).hexdigest() != row["sha256"]:
+            return False
         if table == "checkpoints" and row["fingerprint"]:
             Checkpoint(**json.loads(row["fold"]))
     except (ValueError, TypeError, DamageError):

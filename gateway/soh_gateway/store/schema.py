@@ -100,6 +100,11 @@ _SECOND_CHANGES = (
         id integer primary key, charge integer references charges, source text, clock integer references clocks,
         time_s real, battery text, ground integer not null)""",
     "create index claims_by_charge on claims (charge, source)",
+    # Each `models install`. The card names its files by their checksums.
+    """create table installs (
+        id integer primary key, battery text not null, name text not null, time_s real not null, card text not null,
+        rolled_back integer not null)""",
+    "create table bundles (sha256 text primary key, content blob not null)",
     "update checkpoints set fingerprint = null",  # so that the trend is worked out
 )
 
