@@ -1,0 +1,1 @@
+"""The installed service, in an emulated machine."""
