@@ -3,7 +3,6 @@
 The daemon's process runs on simulated time and simulated frames, with a real disk and a real broker.
 """
 
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -17,7 +16,6 @@ from soh_gateway.core.times import DAY_S
 from soh_gateway.simulation.pack import Pack
 
 DAYS, MONTH = 3650, 30
-PACK = Pack(100, 96, soh_percent=99, fade_per_year=2)
 
 
 def rows(bench: Bench) -> Iterator[Row]:
@@ -26,7 +24,7 @@ def rows(bench: Bench) -> Iterator[Row]:
         broker = support("mosquitto").Mosquitto(bench.folder).start()
         stack.callback(broker.stop)
         rig = rigs.Rig(stack.enter_context(closing(rigs.Launcher())), bench.folder / "rig")
-        rig.configure(f'[mqtt]\nurl = "{broker.url}"', 'cells_in_series = 96\nchemistry = "nmc"')
+        rig.configure(f'[mqtt]\nurl = "{broker.url}"', support("years").DESCRIBED)
         rig.start()
         stack.callback(rig.stop)
         yield from _writes(rig)
@@ -42,7 +40,7 @@ def _writes(rig: Any) -> Iterator[Row]:
     """A charge of two hours, with its end, its messages and their acknowledgements. The one before has the backup."""
     rng = np.random.default_rng(0)
     for step_s in (DAY_S, 5):
-        samples = PACK.charge(99, (0.1, 0.9), 1, rng)
+        samples = Pack(100, 96).charge(99, (0.1, 0.9), 1, rng)
         samples.time_s[:] += rig.times[0] + 3600 + rng.uniform(0, 0.1, len(samples))
         before = _written(rig)
         rig.play(samples, step_s=step_s)
@@ -54,18 +52,7 @@ def _writes(rig: Any) -> Iterator[Row]:
 
 def _delays(rig: Any, received: list[object], days: int) -> Iterator[Row]:
     """From the step at which the charge counts as ended until a subscriber has its `session`."""
-    rng, spent = np.random.default_rng(1), []
-    for day, charge in enumerate(PACK.life(days, rig.times[0] + DAY_S, DAY_S, 5, rng), 1):
-        charge.samples.time_s[:] += rng.uniform(0, 0.1, len(charge.samples))
-        rig.play(charge.samples, step_s=DAY_S, then_s=0)
-        rig.until(lambda: rig.call("is_quiet"))
-        cpu_s, wall_s = rig.call("working_s"), time.monotonic()
-        rig.send(charge.samples.take(slice(0)))
-        while len(received) < day and time.monotonic() < wall_s + 600:
-            time.sleep(0.001)
-        spent.append((time.monotonic() - wall_s, rig.call("working_s") - cpu_s))
-        if rig.status()["batteries"][0]["requests"]:
-            rig.calibrate(f"test-{day}", charge.soh_percent)
+    spent = [day[:2] for day in support("years").live_days(rig, received, days)]
     first, last = (1000 * np.median(part, axis=0) for part in (spent[:MONTH], spent[-MONTH:]))
     ratio = last / first
     measured = "; CPU ".join(f"{ratio[n]:.2f} times ({first[n]:.0f} to {last[n]:.0f} ms)" for n in (0, 1))

@@ -85,7 +85,7 @@ def test_a_boot_whose_clock_is_behind_the_record_keeps_the_order(rig):
     rig.charge(11)
     first, second = rig.sent("session")
     assert first["end"] < second["start"]
-    assert "behind the charge of 2025-01-01" in rig.problems()["clock_behind"]
+    assert "behind the last charge" in rig.problems()["clock_behind"]
     set_clock(rig, 0)
     assert_true_to_life(rig, 0, 11)
 

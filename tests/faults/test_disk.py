@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from support.cli import payloads
+from support.cli import PROGRAM, payloads, run
 from support.rig import short_charge
 
 READ_ONLY, REMOUNT = 1, 32
@@ -82,4 +82,6 @@ def test_the_disk_is_full(rig, received, own_disks, when):
 
 def test_the_disk_is_read_only_at_the_start(rig, received, own_disks):
     rig.start(disk=str(rig.state), first=f"world.mount({REMOUNT | READ_ONLY})")
+    inside = ("-t", rig.pid, "-U", "-m", "--preserve-credentials", PROGRAM, "status", "--config", rig.config)
+    assert "is read-only" in run(*inside, program="nsenter").stdout
     charge_without_a_disk_then(lambda: rig.call("mount", REMOUNT), rig, received)

@@ -1,6 +1,7 @@
 """`soh-gateway status`."""
 
 import json
+import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from soh_gateway.config import load_config
 from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.kinds import Command
 from soh_gateway.service.control import ask
+from soh_gateway.store.files import is_in_use
 from soh_gateway.store.summary import summarise_stopped
 
 
@@ -26,6 +28,9 @@ def _run(options: Namespace) -> None:
         "gateway": config.gateway,
         **(answer["status"] if answer else summarise_stopped(config.state_dir, batteries, config)),
     }
+    if not answer and not os.access(config.state_dir, os.W_OK) and is_in_use(config.state_dir):
+        text = f"{config.state_dir} is read-only, so the daemon has no socket and measures in memory. Check the disk"
+        status |= {"running": True, "problems": [{"kind": "storage_failed", "message": text}]}
     print(json.dumps(status) if options.json else "\n".join(_lines(status)))
 
 

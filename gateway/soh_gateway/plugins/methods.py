@@ -1,6 +1,5 @@
 """One battery's estimators and tracker, loaded and made safe to call."""
 
-import copy
 import json
 import math
 from collections.abc import Callable, Sequence
@@ -130,7 +129,7 @@ class GuardedMethods:
         """Runs `work` on a copy of the state, which replaces the state only if all went well."""
 
         def on_a_copy() -> tuple[T, State]:
-            own = copy.deepcopy(state)
+            own = json.loads(json.dumps(state))
             return work(own), json.loads(json.dumps(own, allow_nan=False))
 
         outcome = self._guard.call(name, on_a_copy)

@@ -99,7 +99,7 @@ class Analyst:
                 self.changes.mark_analysed(new)
             elif new:
                 self.history.mark_analysed(new)
-            redated = self.history.take_redated() if len(answers) > isinstance(new, ChargeRef) else ()
+            redated = self.history.take_redated() if answers.keys() - {new} else ()  # if earlier ones were gone over
             for ref, answer in answers.items():
                 if ref == new or ref.number in redated:
                     session = messages.session_fields(ref.session, ref.source, self.history.load(ref.session), answer)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sqlite_utils import Database
 
-from soh_gateway.core.times import DAY_S, iso, parse_time
+from soh_gateway.core.times import DAY_S, parse_time
 from soh_gateway.store import clocks
 from soh_gateway.store.database import transaction
 
@@ -16,6 +16,7 @@ STEP_S = 2.0  # a larger disagreement with the wall clock means that it was set
 EARLIEST_S = parse_time("2024-01-01T00:00:00Z")  # a wall clock before this has not been set
 SYNCHRONISED = Path("/run/systemd/timesync/synchronized")  # touched at each answer of a time server
 FRESH_S = 3600
+PATIENCE_S = 600  # after a boot, for a time server to answer
 
 log = logging.getLogger(__name__)
 
@@ -71,8 +72,9 @@ class LiveClock(DataClock):
 
     def follow_wall_clock(self) -> bool:
         wall_s, offset_s = time.time(), time.time() - self.now()
-        self.problem = self._doubt(wall_s)
-        if self.problem or abs(step_s := offset_s - self.row.utc_offset_s) <= STEP_S:
+        doubt = self._doubt(wall_s)
+        self.problem = doubt if _uptime_s() > PATIENCE_S else None
+        if doubt or abs(step_s := offset_s - self.row.utc_offset_s) <= STEP_S:
             return False
         with transaction(self._db):
             clocks.save_clock(self._db, self.row)
@@ -90,7 +92,7 @@ class LiveClock(DataClock):
         if wall_s < EARLIEST_S:
             return f"the clock has not been set. {remedy}"
         if wall_s < self._recorded_s and not _is_synchronised():
-            return f"the clock is behind the charge of {iso(self._recorded_s)}. {remedy}"
+            return f"the clock is behind the last charge. {remedy}"
         return None
 
     def has_leapt(self) -> bool:

@@ -16,6 +16,7 @@ from soh_gateway.service.clock import DataClock
 from soh_gateway.service.desk import Desk
 from soh_gateway.service.disk import Disk
 from soh_gateway.service.gateway import Gateway
+from soh_gateway.service.memory import release_freed
 from soh_gateway.service.recorder import STEP_S, Recorder
 from soh_gateway.service.station import BayStation, Bus, Station
 from soh_gateway.service.upkeep import Upkeep
@@ -120,6 +121,7 @@ class Daemon:
         if self._has_news or is_review:
             self._has_news = False
             gateway.catch_up(clock.utc())
+            release_freed()
         if is_review:
             self._review_s = clock.now() + REVIEW_S
             gateway.review(clock.utc())

@@ -12,6 +12,7 @@ from soh_gateway.service.commands import Outcome
 from soh_gateway.service.control import ControlServer
 from soh_gateway.service.disk import Disk
 from soh_gateway.service.gateway import Gateway
+from soh_gateway.service.memory import release_freed
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +55,7 @@ class Desk:
         while self._commands and not only_status:
             request, answer = self._commands.popleft()
             answer.set_result({"outcome": asdict(self._apply(request)), "status": self._status()})
+            release_freed()
 
     def _apply(self, request: dict[str, Any]) -> Outcome:
         gateway, now_s, outcomes = self._gateway, self._clock.utc(), []

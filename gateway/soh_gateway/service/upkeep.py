@@ -11,10 +11,11 @@ from sqlite_utils import Database
 
 from soh_gateway.core.errors import GatewayError
 from soh_gateway.service.alarms import Problem
+from soh_gateway.service.memory import release_freed
 from soh_gateway.store import backups, cap, recovery
 from soh_gateway.store.checks import check
 from soh_gateway.store.faults import damage
-from soh_gateway.store.files import DATABASE
+from soh_gateway.store.files import reading_uri
 from soh_gateway.store.incidents import last_message
 from soh_gateway.store.outbox import Outbox
 
@@ -55,8 +56,7 @@ class Upkeep:
 
     def _work(self, job: Future[None], is_due: bool) -> None:
         try:
-            uri = f"{(self._state_dir / DATABASE).absolute().as_uri()}?mode=ro"
-            with closing(sqlite3.connect(uri, uri=True)) as connection:
+            with closing(sqlite3.connect(reading_uri(self._state_dir), uri=True)) as connection:
                 connection.execute("pragma cache_size = -256")
                 connection.set_progress_handler(lambda: self._is_closing, 10_000)
                 check(connection)
@@ -67,6 +67,7 @@ class Upkeep:
             job.set_exception(error)
 
     def _conclude(self, job: Future[None]) -> None:
+        release_freed()
         try:
             job.result()
             self._problems["backup_failed"] = None

@@ -56,7 +56,12 @@ def connect(path: Path) -> Database:
         hand_over(path)
         db.execute(f"pragma page_size = {PAGE_BYTES}")
         db.enable_wal()
-        for setting in ("synchronous = full", "foreign_keys = on", f"journal_size_limit = {LOG_BYTES}"):
+        for setting in (
+            "synchronous = full",
+            "foreign_keys = on",
+            "cache_size = -512",
+            f"journal_size_limit = {LOG_BYTES}",
+        ):
             db.execute(f"pragma {setting}")
         migrations.apply(db)
     except BaseException:

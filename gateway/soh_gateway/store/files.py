@@ -50,6 +50,26 @@ def _try_lock(descriptor: int) -> bool:
     return True
 
 
+def reading_uri(state_dir: Path) -> str:
+    """For reading the database beside its writer, or without one."""
+    path = state_dir / DATABASE
+    # SQLite cannot make its index of the log in a read-only folder. Without a log, there is no writer to heed.
+    is_frozen = not os.access(state_dir, os.W_OK) and not path.with_name(f"{DATABASE}-wal").exists()
+    return f"{path.absolute().as_uri()}?mode=ro&immutable={is_frozen:d}"
+
+
+def is_in_use(state_dir: Path) -> bool:
+    """Whether a process has the lock."""
+    try:
+        descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError:
+        return False
+    try:
+        return not _try_lock(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def hand_over(path: Path) -> None:
     """Gives a file to the owner of its folder: `sudo soh-gateway calibrate` must not lock the service out."""
     folder, file = path.parent.stat(), path.lstat()

@@ -61,8 +61,9 @@ class History:
     def charges(self, *, analysed: bool) -> list[ChargeRef]:
         """Charges in the order in which they ended."""
         columns = "charges.id, session, source, end_s + utc_offset_s, source != battery"
-        sql = f"select {columns} {_CHARGES} and analysed = ? order by {_DATED}, 1"
-        return [ChargeRef(*row) for row in self._db.execute(sql, [self._battery, analysed])]
+        chosen = "analysed" if analysed else "charge in (select id from charges where not analysed)"  # by its index
+        sql = f"select {columns} {_CHARGES} and {chosen} order by {_DATED}, 1"
+        return [ChargeRef(*row) for row in self._db.execute(sql, [self._battery])]
 
     def load(self, session: str) -> Charge:
         """A charge with its samples."""
@@ -76,7 +77,8 @@ class History:
 
     def latest(self, column: str, since_s: float | None = None) -> Any:
         """The last known value of a column among the analysed charges, or those of them that ended since a time."""
-        return self._pick(column, since_s, f"{_DATED} desc, charges.id desc")
+        is_own = self._pick("source", None, "charge desc") == self._battery  # then an index has the order
+        return self._pick(column, since_s, "charge desc" if is_own else f"{_DATED} desc, charge desc")
 
     def odometer_near(self, time_s: float) -> float | None:
         """The odometer at the analysed charge that is nearest in time."""

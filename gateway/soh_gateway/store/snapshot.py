@@ -1,6 +1,5 @@
 """The record as it stands at one moment, read beside the daemon or without it. Nothing is written."""
 
-import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -10,7 +9,7 @@ from sqlite_utils import Database
 
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.values import Battery
-from soh_gateway.store.files import DATABASE, check_format
+from soh_gateway.store.files import DATABASE, check_format, reading_uri
 
 
 @contextmanager
@@ -21,9 +20,7 @@ def open_snapshot(state_dir: Path) -> Iterator[Database]:
     try:
         if not path.exists():
             raise empty
-        # SQLite cannot make its index of the log in a read-only folder. Without a log, there is no writer to heed.
-        is_frozen = not os.access(state_dir, os.W_OK) and not path.with_name(f"{DATABASE}-wal").exists()
-        connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro&immutable={is_frozen:d}", uri=True)
+        connection = sqlite3.connect(reading_uri(state_dir), uri=True)
     except (sqlite3.Error, OSError) as error:
         raise GatewayError(f"{path} cannot be read ({error}). Run this with sudo") from None
     try:

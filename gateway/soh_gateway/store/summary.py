@@ -11,7 +11,7 @@ from soh_gateway.config import Config
 from soh_gateway.core.errors import GatewayError
 from soh_gateway.core.times import iso
 from soh_gateway.store.depot_summary import summarise_depot, vehicle_identity
-from soh_gateway.store.files import DATABASE, check_format
+from soh_gateway.store.files import DATABASE, check_format, reading_uri
 
 
 def summarise(
@@ -68,7 +68,7 @@ def summarise_stopped(state_dir: Path, batteries: Iterable[str], config: Config 
     try:
         if not path.exists():
             return summarise(None, batteries, config)
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
+        with closing(sqlite3.connect(reading_uri(state_dir), uri=True)) as connection:
             found = connection.execute("pragma user_version").fetchone()[0]
             check_format(path, found)
             return summarise(connection if found else None, batteries, config)
