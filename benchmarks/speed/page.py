@@ -52,7 +52,7 @@ def rows(bench: Bench) -> Iterator[Row]:
                 size = max(len(_request(port, path)) for _ in range(20))
                 cost = f"{(_cpu_s(pid) - before_s) / 20 * 1000:.0f} ms CPU, {size / 1000:.0f} kB"
                 yield Row(f"`{path}` with {charges:,} charges", cost)
-            yield Row("Idle wake-ups a second, without and with the page", f"{without:.1f} and {_wakeups(pid):.1f}")
+            yield Row(f"Each thread's wake-ups in {IDLE_S} idle s", f"{_wakeups(pid)}; without the page {without}")
             with _visitors(port, paths):
                 waits_ms = [_answer_s(bench.folder) * 1000 for _ in range(50)]
                 late = f"command=calibrate&capacity_ah=100&time={iso(time.time() - 5 * DAY_S)}&token={TOKEN}"
@@ -131,12 +131,13 @@ def _counted(status: Path, name: str) -> int:
     return int(re.findall(rf"^{name}:\s*(\d+)", status.read_text(), re.MULTILINE)[0])
 
 
-def _wakeups(pid: int) -> float:
+def _wakeups(pid: int) -> str:
     time.sleep(3)
     threads = list(Path(f"/proc/{pid}/task").glob("*/status"))
-    before = sum(_counted(thread, "voluntary_ctxt_switches") for thread in threads)
+    before = np.array([_counted(thread, "voluntary_ctxt_switches") for thread in threads])
     time.sleep(IDLE_S)
-    return (sum(_counted(thread, "voluntary_ctxt_switches") for thread in threads) - before) / IDLE_S
+    counts = np.array([_counted(thread, "voluntary_ctxt_switches") for thread in threads]) - before
+    return ", ".join(map(str, counts))
 
 
 def _cpu_s(pid: int) -> float:
