@@ -57,6 +57,8 @@ def rows(bench: Bench) -> Iterator[Row]:
                 waits_ms = [_answer_s(bench.folder) * 1000 for _ in range(50)]
                 late = f"command=calibrate&capacity_ah=100&time={iso(time.time() - 5 * DAY_S)}&token={TOKEN}"
                 _request(port, "/battery?id=traction", late)
+                while "does not heed yet" in _request(port, "/"):
+                    time.sleep(1)
             waits = f"median {statistics.median(waits_ms):.0f} ms, at most {max(waits_ms):.0f}"
             yield Row(f"The main loop's answer, with {VISITORS} visitors who never pause", waits)
             peak_mib = _counted(Path(f"/proc/{pid}/status"), "VmHWM") / 1024
@@ -115,7 +117,7 @@ def _request(port: int, path: str, form: str | None = None) -> str:
     connection = http.client.HTTPConnection("127.0.0.1", port)
     connection.request("POST" if form else "GET", path, form)
     with connection.getresponse() as response:
-        if response.status >= 400:
+        if response.status >= 400 and not (form and response.status == 503):  # a form may outlast the wait for it
             raise BenchError(f"{path} gave status {response.status}")
         return response.read().decode()
 
