@@ -1,4 +1,4 @@
-"""`run` as installed, with the shipped models, a broker and a serial adapter: at rest, and its memory."""
+"""`run` as installed, with the shipped models and a broker: at rest, and its memory."""
 
 import os
 import pty
@@ -13,7 +13,7 @@ from urllib.request import ProxyHandler, build_opener
 from benchmarks.speed.common import PROGRAM, Bench, BenchError, Row, measure, support
 from soh_gateway.service.control import ask
 
-IDLE_S, SETTLE_S = 120, 8
+IDLE_S, SETTLE_S = 60, 8
 CONFIG = """
 [gateway]
 id = "van"
@@ -28,9 +28,7 @@ nominal_ah = 115
 cells_in_series = 96
 chemistry = "nmc"
 [battery.can]
-interface = "slcan"
-channel = "{channel}"
-sleep_after_open = 0
+{bus}
 """
 
 
@@ -48,52 +46,44 @@ def _counts(pid: int) -> tuple[int, int]:
 
 
 def rows(bench: Bench) -> Iterator[Row]:
+    measure(PROGRAM, "simulate", "--out", bench.folder / "log", "--charges", 30)
+    with ExitStack() as stack:
+        broker = support("mosquitto").Mosquitto(bench.folder).start()
+        stack.callback(broker.stop)
+        for end in (ends := pty.openpty()):
+            stack.callback(os.close, end)
+        tty.setraw(ends[1])
+        serial = f'interface = "slcan"\nchannel = "{os.ttyname(ends[1])}"\nsleep_after_open = 0'
+        missing = 'interface = "socketcan"\nchannel = "soh-missing"'
+        page = f"127.0.0.1:{support('mosquitto').free_port()}"
+        yield from _case(bench, "SocketCAN without its interface", broker.url, missing, None)
+        yield from _case(bench, "a silent serial adapter", broker.url, serial, None)
+        yield from _case(bench, "a silent serial adapter and the page", broker.url, serial, page)
+
+
+def _case(bench: Bench, what: str, url: str, bus: str, page: str | None) -> Iterator[Row]:
     """The record has 30 simulated charges that the models have not seen, so the daemon starts by working on them."""
-    brokers, folder = support("mosquitto"), bench.folder
-    measure(PROGRAM, "simulate", "--out", folder / "log", "--charges", 30)
-    for more in ("", f'[web]\nlisten = "127.0.0.1:{(port := brokers.free_port())}"'):
-        with ExitStack() as stack:
-            broker = brokers.Mosquitto(folder).start()
-            stack.callback(broker.stop)
-            for end in (ends := pty.openpty()):
-                stack.callback(os.close, end)
-            tty.setraw(ends[1])
-            (config := folder / "config.toml").write_text(
-                CONFIG.format(url=broker.url, more=more, channel=os.ttyname(ends[1]))
-            )
-            measure(
-                PROGRAM,
-                "replay",
-                folder / "log",
-                "--config",
-                config,
-                "--state-dir",
-                folder / "state",
-                "--chemistry",
-                "nca",
-            )
-            daemon = stack.enter_context(
-                subprocess.Popen([PROGRAM, "run", "--config", config], stderr=subprocess.DEVNULL)
-            )
-            stack.callback(daemon.terminate)
-            brokers.until(lambda: daemon.poll() or _is_at_rest(folder / "state"))  # noqa: B023
+    config, state_dir = bench.folder / "config.toml", bench.folder / "state"
+    config.write_text(CONFIG.format(url=url, bus=bus, more=f'[web]\nlisten = "{page}"' if page else ""))
+    measure(PROGRAM, "replay", bench.folder / "log", "--config", config, "--state-dir", state_dir, "--chemistry", "nca")
+    with subprocess.Popen([PROGRAM, "run", "--config", config], stderr=subprocess.DEVNULL) as daemon:
+        try:
+            support("mosquitto").until(lambda: daemon.poll() or _is_at_rest(state_dir))
             if daemon.poll():
                 raise BenchError("the daemon has ended")
-            if more:
-                for page in ("", "metrics"):
-                    build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/{page}").close()
+            for path in ("", "metrics") if page else ():
+                build_opener(ProxyHandler({})).open(f"http://{page}/{path}").close()
             time.sleep(SETTLE_S)
             before = _counts(daemon.pid)
             time.sleep(seconds := max(10, IDLE_S * bench.scale))
             wakes, written = (now - then for now, then in zip(_counts(daemon.pid), before, strict=True))
-            now_mib, peak_mib = (
-                proc_value(Path(f"/proc/{daemon.pid}/status"), name) / 1024 for name in ("VmRSS", "VmHWM")
-            )
-        what, limit = ("`run` with the page", 110) if more else ("`run`", 100)
-        idle = f"{wakes / seconds:.2f} wake-ups a second, {written} bytes written"
-        yield Row(f"{what}, idle on a silent bus", idle, "≤ 2, and none", wakes <= 2 * seconds and not written)
-        memory = f"{now_mib:.0f} MiB, at most {peak_mib:.0f}"
-        yield Row(f"{what}, resident memory with the shipped models", memory, f"≤ {limit} MiB", peak_mib <= limit)
+            status = Path(f"/proc/{daemon.pid}/status")
+            now_mib, peak_mib = proc_value(status, "VmRSS") / 1024, proc_value(status, "VmHWM") / 1024
+        finally:
+            daemon.terminate()
+    idle, limit = f"{wakes / seconds:.2f} wake-ups a second, {written} bytes written", 110 if page else 100
+    yield Row(f"Idle, with {what}", idle, "≤ 2, and none", wakes <= 2 * seconds and not written)
+    yield Row("Its resident memory", f"{now_mib:.1f} MiB, at most {peak_mib:.1f}", f"≤ {limit} MiB", peak_mib <= limit)
 
 
 def _is_at_rest(state_dir: Path) -> bool:

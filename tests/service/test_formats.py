@@ -45,6 +45,7 @@ def test_a_database_opens_whole(rig, number):
     rig.charge(0)
     assert len(rig.sent("session")) == 4
     rig.stop()
+    assert rig.query("pragma page_size") == [(1024,)]
     assert (rig.query("pragma user_version"), find_damage(path)) == ([(files.FORMAT,)], None)
 
 

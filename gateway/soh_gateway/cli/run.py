@@ -32,10 +32,10 @@ def _run(options: Namespace) -> None:
         with lean_start():
             from soh_gateway.plugins.crashes import Crashes
             from soh_gateway.service.clock import boot_id
-            from soh_gateway.service.memory import share_one_heap
+            from soh_gateway.service.memory import keep_heap_small
             from soh_gateway.service.running import Service
 
-            share_one_heap()
+            keep_heap_small()
             scratch = Path(os.environ.get("RUNTIME_DIRECTORY", "").partition(":")[0] or config.state_dir)
             options.plugins.guard.crashes = Crashes(scratch, boot_id())
             service = Service(config, options.plugins, _check_batteries(config, options.config, options.plugins))

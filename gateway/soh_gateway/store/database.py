@@ -54,7 +54,7 @@ def connect(path: Path) -> Database:
     db = Database(path, execute_plugins=False)
     try:
         hand_over(path)
-        db.execute(f"pragma page_size = {PAGE_BYTES}")
+        _use_small_pages(db)
         db.enable_wal()
         for setting in (
             "synchronous = full",
@@ -68,6 +68,15 @@ def connect(path: Path) -> Database:
         db.close()
         raise
     return db
+
+
+def _use_small_pages(db: Database) -> None:
+    """Format 1 had larger ones. Changing them needs room for a copy; without it, the next start tries again."""
+    db.execute(f"pragma page_size = {PAGE_BYTES}")
+    if db.execute("pragma page_size").fetchone()[0] != PAGE_BYTES:
+        with suppress(sqlite3.OperationalError):
+            for statement in ("pragma journal_mode = delete", f"pragma page_size = {PAGE_BYTES}", "vacuum"):
+                db.execute(statement)
 
 
 def connect_to_read(path: Path) -> sqlite3.Connection:

@@ -19,9 +19,13 @@ def load_graph(content: bytes) -> Callable[[Floats], Floats]:
         import onnxruntime
     except ImportError:
         raise GatewayError("the model needs onnxruntime, which is not installed; it needs a 64-bit system") from None
-    _share_one_arena(onnxruntime)
     options = onnxruntime.SessionOptions()
-    options.add_session_config_entry("session.use_env_allocators", "1")
+    # An arena keeps its scratch space for good. Without one the heap fills with holes, unless large blocks bypass it.
+    options.enable_cpu_mem_arena = "MALLOC_MMAP_THRESHOLD_" not in os.environ
+    if options.enable_cpu_mem_arena:
+        _share_one_arena(onnxruntime)
+        options.add_session_config_entry("session.use_env_allocators", "1")
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL  # it costs 3 MiB
     options.enable_mem_pattern = False  # from the second run on, it takes all the scratch space again in one piece
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4  # errors arrive as exceptions

@@ -3,6 +3,8 @@
 After Oji et al., "Data-Driven Methods for Battery SOH Estimation: Survey and a Critical Analysis".
 """
 
+from __future__ import annotations  # or they import numpy.random, which takes 3 MiB
+
 import math
 
 import numpy as np
