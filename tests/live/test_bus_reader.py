@@ -48,6 +48,7 @@ def wire(monkeypatch):
 @pytest.fixture
 def start(monkeypatch):
     monkeypatch.setattr(bus, "REOPEN_S", 0.02)
+    monkeypatch.setattr(bus, "GATHER_S", 0.02)
     readers = []
 
     def start(**settings):
@@ -116,9 +117,17 @@ def test_what_the_kernel_drops_is_counted_and_placed(wire, monkeypatch):
         assert losses == [(after.time_s[0], count) for count in expected]
 
 
+def test_a_buffer_that_fills_is_emptied_without_waiting(wire, start, monkeypatch):
+    monkeypatch.setattr(datagrams, "BUFFER_BYTES", 20_000)
+    monkeypatch.setattr(bus, "GATHER_S", 3600)
+    reader = start()
+    until(lambda: reader._port)
+    until(lambda: wire.send(0x1DB) or reader.last_frame_s)
+    assert reader.dropped == 0
+
+
 def test_a_full_backlog_keeps_the_oldest_frames_and_marks_the_gap(wire, start, monkeypatch):
     monkeypatch.setattr(backlog, "MOST_FRAMES", 1)
-    monkeypatch.setattr(bus, "GATHER_S", 0)
     reader = start()
     until(lambda: reader._port)
     wire.send(0x1DB, b"kept")

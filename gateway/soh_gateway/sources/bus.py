@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 REOPEN_S = 2.0
 IDLE_S = 5.0  # between two looks at a silent bus
-GATHER_S, GATHER_ASKING_S = 1.0, 0.01  # a long reply waits for our flow control
+GATHER_S = 5.0  # `drain` does not wait for this, and nor does a buffer that fills
+GATHER_POLLING_S, GATHER_ASKING_S = 1.0, 0.01  # a long reply waits for our flow control
 STALLED_S = 60.0
 # A serial adapter should not even acknowledge, and should sleep between frames rather than poll.
 _DEFAULTS: dict[str, dict[str, Any]] = {"slcan": {"listen_only": True, "timeout": 0.25}}
@@ -132,7 +133,7 @@ class BusReader(threading.Thread):
         if poller and (poller.is_asking(now_s) or now_s - self._sent_s < ANSWER_S):
             port.wait(SPACING_S, GATHER_ASKING_S)
         else:
-            port.wait(min(IDLE_S, left_s), min(GATHER_S, left_s))
+            port.wait(min(IDLE_S, left_s), min(GATHER_POLLING_S if poller else GATHER_S, left_s))
         with self._lock:
             self._gather()
             blocks, self._for_poller = self._for_poller, []

@@ -12,7 +12,7 @@ from soh_gateway.core.frames import EXTENDED, Frame, Frames
 from soh_gateway.core.polling import Outgoing
 from soh_gateway.sources.live.port import ERROR, Loss
 
-SEND_S = 0.05
+SEND_S, GATHER_S = 0.05, 1.0
 RECEIVE_S = 4.0  # the longest wait in a driver, which nothing can end early
 
 
@@ -31,7 +31,7 @@ class AdapterPort:
 
     def wait(self, patience_s: float, gather_s: float) -> None:
         self._receive(patience_s)
-        until_s = self._clock() + gather_s
+        until_s = self._clock() + min(gather_s, GATHER_S)
         while self._frames and (left_s := until_s - self._clock()) > 0 and self._receive(left_s):
             pass
 

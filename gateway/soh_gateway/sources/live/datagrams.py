@@ -4,6 +4,7 @@ import ctypes
 import errno
 import os
 import socket
+import struct
 import sys
 from typing import Any
 
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 BATCH = 1024  # the most that recvmmsg gives
 BUFFER_BYTES = 8 << 20  # granted up to net.core.rmem_max, and then doubled
 _BYTES_A_FRAME = 1024  # what the kernel charges the buffer, at most
-_SO_RCVBUFFORCE, _SO_RXQ_OVFL = 33, 40
+_SO_RCVBUFFORCE, _SO_RXQ_OVFL, _SO_MEMINFO = 33, 40, 55
 _SO_TIMESTAMPNS = 35 if sys.maxsize > 2**32 else 64  # either way, the one with 64-bit seconds
 
 _CMSGHDR = [("length", np.uintp), ("level", "i4"), ("type", "i4")]
@@ -56,6 +57,11 @@ class Datagrams:
         headers["iov"], headers["iovlen"] = _addresses(self._vectors), 1
         headers["control"], headers["controllen"] = _addresses(self._slots) + _FRAME_BYTES, _CONTROL_BYTES
         self._room, self._address = headers["controllen"], self._messages.ctypes.data
+
+    def fullness(self) -> float:
+        """The share of the buffer that is in use."""
+        used, size = struct.unpack("II", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 8))
+        return float(used / size)
 
     def read(self) -> NDArray[Any]:
         """All that is queued, as records with `can_id`, `length`, `data`, `s`, `ns` and `drops`.

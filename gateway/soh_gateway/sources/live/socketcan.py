@@ -5,6 +5,7 @@ import errno
 import select
 import socket
 import struct
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -59,14 +60,23 @@ class RawPort:
         self._drops = 0
 
     def wait(self, patience_s: float, gather_s: float) -> None:
-        if self._datagrams.failure:
-            raise _explained(self._datagrams.failure)
+        self._check()
         if select.select([self._socket.fileno(), self._alarm], [], [], patience_s)[0]:
-            if number := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-                raise _explained(OSError(number, errno.errorcode[number]))
-            select.select([self._alarm], [], [], min(gather_s, self._safe_pause_s))
+            # A look at the buffer costs far less than a block of frames, however small.
+            until_s = time.monotonic() + gather_s
+            self._check()
+            while (left_s := until_s - time.monotonic()) > 0 and self._datagrams.fullness() < 1 / 4:
+                if select.select([self._alarm], [], [], min(left_s, self._safe_pause_s))[0]:
+                    break
+                self._check()
         elif self._is_bus_off():
             raise OSError("the controller is bus-off")
+
+    def _check(self) -> None:
+        if self._datagrams.failure:
+            raise _explained(self._datagrams.failure)
+        if number := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            raise _explained(OSError(number, errno.errorcode[number]))
 
     def _is_bus_off(self) -> bool:
         try:
