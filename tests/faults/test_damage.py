@@ -152,6 +152,9 @@ def test_a_history_moves_to_a_new_gateway(used, history, launcher, tmp_path):
     assert "With --replace" in refused("restore", tmp_path / "van.db", "--config", used.config)
     (tmp_path / "half.db").write_bytes((tmp_path / "van.db").read_bytes()[:30_000])
     assert "cut short" in refused("restore", tmp_path / "half.db", "--config", used.config)
+    run("restore", used.state / "backup-1.db", "--replace", "--config", used.config)
+    assert used.query("select count(*) from charges") == [(3,)]
+    assert len(list(used.state.glob("gateway.db.replaced-1*.db"))) == 2
 
     new = Rig(launcher, tmp_path / "new")
     new.config.write_text(new.config.read_text().replace('"van"', '"van-2"'))

@@ -34,6 +34,8 @@ def charges(rig, count):
 
 def live_days(rig, sessions, count):
     """Each request is answered with a test. `sessions` is a subscriber's list, empty at first."""
+    # Weekly backups would write 25 GB in ten years.
+    rig.call("execute", "from soh_gateway.store import backups; backups.EVERY_S *= 26")
     process = Path(f"/proc/{rig.pid}")
     for day, charge in enumerate(charges(rig, count), 1):
         rig.play(charge.samples, step_s=DAY_S, then_s=0)

@@ -1,6 +1,5 @@
 """Starts the daemon's parts, watches them, and stops them."""
 
-import gc
 import logging
 import time
 from collections.abc import Callable, Mapping
@@ -23,7 +22,6 @@ from soh_gateway.service.clock import LiveClock
 from soh_gateway.service.control import ask
 from soh_gateway.service.daemon import Daemon
 from soh_gateway.service.gateway import Gateway
-from soh_gateway.service.memory import release_freed
 from soh_gateway.service.notify import Notifier
 from soh_gateway.service.upkeep import Upkeep
 from soh_gateway.sources.bus import BusReader
@@ -124,9 +122,6 @@ class Service:
 
             self._wake, guard.heartbeat = daemon.wake, meanwhile
             stack.callback(setattr, guard, "heartbeat", self._notifier.heartbeat)
-            gc.unfreeze()  # the imports have left garbage
-            gc.collect()
-            release_freed()
             self._notifier.send("READY=1")
             log.info("gateway %s is running", config.gateway)
             self._loop(daemon, watched)

@@ -43,7 +43,8 @@ def finish_swap(state_dir: Path) -> None:
             aside = _next_aside(state_dir, why)
             (state_dir / f"{DATABASE}-shm").unlink(missing_ok=True)
             for name in BACKUPS if why == REPLACED else ():  # they are of another history
-                (state_dir / name).unlink(missing_ok=True)
+                if (state_dir / name).exists():
+                    (state_dir / name).replace(f"{aside}.{name}")
             for ending in ("-wal", "-journal", ""):
                 if (old := state_dir / f"{DATABASE}{ending}").exists():
                     old.replace(f"{aside}{ending}")
