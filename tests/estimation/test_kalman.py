@@ -163,3 +163,23 @@ def test_soc_that_gives_the_rating_may_hide_any_fade_until_a_test():
     assert holds(unconfirmed, 72) and unconfirmed.soh_percent == pytest.approx(101, abs=0.2)
     assert np.ptp(tested.interval_percent) < 4
     assert not holds(track(*STEADY)[-1], 80)
+
+
+def test_fade_that_a_test_finds_is_expected_to_go_on():
+    def unseeing(days, soh):
+        return [Evidence(day * DAY_S, {"echo": Estimate(soh, 3, 1, ("voltage",), relative=True)}) for day in days]
+
+    history = capacity_test(0, 95), *unseeing(range(5, 200, 10), 95), capacity_test(200, 77)
+    later = track(*history, *unseeing(range(205, 300, 10), 77))[-1]
+    assert later.soh_percent < 75
+    assert holds(later, 77) and holds(later, 77 - 18 * 95 / 200)
+
+
+def test_a_collapse_is_followed_without_lag():
+    days = np.arange(0, 400, 7)
+    truth = 95 - np.maximum(days - 200, 0) / 3
+    history = (
+        Evidence(day * DAY_S, {"model": Estimate(soh, 3, 1, ("voltage",))})
+        for day, soh in zip(days, truth, strict=True)
+    )
+    assert track(*history)[-1].soh_percent == pytest.approx(truth[-1], abs=0.1)

@@ -5,6 +5,8 @@ After Oji et al., "Data-Driven Methods for Battery SOH Estimation: Survey and a 
 
 import itertools
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,15 +19,22 @@ from soh_plugins.trackers.verhulst import drift_variance, follow
 _SOH, _SLOPE, _BEND, _SIZE = 0, 1, 2, 3
 _STEEP = 2.0  # years of drift that make the spread of the first slope
 _CALM, _UNREST = 4.0, 2.0  # fade beyond the first, in points a year, makes the slope drift by the second times that
+_GOES_ON = 0.5  # of fade that only a test found: it may as well have been one sudden loss
 _NUDGE = 1e-5
 _LEVELS = np.array(list(itertools.product([-1.0, 0, 1, 2], repeat=2)))
 _ODDS = np.exp(-np.sum(_LEVELS**2, axis=1) / 6)
+
+_Law: TypeAlias = Callable[[Floats, Floats, Floats, Floats], tuple[Floats, Floats]]
 
 
 class Ekf(Forecaster):
     """Runs one filter for each pair of drifts, of SOH and of its slope, and weighs them by how well they predict."""
 
     name = "ekf"
+
+    def __init__(self, step: _Law = follow) -> None:
+        """`step` is the law from one piece of evidence to the next."""
+        self._step = step
 
     def start(self) -> Mixture:
         drifts = priors.DRIFT_RATIO**_LEVELS * [priors.SOH_DRIFT, priors.SLOPE_DRIFT]
@@ -36,13 +45,13 @@ class Ekf(Forecaster):
         return mixture
 
     def look_ahead(self, mixture: Mixture, state: State, years: Floats) -> tuple[Floats, Floats]:
-        (soh, _), (gradient, _) = _linearised(mixture, years)
+        (soh, _), (gradient, _) = _linearised(follow, mixture, years)
         variance = np.einsum("thi,hij,thj->th", gradient, mixture.covariances[:, :_SIZE, :_SIZE], gradient)
         soh_drift, slope_drift = _drifts(mixture)
         return mixture.pool(soh, variance + drift_variance(soh_drift, slope_drift, years[:, None]))
 
     def advance(self, mixture: Mixture, state: State, years: float) -> None:
-        values, gradients = _linearised(mixture, np.array([years]))
+        values, gradients = _linearised(self._step, mixture, np.array([years]))
         count, size = mixture.means.shape
         move = np.tile(np.eye(size), (count, 1, 1))
         move[:, :_BEND, :_SIZE] = gradients[:, 0].swapaxes(0, 1)
@@ -56,6 +65,11 @@ class Ekf(Forecaster):
         mixture.covariances = (covariances + covariances.mT) / 2
         mixture.weights += -math.expm1(-years / priors.SWITCH_YEARS) * (_ODDS / _ODDS.sum() - mixture.weights)
 
+    def review(self, mixture: Mixture, state: State, step: float) -> None:
+        faster = _GOES_ON * state.pop("new_fade", 0.0)
+        mixture.means[:, _SLOPE] -= faster
+        mixture.loosen(mixture.view(_SLOPE), faster**2)
+
 
 def _drifts(mixture: Mixture) -> tuple[Floats, Floats]:
     """Each hypothesis's drift of SOH and of its slope. Fast fade is seldom steady: it may be the start of a knee."""
@@ -63,10 +77,10 @@ def _drifts(mixture: Mixture) -> tuple[Floats, Floats]:
     return soh_drift, np.hypot(slope_drift, _UNREST * np.maximum(np.abs(mixture.means[:, _SLOPE]) - _CALM, 0))
 
 
-def _linearised(mixture: Mixture, years: Floats) -> tuple[Floats, Floats]:
+def _linearised(law: _Law, mixture: Mixture, years: Floats) -> tuple[Floats, Floats]:
     """SOH and slope by time and hypothesis, and their gradients over the three parameters."""
     nudged = mixture.means[:, None, :_SIZE] + _NUDGE * np.eye(_SIZE + 1, _SIZE, -1)
-    values = np.array(follow(nudged[..., _SOH], nudged[..., _SLOPE], nudged[..., _BEND], years[:, None, None]))
+    values = np.array(law(nudged[..., _SOH], nudged[..., _SLOPE], nudged[..., _BEND], years[:, None, None]))
     return values[..., 0], (values[..., 1:] - values[..., :1]) / _NUDGE
 
 

@@ -40,6 +40,7 @@ class Fusion:
         state.setdefault("test_kind", None)
         state.setdefault("test_bias_sd", 0.0)
         state.setdefault("hidden_drift", 0.0)
+        state.setdefault("missed_fade", 0.0)  # points a year, by which the last test fell below what was expected
 
     def advance(self, years: float, fade_points: float) -> None:
         """A bias may wander, until it is as unknown as its estimator states.
@@ -98,6 +99,7 @@ class Fusion:
         if years >= TESTS_APART_YEARS:
             unexplained = max(miss**2 - 2 * noise, 0) / years
             state["hidden_drift"] = math.sqrt((state["hidden_drift"] ** 2 + unexplained) / 2)
+            state["missed_fade"] = state["new_fade"] = max(-miss - expected, 0) / years
         # Two tests in one week cannot both be right if they lie far apart. The interval then holds both.
         is_rival = state["tested_s"] is not None and years <= RIVAL_YEARS and abs(miss) > 3 * expected
         state["rivalry"] = abs(miss) + Z_90 * measured.sd_points if is_rival else 0.0
@@ -111,7 +113,8 @@ class Fusion:
         """What no model may undercut.
 
         Estimators share a current sensor, so together they are no surer than the best of them. And where
-        one contradicts the belief, the interval reaches out to it.
+        one contradicts the belief, the interval reaches out to it. It also holds fade that goes on unseen, as fast
+        as the last test found.
         """
         tested_s = self._state["tested_s"]
         years = np.full(len(times_s), np.inf) if tested_s is None else (times_s - tested_s) / YEAR_S
@@ -126,7 +129,8 @@ class Fusion:
                 reach = max(reach, abs(source["miss"]), abs(source["lean"]))
         # Reference charges are counted by the pack's own sensor, so more of them do not average its error away.
         floor = max(reach / Z_90, min(self._state["test_bias_sd"], shared or math.inf))
-        least: Floats = np.maximum(shared * np.sqrt(-np.expm1(-years / BIAS_YEARS)), floor)
+        missed = 0 if tested_s is None else self._state["missed_fade"] * years / Z_90
+        least: Floats = np.maximum(np.hypot(shared * np.sqrt(-np.expm1(-years / BIAS_YEARS)), missed), floor)
         return least
 
     @property

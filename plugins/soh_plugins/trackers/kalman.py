@@ -9,6 +9,7 @@ from soh_plugins.trackers import blindness
 from soh_plugins.trackers.ekf import Ekf
 from soh_plugins.trackers.forecast import interval
 from soh_plugins.trackers.priors import Z_90
+from soh_plugins.trackers.verhulst import follow_unbraked
 
 DOUBT_FROM, DOUBT_TO = 0.2, 0.8  # as the chance of a blind BMS rises over this range, the second filter takes over
 READINGS, LATELY_S = 5, 30 * 86_400  # the estimates from SOC that other evidence is compared with
@@ -23,7 +24,7 @@ class Kalman(Tracker):
     name = "kalman"
 
     def __init__(self) -> None:
-        self._filter = Ekf()
+        self._filter = Ekf(follow_unbraked)
 
     def update(self, evidence: Evidence, battery: Battery, state: State) -> Health | Declined:
         others = {name: e for name, e in evidence.estimates.items() if e.evidence != ("soc",)}
