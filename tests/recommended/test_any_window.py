@@ -86,6 +86,16 @@ def test_it_learns_a_packs_lag(bundle):
     assert answers(bundle, *deep, brief)[-1].sd_points < answers(bundle, deep[0], brief)[-1].sd_points
 
 
+def test_a_pack_that_has_shown_no_lag_is_read_more_surely(bundle):
+    def brief_after_deep(change):
+        deep = [charge(85, change=change, seed=seed) for seed in range(8)]
+        return answers(bundle, *deep, charge(85, (0.45, 0.6), change))[-1]
+
+    prompt, late = brief_after_deep(lambda rows: rows), brief_after_deep(lagging)
+    assert prompt.sd_points < late.sd_points
+    assert all(abs(answer.soh_percent - 85) < 2 * answer.sd_points for answer in (prompt, late))
+
+
 def test_another_cell_type_is_declined_even_on_a_shallow_charge(bundle):
     found = answers(bundle, charge(85, change=other_type), charge(85, (0.5, 0.55), other_type))
     assert [answer.code for answer in found] == ["other_cell_type"] * 2

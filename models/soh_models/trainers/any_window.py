@@ -21,7 +21,7 @@ FEATURE, POINTS, TRAINING_POINTS = "charge-profile", 24, 160
 MOST_CHARGES = 1200
 REHEARSED_CHARGES, REHEARSED_LIFE = 360, 30
 # By how much a new cell's curve may differ in ways that training did not show: in volts, and in SOC. Loosest last.
-SHAPES = ((0.0005, 0.0002), (0.0015, 0.0007), (0.004, 0.002))
+SHAPES = ((0.0003, 0.0001), (0.0009, 0.0004), (0.002, 0.001), (0.004, 0.002))
 ROOM_C = (20.0, 40.0)  # assumed where training has no temperatures
 TEMPERATURE_REACH_C = 15.0
 RATE_RATIO = (0.6, 1.5)  # of a charge's mean current to that of the curves that it matches

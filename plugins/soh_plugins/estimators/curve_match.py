@@ -5,8 +5,8 @@ which cells differ, and the pack's own traits. So each fit is the conditioning o
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,25 +16,45 @@ SHAPE_LENGTH = 0.1  # the charge over which an unforeseen difference in shape ch
 SEARCH_V = 0.01  # stands in for a curve's modes while its place is sought
 NOISE_V = 0.0003  # that no averaging removes
 PLACE_SD = 0.02  # in SOC, around the place that the search found
-RESISTANCE_SD = 0.3  # as a share
+RESISTANCE_SD = 0.15  # as a share
 TAILS = 10.0  # degrees of freedom: a charge that fits no curve well must not pick one by a hair
 NEAR = 0.3  # of the spread of the curves' SOH
 TEMPER = 0.7  # the power of a curve's likelihood in its weight, since the Gaussian is only nearly right
 
 
 @dataclass(frozen=True)
-class Match:
-    """`misfit` is the mean squared residual in units of its expected size. `rate_ratio` is to the curves' current.
+class Fits:
+    """A weight for each curve, and a Gaussian over the SOH and then the coefficients of the traits' columns.
 
-    `traits` and `traits_covariance` are the coefficients of the given columns, which were standard normal before.
+    `misfit` is the mean squared residual in units of its expected size. `rate_ratio` is to the curves' current.
     """
 
-    soh: float
-    sd: float
+    weights: Floats
+    means: Floats
+    covariances: Floats
     misfit: float
     rate_ratio: float
-    traits: Floats
-    traits_covariance: Floats
+
+    def pooled(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance over all curves."""
+        mean = self.weights @ self.means
+        between = ((self.means - mean).T * self.weights) @ (self.means - mean)
+        return mean, np.tensordot(self.weights, self.covariances, 1) + between
+
+    def given(self, views: Floats, values: Floats, sd: float) -> Self:
+        """The fits if these sums of the unknowns had been measured, each with this standard deviation."""
+        links, misses = views @ self.covariances, values - self.means @ views.T
+        spreads = links @ views.T + sd**2 * np.eye(len(views))
+        solved = np.linalg.solve(spreads, np.dstack([misses, links]))
+        costs = np.linalg.slogdet(spreads)[1] + np.sum(misses * solved[..., 0], axis=1)
+        logs = np.log(self.weights + 1e-300) - TEMPER * costs / 2
+        weights, changes = np.exp(logs - logs.max()), links.mT @ solved
+        return replace(
+            self,
+            weights=weights / weights.sum(),
+            means=self.means + changes[..., 0],
+            covariances=self.covariances - changes[..., 1:],
+        )
 
 
 class CurveMatcher:
@@ -49,7 +69,7 @@ class CurveMatcher:
         self._crowding = np.exp(-(((self._soh[:, None] - self._soh) / (NEAR * self._soh.std() + 0.1)) ** 2) / 2).sum(1)
         self._columns = int(curves["columns"])
 
-    def match(self, features: Features, known_v: Floats, traits: Floats, passing: Floats) -> Match:
+    def match(self, features: Features, known_v: Floats, traits: Floats, passing: Floats) -> Fits:
         """`known_v` is taken off the voltage. The columns of `traits` and `passing` are how it may be off still."""
         charge, rate = features["charge"], features["c_rate"]
         points, volts = len(charge), features["voltage_v"] - self.resistance * rate - known_v
@@ -74,15 +94,9 @@ class CurveMatcher:
         costs = np.linalg.slogdet(covariance)[1] + (TAILS + points) * np.log1p(misfits / TAILS)
         weights = np.exp(TEMPER * (costs.min() - costs) / 2) / self._crowding
         weights /= weights.sum()
-        means, covariances = products[:, 0, 1:].copy(), np.eye(sides.shape[2] - 1) - products[:, 1:, 1:]
-        means[:, 0] = soh + soh_sd * means[:, 0]
-        mean = weights @ means
-        between = ((means - mean).T * weights) @ (means - mean)
-        return Match(
-            float(mean[0]),
-            float(np.sqrt(weights @ (soh_sd**2 * covariances[:, 0, 0]) + between[0, 0])),
-            float(weights @ misfits / points),
-            float(rate.mean() / (weights @ usual_rate).mean()),
-            mean[1:],
-            np.tensordot(weights, covariances[:, 1:, 1:], 1) + between[1:, 1:],
-        )
+        units = np.c_[soh_sd, np.ones((len(soh), traits.shape[1]))]
+        means = products[:, 0, 1:] * units
+        means[:, 0] += soh
+        covariances = (np.eye(units.shape[1]) - products[:, 1:, 1:]) * units[:, :, None] * units[:, None, :]
+        rate_ratio = float(rate.mean() / (weights @ usual_rate).mean())
+        return Fits(weights, means, covariances, float(weights @ misfits / points), rate_ratio)
