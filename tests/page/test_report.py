@@ -10,6 +10,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from soh_gateway.bundle import Bundle
 from soh_gateway.config import BatteryConfig, Config
 from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.core.values import Battery
@@ -19,6 +20,7 @@ from soh_gateway.service.gateway import Gateway
 from soh_gateway.store.database import open_database
 from soh_gateway.store.dossier import Dossier
 from soh_gateway.store.incidents import add_incident
+from soh_gateway.store.installs import Installs
 from support.browser import plain
 from support.cli import refused, run
 from support.packs import daily_charges, drive_cycle, write_table
@@ -81,6 +83,24 @@ def test_a_figure_that_lags_behind_the_record_is_not_confirmed(case):
     case.command("t", capacity_ah=90)
     case.gateway.analysts["traction"].history.withdraw("t")
     assert re.search(r"Not confirmed.* does not heed yet", case.report(70))
+
+
+def test_a_figure_of_the_rating_before_is_not_confirmed(case):
+    case.command("t", capacity_ah=90)
+    case.battery = Battery("traction", 140)
+    case.gateway.analysts["traction"].history.set_rating(case.battery)
+    assert re.search(r"Not confirmed.* does not heed yet", case.report(70))
+    case.rate(140)
+    assert "Below 70 %" in case.report(70)
+
+
+def test_installed_models_are_among_the_changes(case):
+    installs = Installs(case.db, "traction")
+    for name in ("<i>first", "second"):
+        installs.add(name, Bundle({}, {}), time.time())
+    installs.roll_back(installs.standing()[0])
+    for shown in ("<i>first was installed, for the whole", "second was installed, and later rolled back", "record: 2"):
+        assert shown in case.report(70)
 
 
 def test_every_test_and_correction_stays_in_the_report(case):

@@ -105,6 +105,9 @@ def _corrections(dossier: Dossier) -> list[list[h.Node]]:
                 dated.append((applied_s, f"The test {old} was withdrawn."))
             case {"command": "dismiss"}:
                 dated.append((applied_s, "A request for a capacity test was dismissed."))
+    for time_s, name, is_rolled_back in dossier.installs():
+        fate = "and later rolled back" if is_rolled_back else "for the whole history"
+        dated.append((time_s, f"The model {name} was installed, {fate}."))
     for pack in dossier.status["earlier_packs"]:
         last = "" if pack["capacity_ah"] is None else f", last at about {words.amount(pack['capacity_ah'], 'Ah')},"
         dated.append((parse_time(pack["until"]), f"Pack {pack['pack']}{last} was replaced: {pack['cause']}."))
@@ -114,4 +117,6 @@ def _corrections(dossier: Dossier) -> list[list[h.Node]]:
         rows.append(["not recorded", text])
     if assigned := sum(command["command"] == "assign" for _, command in dossier.commands()):
         rows.append(["", f"{words.counted(assigned, 'command')} assigned charges to this battery."])
+    if taken := dossier.taken_out():
+        rows.append(["", f"Once counted for this battery, and since taken out: {words.counted(taken, 'charge')}."])
     return rows

@@ -1,6 +1,7 @@
 """All that the record holds of one battery, for people to read. It only reads. Times are UTC."""
 
 import json
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -92,7 +93,14 @@ class Dossier:
         """Whether the record holds something that the health does not heed yet."""
         waiting = [f"select 1 from {table} where battery = ?1 and not analysed" for table in _EVENTS]
         stale = "select 1 from checkpoints where battery = ?1 and fingerprint is null"
-        return bool(self._rows(" union all ".join([*waiting, stale])))
+        return bool(self._rows(" union all ".join([*waiting, stale]))) or self._is_of_another_rating()
+
+    def _is_of_another_rating(self) -> bool:
+        """A corrected rating is in the record before the history has been worked out with it."""
+        if not (health := self.health):
+            return False
+        share = (health.get("online_percent") or 100) / 100
+        return not math.isclose(health["nominal_ah"], share * self.battery.nominal_ah, rel_tol=0.002)
 
     def pack_at(self, time_s: float) -> int:
         """The number of the pack that was there at a time, from 1."""
@@ -170,6 +178,17 @@ class Dossier:
         sql = """select vin, total(battery = ?1), total(vin is not null and battery is not ?1)
                  from visits join assignments using (charge) group by vin having total(battery = ?1) order by 2 desc"""
         return [(vin, int(own), int(others)) for vin, own, others in self._rows_if("visits", sql)]
+
+    def taken_out(self) -> int:
+        """How many of a depot's charges were once published as this battery's, and no longer are."""
+        told = "select json_extract(payload, '$.session') from outbox where topic glob '*/' || ?1 || '/session'"
+        sql = f"""select count(*) from visits join charges on id = charge join assignments using (charge)
+                  where battery is not ?1 and session in ({told})"""
+        return sum(count for (count,) in self._rows_if("visits", sql))
+
+    def installs(self) -> list[tuple[float, str, bool]]:
+        """When each model was installed, its name, and whether it has been rolled back."""
+        return self._rows_if("installs", "select time_s, name, rolled_back from installs where battery = ?")
 
     def mendings(self) -> list[tuple[float, str]]:
         """When the whole record was repaired or restored, and what was said of that."""
