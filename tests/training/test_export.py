@@ -74,6 +74,17 @@ def test_beside_the_writer_it_sees_what_is_committed_and_charges_read_back_the_s
         assert dataset.examples[0].charge.during[name] == pytest.approx(stored.during[name], abs=1e-4)
 
 
+def test_packs_are_of_one_type_whatever_their_baselines_and_limits(state, tmp_path):
+    pack = '[[battery]]\nnominal_ah = 115\ncells_in_series = 96\nchemistry = "nmc"\n'
+    (config := tmp_path / "config.toml").write_text(
+        f'[gateway]\nid = "van"\nstate_dir = "state"\n{pack}id = "battery"\n'
+        f'{pack}id = "other"\nbaseline_ah = 117\nend_of_life_percent = 70\n'
+    )
+    with open_database(state) as db, transaction(db):
+        db.execute("insert into ratings (battery, nominal_ah) values ('other', 115)")
+    assert "6 of van.battery" in run("export", "--dataset", tmp_path / "out", "--config", config).stdout
+
+
 def test_two_gateways_train_a_model_that_serves_a_third_pack(tmp_path):
     for seed, van in enumerate("ab"):
         record(tmp_path / van, seed, range(8), 8)

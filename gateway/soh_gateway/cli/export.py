@@ -3,7 +3,6 @@
 import logging
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 from soh_gateway.cli.dataset import add_credit, conclude, credit_of
@@ -91,7 +90,7 @@ def _dataset(options: Namespace, record: Record) -> None:
 
 
 def _one_type(batteries: Mapping[str, Battery], name: str) -> Battery:
-    types = {replace(battery, id=name) for battery in batteries.values()}
+    types = {Battery(name, one.nominal_ah, one.cells_in_series, one.chemistry) for one in batteries.values()}
     if len(types) != 1:
         raise InputError(f"a dataset holds one type of battery. Choose with --battery: {', '.join(batteries)}")
     for battery in batteries.values():
@@ -105,5 +104,5 @@ def _one_type(batteries: Mapping[str, Battery], name: str) -> Battery:
 
 
 COMMAND = Command(
-    "export", "write the record as CSV, in Battery Data Format or as a training dataset", _configure, _run
+    "export", "write the record as CSV, Battery Data Format, a training dataset or a backup", _configure, _run
 )
