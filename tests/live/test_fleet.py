@@ -69,7 +69,7 @@ def test_tls_and_a_password(broker, tmp_path):
     login = ("--mqtt", f"mqtts://127.0.0.1:{port}", "--username", "office", "--password-file", password)
     options = (*login, "--ca-file", certificate, "--cert-file", certificate, "--key-file", key)
     assert [row["soh_percent"] for row in fleet(*options)] == [90]
-    assert "certificate" in run("fleet", *login, status=1).stderr
+    assert "as --ca-file" in run("fleet", *login, status=1).stderr
     assert "wants TLS" in run("fleet", "--mqtt", f"mqtt://127.0.0.1:{port}", status=1).stderr
     password.write_text("wrong\n")
     assert "Check the username and the password" in run("fleet", *options, status=1).stderr

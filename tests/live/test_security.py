@@ -49,7 +49,7 @@ def test_client_certificates_are_checked_both_ways_and_renewed_without_a_restart
     issue(tmp_path, "fleet", "van")
     assert until(lambda: payloads(received, "status"))[0]["state"] == "online"
     log = capfd.readouterr().err
-    assert all(cause in log for cause in ("CERTIFICATE_VERIFY_FAILED", "wants a valid client certificate"))
+    assert all(cause in log for cause in ("as ca_file", "wants a valid client certificate"))
 
 
 def test_a_certificate_for_another_host_is_refused(site, broker, tmp_path):

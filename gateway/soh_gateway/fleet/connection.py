@@ -12,7 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from soh_gateway.core.address import Address
 from soh_gateway.core.errors import GatewayError
-from soh_gateway.mqtt.tls import tls_context
+from soh_gateway.mqtt.tls import explain, tls_context
 
 ANSWER_S = 15.0
 FILTERS_A_PACKET = 8  # the most that AWS IoT Core takes
@@ -55,7 +55,9 @@ class Connection:
         try:
             client.connect(address.host, address.port)
         except Exception as error:  # sockets, TLS and WebSockets each have their own
-            raise GatewayError(f"{address}: {error}. Check the URL and the certificates") from None
+            advised = explain(str(error)).replace("ca_file", "--ca-file").replace("cert_file", "--cert-file")
+            cause = f"{error}. Check the URL and the certificates" if advised == str(error) else advised
+            raise GatewayError(f"{address}: {cause}") from None
         try:
             (code,) = self._answer(0)
         except GatewayError:

@@ -32,7 +32,9 @@ def tls_context(address: Address) -> ssl.SSLContext:
 
 
 def explain(error: str) -> str:
-    """An error of the connection, with advice if it is the broker's verdict on the gateway's certificate."""
+    """An error of the connection, with advice if it is about either side's certificate."""
+    if "CERTIFICATE_VERIFY_FAILED" in error and any(sign in error for sign in ("self-signed", "self signed", "issuer")):
+        return f"the broker's certificate is of an unknown authority: {error}. Give that one's as ca_file"
     if "ALERT" in error and any(sign in error for sign in ("CERTIFICATE", "UNKNOWN_CA", "HANDSHAKE_FAILURE")):
         return f"the broker wants a valid client certificate: {error}. Check cert_file"
     return error
