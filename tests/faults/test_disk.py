@@ -84,4 +84,5 @@ def test_the_disk_is_read_only_at_the_start(rig, received, own_disks):
     rig.start(disk=str(rig.state), first=f"world.mount({REMOUNT | READ_ONLY})")
     inside = ("-t", rig.pid, "-U", "-m", "--preserve-credentials", PROGRAM, "status", "--config", rig.config)
     assert "is read-only" in run(*inside, program="nsenter").stdout
+    rig.until(lambda: "storage_failed" in kinds(received), "the alert, though the broker came after the fault")
     charge_without_a_disk_then(lambda: rig.call("mount", REMOUNT), rig, received)

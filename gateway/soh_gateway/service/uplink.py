@@ -52,6 +52,7 @@ class Uplink:
         self._publisher = Publisher(gateway.outbox, link, republish=True)
         self._inbox = Inbox(gateway.config.mqtt.commands_per_minute, self._apply)
         self._relayed = Inbox(UNLIMITED, lambda got: self._relay.receive(got.topic, got.payload, clock.utc()))
+        self._urgent: list[Message] = []
         self._has_announced = False
         self._subscription_error: str | None = None
         if broker.password and not broker.is_encrypted and broker.host not in ("localhost", "127.0.0.1", "::1"):
@@ -71,6 +72,7 @@ class Uplink:
         if (bus_states, list(problems)) != (self._bus_states, self._problems):
             self._bus_states, self._problems = bus_states, list(problems)
             self._publisher.send(online())
+        self._send_urgent({problem["kind"] for problem in problems})
         if not self._has_announced:
             with contextlib.suppress(sqlite3.OperationalError):  # tried again at the next step
                 self._announce()
@@ -91,10 +93,14 @@ class Uplink:
             log.warning("%s", error)
 
     def send_now(self, message: Message) -> None:
-        """Publishes a message that cannot be put in the outbox yet, if the broker is there."""
-        if self._publisher.is_connected:
-            self._publisher.send(message)
-            self._wake()
+        """Publishes an alert that cannot be put in the outbox yet, if the broker is there while its problem lasts."""
+        self._urgent.append(message)
+        self._wake()
+
+    def _send_urgent(self, standing: set[str]) -> None:
+        self._urgent = [alert for alert in self._urgent if alert.payload and alert.payload["kind"] in standing]
+        while self._urgent and self._publisher.is_connected:
+            self._publisher.send(self._urgent.pop(0))
 
     def _announce(self) -> None:
         config, devices = self._gateway.config, []
