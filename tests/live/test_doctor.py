@@ -12,6 +12,7 @@ from soh_gateway.doctor.link import judge_link
 from soh_gateway.doctor.pack import Pack
 from soh_gateway.doctor.proposal import heard_battery
 from support.cli import payloads, refused, replay, run
+from support.depots import chademo
 from support.mosquitto import free_port, until
 from support.packs import write_config
 
@@ -36,6 +37,12 @@ def test_a_log_gives_a_config_that_works(log, tmp_path):
     assert session["soh_percent"] == pytest.approx(90, abs=3)
     assert "another place" in refused("doctor", log, "--write-config", tmp_path / "no" / "c", "--nominal-ah", 115)
     assert "exists already" in refused("doctor", log, "--write-config", config, "--nominal-ah", 115)
+
+
+def test_a_chargers_link_is_not_taken_for_one_pack_without_a_warning(tmp_path):
+    lines = (f"({time_s:.6f}) can0 {can_id:03X}#{data.hex()}\n" for time_s, can_id, data in chademo(1.75e9, step_s=1))
+    (link := tmp_path / "link.log").write_text("".join(lines))
+    assert "[[bay]]" in doctor(link, "--protocol", "chademo")["settings"]["fix"]
 
 
 def test_wrong_settings_are_named(log, tmp_path):

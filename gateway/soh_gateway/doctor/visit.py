@@ -8,6 +8,7 @@ from typing import Any
 from soh_gateway.config import BatteryConfig, Config, with_secrets
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.lookout import CHARGING_LINKS
 from soh_gateway.core.values import Battery
 from soh_gateway.doctor import host, link
 from soh_gateway.doctor.broker import check_broker
@@ -17,6 +18,13 @@ from soh_gateway.plugins.registry import Plugins
 from soh_gateway.service.control import ask
 from soh_gateway.sources.canlog import probe
 from soh_gateway.sources.choice import choose_protocol
+
+_SHARED_LINK = Check(
+    "settings",
+    "warning",
+    "this is a DC charging link, and a [[battery]] takes every vehicle on it for the same pack",
+    "At a charger that several vehicles use, make it a [[bay]]; see Depots in the manual",
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,8 @@ class Visit:
             raise InputError(f"{self.log} is no CAN log in a known format. For a table, try 'decode' or 'replay'")
         packs = [examine(frames, protocol, self.plugins.all("protocol").values(), battery) for frames in buses]
         best = max(packs, key=lambda pack: len(pack.samples), default=Pack([]))
-        return replace(best, checks=checks + best.checks)
+        is_shared = not is_bay and best.protocol is not None and best.protocol.name in CHARGING_LINKS
+        return replace(best, checks=checks + best.checks + [_SHARED_LINK] * is_shared)
 
     def battery(self, config: Config, entry: BatteryConfig) -> Iterator[Check]:
         """One configured battery, bay or vehicle. A bay has no rating or models of its own, and a vehicle no bus."""
