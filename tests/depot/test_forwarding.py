@@ -12,9 +12,13 @@ from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.mqtt.link import encode
 from soh_gateway.service.collector import Collector
 from soh_gateway.service.forwarder import LAST_RETRY_S, Forwarder
-from soh_gateway.store.clocks import set_utc_offset
+from soh_gateway.store.backups import export_record
+from soh_gateway.store.clocks import next_clock, save_clock, set_utc_offset
+from soh_gateway.store.database import open_database
+from soh_gateway.store.incidents import add_incident
 from soh_gateway.store.parcels import Parcels
-from support.depots import gbt, vin
+from soh_gateway.store.recovery import restore
+from support.depots import Yard, gbt, vin, write_depot
 from support.packs import START_S as T
 
 MQTT = '[mqtt]\nurl = "mqtt://127.0.0.1"'
@@ -119,6 +123,41 @@ def test_a_wrong_clock_is_refused_or_mended_later(new_yard):
     health = network.owner.under("bus-0/health")[-1]
     assert (health["time"], health["session"][:2]) == (iso(T + 2 * DAY_S + 1800), "a.")
     assert network.owner.owners() == ["bus-0"] * 2
+
+
+@pytest.mark.parametrize("fate", ["restored", "begun anew"])
+def test_an_owner_that_has_lost_charges_gets_them_again(new_yard, tmp_path, fate):
+    network = Network(new_yard, "a")
+    for day in range(3):
+        network.yards["a"].hear("bay", gbt(T + day * DAY_S, vin(0)))
+        network.settle()
+        if day == 0:
+            export_record(network.owner.config.state_dir, tmp_path / "export.db")
+    path = write_depot(tmp_path / "new", vehicles=2, depot='gateways = ["a"]', more=MQTT)
+    (state := path.with_name("state")).mkdir()
+    if fate == "restored":
+        restore(state, tmp_path / "export.db", "depot", network.now_s, replace=False)
+    with open_database(state) as db:
+        save_clock(db, next_clock(db, "another boot", 0, 0))
+        before, owner = network.owner.figures("bus-0"), Yard(db, path)
+        network.owner, network.collector = owner, Collector(db, owner.config, owner.gateway.catch_up)
+        network.collector.greet()
+        network.settle()
+        assert (db["charges"].count, network.waiting(), owner.figures("bus-0")) == (3, 0, before)
+        network.collector.greet()
+        network.deliver(network.published())
+        assert network.waiting() == 0
+
+
+def test_what_was_delivered_under_an_earlier_id_is_not_sent_again(new_yard):
+    network = Network(new_yard)
+    network.yards["a"].hear("bay", gbt(T, vin(0)))
+    network.settle()
+    network.forwarders = [Forwarder(network.yards["a"].db, "b", "depot")]
+    add_incident(network.owner.db, "database_damaged", "nothing is lost", T)
+    network.collector.greet()
+    network.settle()
+    assert network.owner.owners() == ["bus-0"]
 
 
 def squeezed(text):

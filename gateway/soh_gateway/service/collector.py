@@ -78,7 +78,7 @@ class Collector(Relay):
         self._parcels.receive(sender, parcel)
 
     def _answer(self, sender: str, now_s: float, fields: Fields) -> None:
-        body = {"session": None, "until": None, "error": None, **fields}
+        body = {"session": None, "until": None, "error": None, "record": self._parcels.record(), **fields}
         message = gateway_message(self._gateway, f"receipt/{sender}", now_s, body)
         self._parcels.forget_messages(message.topic)
         Outbox(self._db).add(message)

@@ -13,7 +13,7 @@ from soh_gateway.core.topics import topic
 from soh_gateway.service.relay import Relay, parse
 from soh_gateway.store.database import transaction
 from soh_gateway.store.outbox import Outbox
-from soh_gateway.store.parcels import Parcels
+from soh_gateway.store.parcels import Parcels, Route
 
 WINDOW = 4  # charges that await their receipt
 FIRST_RETRY_S, LAST_RETRY_S = 30.0, 3600.0
@@ -75,17 +75,20 @@ class Forwarder(Relay):
         """Takes a receipt. One without a session says that the owner has connected."""
         try:
             table = Table(values := parse(payload, self._owner), "the receipt", values)
-            if (session := table.optional("session", str)) is None:
-                self.greet()
-                return
-            error = table.optional("error", str)
-            until_s = None if error else parse_time(table.required("until", str))
+            session, error, record = (table.optional(key, str) for key in ("session", "error", "record"))
+            until_s = None if error or session is None else parse_time(table.required("until", str))
         except (InputError, ValueError, OverflowError) as fault:
             log.warning("a message on %s is left out: %s", name, fault)
             return
+        route = Route(self._gateway, self._owner, record)
+        with transaction(self._db):
+            self._parcels.doubt_receipts(route)
+            if session is not None and until_s is not None:
+                self._parcels.mark_delivered(session, until_s, route)
+        if session is None:
+            self.greet()
+            return
         if until_s is not None:
-            with transaction(self._db):
-                self._parcels.mark_delivered(session, self._owner, until_s)
             self._wait_s, self.error = FIRST_RETRY_S, self.error if self._refused else None
         elif session in self._awaited:
             self._refused.add(session)

@@ -18,6 +18,7 @@ from soh_gateway.core.totals import Totals
 from soh_gateway.core.values import Battery, Calibration, Declined, Estimate
 from soh_gateway.store.changes import Changes
 from soh_gateway.store.history import History
+from soh_gateway.store.incidents import MENDINGS
 from soh_gateway.store.measurements import Measurements
 from soh_gateway.store.snapshot import rated_batteries
 from soh_gateway.store.summary import summarise
@@ -192,7 +193,7 @@ class Dossier:
 
     def mendings(self) -> list[tuple[float, str]]:
         """When the whole record was repaired or restored, and what was said of that."""
-        sql = f"""select time_s, message from incidents where kind in ('database_damaged', 'history_restored')
+        sql = f"""select time_s, message from incidents where kind in {MENDINGS}
                  and time_s >= (select min(end_s + utc_offset_s) {_CHARGES} where battery = ?)"""
         return self._rows_if("incidents", sql)
 

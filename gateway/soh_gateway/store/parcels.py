@@ -1,14 +1,26 @@
 """Charges on their way from a bay's gateway to their owner, at both ends."""
 
+from typing import NamedTuple
+
 from sqlite_utils import Database
 
 from soh_gateway.core.bay import Visit
+from soh_gateway.core.messages import digest
 from soh_gateway.core.parcel import Parcel
 from soh_gateway.store.depot_summary import JOINED, UNDELIVERED
 from soh_gateway.store.history import History
+from soh_gateway.store.incidents import MENDINGS
 from soh_gateway.store.visits import Visits
 
 FORWARDED = "forwarded"  # the boot id of the clocks of charges that came from other gateways
+
+
+class Route(NamedTuple):
+    """From a gateway to its owner's present record."""
+
+    gateway: str
+    owner: str
+    record: str | None
 
 
 class Parcels:
@@ -27,11 +39,25 @@ class Parcels:
         bay, vin, from_s, until_s = self._db.execute(sql, [session]).fetchone()
         return Parcel(session, revision, bay, vin, from_s, until_s, History(self._db, bay).load(session))
 
-    def mark_delivered(self, session: str, owner: str, until_s: float) -> None:
+    def mark_delivered(self, session: str, until_s: float, route: Route) -> None:
         """Notes the owner's receipt."""
-        own = "charge = (select id from charges where session = ?)"
-        self._db.execute(f"update visits set owner = ?, delivered_until_s = ? where {own}", [owner, until_s, session])
+        self._db.execute(
+            """update visits set delivered_as = ?, owner = ?, owner_record = ?, delivered_until_s = ?
+               where charge = (select id from charges where session = ?)""",
+            [*route, until_s, session],
+        )
         self._db.execute("update charges set analysed = true where session = ?", [session])
+
+    def doubt_receipts(self, route: Route) -> None:
+        """Forgets those of the owner's earlier records. A charge that went under another id would come twice."""
+        sql = "update visits set owner = null where delivered_as = ? and owner = ? and owner_record is not ?"
+        self._db.execute(sql, route)
+
+    def record(self) -> str:
+        """Changes whenever this record may have lost charges: when it is begun anew, recovered or restored."""
+        begun = self._db.execute("select boot_id, base_s from clocks where id > 0 order by id limit 1").fetchall()
+        mended = self._db.execute("select time_s from incidents where kind in (?, ?) order by id", MENDINGS).fetchall()
+        return digest([begun, mended], 10)
 
     def forget_messages(self, topic: str, *, unsent_too: bool = False) -> None:
         """Deletes a topic's messages from the outbox. The last of all stays, so that no `seq` is used twice."""

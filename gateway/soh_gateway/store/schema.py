@@ -88,11 +88,12 @@ _SECOND_CHANGES = (
         reference text)""",
     "create index trend_by_battery on trend (battery)",
     # One for each charge of a depot's bay; the times go by the charge's clock. `claimed` and `ground` are its best
-    # claim. A `revision` marks one that another gateway sent, and `owner` the gateway that has confirmed this one's.
+    # claim. A `revision` marks one that another gateway sent, and `owner` the gateway that has confirmed this one's:
+    # under the gateway id `delivered_as`, and into the record `owner_record`.
     """create table visits (
         charge integer primary key references charges, vin text, from_s real not null, until_s real not null,
         claimed text, ground integer not null default 0, settled integer not null default 0,
-        revision integer, owner text, delivered_until_s real)""",
+        revision integer, owner text, delivered_until_s real, delivered_as text, owner_record text)""",
     "create index visits_by_claim on visits (claimed)",
     "create index visits_to_settle on visits (charge) where not settled",
     # Each `assign`: about a charge, or about a bay at a time. A time_s without a clock is UTC.
