@@ -18,9 +18,10 @@ SPARE_BYTES = 16 << 20  # a backup must not be what fills the disk
 
 
 def extent(connection: sqlite3.Connection) -> tuple[float | None, int]:
-    """The end of the last charge, and a number that rises with each test, replacement and withdrawal."""
+    """The end of the last charge, and a number that rises with each test, replacement, install and undoing."""
     last = "select end_s + utc_offset_s from charges join clocks on clocks.id = clock order by charges.id desc limit 1"
     entries = " + ".join(f"(select total(1 + withdrawn) from {table})" for table in ("calibrations", "replacements"))
+    entries += " + (select total(1 + rolled_back) from installs)"
     end_s, count = connection.execute(f"select ({last}), {entries}").fetchone()
     return end_s, int(count)
 

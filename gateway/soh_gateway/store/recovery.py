@@ -94,6 +94,7 @@ def recover(state_dir: Path, cause: str, now_s: float) -> None:
 def _losses(state_dir: Path, harmed: set[str], lost: int, bare: int) -> str:
     losses = [f"{lost} charges are lost"] * bool(lost) + [f"{bare} charges have lost their samples"] * bool(bare)
     names = {"outbox": "messages", "sources": "running totals", "bundles": "installed models"}
+    names |= {"installs": "installs of models", "claims": "assignments", "visits": "VINs of charges"}
     kinds = [
         names.get(table, table) for table in ("charges", "calibrations", "replacements", *names) if table in harmed
     ]
