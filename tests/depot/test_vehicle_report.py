@@ -1,7 +1,11 @@
-"""What a vehicle's report says of assignments."""
+"""What the report and the page say of assignments."""
 
+from soh_gateway.core.times import iso
 from soh_gateway.report.paper import render_report
 from soh_gateway.store.dossier import Dossier
+from soh_gateway.web.exchange import Request
+from soh_gateway.web.overview import overview
+from soh_gateway.web.visit import Visit
 from support.browser import plain
 from support.depots import gbt
 from support.packs import START_S as T
@@ -19,3 +23,11 @@ def test_a_charge_without_a_vin_cannot_leave_the_history_unseen(new_yard):
     assert "taken out" not in report()
     assert yard.assign(None, session=session) is None
     assert "since taken out: 1 charge." in report()
+
+
+def test_an_owner_of_one_vehicle_shows_the_charges_of_nobody(new_yard):
+    owner = new_yard(vehicles=1, depot='gateways = ["a"]', more='[mqtt]\nurl = "mqtt://127.0.0.1"')
+    latest = [{"session": "a.1", "bay": "a.bay", "start": iso(T), "charge_ah": 50}]
+    status = owner.gateway.summary() | {"broker": None, "unassigned": {"count": 1, "latest": latest}}
+    visit = Visit(owner.config, owner.db, Request("", "/", {}, {}, None), status, T, True, None, None)
+    assert "1 charge of no known vehicle" in plain(overview(visit).text)

@@ -16,9 +16,9 @@ from soh_gateway.web.visit import Visit
 
 
 def overview(visit: Visit) -> Response:
-    """The worst comes first. A gateway with one battery and no bay shows that battery."""
+    """The worst comes first. A gateway with one battery shows that battery, unless it is a depot's."""
     dossiers, bays = visit.dossiers(), (visit.status or {}).get("bays") or []
-    if len(dossiers) == 1 and not bays:
+    if len(dossiers) == 1 and not visit.config.is_depot:
         return battery_page(visit)
     dossiers.sort(key=lambda one: (visit.is_retired(one), one.health["soh_percent"] if one.health else math.inf))
     rows = [_row(visit, dossier) for dossier in dossiers]
