@@ -55,7 +55,6 @@ class AnyWindow(Trainer):
         is_strict = match == "strict"
         known, dataset = _known(training), training.dataset
         rows = known.rows
-        training.progress(f"trying parts of charges on {rows.validation}")
         tried = {shape: trials for shape, trials in self._rehearsals(training, known).items() if trials}
         if not tried:
             raise InputError(f"{dataset.name}: parts of the charges are too short to test a model. Add deeper charges")
@@ -86,7 +85,8 @@ class AnyWindow(Trainer):
         """For each of `SHAPES`, the answers of models that were trained without the battery."""
         rng, battery = np.random.default_rng(training.seed), training.dataset.battery_type
         folds, trials = list(known.rows.folds()), dict[Shape, list[Trial]]()
-        for out in folds:
+        for turn, out in enumerate(folds, 1):
+            training.progress(f"trying parts of charges on {known.rows.validation}: {turn} of {len(folds)}")
             bundle = self._bundle(training, known, np.flatnonzero(~out))
             lives = list(_lives(training, known, np.flatnonzero(out), REHEARSED_CHARGES // len(folds), rng))
             for shape in SHAPES:

@@ -27,8 +27,10 @@ class ConfirmedEnds(Feature):
     name = "confirmed-ends"
 
     def extract(self, charge: Charge, battery: Battery, parameters: Mapping[str, Any]) -> Features | Declined:
-        if battery.chemistry != "lfp" or battery.cells_in_series is None:
-            return Declined("ends_unknown", "this needs cells_in_series, and chemistry lfp")
+        if battery.chemistry != "lfp":
+            return Declined("ends_unknown", "this is only for a pack whose chemistry is set to lfp")
+        if battery.cells_in_series is None:
+            return Declined("ends_unknown", "set cells_in_series, so that volts per cell are known")
         rows, cells = charge.samples, battery.cells_in_series
         if not np.isfinite(rows["count_ah"] + rows["observed_s"]).all():
             return Declined("no_running_count", "the charge was recorded without the running count")

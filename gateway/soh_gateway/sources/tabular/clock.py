@@ -79,7 +79,7 @@ class Clock:
         *,
         series: bool,
     ) -> None:
-        self._name, self._unit, self._scan, self._numbers, self._settings = name, unit, scan, numbers, settings
+        self._name, self._scan, self._numbers, self._settings = name, scan, numbers, settings
         self._sample = [cell for cell in sample if not is_missing(cell)]
         self._scale, self._series = _time_unit(unit), series
         self._calendar = Calendar(settings, unit, scan)
