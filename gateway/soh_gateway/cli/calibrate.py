@@ -15,7 +15,7 @@ _FIELDS = ("capacity_ah", "time", "uncertainty_percent", "temperature_c", "c_rat
 
 def add_arguments(parser: ArgumentParser) -> None:
     """What `fleet calibrate` takes too."""
-    parser.add_argument("battery", metavar="BATTERY")
+    parser.add_argument("battery", metavar="BATTERY", help="its id")
     parser.add_argument("--capacity-ah", type=positive, required=True, metavar="X", help="the measured capacity")
     parser.add_argument("--time", help="when it was measured, in ISO 8601; default: now")
     parser.add_argument(

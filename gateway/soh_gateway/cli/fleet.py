@@ -62,7 +62,7 @@ def _configure(parser: ArgumentParser) -> None:
         ("assign", assign, "tell a depot's gateway whose charge it is, and show the reply"),
     ):
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.add_argument("gateway", metavar="GATEWAY")
+        sub.add_argument("gateway", metavar="GATEWAY", help="its id")
         module.add_arguments(sub)
         sub.set_defaults(arguments=module.arguments)
         sub.add_argument("--id", help="of the command, to repeat one that got no reply")

@@ -1,26 +1,31 @@
 """What `models` says of a battery's bundles, and of one that it might get."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from sqlite_utils import Database
-
-from soh_gateway.bundle import Bundle
 from soh_gateway.config import BatteryConfig
 from soh_gateway.core.errors import GatewayError
 from soh_gateway.core.times import iso
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.service.models import methods_in_use, methods_with
-from soh_gateway.service.trial import Trial, try_models
-from soh_gateway.store.installs import Installs
+
+if TYPE_CHECKING:
+    from sqlite_utils import Database
+
+    from soh_gateway.bundle import Bundle
+    from soh_gateway.service.trial import Trial
 
 FAR_POINTS = 5.0  # from the tests, as RMS
 
 
 def model_rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict[str, Any]]:
     """Those in use, then those behind them, in the order in which rolling back brings them back."""
+    from soh_gateway.bundle import Bundle
+    from soh_gateway.store.installs import Installs
+
     installs = Installs(db, entry.battery.id)
     standing = installs.standing()
 
@@ -64,6 +69,9 @@ def _part(card: Mapping[str, Any], key: str) -> Mapping[str, Any]:
 
 def report(db: Database, plugins: Plugins, gateway: str, entry: BatteryConfig, name: str, bundle: Bundle) -> str | None:
     """Prints how the bundle and the present models do on the stored charges. Returns what speaks against it."""
+    from soh_gateway.service.models import methods_in_use, methods_with
+    from soh_gateway.service.trial import try_models
+
     battery = entry.battery
     new = try_models(db, battery, methods_with(plugins, entry, name, bundle))
     old = try_models(db, battery, methods_in_use(db, plugins, entry))

@@ -9,7 +9,7 @@ from soh_gateway.plugins.kinds import Command
 
 
 def _configure(parser: ArgumentParser) -> None:
-    parser.add_argument("battery", metavar="BATTERY")
+    parser.add_argument("battery", metavar="BATTERY", help="its id")
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--time", help="when the new pack went in, in ISO 8601; default: now")
     either.add_argument("--withdraw", metavar="ID", help="cancel a replacement instead; 'status' lists them")
