@@ -84,5 +84,5 @@ def test_refusals(simulated_cells, options, message):
 @pytest.mark.parametrize("command", [[], ["evaluate"], ["export"], ["dataset", "import"]])
 def test_help_needs_no_numpy(command):
     imports = run("-X", "importtime", "-m", "soh_gateway", *command, "--help", program=sys.executable).stderr
-    assert "soh_models.options" in imports
+    assert "pluggy" in imports
     assert "numpy" not in imports
