@@ -8,6 +8,7 @@ from soh_gateway import Floats
 from soh_models.graphs import Graph, GraphModel
 
 DOUBLE, INT64 = 11, 7  # ONNX's numbers for these types
+PARTS = 8  # the graph searches a part of the places at a time, which takes as much less memory
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,15 @@ class Atlas(GraphModel):
         table = add("Cast", self.tables.reshape(-1, self.tables.shape[2]).astype(np.float32), to=DOUBLE)
         curves = add("Slice", table, whole(0), whole(1), whole(1))
         back = add("Mul", part(0, points, -1, 1, 1, points), self.nodes_per_charge.reshape(-1, 1, 1))
-        expected = look_up(curves, add("Add", back, self._ends))
         volts = part(points, 2 * points, -1, 1, points)
-        misses = add("Sub", volts, add("Reshape", expected, whole(0, -1, points)))
-        weighed = add("MatMul", misses, part(2 * points, (2 + points) * points, -1, points, points))
-        costs = add("ReduceSum", add("Mul", weighed, misses), whole(-1))
-        best = add("ArgMin", add("Reshape", costs, whole(0, -1, *self._ends.shape)), axis=-2)
+        weights = part(2 * points, (2 + points) * points, -1, points, points)
+
+        def costs(ends: Floats) -> str:
+            expected = look_up(curves, add("Add", back, ends))
+            misses = add("Sub", volts, add("Reshape", expected, whole(0, -1, points)))
+            squares = add("ReduceSum", add("Mul", add("MatMul", misses, weights), misses), whole(-1))
+            return add("Reshape", squares, whole(0, -1, *ends.shape))
+
+        best = add("ArgMin", add("Concat", *map(costs, np.array_split(self._ends, PARTS)), axis=-2), axis=-2)
         ends = add("Cast", best, to=DOUBLE)
         return add("Flatten", look_up(table, add("Add", back, ends)))
