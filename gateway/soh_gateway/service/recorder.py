@@ -19,7 +19,7 @@ from soh_gateway.store.clocks import RECORDED, ClockRow
 from soh_gateway.store.database import transaction
 from soh_gateway.store.measurements import Measurements
 
-STEP_S = 5.0  # the longest between two feeds from a live bus
+STEP_S = 9.0  # the longest between two feeds from a live bus; a feed costs much the same however short
 SAVE_CHARGING_S = 29 - STEP_S  # so that no sample waits for 30 s
 SAVE_OTHERWISE_S = 600  # for recorded data, which can be played again
 MOST_WAITING = 100  # finished charges that are held in memory while the disk has failed

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 REOPEN_S = 2.0
 IDLE_S = 5.0  # between two looks at a silent bus
-GATHER_S = 5.0  # `drain` does not wait for this, and nor does a buffer that fills
+GATHER_S = 10.0  # `drain` does not wait for this, and nor does a buffer that fills
 GATHER_POLLING_S, GATHER_ASKING_S = 1.0, 0.01  # a long reply waits for our flow control
 STALLED_S = 60.0
 # A serial adapter should not even acknowledge, and should sleep between frames rather than poll.
