@@ -160,7 +160,7 @@ def test_an_estimator_that_begins_after_a_sudden_loss_does_not_deny_it():
 
 def test_soc_that_gives_the_rating_may_hide_any_fade_until_a_test():
     *_, unconfirmed, tested = track(*(charge(day, 101) for day in range(10)), capacity_test(10, 100))
-    assert holds(unconfirmed, 72) and unconfirmed.soh_percent == pytest.approx(101, abs=0.2)
+    assert holds(unconfirmed, 62) and unconfirmed.soh_percent == pytest.approx(101, abs=0.2)
     assert np.ptp(tested.interval_percent) < 4
     assert not holds(track(*STEADY)[-1], 80)
 

@@ -13,7 +13,7 @@ from soh_plugins.trackers.verhulst import follow_unbraked
 
 DOUBT_FROM, DOUBT_TO = 0.2, 0.8  # as the chance of a blind BMS rises over this range, the second filter takes over
 READINGS, LATELY_S = 5, 30 * 86_400  # the estimates from SOC that other evidence is compared with
-HIDDEN_SOH = 70.0  # how low a pack in service may be
+HIDDEN_SOH = 60.0  # how low a pack in service may be: well under the 70 % of most warranties
 _AT_RATING = " The SOC gives about the rating, as such a BMS would, so the interval reaches far down."
 _BLIND = " The BMS's SOC does not follow the fade that other evidence shows, so it is left out."
 
