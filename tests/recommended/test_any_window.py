@@ -101,11 +101,19 @@ def test_another_cell_type_is_declined_even_on_a_shallow_charge(bundle):
     assert [answer.code for answer in found] == ["other_cell_type"] * 2
 
 
-def test_a_vague_model_keeps_to_the_current_that_it_knows(bundle):
-    def slower(rows):
-        rows = Samples(rows.time_s / 0.65, rows.columns).with_columns(current_a=0.65 * rows["current_a"])
-        return shifted(rows, 0.11 * (0.65 - 1) / 0.65 * rows["current_a"] / NOMINAL_AH)
+def slower(rows):
+    rows = Samples(rows.time_s / 0.65, rows.columns).with_columns(current_a=0.65 * rows["current_a"])
+    return shifted(rows, 0.11 * (0.65 - 1) / 0.65 * rows["current_a"] / NOMINAL_AH)
 
+
+def test_at_another_current_shallow_charges_must_add_up_before_the_first_answer(bundle):
+    assert isinstance(answers(bundle, charge(85, (0.35, 0.7)))[0], Estimate)
+    *early, _, last = answers(bundle, *[charge(85, (0.35, 0.7), slower)] * 8)
+    assert [answer.code for answer in early] == ["cell_type_unconfirmed"] * 6
+    assert abs(last.soh_percent - 85) < 2 * last.sd_points
+
+
+def test_a_vague_model_keeps_to_the_current_that_it_knows(bundle):
     vague = replace(bundle, card=bundle.card | {"error": bundle.card["error"] | {"floor_points": 3}})
     assert isinstance(answers(bundle, charge(85, change=slower))[0], Estimate)
     assert answers(vague, charge(85, change=slower))[0].code == "other_cell_type"
