@@ -30,6 +30,7 @@ PACK_MISFIT = (1.0, 3.0)  # its limits: 1 is what the model expects, and beyond 
 CHARGE_REACH = 4.0  # for one charge, times the pack's limit
 # Of the nominal capacity, over all charges, by `match`: less does not tell one cell type from another.
 LEAST_DEPTH = {"usual": 0.15, "strict": 0.3}
+OTHER_RATE_DEPTH = 2.0  # the same, at a current unlike that in training
 UNLIMITED = 1e9
 SETTINGS = {"match": Choice("usual", ("usual", "strict"))}
 
@@ -72,6 +73,7 @@ class AnyWindow(Trainer):
             "charge_misfit": round(CHARGE_REACH * float(pack_misfit), 4),
             "rate_ratio": RATE_RATIO,
             "least_depth": LEAST_DEPTH[match],
+            "other_rate_depth": OTHER_RATE_DEPTH,
             "temperature_reach_c": TEMPERATURE_REACH_C,
         }
         return with_card(
@@ -123,6 +125,7 @@ class AnyWindow(Trainer):
                 "temperature_reach_c": UNLIMITED,
                 "rate_ratio": (-UNLIMITED, UNLIMITED),
                 "least_depth": 0.0,
+                "other_rate_depth": 0.0,
                 "pack_misfit": UNLIMITED,
                 "charge_misfit": UNLIMITED,
             },

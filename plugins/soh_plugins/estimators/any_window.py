@@ -21,7 +21,8 @@ DEEP = 0.4  # of the nominal capacity: shallower charges must fit as well as the
 # A model with such a floor hardly tells cell types apart by shape, so another current counts as misfit too.
 VAGUE_POINTS, SAME_RATE, RATE_SD = 2.0, 0.15, 0.1  # the last two are logarithms of a ratio
 # At another current a wrong cell type can fit for a while, so the first answer waits for a surer match.
-OTHER_RATE, OTHER_RATE_DEPTH = 0.2, 2.0  # the logarithm of a ratio, and nominal capacities
+OTHER_RATE = 0.2  # the logarithm of a ratio
+OTHER_RATE_DEPTH = 2.0  # nominal capacities, where the card names none
 RECENT = 30  # charges whose misfits are kept
 
 
@@ -118,12 +119,13 @@ class AnyWindow(Estimator):
                 "outside_domain",
                 f"the current was {fits.rate_ratio:.2f} times that in training; the model allows {low:g} to {high:g}",
             )
-        is_confirmed = (usual <= 1 and max(depths) >= DEEP) or depth >= OTHER_RATE_DEPTH
+        limit = self._domain.get("other_rate_depth", OTHER_RATE_DEPTH)
+        is_confirmed = (usual <= 1 and max(depths) >= DEEP) or depth >= limit
         if abs(math.log(fits.rate_ratio)) > OTHER_RATE and not is_confirmed:
             return Declined(
                 "cell_type_unconfirmed",
                 f"the current was {fits.rate_ratio:.2f} times that in training; a close match over {DEEP:.0%} of "
-                f"nominal will decide, or charges that add up to {OTHER_RATE_DEPTH:.0%}",
+                f"nominal will decide, or charges that add up to {limit:.0%}",
             )
         return None
 
