@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.speed.common import Bench, BenchError, Row, support
 from benchmarks.speed.daemon import proc_value
 from soh_gateway.core.times import DAY_S
+from soh_gateway.service.recorder import STEP_S
 from soh_gateway.simulation.pack import Pack
 
 DAYS, MONTH = 3650, 30
@@ -39,7 +40,7 @@ def _written(rig: Any) -> int:
 def _writes(rig: Any) -> Iterator[Row]:
     """A charge of two hours, with its end, its messages and their acknowledgements. The one before has the backup."""
     rng = np.random.default_rng(0)
-    for step_s in (DAY_S, 5):
+    for step_s in (DAY_S, STEP_S):
         samples = Pack(100, 96).charge(99, (0.1, 0.9), 1, rng)
         samples.time_s[:] += rig.times[0] + 3600 + rng.uniform(0, 0.1, len(samples))
         before = _written(rig)

@@ -8,6 +8,7 @@ import signal
 import pytest
 
 from soh_gateway.core.times import iso
+from soh_gateway.service.recorder import STEP_S
 from support.cli import payloads
 from support.rig import DiedError, Rig, short_charge
 
@@ -21,7 +22,7 @@ STATEMENTS = (
 def live_through(rig, broker, day):
     """Goes on from wherever the day was broken off. The frames that a kill lost are sent again."""
     samples = short_charge(day, capacity_ah=90 - day / 50)
-    rig.play(samples.take(samples.time_s > rig.times[1]), step_s=5)
+    rig.play(samples.take(samples.time_s > rig.times[1]), step_s=STEP_S)
     rig.until(lambda: len(rig.sent("session")) > day, "the charge")
     if day % 2:
         test = {"capacity_ah": 90 - day / 50, "time": iso(samples.time_s[-1])}
@@ -41,7 +42,8 @@ def rewind(rig):
     saved = rig.query(
         "select json_extract(meter, '$.time_s') + (select utc_offset_s from clocks order by -id) from sources"
     )
-    began_s = short_charge((rig.times[1] - short_charge(0).time_s[0]) // 86_400).time_s[0]
+    day = round((rig.times[1] - short_charge(0).time_s[0]) / 86_400)  # a rewind may have gone to just before it
+    began_s = short_charge(day).time_s[0]
     saved_s = max(saved[0][0] if saved else 0, began_s - 0.5)
     assert rig.times[1] - saved_s <= 30
     if rig.times[1] - saved_s > 0.1:
