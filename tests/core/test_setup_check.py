@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from soh_gateway import Battery
+from soh_gateway.core.bank import Bank
 from soh_gateway.core.samples import NO_SAMPLES
 from soh_gateway.core.setup_check import findings
+from soh_gateway.core.setup_watch import SetupWatch
 from soh_gateway.simulation.solar import SolarBank
 from support.packs import drive_cycle, traffic
 
@@ -83,3 +85,16 @@ def test_seconds_are_enough_where_the_bms_gives_its_rating_and_its_cells():
     count, rating = findings(rows, replace(PACK, nominal_ah=40, cells_in_series=91))
     assert "about 96" in count.message
     assert "104 Ah" in rating.message
+
+
+def test_a_mistake_that_begins_late_is_found_at_rest_and_sooner_under_load():
+    def longest_wait_s(amperes):
+        rows, waits_s = drive_cycle((36_000, amperes), soc=60), []
+        for first in range(20_000, 25_000, 500):
+            doubled = rows.with_columns(voltage_v=rows["voltage_v"] * np.where(np.arange(len(rows)) < first, 1, 2))
+            ((time_s, finding),) = SetupWatch(PACK, {}).feed(doubled, lambda _: Bank([], (), PACK.nominal_ah))
+            assert finding.setting == "cells_in_series"
+            waits_s.append(time_s - rows.time_s[first])
+        return max(waits_s)
+
+    assert longest_wait_s(-2) <= 2500 < longest_wait_s(0) <= 5500

@@ -103,9 +103,10 @@ def _run(options: Namespace) -> None:
             )
         tables = table_settings(options, entry)
         calibrations = read_calibrations(options.calibrations, entry.battery, tables) if options.calibrations else []
-        gateway = Gateway(
-            stack.enter_context(open_database(state_dir)), config, options.plugins, installed=not options.model
-        )
+        db = stack.enter_context(open_database(state_dir))
+        if not options.state_dir:
+            db.execute("pragma synchronous = off")  # this record is thrown away
+        gateway = Gateway(db, config, options.plugins, installed=not options.model)
         if gateway.faults and entry.models is not None:  # a shipped model that is unusable only declines
             raise gateway.faults[0]
         table = ReplayTable()

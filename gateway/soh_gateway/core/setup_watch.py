@@ -11,6 +11,7 @@ from soh_gateway.core.values import Battery
 
 # A meter gives a row every few seconds. Checks begin after two minutes, thin out, and look at half a day.
 FIRST_ROWS, GROWTH, MOST_ROWS_APART, WINDOW_ROWS = 24, 0.25, 1500, 9000
+RESTING_C, RESTING_ROWS_APART = 0.002, 4500  # a pack at rest shows little that is new
 
 
 class SetupWatch:
@@ -28,7 +29,8 @@ class SetupWatch:
         self._battery = battery
         self._state = state
         self._window: list[Samples] = []
-        self._count, self._due = 0, FIRST_ROWS
+        self._count, self._due, self._checked = 0, FIRST_ROWS, 0
+        self._has_rested = True  # since the last check
 
     def feed(self, rows: Samples, follow_bank: Callable[[Samples], Bank]) -> Iterator[tuple[float, Finding]]:
         """Checks whenever enough rows have come. `follow_bank` is given each row once, and none ahead of a check."""
@@ -37,17 +39,24 @@ class SetupWatch:
             part = rows.take(slice(room))
             self._window.append(Samples(part.time_s, {name: part[name] for name in COLUMNS if name in part.columns}))
             self._count += len(part)
+            self._has_rested &= bool((abs(part["current_a"]) <= RESTING_C * self._battery.nominal_ah).all())
             bank = follow_bank(part)
             rows = rows.take(slice(room, None))
             if self._count == self._due:
                 self._due += min(round(GROWTH * self._count), MOST_ROWS_APART)
-                yield from self.check(bank)
+                if not self._can_wait():
+                    yield from self.check(bank)
+
+    def _can_wait(self) -> bool:
+        is_settled = self._count > WINDOW_ROWS and not self._state["findings"]
+        return is_settled and self._has_rested and self._count - self._checked < RESTING_ROWS_APART
 
     def check(self, bank: Bank) -> Iterator[tuple[float, Finding]]:
         """Checks now."""
         if not len(rows := join(self._window).take(slice(-WINDOW_ROWS, None))):
             return
         self._window, now_s = [rows], float(rows.time_s[-1])
+        self._checked, self._has_rested = self._count, True
         standing, passed = self._state["findings"], self._state["passed"]
         whole = rows.with_columns(current_a=rows["current_a"] / bank.shares(rows.time_s))
         if standing.get("unit", {}).get("seen_s", now_s) < now_s - PROOF_LASTS_S:

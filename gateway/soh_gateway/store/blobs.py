@@ -18,7 +18,7 @@ def pack(samples: Samples) -> bytes:
     """The samples as bytes."""
     values = np.array([samples.time_s, *samples.columns.values()], "<f8", order="C")
     planes = values.view(np.uint8).reshape(len(values), -1, 8).transpose(0, 2, 1)
-    return zlib.compress(json.dumps(list(samples.columns)).encode() + b"\n" + planes.tobytes(), 4)
+    return zlib.compress(json.dumps(list(samples.columns)).encode() + b"\n" + planes.tobytes(), 3)
 
 
 def unpack(data: bytes) -> Samples:
