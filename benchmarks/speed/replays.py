@@ -34,14 +34,14 @@ class Run:
         return f"{self.cpu_s:.2f} s CPU, {self.wall_s:.2f} s wall, {self.peak_mib:.0f} MiB"
 
 
-def replay(path: Path, *options: object) -> Run:
+def replay(path: Path, *options: object, runs: int = RUNS) -> Run:
     """With the shipped models, and every message printed."""
     for package in ("gateway", "plugins", "models"):  # as pip does when it installs them, and has for the baseline
         compileall.compile_dir(ROOT / package, quiet=2)
     pack = "--nominal-ah", PACK.nominal_ah, "--cells-in-series", PACK.cells_in_series, "--chemistry", "nmc"
-    runs = [measure(PROGRAM, "replay", path, *pack, "--json", *options) for _ in range(RUNS)]
-    messages = map(json.loads, runs[0].stdout.splitlines())
-    return Run.of(runs, sum(one["payload"]["charge_ah"] for one in messages if one["topic"].endswith("/session")))
+    done = [measure(PROGRAM, "replay", path, *pack, "--json", *options) for _ in range(runs)]
+    messages = map(json.loads, done[0].stdout.splitlines())
+    return Run.of(done, sum(one["payload"]["charge_ah"] for one in messages if one["topic"].endswith("/session")))
 
 
 def baseline(script: str, path: Path, runs: int = RUNS) -> Run:

@@ -11,6 +11,7 @@ from benchmarks.speed.traffic import PACK, START_S
 from soh_gateway.core.times import DAY_S
 
 ROWS = 3_000_000
+PAIRS = 7  # the two run in turn, since the machine's speed drifts by more than the margin to the target
 _HEADER = "timestamp,voltage_v,current_a,soc_pct,cell_max_v,cell_min_v,temp_max_c,temp_min_c,odometer_km\n"
 _ROW = "%sZ,%.1f,%.2f,%.1f,%.3f,%.3f,%.1f,%.1f,%.1f\n"
 _DRIVE_S = (20_000, 27_000)  # of each day, which begins with a charge
@@ -40,8 +41,12 @@ def rows(bench: Bench) -> Iterator[Row]:
     count, path = max(round(ROWS * bench.scale), 200_000), bench.folder / "telemetry.csv"
     what = f"replay of a table of {count:,} rows"
     write_table(path, count)
-    other, product = baseline("count_table.py", path), replay(path)
+    pairs = [(replay(path, runs=1), baseline("count_table.py", path, runs=1)) for _ in range(PAIRS)]
+    pairs.sort(key=lambda pair: pair[0].cpu_s / pair[1].cpu_s)
+    product, other = pairs[PAIRS // 2]
+    spread = " to ".join(f"{ours.cpu_s / theirs.cpu_s:.2f}" for ours, theirs in (pairs[0], pairs[-1]))
     share = 1 / speedup(what, product, other)
-    yield Row(what, f"{share:.2f} x the time of pandas: {product}; pandas {other}", "2 x (goal 1 x)", share <= 2)
+    measured = f"{share:.2f} x the time of pandas ({spread}): {product}; pandas {other}"
+    yield Row(what, measured, "2 x (goal 1 x)", share <= 2)
     write_table(path, count // 10)
     yield growth("table", replay(path), product)
