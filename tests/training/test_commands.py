@@ -81,8 +81,11 @@ def test_refusals(simulated_cells, options, message):
     assert message in refused("evaluate", simulated_cells, *options)
 
 
-@pytest.mark.parametrize("command", [[], ["evaluate"], ["export"], ["dataset", "import"]])
-def test_help_needs_no_numpy(command):
+@pytest.mark.parametrize(
+    ("command", "has_plugins"), [([], True), (["evaluate"], True), (["export"], False), (["dataset", "import"], False)]
+)
+def test_help_needs_no_numpy(command, has_plugins):
     imports = run("-X", "importtime", "-m", "soh_gateway", *command, "--help", program=sys.executable).stderr
     assert "pluggy" in imports
+    assert ("soh_models.options" in imports) == has_plugins
     assert "numpy" not in imports
