@@ -1,5 +1,6 @@
 """`replay` of a long telemetry table, against pandas.read_csv."""
 
+import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -42,10 +43,10 @@ def rows(bench: Bench) -> Iterator[Row]:
     what = f"replay of a table of {count:,} rows"
     write_table(path, count)
     pairs = [(replay(path, runs=1), baseline("count_table.py", path, runs=1)) for _ in range(PAIRS)]
-    pairs.sort(key=lambda pair: pair[0].cpu_s / pair[1].cpu_s)
-    product, other = pairs[PAIRS // 2]
-    spread = " to ".join(f"{ours.cpu_s / theirs.cpu_s:.2f}" for ours, theirs in (pairs[0], pairs[-1]))
-    share = 1 / speedup(what, product, other)
+    shares = {1 / speedup(what, *pair): pair for pair in pairs}
+    share = statistics.median_high(shares)
+    product, other = shares[share]
+    spread = f"{min(shares):.2f} to {max(shares):.2f}"
     measured = f"{share:.2f} x the time of pandas ({spread}): {product}; pandas {other}"
     yield Row(what, measured, "2 x (goal 1 x)", share <= 2)
     write_table(path, count // 10)
