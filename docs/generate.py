@@ -5,8 +5,9 @@ from argparse import SUPPRESS, Action, ArgumentParser, HelpFormatter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from soh_gateway import Plugins, config_keys, schemas
+from soh_gateway import Plugins, schemas
 from soh_gateway.cli.parser import build_parser
+from soh_gateway.config import keys as config_keys
 
 MARK = "<!-- 'make docs' writes the rest of this page from the code. -->"
 

@@ -15,7 +15,7 @@ from queue import SimpleQueue
 from sqlite_utils import Database
 
 from soh_gateway.config import BatteryConfig, Config
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.messages import Fields, battery_message
 from soh_gateway.core.values import Battery
 from soh_gateway.plugins.registry import Plugins

@@ -24,7 +24,7 @@ import numpy as np
 from benchmarks.speed.common import Bench, BenchError, Row
 from soh_gateway import Battery, Plugins
 from soh_gateway.config import BatteryConfig, Config
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.times import DAY_S
 from soh_gateway.service.clock import DataClock
 from soh_gateway.service.gateway import Gateway

@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 from soh_gateway import InputError
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.mqtt.tls import tls_context
 from support.certificates import authority, issue
 

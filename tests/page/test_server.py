@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from soh_gateway.config import BatteryConfig, Config
-from soh_gateway.config_network import WebConfig
+from soh_gateway.config.network import WebConfig
 from soh_gateway.core.values import Battery
 from soh_gateway.web import server
 from support.cli import PROGRAM, refused

@@ -3,7 +3,7 @@
 import socket
 import threading
 
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.values import Message
 from soh_gateway.mqtt import link
 from soh_gateway.mqtt.publisher import Publisher

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from soh_gateway.cli.options import count
-from soh_gateway.config_network import read_web
+from soh_gateway.config.network import read_web
 from soh_gateway.core.fields import Table
 from soh_gateway.plugins.kinds import Command
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from soh_gateway.cli.options import count, positive
 from soh_gateway.config import DEFAULT_PATH, DEFAULT_STATE_DIR, BatteryConfig, Config, load_config, names_a_file
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.values import Battery
 from soh_gateway.doctor.check import Check

@@ -16,14 +16,14 @@ from typing import Any
 from soh_gateway.cli import assign, calibrate
 from soh_gateway.cli.options import positive
 from soh_gateway.config import load_config, with_secrets
-from soh_gateway.config_network import read_broker, secret_file
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
+from soh_gateway.config.network import read_broker, secret_file
+from soh_gateway.config.secret_files import read_secret
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Table
 from soh_gateway.core.times import iso
 from soh_gateway.core.topics import check_id
 from soh_gateway.plugins.kinds import Command
-from soh_gateway.secret_files import read_secret
 
 _BROKER_KEYS = ("username", "password_file", "ca_file", "cert_file", "key_file", "prefix")
 _STDOUT = Path("-")

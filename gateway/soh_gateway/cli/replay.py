@@ -22,7 +22,7 @@ from soh_gateway.cli.replay_table import ReplayTable
 from soh_gateway.cli.report import add_replay_report, check_replay_report, write_replay_report
 from soh_gateway.cli.startup import keep_freed_memory, lean_start
 from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Table
 from soh_gateway.core.topics import under_prefix

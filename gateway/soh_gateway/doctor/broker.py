@@ -6,7 +6,7 @@ from queue import Empty
 
 from paho.mqtt.client import MQTTv5
 
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.messages import gateway_message
 from soh_gateway.core.topics import under_prefix
 from soh_gateway.doctor.check import Check

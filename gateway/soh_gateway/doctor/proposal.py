@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from soh_gateway.config import DEFAULT_STATE_DIR
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.samples import Samples
 from soh_gateway.core.values import CHEMISTRIES, Battery
 from soh_gateway.doctor.pack import Pack

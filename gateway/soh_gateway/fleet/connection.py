@@ -10,7 +10,7 @@ from paho.mqtt.client import Client, MQTTMessage, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.errors import GatewayError
 from soh_gateway.mqtt.tls import explain, tls_context
 

@@ -6,7 +6,7 @@ import ssl
 from pathlib import Path
 from typing import NoReturn
 
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.errors import InputError
 
 

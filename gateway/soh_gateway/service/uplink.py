@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 from soh_gateway.config import BatteryConfig
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.messages import gateway_message
 from soh_gateway.core.topics import topic
 from soh_gateway.core.values import Message

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from amqtt.broker import Broker
 
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 
 _HOST = "127.0.0.1"
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from soh_gateway.config import BatteryConfig, Config
-from soh_gateway.config_network import WebConfig
+from soh_gateway.config.network import WebConfig
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.frames import Frames
 from soh_gateway.core.messages import topic

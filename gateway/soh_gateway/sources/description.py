@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, cast, get_args
 
-from soh_gateway.config_batteries import DESCRIPTION_KEYS
+from soh_gateway.config.batteries import DESCRIPTION_KEYS
+from soh_gateway.config.toml_file import read_toml
 from soh_gateway.core.bits import Bits, Selectors, TextPart
 from soh_gateway.core.checksums import Checksum, byte_sum, crc8
 from soh_gateway.core.errors import InputError
@@ -15,7 +16,6 @@ from soh_gateway.core.interfaces import IDENTITY_KEYS, SocScale
 from soh_gateway.core.samples import POSSIBLE
 from soh_gateway.core.signals import Broadcast, Signal
 from soh_gateway.sources.dbc import Dbc
-from soh_gateway.toml_file import read_toml
 
 _FIELD_KEYS = ("byte", "size", "order", "shift", "bit", "width")
 _PLACE_KEYS = ("id", "extended", *_FIELD_KEYS, "when")

@@ -10,7 +10,7 @@ from collections import deque
 from http import HTTPStatus
 from urllib.parse import urlsplit
 
-from soh_gateway.config_network import WebConfig
+from soh_gateway.config.network import WebConfig
 from soh_gateway.web.exchange import RefusedError, Request
 
 TRIES, TRIES_OF_ALL, TRIES_WITHIN_S = 10, 100, 60

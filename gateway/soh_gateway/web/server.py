@@ -15,9 +15,9 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from soh_gateway.config import Config
-from soh_gateway.config_network import WebConfig
+from soh_gateway.config.network import WebConfig
+from soh_gateway.config.secret_files import read_secret
 from soh_gateway.report.html import STYLE
-from soh_gateway.secret_files import read_secret
 from soh_gateway.web.exchange import TEXT, Request, Response
 from soh_gateway.web.guard import Guard
 from soh_gateway.web.live import Ask

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from soh_gateway.config_keys import MQTT
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
+from soh_gateway.config.keys import MQTT
+from soh_gateway.config.secret_files import find_secret
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Table
 from soh_gateway.core.topics import PREFIX, check_prefix
-from soh_gateway.secret_files import find_secret
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from soh_gateway import config_keys as keys
+from soh_gateway.config import keys
 from soh_gateway.core.fields import Table
 from soh_gateway.core.topics import is_id
 from soh_gateway.vehicle_list import read_vehicles

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from soh_gateway.core.address import Address
+from soh_gateway.config.address import Address
 from soh_gateway.core.planner import Schedule
 from soh_gateway.core.topics import PREFIX
 from soh_gateway.core.values import Battery, PollRules, SessionRules

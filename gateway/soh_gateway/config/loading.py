@@ -3,21 +3,18 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from soh_gateway import config_keys as keys
-from soh_gateway.config_batteries import BatteryConfig as BatteryConfig
-from soh_gateway.config_batteries import names_a_file as names_a_file
-from soh_gateway.config_batteries import read_battery as read_battery
-from soh_gateway.config_batteries import read_entries, read_id
-from soh_gateway.config_depot import DepotRules, read_depot
-from soh_gateway.config_network import MqttRules, WebConfig, read_broker, read_rules, read_web, secret_file
-from soh_gateway.core.address import Address
+from soh_gateway.config import keys
+from soh_gateway.config.address import Address
+from soh_gateway.config.batteries import BatteryConfig, read_entries, read_id
+from soh_gateway.config.depot import DepotRules, read_depot
+from soh_gateway.config.network import MqttRules, WebConfig, read_broker, read_rules, read_web, secret_file
+from soh_gateway.config.secret_files import read_secret
+from soh_gateway.config.toml_file import read_toml
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.fields import Table
 from soh_gateway.core.planner import Schedule
 from soh_gateway.core.topics import PREFIX
 from soh_gateway.core.values import SessionRules
-from soh_gateway.secret_files import read_secret
-from soh_gateway.toml_file import read_toml
 
 DEFAULT_PATH = Path("/etc/soh-gateway/config.toml")
 DEFAULT_STATE_DIR: str = keys.GATEWAY["state_dir"].default

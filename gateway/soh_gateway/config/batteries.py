@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from soh_gateway import config_keys as keys
-from soh_gateway.config_depot import listed_vehicles, read_vin
+from soh_gateway.config import keys
+from soh_gateway.config.depot import listed_vehicles, read_vin
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Table
 from soh_gateway.core.topics import GATEWAY_LEVELS, check_id
