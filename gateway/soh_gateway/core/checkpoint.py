@@ -24,6 +24,8 @@ class Checkpoint:
     probation: State = field(default_factory=dict)
     current: State = field(default_factory=dict)  # what charges have shown of its sign and unit
     has_evidence: bool = False
+    failures: dict[str, str] = field(default_factory=dict)  # the plugins that failed on some evidence, and the codes
+    lacks_test: bool = False  # the tracker failed on a capacity test of the present pack
     # For each earlier pack: `until_s`, its last `capacity_ah`, the `cause`, and the ids of the `replacements`.
     earlier_packs: list[dict[str, Any]] = field(default_factory=list)
 

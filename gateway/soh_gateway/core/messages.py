@@ -98,6 +98,15 @@ def _retention(health: Health | Declined, battery: Battery) -> Fields:
     return {"retention_percent": retention, "retention_interval_percent": interval}
 
 
+def behind_fields(health: Fields, failed_plugins: Sequence[str]) -> Fields:
+    """Whether a health lacks evidence that these plugins failed on. Its basis then says so too."""
+    text = health["basis"]["text"]
+    if failed_plugins:
+        names = " and ".join(failed_plugins)
+        text += f" The health is behind: {names} failed on a charge or a capacity test, which will be tried again."
+    return {"behind": bool(failed_plugins), "basis": {**health["basis"], "text": text}}
+
+
 def pack_fields(number: int, since_s: float | None) -> Fields:
     """Which of a battery's packs a `session` or a `health` is about."""
     return {"pack": number, "pack_since": None if since_s is None else iso(since_s)}

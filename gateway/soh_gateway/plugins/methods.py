@@ -25,6 +25,7 @@ class GuardedMethods:
     A shipped bundle's estimator is `method:model`; one whose card names another chemistry is left out.
     A bundle that cannot be loaded declines every charge, with the cause, and is listed in `faults`.
     `fingerprint` changes whenever earlier results may no longer hold.
+    `failures` has each plugin's latest failed call, until the caller empties it.
     """
 
     def __init__(
@@ -37,10 +38,14 @@ class GuardedMethods:
         read: Callable[[Path], Bundle] = Bundle.read,
     ) -> None:
         self.faults: list[GatewayError] = []
+        self.failures: dict[str, Declined] = {}
+        self._failed_calls: dict[str, Callable[[], object]] = {}
+        self._has_answered: set[str] = set()
         self._plugins = plugins
         self._read = read
         self._guard = guard
         self._battery = battery
+        self.tracker = tracker
         self._tracker: Tracker | None = (
             None if plugins.has_lost("tracker", tracker) else plugins.get("tracker", tracker)
         )
@@ -127,17 +132,29 @@ class GuardedMethods:
 
     def _call(self, name: str, state: State, work: Callable[[State], T]) -> T | Declined:
         """Runs `work` on a copy of the state, which replaces the state only if all went well."""
+        before = json.dumps(state)
 
         def on_a_copy() -> tuple[T, State]:
-            own = json.loads(json.dumps(state))
+            own = json.loads(before)
             return work(own), json.loads(json.dumps(own, allow_nan=False))
 
         outcome = self._guard.call(name, on_a_copy)
         if isinstance(outcome, Declined):
+            self.failures[name], self._failed_calls[name] = outcome, on_a_copy
             return outcome
+        self._has_answered.add(name)
         state.clear()
         state.update(outcome[1])
         return outcome[0]
+
+    def may_have_recovered(self, name: str, code: str) -> bool:
+        """Repeats the plugin's latest failed call, which costs far less than recomputing a history.
+
+        A plugin that failed before this start gets another chance, but one that crashed must first answer a call.
+        """
+        if call := self._failed_calls.get(name):
+            return not isinstance(self._guard.call(name, call), Declined)
+        return code != "plugin_set_aside" or name in self._has_answered
 
 
 def _sound_estimate(answer: Estimate | Declined) -> Estimate | Declined:

@@ -48,7 +48,7 @@ class Analyst:
         self._folding = Folding(self.history, self.changes, self.battery, methods)
 
     def catch_up(self, now_s: float) -> None:
-        """Deals with all that is new, and with a change of models or of the record."""
+        """Deals with all that is new, with a change of models or of the database, and with a plugin that recovered."""
         self.history.set_rating(self.battery)
         news: list[Event | Notice] = list(self._folding.events(analysed=False))
         for new in heapq.merge(news, self.changes.new_notices(), key=lambda new: new.time_s):
@@ -56,8 +56,11 @@ class Analyst:
                 self._notify(new)
             else:
                 self._analyse(new, now_s)
-        saved = self.history.saved()
-        if saved.fingerprint != self._folding.fingerprint() if saved else any(self._folding.events(analysed=True)):
+        if saved := self.history.saved():
+            is_stale = saved.fingerprint != self._folding.fingerprint() or self._folding.is_worth_retrying(saved.fold)
+        else:
+            is_stale = any(self._folding.events(analysed=True))
+        if is_stale:
             self._analyse(None, now_s)
 
     def review(self, now_s: float) -> None:
@@ -110,6 +113,7 @@ class Analyst:
             just_calibrated = is_reference or isinstance(new, Calibration)
             changes = self._plan(time_s, fold.checkpoint, fold.health, just_calibrated=just_calibrated)
             health = messages.health_fields(fold.health, self.battery)
+            health |= messages.behind_fields(health, list(fold.checkpoint.failures))
             self._publish(Saved(self._folding.fingerprint(), fold.checkpoint, health), changes, time_s)
             if isinstance(new, Calibration) and new.flaws:
                 text = f"the test {new.id} was made {' and '.join(new.flaws)}, so it counts for less"

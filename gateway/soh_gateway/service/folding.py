@@ -20,6 +20,8 @@ from soh_gateway.store.trend import Trend
 Event: TypeAlias = ChargeRef | Calibration | Replacement
 Answers: TypeAlias = dict[ChargeRef, Mapping[str, Estimate | Declined]]
 
+LACKS_TEST = Declined("plugin_error", "There is no SOH until the tracker has taken every capacity test.")
+
 
 class Folding:
     """Reads the record, and writes nothing."""
@@ -53,26 +55,46 @@ class Folding:
 
     def fold(self, new: Event | None) -> tuple[Fold, Answers, Trend]:
         """Steps the checkpoint forward if that is enough, and otherwise starts from the beginning."""
-        saved, bank = self._history.saved(), self.bank(new)
+        saved = self._history.saved()
         if new and saved and saved.fingerprint == self.fingerprint() and self._comes_last(new, saved.fold):
-            start, events, trend = saved.fold, iter([new]), Trend(is_whole=False)
+            result = self._run(new, saved.fold)
         else:
-            start, events, trend = Checkpoint(), self.events(analysed=True, extra=new), Trend(is_whole=True)
+            result = self._run(new)
+        return self._run(new) if self.is_worth_retrying(result[0].checkpoint) else result
+
+    def is_worth_retrying(self, at: Checkpoint) -> bool:
+        """Whether a plugin that failed on some evidence may take it now."""
+        return any(self._methods.may_have_recovered(name, code) for name, code in at.failures.items())
+
+    def _run(self, new: Event | None, start: Checkpoint | None = None) -> tuple[Fold, Answers, Trend]:
+        """Adds the new event to a checkpoint. Without a checkpoint it goes over the whole history."""
+        events = [new] if start and new else self.events(analysed=True, extra=new)
+        bank, trend = self.bank(new), Trend(is_whole=start is None)
 
         def load(session: str) -> Charge:
             return bank.whole_charge(self._history.load(session))
 
-        fold = Fold(self._battery, self._methods, load, start, self._changes.withdrawn())
+        fold = Fold(self._battery, self._methods, load, start or Checkpoint(), self._changes.withdrawn())
         answers: Answers = {}
         for event in events:
+            self._methods.failures.clear()
             if isinstance(event, ChargeRef):
                 answers[event] = fold.add_charge(event.session, load(event.session))
             elif isinstance(event, Replacement):
                 fold.add_replacement(event)
             else:
                 fold.add_calibration(bank.whole_test(event))
+            self._note_failures(event, fold)
             trend.note(event.time_s, event.session if isinstance(event, ChargeRef) else None, fold)
         return fold, answers, trend
+
+    def _note_failures(self, event: Event, fold: Fold) -> None:
+        """An SOH that leaves out a capacity test may be far off, so none is given."""
+        at, failures = fold.checkpoint, self._methods.failures
+        at.failures |= {name: failure.code for name, failure in failures.items()}
+        at.lacks_test |= isinstance(event, Calibration) and self._methods.tracker in failures
+        if at.lacks_test:
+            fold.health = LACKS_TEST
 
     def _comes_last(self, event: Event, at: Checkpoint) -> bool:
         if isinstance(event, ChargeRef) and event.is_dated:

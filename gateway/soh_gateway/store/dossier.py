@@ -93,7 +93,9 @@ class Dossier:
     def is_behind(self) -> bool:
         """Whether the record holds something that the health does not heed yet."""
         waiting = [f"select 1 from {table} where battery = ?1 and not analysed" for table in _EVENTS]
-        stale = "select 1 from checkpoints where battery = ?1 and fingerprint is null"
+        stale = (
+            "select 1 from checkpoints where battery = ?1 and (fingerprint is null or json_extract(health, '$.behind'))"
+        )
         return bool(self._rows(" union all ".join([*waiting, stale]))) or self._is_of_another_rating()
 
     def _is_of_another_rating(self) -> bool:
