@@ -6,7 +6,7 @@ from typing import Any
 
 from soh_gateway.core.times import parse_time
 from soh_gateway.core.values import Message
-from soh_gateway.core.wording import describe_health
+from soh_gateway.core.wording import describe_health, format_amount
 
 _ROW = "{:<20}  {:>7}  {:>8}  {:>11}  {:>10}  {:>6}  {:>14}  {}"
 
@@ -50,7 +50,7 @@ class ReplayTable:
         row = _ROW.format(
             session["start"],
             f"{(parse_time(session['end']) - parse_time(session['start'])) / 60:.0f}",
-            f"{session['charge_ah']:.2f}",
+            f"{session['charge_ah']:.2f}" if session["charge_ah"] >= 1 else format_amount(session["charge_ah"]),
             _range(session["soc_start_percent"], session["soc_end_percent"], 0),
             _number(session["soh_percent"]),
             *figures,

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from soh_gateway.cli.options import count, moment, positive
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.times import DAY_S, iso
+from soh_gateway.core.wording import rounded_ah
 from soh_gateway.plugins.kinds import Command
 
 if TYPE_CHECKING:
@@ -108,7 +109,7 @@ def _frames(options: Namespace, step_s: float, speed: float) -> Iterator[Frames]
         if number == 0:
             print("time,capacity_ah,soh_percent")
         print(
-            f"{iso(rows.time_s[-1])},{charge.soh_percent / 100 * pack.nominal_ah:.3f},{charge.soh_percent:.2f}",
+            f"{iso(rows.time_s[-1])},{rounded_ah(charge.soh_percent / 100 * pack.nominal_ah)},{charge.soh_percent:.2f}",
             flush=True,
         )
         yield frames

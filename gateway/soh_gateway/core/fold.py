@@ -14,6 +14,7 @@ from soh_gateway.core.packs import Replacement, replaced_alert
 from soh_gateway.core.reference import as_reference
 from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Evidence, Health
+from soh_gateway.core.wording import rounded_ah
 
 PAIRING_S = 14 * DAY_S
 REFERENCES_APART_S = 60 * DAY_S  # a reference charge adds nothing sooner after another, or after a test
@@ -118,7 +119,9 @@ class Fold:
             packs[-1] = {**packs[-1], "until_s": replacement.time_s, "replacements": packs[-1]["replacements"] + names}
         else:
             last = self._methods.track(Evidence(at.time_s or replacement.time_s), copy.deepcopy(at.tracker))
-            last_ah = round(last.soh_percent / 100 * self._battery.nominal_ah, 3) if isinstance(last, Health) else None
+            last_ah = (
+                rounded_ah(last.soh_percent / 100 * self._battery.nominal_ah) if isinstance(last, Health) else None
+            )
             packs.append(
                 {
                     "until_s": replacement.time_s,

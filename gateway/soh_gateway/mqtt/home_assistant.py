@@ -11,6 +11,7 @@ from soh_gateway.core.calibration import HIGHEST_SOH, LOWEST_SOH
 from soh_gateway.core.messages import digest
 from soh_gateway.core.topics import PREFIX, moved, topic
 from soh_gateway.core.values import Battery, Message
+from soh_gateway.core.wording import rounded_ah
 from soh_gateway.store.outbox import Outbox
 
 _ID = "ha-{{ utcnow().strftime('%Y%m%dT%H%M%S.%f') }}"
@@ -110,8 +111,8 @@ def _controls(own: str, battery: Battery) -> dict[str, dict[str, Any]]:
             "name": "Measured capacity",
             "mode": "box",
             "unit_of_measurement": "Ah",
-            "min": round(battery.nominal_ah * LOWEST_SOH / 100, 3),
-            "max": round(battery.nominal_ah * HIGHEST_SOH / 100, 3),
+            "min": rounded_ah(battery.nominal_ah * LOWEST_SOH / 100),
+            "max": rounded_ah(battery.nominal_ah * HIGHEST_SOH / 100),
             "step": 0.001,
             "entity_category": "config",  # which keeps it from voice assistants, and from actions on a whole area
             **command("calibrate", capacity_ah="{{ value }}", time="{{ utcnow().isoformat() }}"),

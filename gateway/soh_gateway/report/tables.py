@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 from soh_gateway.core.times import iso
 from soh_gateway.core.values import Declined
+from soh_gateway.core.wording import rounded_ah
 from soh_gateway.store.dossier import Dossier
 
 Rows: TypeAlias = Iterator[Sequence[object]]
@@ -18,7 +19,7 @@ def _rounded(*values: float | None) -> list[float | None]:
 def _charges(dossier: Dossier) -> Rows:
     for one in dossier.charges:
         head = dossier.battery.id, dossier.pack_at(one.end_s), one.session, one.source, iso(one.start_s), iso(one.end_s)
-        yield *head, round(one.charge_ah, 4), *_rounded(one.soh_percent, one.bms_soh_percent, one.odometer_km)
+        yield *head, rounded_ah(one.charge_ah, 4), *_rounded(one.soh_percent, one.bms_soh_percent, one.odometer_km)
 
 
 def _estimates(dossier: Dossier) -> Rows:

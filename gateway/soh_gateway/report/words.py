@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import htpy as h
 
 from soh_gateway.core.times import DAY_S, iso
+from soh_gateway.core.wording import format_amount
 
 BASES = {  # a short name, and its tone
     "calibrated": ("rests on a capacity test", "good"),
@@ -56,7 +57,7 @@ def duration(seconds: float) -> str:
 
 def amount(value: float, unit: str) -> str:
     """To four digits, and never with an exponent."""
-    return f"{value:,.0f}\xa0{unit}" if abs(value) >= 1000 else f"{round(value, 4):.4g}\xa0{unit}"
+    return f"{format_amount(value)}\xa0{unit}"
 
 
 def percent(value: float) -> str:

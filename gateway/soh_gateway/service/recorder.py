@@ -14,6 +14,7 @@ from soh_gateway.core.meter import Meter
 from soh_gateway.core.samples import Samples, join
 from soh_gateway.core.times import iso
 from soh_gateway.core.values import Battery, SessionRules
+from soh_gateway.core.wording import rounded_ah
 from soh_gateway.store.changes import Changes
 from soh_gateway.store.clocks import RECORDED, ClockRow
 from soh_gateway.store.database import transaction
@@ -109,7 +110,7 @@ def describe_under_way(rows: Samples | None, meter: Meter, clock: ClockRow) -> d
     return {
         "start": iso(rows.time_s[0] + clock.utc_offset_s),
         "duration_s": round(float(rows.time_s[-1] - rows.time_s[0])),
-        "charge_ah": round(float(rows["charge_ah"][-1] - rows["charge_ah"][0]), 3),
+        "charge_ah": rounded_ah(float(rows["charge_ah"][-1] - rows["charge_ah"][0])),
         "current_a": meter.state.last_row["current_a"],
         "soc_percent": float(soc[-1]) if len(soc) else None,
     }

@@ -7,6 +7,7 @@ from typing import Any
 
 from soh_gateway.config import Config
 from soh_gateway.core.times import iso
+from soh_gateway.core.wording import rounded_ah
 
 SHOWN = 10
 SAME_DATE_S = 60  # the owner is told if a visit's end has moved by more
@@ -51,7 +52,7 @@ def summarise_depot(connection: sqlite3.Connection | None, config: Config) -> di
     unassigned = f"{JOINED} where battery is null and (claimed is not null or not ground)"
     columns = "session, source, start_s + utc_offset_s, end_s + utc_offset_s, charge_ah, vin"
     latest = [
-        {"session": session, "bay": bay, "start": iso(start), "end": iso(end), "charge_ah": round(ah, 3), "vin": vin}
+        {"session": session, "bay": bay, "start": iso(start), "end": iso(end), "charge_ah": rounded_ah(ah), "vin": vin}
         for session, bay, start, end, ah, vin in rows(f"select {columns} {unassigned} order by 4 desc limit {SHOWN}")
     ]
     return summary | {"unassigned": {"count": count(unassigned), "latest": latest}}
