@@ -57,8 +57,8 @@ def test_what_needs_attention_is_named():
         status("full", batteries=[], problems=[{"kind": "storage_failed", "message": "no space"}]),
     )
     assert {row["gateway"]: [note["message"] for note in row["attention"]] for row in rows} == {
-        "asked": ["test requested (due_time)"],
-        "gone": ["silent: offline, last heard 2025-05-02"],
+        "asked": ["test requested: the last test was too long ago"],
+        "gone": ["silent: offline, not known since when (newest data: 2025-05-02)"],
         "idle": ["no charge since 2025-04-01"],
         "changed": ["no longer in the gateway's configuration"],
         "full": ["no space"],

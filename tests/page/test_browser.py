@@ -29,13 +29,13 @@ def send(tab, form, token):
 def test_every_page_fits_and_needs_nothing_else(browser, unchanged, width):
     tab = open_tab(browser, width)
     tab.goto(unchanged.url)
-    assert re.search(r"traction \d\d\.\d % .* test asked for .*spare unknown", text_of(tab))
+    assert re.search(r"traction \d\d\.\d % .* test requested .*spare unknown", text_of(tab))
     for link, shown in (
-        ("traction", "from the BMS's SOC alone"),
+        ("traction", "the BMS's own state of charge"),
         ("All 12 charges", "page 1 of 1"),
         (re.compile(r"\d\d:\d\d"), "Answered from the BMS's SOC"),
-        ("Earlier", "declined"),
-        ("Health", "the BMS's own figure"),
+        ("Earlier", "Charge counted against SOC"),
+        ("Health", "the BMS's own SOH"),
         ("Report", "Not confirmed"),
     ):
         assert fits(tab)
@@ -66,8 +66,8 @@ def test_a_technician_answers_the_request_on_a_phone(browser, served):
     tab.fill("[name=capacity_ah]", "90,5")
     send(tab, "calibrate", served.token)
     assert "The test is recorded" in text_of(tab)
-    assert "No test is asked for" in text_of(tab)
-    assert re.search(r"90\.\d % .* rests on a capacity test", text_of(tab, "#health"))
+    assert "No test is requested" in text_of(tab)
+    assert re.search(r"90\.\d % .* Based on a capacity test", text_of(tab, "#health"))
     assert tab.inner_text("#tests q") == NOTE
     assert tab.locator("script, img").count() == 0
     assert fits(tab)

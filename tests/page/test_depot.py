@@ -31,11 +31,13 @@ def test_vehicles_bays_and_charges_of_nobody(unstarted):
         except ConnectionError:
             return None
 
-    listed = r"left silent .* 1 charge of no known .* bus-1 .* under end of life .* bus-0 .* bus-2 .* no longer conf"
+    listed = (
+        r"left silent .* 1 charge of no known .* bus-1 .* below its limit of 80 % .* bus-0 .* bus-2 .* no longer conf"
+    )
     assert re.search(listed, until(first_page))
     report = plain(unstarted.get("/report?id=bus-0").text)
     assert f"{vin(0)} at 2 charges, and at 1 more that are not counted for this battery" in report
-    assert "None at 1 charge. These are this battery's by the operator's word" in report
+    assert "None at 1 charge. The operator assigned these to this battery" in report
     assert "Only these charges were seen" in report
     metrics = until(lambda: 'source="left"' in (text := unstarted.get("/metrics").text) and text)
     assert set(re.findall(r'battery="(.*?)"', metrics)) == {"bus-0", "bus-1"}

@@ -58,14 +58,14 @@ def case(recorded, tmp_path):
 def test_without_a_test_neither_side_is_confirmed(case):
     assert "Not confirmed: the estimate is above 70 %" in case.report(70)
     assert "Not confirmed: the estimate is below 99 %" in case.report(99)
-    assert "Fade that the BMS hides is missing" in case.report(70)
+    assert "If that hides a loss of capacity" in case.report(70)
     assert "No warranty threshold was given" in case.report(None)
 
 
 def test_a_side_is_stated_only_if_the_whole_interval_lies_on_it(case):
     case.command("t", capacity_ah=90)
     low, high = case.dossier().health["interval_percent"]
-    shown = [float(end) for end in re.search(r"interval, (\S+) to (\S+) %", case.report(70)).groups()]
+    shown = [float(end) for end in re.search(r"likely to be (\S+) to (\S+) %", case.report(70)).groups()]
     assert low - 0.1 < shown[0] <= low < high <= shown[1] < high + 0.1
     for threshold, title in ((70, "Above"), (shown[0], "Undecided at"), (shown[1], "Undecided at"), (95, "Below")):
         assert f"{title} {threshold:g} %" in case.report(threshold)
@@ -73,7 +73,7 @@ def test_a_side_is_stated_only_if_the_whole_interval_lies_on_it(case):
 
 def test_age_and_flaws_take_the_confirmation_away(case):
     case.command("t", capacity_ah=90)
-    assert re.search(r"Not confirmed.* The figure is 41 days old", case.report(70, days_later=40))
+    assert re.search(r"Not confirmed.* The SOH is 41 days old", case.report(70, days_later=40))
     assert re.search(r"Not confirmed.* The last capacity test is 201 days old", case.report(70, days_later=200))
     case.command("u", capacity_ah=90, temperature_c=5, replaces="t")
     assert re.search(r"Not confirmed.* was made in the cold", case.report(70))
@@ -82,14 +82,14 @@ def test_age_and_flaws_take_the_confirmation_away(case):
 def test_a_figure_that_lags_behind_the_record_is_not_confirmed(case):
     case.command("t", capacity_ah=90)
     case.gateway.analysts["traction"].history.withdraw("t")
-    assert re.search(r"Not confirmed.* does not heed yet", case.report(70))
+    assert re.search(r"Not confirmed.* does not include the latest", case.report(70))
 
 
 def test_a_figure_of_the_rating_before_is_not_confirmed(case):
     case.command("t", capacity_ah=90)
     case.battery = Battery("traction", 140)
     case.gateway.analysts["traction"].history.set_rating(case.battery)
-    assert re.search(r"Not confirmed.* does not heed yet", case.report(70))
+    assert re.search(r"Not confirmed.* does not include the latest", case.report(70))
     case.rate(140)
     assert "Below 70 %" in case.report(70)
 
@@ -99,7 +99,7 @@ def test_installed_models_are_among_the_changes(case):
     for name in ("<i>first", "second"):
         installs.add(name, Bundle({}, {}), time.time())
     installs.roll_back(installs.standing()[0])
-    for shown in ("<i>first was installed, for the whole", "second was installed, and later rolled back", "record: 2"):
+    for shown in ("<i>first was installed, for the whole", "second was installed, and later rolled back", "changes: 2"):
         assert shown in case.report(70)
 
 
@@ -112,11 +112,11 @@ def test_every_test_and_correction_stays_in_the_report(case):
     text = case.report(70)
     for shown in (
         r"71\.5 Ah .* Withdrawn\. <b>bay 2</b>",
-        r"99 Ah .* Corrected by right",
-        "The test low was withdrawn",
-        "The test slip was corrected by right",
+        r"99 Ah .* Corrected to the 90 Ah test of",
+        r"The 71\.5 Ah test of \S+ was withdrawn",
+        r"The 99 Ah test of \S+ was corrected to the 90 Ah test",
         "changed from 100 Ah to 95 Ah",
-        "changes in the record: 3",
+        "changes: 3",
     ):
         assert re.search(shown, text)
 
@@ -159,12 +159,12 @@ def test_replay_reports_use_as_far_as_it_was_seen(tmp_path):
         "recorded files: a <log>.csv.",
         "Not confirmed: the estimate is above 70 %",
         "Equivalent cycles at least 0.5",
-        "In 50 Ah",
-        "Out 19.97 Ah",
+        "Charged 50 Ah",
+        "Discharged 19.97 Ah",
         "Observed 1.5 h Not observed 3.0 days 98 %",
         "-5 to 0 °C 1.5 h 100 %",
         "no serial number or VIN",
-        "not known whether it includes the reserves",
+        "not known whether the SOC",
     ):
         assert shown in text
 

@@ -80,7 +80,7 @@ def test_a_form_counts_once_and_guessing_is_cut_short(served):
     forms = [{"nonce": "n", "capacity_ah": ah} for ah in (91, 91, 90.5)]
     first, again, other = (served.post(form).headers["Location"] for form in forms)
     assert first == again != other
-    assert served.get("/battery?id=traction").text.count(", entered ") == 2
+    assert served.get("/battery?id=traction").text.count(">Entered ") == 2
     assert [served.post({"token": guess}).status for guess in range(11)] == [403] * 10 + [429]
     assert served.token not in served.log()
 

@@ -60,17 +60,17 @@ def test_says_why_there_is_no_figure(name):
     life.charge(1, coulomb=by_soc(95))
     assert "too old" in life.charge(20 * 365).reason
     assert life.charge(20 * 365 + 1, coulomb=by_soc(60)).soh_percent == pytest.approx(60, abs=0.1)
-    assert "1 charge by coulomb" in life.health.basis_text
+    assert "the state of charge in 1 charge" in life.health.basis_text
 
 
 def test_basis_names_the_evidence(name):
     life = Life(name)
     assert life.charge(0, coulomb=by_soc(95)).basis_kind == "soc_only"
-    assert "A BMS that counts against a fixed capacity can hide fade" in life.health.basis_text
+    assert "the BMS's own state of charge, which can hide fade" in life.health.basis_text
     assert life.charge(1, coulomb=by_soc(95), forest=by_voltage(94)).basis_kind == "estimated"
     assert life.measure(2, 94).basis_kind == "calibrated"
     assert life.health.basis_text == (
-        "Rests on a capacity test of 2024-01-03, and on 2 charges by coulomb, 1 charge by forest."
+        "Based on a capacity test of 2024-01-03, and on the state of charge in 2 charges and the voltage in 1 charge."
     )
 
 

@@ -72,7 +72,7 @@ def write_replay_report(options: Namespace, db: Database, config: Config) -> Non
     names = [path.name for path in options.files]
     more = f" and {len(names) - NAMED_FILES} more" * (len(names) > NAMED_FILES)
     earlier = ", and from what the state directory held before" * bool(options.state_dir)
-    origin = f"Worked out from recorded files: {', '.join(names[:NAMED_FILES])}{more}{earlier}."
+    origin = f"Computed from recorded files: {', '.join(names[:NAMED_FILES])}{more}{earlier}."
     dossier = Dossier(db, config.batteries[0].battery)
     text = render_report(dossier, config.gateway, time.time(), _threshold(options), origin)
     options.report.write_text(text, "utf-8", errors="replace")

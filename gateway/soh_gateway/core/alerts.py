@@ -12,6 +12,7 @@ from soh_gateway.core.interfaces import State
 from soh_gateway.core.meter import GAP_S
 from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery, Health
+from soh_gateway.core.wording import describe_soh, format_soh
 
 RECOVERED_POINTS = 2.0
 SUDDEN_POINTS, SUDDEN_S = 5.0, 30 * DAY_S
@@ -32,9 +33,8 @@ class Alert(NamedTuple):
 
 def threshold_alert(health: Health, battery: Battery) -> Alert:
     """For a health that is below the end of life."""
-    low, high = health.interval_percent
-    figure = f"{health.soh_percent:.1f} % (90 % interval {low:.1f} to {high:.1f})"
-    return Alert("threshold_crossed", f"SOH is below {battery.end_of_life_percent:g} %: {figure}")
+    soh = describe_soh(health.soh_percent, health.interval_percent)
+    return Alert("threshold_crossed", f"SOH is below {battery.end_of_life_percent:g} %: {soh}")
 
 
 def health_alerts(health: Health, time_s: float, battery: Battery, state: State, *, tested: bool) -> Iterator[Alert]:
@@ -49,7 +49,7 @@ def health_alerts(health: Health, time_s: float, battery: Battery, state: State,
     then_s, then = state["peaks"][0]
     if _begins(state, "falling", then - soh >= SUDDEN_POINTS, over=then - soh < SUDDEN_POINTS / 2):
         days = math.ceil((time_s - then_s) / DAY_S)
-        yield Alert("sudden_loss", f"SOH fell from {then:.1f} to {soh:.1f} % within {days} days")
+        yield Alert("sudden_loss", f"SOH fell from {format_soh(then)} to {format_soh(soh)} % within {days} days")
 
 
 def charge_alerts(charge: Charge, battery: Battery, state: State) -> Iterator[Alert]:

@@ -9,8 +9,11 @@ from soh_gateway.fleet.payloads import plain
 from soh_gateway.fleet.views import cells, counts
 from soh_gateway.report import html, words
 
-_HEADS = ("Battery", "SOH", "Basis", "Loss a year", "As of", "Attention")
-_TONES = {"below_threshold": "bad", "ageing_faster": "bad", "bus_failed": "bad", "problem": "bad", "request": "warn"}
+_HEADS = ("Battery", "SOH", "Based on", "Loss a year", "As of", "Attention")
+_TONES = {
+    **dict.fromkeys(("below_threshold", "setup_mistake", "ageing_faster", "bus_failed", "problem"), "bad"),
+    "request": "warn",
+}
 
 
 def page(rows: Sequence[Fields], broker: str, now_s: float) -> str:
@@ -28,12 +31,12 @@ def page(rows: Sequence[Fields], broker: str, now_s: float) -> str:
 
 
 def _row(row: Fields) -> list[h.Node]:
-    gateway, battery, _, _, kind, loss, day, _ = cells(row)
+    gateway, battery, _, _, basis, loss, day, _ = cells(row)
     soh, interval = row["soh_percent"], row["interval_percent"]
     return [
         [gateway, h.small[battery]],
         "-" if soh is None else [h.strong[words.percent(soh)], interval and h.small[words.whole(words.span(interval))]],
-        h.span(title=row["basis"] and plain(row["basis"]["text"]))[words.BASES.get(kind, (kind,))[0]],
+        h.span(title=row["basis"] and plain(row["basis"]["text"]))[basis],
         loss if loss == "-" else f"{loss}\xa0points",
         words.whole(day),
         [

@@ -52,15 +52,17 @@ def _object(**checks: Check) -> Check:
 _FORECAST = _object(
     end_of_life_percent=_optional(_number), end_of_life=_optional(_text), soh_in_1_year_percent=_optional(_number)
 )
+_MESSAGES = _optional(_list(_object(message=_text)))
 _FIELDS: Mapping[str, Mapping[str, Check]] = {
     "status": {
         "state": lambda value: value in ("online", "offline"),
-        "batteries": _optional(_list(_object(battery=_id, bus=_optional(_text)))),
+        "batteries": _optional(_list(_object(battery=_id, bus=_optional(_text), findings=_MESSAGES))),
         "bays": _optional(_list(_object(bay=_id, bus=_optional(_text)))),
-        "problems": _optional(_list(_object(message=_text))),
+        "problems": _MESSAGES,
     },
     "health": {
         **dict.fromkeys(("seq", "soh_percent", "capacity_ah", "nominal_ah", "bms_soh_percent"), _optional(_number)),
+        "end_of_life_percent": _optional(_number),
         "interval_percent": _optional(_interval),
         "basis": _optional(_object(kind=_text, text=_text)),
         "forecast": _optional(_FORECAST),

@@ -9,18 +9,19 @@ from soh_gateway.core.times import DAY_S, iso, parse_time
 from soh_gateway.core.values import Battery
 from soh_gateway.fleet.payloads import plain
 from soh_gateway.fleet.picture import Known, Picture
+from soh_gateway.report import words
 
 FEWEST_PEERS = 5
 FASTER_SDS, FASTER_POINTS = 3.0, 1.0  # a year's loss must exceed the peers' median by both
 _SD_PER_MAD = 1.4826
 _NO_HEALTH = dict.fromkeys((
     "time", "soh_percent", "interval_percent", "capacity_ah", "nominal_ah", "basis", "bms_soh_percent", "forecast",
-    "pending_calibrations",
+    "pending_calibrations", "end_of_life_percent",
 ))  # fmt: skip
 
 
 def rank(picture: Picture, now_s: float, stale_days: float) -> list[Fields]:
-    """The lowest SOH comes first, and batteries without a figure last."""
+    """The lowest SOH comes first, and batteries without an SOH last."""
     rows = [row for gateway, known in picture.gateways.items() for row in _rows(gateway, known)]
     _compare_ageing(rows)
     for row in rows:
@@ -33,9 +34,10 @@ def rank(picture: Picture, now_s: float, stale_days: float) -> list[Fields]:
 def _rows(gateway: str, known: Known) -> Iterator[Fields]:
     times = [message["time"] for message in (known.status, *known.healths.values()) if message and message["time"]]
     state = known.status["state"] if known.status else None
+    is_replay = not known.status and known.healths and f"{gateway}/status" not in known.unreadable  # it sends no status
     about = {
         "gateway_state": state,
-        "silent": state != "online",
+        "silent": state != "online" and not is_replay,
         "last_heard": iso(max(map(parse_time, times))) if times else None,
     }
     batteries: list[str | None] = [*{**known.buses(), **known.healths}]
@@ -75,18 +77,32 @@ def _usual_and_limit(peers: Sequence[Fields]) -> tuple[float, float]:
     return usual, usual + max(FASTER_SDS * _SD_PER_MAD * median(abs(loss - usual) for loss in losses), FASTER_POINTS)
 
 
+def _silence(status: Fields | None, newest: str | None) -> str:
+    """The broker sends a last will without a time, and it replaces the status that had one."""
+    if not status:
+        return "no status"
+    if status["time"]:
+        return f"offline since {iso(parse_time(status['time']))[:10]}"
+    return "offline, not known since when" + (f" (newest data: {newest[:10]})" if newest else "")
+
+
 def _attention(row: Fields, known: Known, stale_before_s: float) -> Iterator[tuple[str, str]]:
-    limit = (row["forecast"] or {}).get("end_of_life_percent") or Battery.end_of_life_percent
+    # A gateway of version 0.2 gives the limit only within a forecast.
+    limit = (
+        row["end_of_life_percent"] or (row["forecast"] or {}).get("end_of_life_percent") or Battery.end_of_life_percent
+    )
     if row["soh_percent"] is not None and row["soh_percent"] < limit:
         yield "below_threshold", f"below {limit:g} %"
+    for entry in (known.status and known.status["batteries"]) or ():
+        if entry["battery"] == row["battery"]:
+            yield from (("setup_mistake", f"set-up mistake: {one['message']}") for one in entry.get("findings") or ())
     if row["ageing_faster"]:
         own, usual = row["loss_points_per_year"], row["peers_loss_points_per_year"]
         yield "ageing_faster", f"ageing faster: {own:.1f} points a year, its peers {usual:.1f}"
     for request in row["requests"]:
-        yield "request", f"test requested ({request['reason'] or request['request']})"
+        yield "request", "test requested" + (f": {words.reason(request['reason'])}" if request["reason"] else "")
     if row["silent"]:
-        heard = f", last heard {row['last_heard'][:10]}" if row["last_heard"] else ""
-        yield "silent", f"silent: {row['gateway_state'] or 'no status'}{heard}"
+        yield "silent", f"silent: {_silence(known.status, row['last_heard'])}"
     elif row["time"] and parse_time(row["time"]) < stale_before_s:
         yield "stale", f"no charge since {iso(parse_time(row['time']))[:10]}"
     buses = known.buses()

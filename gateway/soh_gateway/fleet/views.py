@@ -5,16 +5,18 @@ from collections.abc import Iterator, Sequence
 from typing import TextIO
 
 from soh_gateway.core.messages import Fields
+from soh_gateway.core.wording import format_interval, format_soh
 from soh_gateway.fleet.payloads import plain
 from soh_gateway.report import words
 from soh_gateway.report.sheet import write_csv
 
-HEADS = ("gateway", "battery", "SOH %", "90 % interval", "basis", "loss/year", "as of", "attention")
+HEADS = ("gateway", "battery", "SOH %", "90 % interval", "based on", "loss/year", "as of", "attention")
 _ALIGNED_RIGHT = ("SOH %", "90 % interval", "loss/year")
 _CSV_HEADS = (
     "gateway", "battery", "time", "soh_percent", "interval_low_percent", "interval_high_percent", "capacity_ah",
     "nominal_ah", "basis", "bms_soh_percent", "end_of_life", "loss_points_per_year", "peers_loss_points_per_year",
     "ageing_faster", "request", "request_reason", "gateway_state", "silent", "last_heard", "attention",
+    "end_of_life_percent",
 )  # fmt: skip
 
 
@@ -25,6 +27,7 @@ def counts(rows: Sequence[Fields]) -> dict[str, int]:
         "batteries": sum(row["battery"] is not None for row in rows),
         "below threshold": kinds["below_threshold"],
         "ageing faster": kinds["ageing_faster"],
+        "set-up mistakes": kinds["setup_mistake"],
         "open requests": kinds["request"],
         "silent gateways": len({row["gateway"] for row in rows if row["silent"]}),
     }
@@ -36,9 +39,9 @@ def cells(row: Fields) -> list[str]:
     return [
         row["gateway"],
         row["battery"] or "-",
-        "-" if soh is None else f"{soh:.1f}",
-        "{:.1f} to {:.1f}".format(*words.widened(interval)) if interval else "-",
-        plain(row["basis"]["kind"], 20) if row["basis"] else "-",
+        "-" if soh is None else format_soh(soh),
+        format_interval(interval) if interval else "-",
+        plain(words.basis(row["basis"]["kind"])[0], 24) if row["basis"] else "-",
         "-" if loss is None else f"{loss:.1f}",
         plain((row["time"] or "-").strip()[:10]),
         "; ".join(note["message"] for note in row["attention"]),

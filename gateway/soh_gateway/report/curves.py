@@ -59,7 +59,9 @@ def ic_chart(during: Samples) -> h.Element:
     curves = (by_cell or incremental_capacity(during, during["voltage_v"]))[: len(_IC_STYLES)]
     title = h.h3["Incremental capacity, Ah/V", h.small[" over cell volts" if by_cell else " over volts"]]
     if not curves:
-        return h.div[title, aside("None: the current was not steady over a wide enough rise of the voltage.")]
+        return h.div[
+            title, aside("There is no curve: the current was not steady over a wide enough rise of the voltage.")
+        ]
     x = number_axis(np.concatenate([curve.volts for curve in curves]), 0.01, tight=True)
     y = number_axis(np.concatenate([[0], *(curve.height for curve in curves)]), 0.01)
     marks = [

@@ -1,6 +1,7 @@
 """What the page and the report both show of a battery."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,81 +9,87 @@ import htpy as h
 
 from soh_gateway.core.times import DAY_S, parse_time
 from soh_gateway.core.values import Battery
+from soh_gateway.core.wording import in_words, widened
 from soh_gateway.report import words
-from soh_gateway.report.html import aside, facts, pill, table
+from soh_gateway.report.html import facts, pill, table
 from soh_gateway.store.dossier import Dossier, Entry
 
 STALE_S = 30 * DAY_S
 _NAMES = {"vin": "VIN", "serial": "Serial number"}
 
 
-def end_of_life_percent(dossier: Dossier) -> float:
-    """The limit that the health was worked out with, which the record has only within a forecast."""
-    forecast = dossier.health and dossier.health["forecast"]
-    return float(forecast["end_of_life_percent"] if forecast else dossier.battery.end_of_life_percent)
-
-
 def basis_pill(health: Mapping[str, Any] | None) -> h.Element:
-    """What a figure rests on, in a few words. A plugin's own kind is shown as it is."""
-    kind = health["basis"]["kind"] if health and health["soh_percent"] is not None else "none"
-    name, tone = words.BASES.get(kind, (kind, "plain"))
+    """What an SOH is based on, in a few words."""
+    name, tone = words.basis(health["basis"]["kind"] if health and health["soh_percent"] is not None else "none")
     return pill(tone, name)
 
 
 def headline(dossier: Dossier) -> h.Element:
-    """The figure, never without its interval, its date and its basis."""
+    """The SOH, never without its interval, its date and its basis."""
     status, health = dossier.status, dossier.health
     basis = status["health"]["basis"]["text"] if status["health"] else "No charge or test has been recorded yet."
     if not health:
         return h.div[h.p(".figure")["Unknown"], h.p[basis]]
-    rated_ah = health["nominal_ah"]
-    digits = max(0, 2 - math.floor(math.log10(health["capacity_ah"] or 1)))  # three in all
-    low_ah, high_ah = words.widened([end / 100 * rated_ah for end in health["interval_percent"]], digits)
+    capacity, rated = (words.amount(health[key], "Ah") for key in ("capacity_ah", "nominal_ah"))
+    return h.div[
+        h.p[h.span(".figure")[words.percent(health["soh_percent"])], " state of health (SOH) on ", as_of(status)],
+        h.p[
+            f"The battery holds about {capacity} of its rated {rated}. The true SOH is likely to be ",
+            h.strong(".whole")[words.span(health["interval_percent"])],
+            " (the 90\xa0% interval).",
+        ],
+        h.p[basis],
+    ]
+
+
+def details(dossier: Dossier) -> h.Element | None:
+    """The capacity's interval, the BMS's own SOH, and the forecast."""
+    if not (health := dossier.health):
+        return None
+    digits = max(0, 3 - math.floor(math.log10(health["capacity_ah"] or 1)))  # four in all, like the capacity
+    low_ah, high_ah = widened([end / 100 * health["nominal_ah"] for end in health["interval_percent"]], digits)
+    capacities = f"{low_ah:,.{digits}f} to {high_ah:,.{digits}f}\xa0Ah"
     bms, retention = health["bms_soh_percent"], health.get("retention_interval_percent")
-    capacities = f"{low_ah:.{digits}f} to {high_ah:.{digits}f}\xa0Ah"
-    tiles = facts(
-        (f"Capacity, of {rated_ah:g}\xa0Ah", [f"{health['capacity_ah']:.{digits}f}\xa0Ah", h.small[capacities]]),
-        ("The BMS says", "no figure" if bms is None else f"{bms:g}\xa0%"),
-        ("Of its own first test", _ranged(health["retention_percent"], retention) if retention else None),
+    return facts(
+        ("Capacity", [words.amount(health["capacity_ah"], "Ah"), h.small[capacities]]),
+        ("The BMS's own SOH", "not reported" if bms is None else words.percent(bms)),
+        ("Of its baseline capacity", _ranged(health["retention_percent"], retention) if retention else None),
         *_forecast(health["forecast"]),
     )
-    figure = h.div[
-        h.p(".figure")[words.percent(health["soh_percent"])],
-        h.p[h.strong[words.span(health["interval_percent"])], " (90 % interval), as of ", as_of(status)],
-        h.p[basis_pill(health)],
-    ]
-    return h.div[h.div(".columns")[figure, tiles], aside(basis)]
 
 
 def as_of(status: Mapping[str, Any]) -> h.Element:
-    """The date of a battery's figure."""
+    """The date of a battery's SOH."""
     return words.whole((status["health_time"] or "")[:10])
 
 
-def _ranged(figure: float, interval: list[float]) -> h.Node:
-    return [words.percent(figure), h.small[words.span(interval)]]
+def _ranged(percent: float, interval: list[float]) -> h.Node:
+    return [words.percent(percent), h.small[words.span(interval)]]
 
 
 def _forecast(forecast: Mapping[str, Any] | None) -> Iterator[tuple[str, h.Node]]:
     if not forecast:
         return
-    yield "Forecast, a year on", _ranged(forecast["soh_in_1_year_percent"], forecast["soh_in_1_year_interval_percent"])
+    yield (
+        "Forecast for a year later",
+        _ranged(forecast["soh_in_1_year_percent"], forecast["soh_in_1_year_interval_percent"]),
+    )
     first, last = (end and end[:7] for end in forecast["end_of_life_interval"])
-    between = first and (f"{first} to {last}" if last else f"{first} to far later")
+    between = first and (f"{first} to {last}" if last else f"{first} or later")
     likely = (forecast["end_of_life"] or "")[:7] or "not in sight"
-    yield f"Forecast, at {forecast['end_of_life_percent']:g}\xa0%", [likely, h.small[between]]
+    yield f"Forecast to reach {forecast['end_of_life_percent']:g}\xa0%", [likely, h.small[between]]
 
 
 def doubts(dossier: Dossier, now_s: float) -> list[str]:
-    """What puts the figure in doubt, beyond its interval."""
+    """Reasons to distrust the SOH that its interval does not cover."""
     status, found = dossier.status, []
     found += [f"A setting does not fit the data: {finding['message'].rstrip('.')}." for finding in status["findings"]]
     if dossier.is_behind:
-        found.append("The record holds a charge or a correction that the figure does not heed yet.")
+        found.append("The SOH does not include the latest charge or correction yet.")
     if any(request["reason"] == "estimators_disagree" for request in status["requests"]):
-        found.append("The SOC and the voltage tell of different capacities, and no test has settled that.")
+        found.append("The state of charge and the voltage give different capacities. No test has settled that.")
     if dossier.health and (age_s := now_s - parse_time(status["health_time"])) > STALE_S:
-        found.append(f"The figure is {words.duration(age_s)} old. What has happened to the pack since is not in it.")
+        found.append(f"The SOH is {words.duration(age_s)} old. The battery may have aged since.")
     return found
 
 
@@ -95,16 +102,16 @@ def rating(battery: Battery) -> str:
 def identity(dossier: Dossier) -> Iterator[tuple[str, h.Node]]:
     """What the pack has said of itself, and which pack it is."""
     for key, text in sorted(dossier.status["identity"].items()):
-        yield _NAMES.get(key, key.replace("_", " ").capitalize()), h.bdi[text]
+        yield _NAMES.get(key, in_words(key).capitalize()), h.bdi[text]
     if packs := dossier.status["earlier_packs"]:
-        yield "Pack", f"Number {len(packs) + 1}, since {packs[-1]['until'][:10]}. The figure is of this pack alone."
+        yield "Pack", f"Number {len(packs) + 1}, since {packs[-1]['until'][:10]}. The SOH is of this pack alone."
 
 
 def tests_table(dossier: Dossier) -> h.Node:
     """Every test, withdrawn ones too, and every charge that stood in for one. The newest comes first."""
     rows = [(entry.test.time_s, _test_row(entry, dossier)) for entry in dossier.tests]
     for charge in dossier.references:
-        remark: h.Node = ["A charge from empty to full, by the pack's own sensor.", h.small[charge.session]]
+        remark: h.Node = "A charge from empty to full, measured by the pack's own sensor."
         rows.append((charge.end_s, [words.amount(charge.charge_ah, "Ah"), None, remark]))
     if not rows:
         return h.p["No capacity test has been entered."]
@@ -115,14 +122,14 @@ def tests_table(dossier: Dossier) -> h.Node:
 
 def _test_row(entry: Entry, dossier: Dossier) -> list[h.Node]:
     test = entry.test
-    successor = next((other.test.id for other in dossier.tests if other.replaces == test.id), None)
+    successor = next((other.test for other in dossier.tests if other.replaces == test.id), None)
     conditions = [f"{v:g}\xa0{unit}" for v, unit in ((test.temperature_c, "°C"), (test.c_rate, "C")) if v is not None]
     remarks = [
-        entry.is_withdrawn and h.strong[f"Corrected by {successor}. " if successor else "Withdrawn. "],
+        entry.is_withdrawn and h.strong[f"Corrected to the {words.test(successor)}. " if successor else "Withdrawn. "],
         dossier.pack_at(test.time_s) < dossier.pack_at(math.inf) and h.strong["Of an earlier pack. "],
         f"Made {' and '.join(test.flaws)}, so it counts for less. " if test.flaws else None,
         h.q[h.bdi[test.note]] if test.note else None,
-        h.small[h.bdi[test.id], f", entered {words.day(entry.entered_s)}" if entry.entered_s else None],
+        h.small(title=f"Its id is {test.id}")[f"Entered {words.day(entry.entered_s)}"] if entry.entered_s else None,
     ]
     struck = h.s if entry.is_withdrawn else h.span
     measured = [struck[words.amount(test.capacity_ah, "Ah")], h.small[", ".join(conditions) or "conditions not given"]]
@@ -130,7 +137,11 @@ def _test_row(entry: Entry, dossier: Dossier) -> list[h.Node]:
     return [measured, soh, remarks]
 
 
-def alerts_table(alerts: list[dict[str, Any]]) -> h.Element:
-    """The newest comes first."""
-    rows = ((words.whole(alert["time"][:10]), words.sentence(alert["message"])) for alert in reversed(alerts))
-    return table(("Date", "Alert"), rows)
+def alerts_table(dossier: Dossier, alerts: list[dict[str, Any]]) -> h.Element:
+    """The newest comes first. A test that an alert names by its id is named by its capacity and date instead."""
+    tests = {entry.test.id: words.test(entry.test) for entry in dossier.tests}
+
+    def text(alert: dict[str, Any]) -> str:
+        return words.sentence(re.sub(r"\btest (\S+)", lambda found: tests.get(found[1], found[0]), alert["message"]))
+
+    return table(("Date", "Alert"), ((words.whole(alert["time"][:10]), text(alert)) for alert in reversed(alerts)))

@@ -15,7 +15,7 @@ MOST_DOTS = 1500
 
 
 def trend_chart(dossier: Dossier, limit: float, limit_name: str) -> h.Element | None:
-    """SOH with its band, tests, forecast and the BMS's own figure. None while there is nothing to draw."""
+    """SOH with its band, tests, forecast and the BMS's own SOH. None while there is nothing to draw."""
     time_s, soh, low, high = _broken(_held(dossier.trend)).T
     charges = dossier.charges[:: len(dossier.charges) // MOST_DOTS + 1]
     ends_s, alone, bms = (
@@ -30,15 +30,15 @@ def trend_chart(dossier: Dossier, limit: float, limit_name: str) -> h.Element | 
     moments_s = np.r_[time_s, ends_s, tested_s, ahead_s]
     x, y = time_axis(np.nanmin(moments_s), np.nanmax(moments_s)), number_axis(np.r_[shown, limit - 1, limit + 1], 10)
     is_reference = np.isin(time_s, [charge.end_s for charge in dossier.references])
-    # A band has no width at a figure that stands alone, as the first one does.
+    # A band has no width at an SOH that stands alone, as the first one does.
     is_lone = np.isfinite(soh) & np.isnan(np.r_[np.nan, soh[:-1]]) & np.isnan(np.r_[soh[1:], np.nan])
     is_lone[-1:] = True
     told = _broken(np.c_[ends_s, bms][np.isfinite(bms)])
     marks = [
         Mark("band", "band", time_s, low, "90 % interval", high),
         Mark("band", "band-ahead", ahead_s, ahead_low, None, ahead_high),
-        Mark("dots", "dots", ends_s, alone, "one charge alone"),
-        Mark("line", "other", told[:, 0], told[:, 1], "the BMS's own figure"),
+        Mark("dots", "dots", ends_s, alone, "estimate from one charge"),
+        Mark("line", "other", told[:, 0], told[:, 1], "the BMS's own SOH"),
         Mark("line", "limit", [x.low, x.high], [limit, limit], f"{limit_name}, {limit:g} %"),
         Mark("line", "ahead", ahead_s, ahead, "forecast"),
         Mark("line", "spread", *_bars(time_s[is_lone], low[is_lone], high[is_lone])),
@@ -52,7 +52,7 @@ def trend_chart(dossier: Dossier, limit: float, limit_name: str) -> h.Element | 
 
 
 def _forecast(dossier: Dossier) -> Floats:
-    """From the present figure to that in a year; only these two are known."""
+    """From the present SOH to that in a year; only these two are known."""
     health = dossier.health
     if not health or not health["forecast"] or not len(dossier.trend):
         return np.empty((0, 4))

@@ -18,12 +18,20 @@ def usage(dossier: Dossier) -> h.Node:
     cycles = max(charged_ah, totals.in_ah if totals else 0) / dossier.battery.nominal_ah
     common = (
         ("Charges", [f"{len(charges):,}", h.small[f"{words.amount(charged_ah, 'Ah')} in all"]]),
-        ("Equivalent cycles", [f"at least {int(round(cycles * 10, 3)) / 10:,.1f}", h.small["Ah in, over the rating"]]),
-        ("Odometer", [words.amount(odometer[-1], "km"), h.small[f"first {odometer[0]:,.0f}"]] if odometer else None),
+        (
+            "Equivalent cycles",
+            [f"at least {int(round(cycles * 10, 3)) / 10:,.1f}", h.small["charge in, divided by the rating"]],
+        ),
+        (
+            "Odometer",
+            [words.amount(odometer[-1], "km"), h.small[f"{odometer[0]:,.0f} at the first charge"]]
+            if odometer
+            else None,
+        ),
     )
     packs = " They cover the earlier packs too." if dossier.status["earlier_packs"] else ""
     if not totals or not totals.observed_s:
-        text = "Only these charges were seen. Driving, parking and charges elsewhere are in none of the figures."
+        text = "Only these charges were seen. Driving, parking and charges elsewhere are not counted."
         return [facts(*common), aside(text, packs)]
     unseen, whole_s = dossier.status["charges_not_seen"], totals.observed_s + totals.unobserved_s
     was_wrong = any(alert.get("setting") in ("flip_current", "current_a") for alert in dossier.alerts())
@@ -31,20 +39,20 @@ def usage(dossier: Dossier) -> h.Node:
         was_wrong and notice("warn", "The current had a wrong sign or scale for a time. That is in these totals."),
         facts(
             *common,
-            ("In", [words.amount(totals.in_ah, "Ah"), h.small[words.amount(totals.in_kwh, "kWh")]]),
-            ("Out", [words.amount(abs(totals.out_ah), "Ah"), h.small[words.amount(abs(totals.out_kwh), "kWh")]]),
+            ("Charged", [words.amount(totals.in_ah, "Ah"), h.small[words.amount(totals.in_kwh, "kWh")]]),
+            ("Discharged", [words.amount(abs(totals.out_ah), "Ah"), h.small[words.amount(abs(totals.out_kwh), "kWh")]]),
             ("Observed", words.duration(totals.observed_s)),
             ("Not observed", [words.duration(totals.unobserved_s), h.small[_share(totals.unobserved_s / whole_s)]]),
             ("Charges not seen", f"at least {unseen:,}" if unseen else None),
         ),
         aside(
             "These count only what the gateway saw, from its first reading to its last. Use before that, and while "
-            "it heard nothing, is unknown. The shares below are of the observed time alone.",
+            "it received no data, is unknown. The shares below are of the observed time alone.",
             packs,
         ),
         h.div(".columns")[
             _bands("Time by temperature of the warmest sensor", totals.by_temperature_s, TEMPERATURE_BAND_C, "°C"),
-            _bands("Time by SOC", totals.by_soc_s, SOC_BAND_PERCENT, "%"),
+            _bands("Time by state of charge", totals.by_soc_s, SOC_BAND_PERCENT, "%"),
         ],
     ]
 
@@ -67,4 +75,4 @@ def _bands(title: str, seconds: Mapping[str, float], width: int, unit: str) -> h
         ]
         for edge, time_s in bands
     ]
-    return h.div[h.h3[title], h.table(".bars")[h.tbody[rows]] if rows else aside("The BMS did not give it.")]
+    return h.div[h.h3[title], h.table(".bars")[h.tbody[rows]] if rows else aside("The BMS did not report it.")]

@@ -1,19 +1,20 @@
-"""The figure against a threshold, said no more firmly than the evidence allows."""
+"""The SOH against a threshold, stated no more firmly than the evidence allows."""
 
 import math
 from dataclasses import dataclass
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.times import DAY_S
+from soh_gateway.core.wording import widened
 from soh_gateway.report import words
 from soh_gateway.report.parts import doubts
 from soh_gateway.store.dossier import Dossier
 
 RECENT_TEST_S = 183 * DAY_S
 _WITHOUT_TEST = {
-    "soc_only": "The level rests on the BMS's own SOC. Fade that the BMS hides is missing from the figure, and can be "
-    "missing from its interval.",
-    "reference_charge": "The level rests on a charge counted by the pack's own sensor, not on a capacity test.",
+    "soc_only": "The SOH depends on the state of charge that the battery itself reports. If that hides a loss of "
+    "capacity, the true SOH is lower, perhaps even below the interval.",
+    "reference_charge": "The SOH is based on a charge measured by the battery's own sensor, not on a capacity test.",
 }
 
 
@@ -39,18 +40,17 @@ def read_threshold(text: str) -> float:
 
 
 def judge(dossier: Dossier, threshold: float, now_s: float) -> Verdict:
-    """A side is stated only if the whole interval lies on it, and firmly only on a recent test and without doubts."""
+    """A side is stated only if the whole interval lies on it, and firmly only if there is no reservation."""
     reservations, limit = doubts(dossier, now_s), f"{threshold:g}\xa0%"
     if not (health := dossier.health):
-        return Verdict("plain", "No statement", f"There is no figure to hold against {limit}.", reservations)
+        return Verdict("plain", "No statement", f"There is no SOH to compare with {limit}.", reservations)
     reservations = _of_the_test(dossier, health["basis"]["kind"], now_s) + reservations
-    low, high = words.widened(health["interval_percent"])
-    interval = f"90 % interval, {words.span(health['interval_percent'])},"
+    low, high = widened(health["interval_percent"])
     if low <= threshold <= high:
-        text = f"The {interval} includes the threshold. The pack may be on either side of it."
+        text = f"The interval includes {limit}, so the battery may be on either side of the threshold."
         return Verdict("warn", f"Undecided at {limit}", text, reservations)
     side = "above" if low > threshold else "below"
-    text = f"The whole {interval} lies {side} the threshold."
+    text = f"The whole interval lies {side} the threshold of {limit}."
     if reservations:
         return Verdict("warn", f"Not confirmed: the estimate is {side} {limit}", text, reservations)
     return Verdict("good" if side == "above" else "bad", f"{side.capitalize()} {limit}", text, [])
@@ -60,7 +60,7 @@ def _of_the_test(dossier: Dossier, basis: str, now_s: float) -> list[str]:
     pack = dossier.pack_at(math.inf)
     entries = [one for one in dossier.tests if not one.is_withdrawn and dossier.pack_at(one.test.time_s) == pack]
     if basis != "calibrated" or not entries:
-        return [_WITHOUT_TEST.get(basis, "No capacity test has confirmed the figure.")]
+        return [_WITHOUT_TEST.get(basis, "No capacity test has confirmed the SOH.")]
     last, found = entries[-1], []
     if (age_s := now_s - last.test.time_s) > RECENT_TEST_S:
         found.append(f"The last capacity test is {words.duration(age_s)} old.")
@@ -68,7 +68,7 @@ def _of_the_test(dossier: Dossier, basis: str, now_s: float) -> list[str]:
         found.append(f"The last capacity test was made {' and '.join(last.test.flaws)}.")
     low, high = dossier.status["health"]["interval_percent"]
     if last.interval_percent[0] > high or last.interval_percent[1] < low:
-        found.append(f"The last capacity test gave {words.percent(last.soh_percent)}, which the figure does not match.")
+        found.append(f"The last capacity test gave {words.percent(last.soh_percent)}, which does not match the SOH.")
     if dossier.status["health"].get("online_percent") not in (None, 100):
-        found.append("Part of the bank is offline, and the figure is the health of the rest.")
+        found.append("Part of the bank is offline, and the SOH is that of the rest.")
     return found

@@ -1,34 +1,49 @@
-"""Figures and codes as people read them. Times are UTC."""
+"""Numbers and codes as people read them. Times are UTC."""
 
-import math
 from collections.abc import Sequence
 
 import htpy as h
 
 from soh_gateway.core.times import DAY_S, iso
-from soh_gateway.core.wording import format_amount
+from soh_gateway.core.values import Calibration
+from soh_gateway.core.wording import format_amount, format_interval, format_soh, in_words
 
-BASES = {  # a short name, and its tone
-    "calibrated": ("rests on a capacity test", "good"),
-    "reference_charge": ("rests on a full charge", "plain"),
-    "estimated": ("estimated, no test", "warn"),
-    "soc_only": ("from the BMS's SOC alone", "warn"),
-    "none": ("no figure", "plain"),
+_BASES = {  # a short name, and its tone
+    "calibrated": ("capacity test", "good"),
+    "reference_charge": ("full charge, no test", "plain"),
+    "estimated": ("estimate, no test", "warn"),
+    "soc_only": ("the BMS's SOC alone", "warn"),
+    "none": ("no SOH yet", "plain"),
 }
-REASONS = {
+_REASONS = {
     "battery_changed": "the pack has been replaced",
-    "estimators_disagree": "the SOC and the voltage tell of different capacities",
+    "estimators_disagree": "the SOC and the voltage give different capacities",
     "first_reference": "this pack has had no test yet",
-    "interval_too_wide": "the interval has grown too wide",
-    "due_time": "enough time has passed since the last one",
-    "due_distance": "enough distance has been driven since the last one",
+    "interval_too_wide": "the SOH has become too uncertain",
+    "due_time": "the last test was too long ago",
+    "due_distance": "the vehicle has driven far since the last test",
 }
 SOC_SCALES = {
-    "true": "the BMS's internal SOC, which includes the reserves that a driver cannot use",
-    "displayed": "the SOC that is displayed, which leaves out the reserves",
-    "counted": "an SOC that the BMS counts against a fixed capacity, and that gives no estimate",
-    "unknown": "an SOC of which it is not known whether it includes the reserves",
+    "true": "The battery reports its internal SOC. A capacity based on it includes reserves that a driver cannot use.",
+    "displayed": "The battery reports the SOC that is displayed. A capacity based on it leaves out the reserves.",
+    "counted": "The battery counts its SOC against a fixed capacity, so the SOC gives no estimate.",
+    "unknown": "It is not known whether the SOC, and a capacity based on it, includes the battery's reserves.",
 }
+
+
+def basis(kind: str) -> tuple[str, str]:
+    """What an SOH is based on, and the tone in which to show that."""
+    return _BASES.get(kind, (in_words(kind), "plain"))
+
+
+def reason(code: str) -> str:
+    """Why a capacity test is requested."""
+    return _REASONS.get(code, in_words(code))
+
+
+def test(entered: Calibration) -> str:
+    """Like "92.5 Ah test of 2025-06-01"."""
+    return f"{amount(entered.capacity_ah, 'Ah')} test of {day(entered.time_s)}"
 
 
 def day(time_s: float) -> str:
@@ -48,6 +63,8 @@ def whole(text: str) -> h.Element:
 
 def duration(seconds: float) -> str:
     """In the unit that suits it."""
+    if seconds >= 730 * DAY_S:
+        return f"{seconds / DAY_S / 365.25:.1f}\xa0years"
     if seconds >= 2 * DAY_S:
         return f"{seconds / DAY_S:,.{int(seconds < 10 * DAY_S)}f}\xa0days"
     if seconds >= 5400:
@@ -62,19 +79,12 @@ def amount(value: float, unit: str) -> str:
 
 def percent(value: float) -> str:
     """To a tenth."""
-    return f"{value:.1f}\xa0%"
-
-
-def widened(interval: Sequence[float], digits: int = 1) -> tuple[float, float]:
-    """Rounded outwards: rounding never makes an interval claim more."""
-    (low, high), scale = interval, 10**digits
-    return math.floor(round(low * scale, 6)) / scale, math.ceil(round(high * scale, 6)) / scale
+    return f"{format_soh(value)}\xa0%"
 
 
 def span(interval: Sequence[float]) -> str:
     """An interval of SOH."""
-    low, high = widened(interval)
-    return f"{low:.1f} to {percent(high)}"
+    return f"{format_interval(interval)}\xa0%"
 
 
 def counted(number: int, noun: str) -> str:

@@ -36,9 +36,18 @@ def open_snapshot(state_dir: Path) -> Iterator[Database]:
 
 
 def rated_batteries(db: Database) -> dict[str, Battery]:
-    """Each battery of the record, as it was last described."""
-    rows = db.execute("select battery, nominal_ah, cells_in_series, chemistry from ratings order by id")
-    return {row[0]: Battery(*row) for row in rows}
+    """Each battery as it was last described. Before format 3, only a forecast has the end-of-life limit."""
+    rows = db.query(
+        """select ratings.*, json_extract(health, '$.forecast.end_of_life_percent') as forecast_limit
+           from ratings left join checkpoints using (battery) order by id"""
+    )
+    return {
+        row["battery"]: Battery(
+            *(row[column] for column in ("battery", "nominal_ah", "cells_in_series", "chemistry")),
+            end_of_life_percent=row.get("end_of_life_percent") or row["forecast_limit"] or Battery.end_of_life_percent,
+        )
+        for row in rows
+    }
 
 
 def gateway_id(db: Database) -> str | None:

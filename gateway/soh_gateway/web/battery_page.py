@@ -31,7 +31,7 @@ def battery_page(visit: Visit) -> Response:
     name, charges, alerts = dossier.battery.id, dossier.charges, dossier.alerts()[-LATEST_ALERTS:]
     live = live_entry(visit.status, name)
     under_way = charge_under_way(visit.status, dossier.status)
-    chart = trend_chart(dossier, parts.end_of_life_percent(dossier), "end of life")
+    chart = trend_chart(dossier, dossier.battery.end_of_life_percent, "end-of-life limit")
     latest = [
         charges_table(name, charges[: -LATEST_CHARGES - 1 : -1]),
         h.p[h.a(href=link("charges", name))[f"All {words.counted(len(charges), 'charge')}"]],
@@ -49,13 +49,13 @@ def battery_page(visit: Visit) -> Response:
         name,
         [h.a(href=link("charges", name))["Charges"], h.a(href=link("report", name))["Report"]],
         list(_news(visit, dossier)),
-        section("State of health", parts.headline(dossier), chart, name="health"),
+        section("State of health", parts.headline(dossier), parts.details(dossier), chart, name="health"),
         section("Charging now", under_way_facts(under_way), follow, name="under-way") if under_way else None,
         h.div(".columns")[
             h.div[_request(visit, dossier), section("Now", state, name="now")],
             h.div[
                 section("Latest charges", latest if charges else h.p["None has been recorded yet."], name="charges"),
-                section("Latest alerts", parts.alerts_table(alerts), name="alerts") if alerts else None,
+                section("Latest alerts", parts.alerts_table(dossier, alerts), name="alerts") if alerts else None,
             ],
         ],
         section("Capacity tests", parts.tests_table(dossier), name="tests"),
@@ -66,23 +66,27 @@ def _news(visit: Visit, dossier: Dossier) -> Iterator[h.Element]:
     if visit.refusal:
         name = (visit.request.form or {}).get("command")
         yield notice("bad", visit.refusal, " ", h.a(href=f"#{name}")["To the form"] if name in _DONE else None)
-    if done := visit.request.query.get("done"):  # believed only if the record has it
+    if done := visit.request.query.get("done"):  # believed only if the database has it
         for _, command in dossier.commands():
             if command["id"] == done and command["command"] in _DONE:
                 yield notice("good", _DONE[command["command"]])
+    limit, health = dossier.battery.end_of_life_percent, dossier.health
+    if health and health["soh_percent"] < limit:
+        unsure = " Its interval includes the limit, so this is not certain." * (health["interval_percent"][1] >= limit)
+        yield notice("bad", f"The SOH is below this battery's end-of-life limit of {limit:g}\xa0%.{unsure}")
     yield from (notice("warn", text) for text in parts.doubts(dossier, visit.now_s))
     if dossier.status["requests"] and not visit.refusal:
-        yield notice("warn", "A capacity test is asked for. ", h.a(href="#request")["See how, and enter the result"])
+        yield notice("warn", "A capacity test is requested. ", h.a(href="#request")["See how, and enter the result"])
 
 
 def _request(visit: Visit, dossier: Dossier) -> h.Element:
     forms, battery = change_forms(visit, dossier), dossier.battery
     for request in dossier.status["requests"]:
-        why = h.p[words.sentence(words.REASONS.get(request["reason"], request["reason"]))]
+        why = h.p[words.sentence(words.reason(request["reason"]))]
         steps = _as_lists(procedure(voltage_can_judge=bool(battery.chemistry and battery.cells_in_series)))
         how = h.details[h.summary["How to make the test"], steps]
-        return section("A capacity test is asked for", why, how, forms, name="request")
-    return section("No test is asked for", forms, name="request")
+        return section("A capacity test is requested", why, how, forms, name="request")
+    return section("No test is requested", forms, name="request")
 
 
 def _as_lists(text: str) -> list[h.Element]:

@@ -9,6 +9,7 @@ import htpy as h
 from soh_gateway.core.charge import UNSEEN, Charge
 from soh_gateway.core.times import parse_time
 from soh_gateway.core.values import Declined, Estimate
+from soh_gateway.core.wording import NOT_FOR_THIS_PACK, estimator_title, in_words
 from soh_gateway.report import words
 from soh_gateway.report.curves import ic_chart, signal_charts
 from soh_gateway.report.html import aside, facts, pill, section, table
@@ -25,14 +26,20 @@ def charges_table(battery: str, charges: Iterable[PastCharge]) -> h.Element:
     """Each with a link to its own page."""
     rows = [
         [
-            h.a(".whole", href=link("charge", battery, session=charge.session))[words.minute(charge.start_s)],
+            h.a(href=link("charge", battery, session=charge.session))[_start(charge)],
             words.duration(charge.end_s - charge.start_s),
             words.amount(charge.charge_ah, "Ah"),
             h.span(".aside")["none"] if charge.soh_percent is None else words.percent(charge.soh_percent),
         ]
         for charge in charges
     ]
-    return table(("Start, UTC", "For", "Charge", "Its SOH"), rows)
+    return table(("Start, UTC", "Duration", "Charge", "SOH"), rows)
+
+
+def _start(charge: PastCharge) -> h.Node:
+    """On a phone, the time of day may go under the date."""
+    day, time = words.minute(charge.start_s).split()
+    return [words.whole(day), " ", time]
 
 
 def charges_page(visit: Visit) -> Response:
@@ -49,7 +56,7 @@ def charges_page(visit: Visit) -> Response:
         section(
             f"{words.counted(len(charges), 'charge')}, page {number} of {pages}",
             charges_table(name, charges[(number - 1) * PER_PAGE : number * PER_PAGE]),
-            aside("The SOH of one charge alone is far less sure than the battery's figure."),
+            aside("Each SOH here is from one charge, and is far less certain than the battery's SOH."),
             h.nav[[h.a(href=link("charges", name, page=to))[title] for to, title in turns if 1 <= to <= pages]],
         ),
     )
@@ -68,21 +75,22 @@ def charge_page(visit: Visit) -> Response:
         ("Charge", words.amount(past.charge_ah, "Ah")),
         ("Duration", words.duration(past.end_s - past.start_s)),
         *(_from_rows(charge) if charge else ()),
-        ("SOH from it alone", "none" if past.soh_percent is None else words.percent(past.soh_percent)),
+        ("SOH from this charge", "none" if past.soh_percent is None else words.percent(past.soh_percent)),
     )
-    verdicts = table(("Estimator", "SOH", "Why"), map(_answer_row, answers.items()), stacked=True)
+    rows = [_answer_row(*named) for named in answers.items() if getattr(named[1], "code", None) != NOT_FOR_THIS_PACK]
+    verdicts = table(("Method", "SOH", "Why"), rows, stacked=True)
     links = [
         h.a(href=link("charge", name, session=charges[to].session))[title]
         for to, title in ((place - 1, "Earlier"), (place + 1, "Later"))
         if 0 <= to < len(charges)
     ]
-    origin = aside(f"Session {past.session}, seen at {past.source}.")
+    origin = aside(f"Recorded at {past.source}. In commands and exports, its id is ", h.code[past.session], ".")
     return visit.page(
         name,
         [links, h.a(href=link("charges", name))["Charges"], h.a(href=link("battery", name))["Health"]],
         section(f"The charge of {words.minute(past.start_s)} UTC", summary, origin),
         section("Curves", _curves(charge), name="curves"),
-        section("Estimators", verdicts if answers else h.p["No answer is in the record yet."], name="estimators"),
+        section("Estimates", verdicts if rows else h.p["This charge has not been analysed yet."], name="estimators"),
     )
 
 
@@ -95,29 +103,30 @@ def _curves(charge: Charge | None) -> h.Element:
     if charge is None:
         return h.p["Its readings are no longer kept."]
     if (charge.during["gap"] == UNSEEN).any():
-        return h.p["The gateway did not see this charge. Only the BMS's counter tells of it."]
+        return h.p["The gateway did not see this charge. It is known only from the BMS's counter."]
     charts = signal_charts(charge.samples, charge.start_s)
     return h.div(".columns")[charts[:2], ic_chart(charge.during), charts[2:]]
 
 
-def _answer_row(named: tuple[str, Estimate | Declined]) -> list[h.Node]:
-    name, answer = named
+def _answer_row(name: str, answer: Estimate | Declined) -> list[h.Node]:
+    """The names by which messages and the manual know the estimator and its code are in tooltips."""
+    method = h.span(title=name)[estimator_title(name)]
     if isinstance(answer, Declined):
-        why = [words.sentence(answer.reason), h.small[answer.code]]
-        return [words.whole(name), pill("plain", "declined"), why]
-    figure = [h.strong[words.percent(answer.soh_percent)], h.small(".whole")[words.span(answer.interval_percent)]]
-    evidence = " and ".join(_EVIDENCE.get(kind, kind) for kind in answer.evidence)
+        why = h.span(title=answer.code)[words.sentence(answer.reason or in_words(answer.code))]
+        return [method, pill("plain", "declined"), why]
+    soh = [h.strong[words.percent(answer.soh_percent)], h.small(".whole")[words.span(answer.interval_percent)]]
+    evidence = " and ".join(_EVIDENCE.get(kind, in_words(kind)) for kind in answer.evidence) or "this charge"
     error = (
         f"Its standard error is {answer.sd_points:.1f} points, of which {answer.bias_sd_points:.1f} do not average out."
     )
-    return [words.whole(name), figure, [f"Answered from {evidence}.", h.small[error]]]
+    return [method, soh, [f"Answered from {evidence}.", h.small[error]]]
 
 
 def under_way_facts(charge: Mapping[str, Any]) -> h.Element:
     """The `charge` of a status."""
     return facts(
         ("Since, UTC", [charge["start"][11:16], h.small[charge["start"][:10]]]),
-        ("For", words.duration(charge["duration_s"])),
+        ("Duration", words.duration(charge["duration_s"])),
         ("Charge so far", words.amount(charge["charge_ah"], "Ah")),
         ("Last current", words.amount(charge["current_a"], "A")),
         ("SOC", None if charge["soc_percent"] is None else f"{charge['soc_percent']:.0f}\xa0%"),

@@ -1,11 +1,13 @@
 """What a visitor can take along: the report, and the charges as CSV."""
 
 import io
+from dataclasses import replace
 from http import HTTPStatus
 
 import htpy as h
 
 from soh_gateway.core.errors import InputError
+from soh_gateway.report.html import notice
 from soh_gateway.report.paper import render_report
 from soh_gateway.report.sheet import write_csv
 from soh_gateway.report.tables import TABLES
@@ -16,17 +18,20 @@ from soh_gateway.web.visit import Visit
 
 def report_page(visit: Visit) -> Response:
     """As `report` writes it, under a form to choose the threshold."""
-    try:
-        threshold = read_threshold(text) if (text := visit.request.query.get("threshold")) else None
-    except InputError as error:
-        raise RefusedError(HTTPStatus.BAD_REQUEST, f"The threshold {error}.") from None
-    dossier = visit.dossier()
+    dossier, text = visit.dossier(), visit.request.query.get("threshold", "").strip()
     form = h.form(action="report")[
         h.input(type="hidden", name="id", value=dossier.battery.id),
         h.label["Warranty threshold, %", h.input(name="threshold", value=text, inputmode="decimal")],
         h.button(".plain")["Apply"],
     ]
     nav = [form, h.a(href=link("battery", dossier.battery.id))["Back to the battery"]]
+    try:
+        threshold = read_threshold(text) if text else None
+    except InputError as error:
+        message = f"The threshold {error}."
+        if not visit.request.is_from_browser:
+            raise RefusedError(HTTPStatus.BAD_REQUEST, message) from None
+        return replace(visit.page("report", None, notice("bad", message), h.nav[nav]), status=HTTPStatus.BAD_REQUEST)
     return Response(render_report(dossier, visit.config.gateway, visit.now_s, threshold, visit.remark, nav))
 
 

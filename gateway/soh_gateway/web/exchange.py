@@ -18,6 +18,11 @@ class Request:
     headers: Mapping[str, str]
     form: Mapping[str, str] | None = None
 
+    @property
+    def is_from_browser(self) -> bool:
+        """Whether the client asks for HTML."""
+        return "text/html" in self.headers.get("accept", "")
+
 
 @dataclass(frozen=True)
 class Response:

@@ -10,7 +10,6 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from soh_gateway.core.times import parse_time
-from soh_gateway.report.parts import end_of_life_percent
 from soh_gateway.store.dossier import Dossier
 from soh_gateway.web.exchange import Response
 from soh_gateway.web.live import Status, live_entry
@@ -98,7 +97,7 @@ def _of_bus(source: str, entry: Status) -> Iterator[Sample]:
 
 def _of_battery(dossier: Dossier) -> Iterator[tuple[str, float | None]]:
     status, last = dossier.status, dossier.status["health"] or {}
-    yield "end_of_life_ratio", _ratio(end_of_life_percent(dossier))
+    yield "end_of_life_ratio", _ratio(dossier.battery.end_of_life_percent)
     yield "nominal_ah", last.get("nominal_ah", dossier.battery.nominal_ah)
     yield "bms_health_ratio", _ratio(last.get("bms_soh_percent"))
     yield "open_requests", len(status["requests"])

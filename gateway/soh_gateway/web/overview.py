@@ -22,7 +22,7 @@ def overview(visit: Visit) -> Response:
         return battery_page(visit)
     dossiers.sort(key=lambda one: (visit.is_retired(one), one.health["soh_percent"] if one.health else math.inf))
     rows = [_row(visit, dossier) for dossier in dossiers]
-    batteries = table(("Battery", "SOH", "Basis", "As of", "Attention"), rows, stacked=True)
+    batteries = table(("Battery", "SOH", "Based on", "As of", "Attention"), rows, stacked=True)
     buses = [(bay["bay"], [bus_state(bay["bus"]), _charging(bay)]) for bay in bays if bay.get("bus")]
     broker = broker_state(visit.status)
     return visit.page(
@@ -30,7 +30,7 @@ def overview(visit: Visit) -> Response:
         None,
         section("Now", facts(*buses, ("Broker", broker), kind="rows")) if buses or broker else None,
         _unassigned(visit.status),
-        section("Batteries, worst first", batteries if rows else h.p["This gateway keeps the history of none."]),
+        section("Batteries, worst first", batteries if rows else h.p["This gateway has no batteries of its own."]),
         refreshes=True,
     )
 
@@ -62,11 +62,12 @@ def _row(visit: Visit, dossier: Dossier) -> list[h.Node]:
     name, health, status = dossier.battery.id, dossier.health, dossier.status
     live = live_entry(visit.status, name)
     bus = (live.get("bus") or {}).get("state")
+    limit = dossier.battery.end_of_life_percent
     flags: list[tuple[object, str, str]] = [
-        (health and health["soh_percent"] < parts.end_of_life_percent(dossier), "bad", "under end of life"),
-        (status["findings"], "bad", "mistake in the set-up"),
+        (health and health["soh_percent"] < limit, "bad", f"below its limit of {limit:g}\xa0%"),
+        (status["findings"], "bad", "set-up mistake"),
         (bus == "failed", "bad", "bus failed"),
-        (status["requests"], "warn", "test asked for"),
+        (status["requests"], "warn", "test requested"),
         (bus == "silent", "plain", "bus silent"),
         (charge_under_way(visit.status, dossier.status), "good", "charging"),
     ]

@@ -1,4 +1,4 @@
-"""From a request to its response. Pages are made from a snapshot of the record, never by the daemon's main thread."""
+"""From a request to its response. Pages are made from a database snapshot, never by the daemon's main thread."""
 
 import logging
 import time
@@ -14,7 +14,8 @@ from soh_gateway.web import forms
 from soh_gateway.web.battery_page import battery_page
 from soh_gateway.web.charge_pages import charge_page, charges_page, under_way_page
 from soh_gateway.web.documents import charges_csv, report_page
-from soh_gateway.web.exchange import TEXT, RefusedError, Request, Response, link
+from soh_gateway.web.errors import error_response
+from soh_gateway.web.exchange import RefusedError, Request, Response, link
 from soh_gateway.web.guard import Guard
 from soh_gateway.web.live import Ask, Live
 from soh_gateway.web.metrics import metrics
@@ -58,17 +59,17 @@ class Site:
                 raise RefusedError(HTTPStatus.NOT_FOUND, "There is no such page.")
             return self._page(request) if request.form is None else self._change(request)
         except RefusedError as error:
-            return Response(f"{error}\n", error.status, TEXT)
+            return error_response(request, error.status, str(error))
         except GatewayError as error:
-            return Response(f"{error}\n", HTTPStatus.SERVICE_UNAVAILABLE, TEXT)
+            return error_response(request, HTTPStatus.SERVICE_UNAVAILABLE, str(error))
         except CancelledError:
-            return Response("The gateway is stopping.\n", HTTPStatus.SERVICE_UNAVAILABLE, TEXT)
+            return error_response(request, HTTPStatus.SERVICE_UNAVAILABLE, "The gateway is stopping.")
         except Exception as error:
             if repr(error) != self._last_fault:  # a scrape would repeat it for ever
                 self._last_fault = repr(error)
                 log.warning("the page %s failed: %r", request.path, error)
-            text = "This page could not be made. The gateway's log has the cause.\n"
-            return Response(text, HTTPStatus.INTERNAL_SERVER_ERROR, TEXT)
+            text = "This page could not be made. The gateway's log has the cause."
+            return error_response(request, HTTPStatus.INTERNAL_SERVER_ERROR, text)
 
     def _change(self, request: Request) -> Response:
         """A refused form is shown again as it was filled in."""

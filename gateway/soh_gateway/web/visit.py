@@ -31,12 +31,12 @@ class Visit:
     refusal: str | None
 
     def dossiers(self) -> list[Dossier]:
-        """One for each battery of the record."""
+        """One for each battery in the database."""
         batteries = described_batteries(self.db, (entry.battery for entry in self.config.batteries))
         return [Dossier(self.db, battery) for battery in batteries.values()]
 
     def is_retired(self, dossier: Dossier) -> bool:
-        """Whether a battery is only in the record, and no longer in the configuration."""
+        """Whether a battery is only in the database, and no longer in the configuration."""
         return all(entry.battery.id != dossier.battery.id for entry in self.config.batteries)
 
     def dossier(self) -> Dossier:
@@ -44,13 +44,14 @@ class Visit:
         known = {dossier.battery.id: dossier for dossier in self.dossiers()}
         name = self.request.query.get("id", next(iter(known)) if len(known) == 1 else "")[:70]
         if name not in known:
-            raise RefusedError(HTTPStatus.NOT_FOUND, f"There is no battery {name!r}. {suggest(name, known)}")
+            cause = f"There is no battery {name!r}" if name else "The address names no battery"
+            raise RefusedError(HTTPStatus.NOT_FOUND, f"{cause}. {suggest(name, known)}")
         return known[name]
 
     def page(self, title: str, links: h.Node, *body: h.Node, refreshes: bool = False) -> Response:
         """Under the gateway's name. A page with a form never `refreshes`."""
         head = h.header[h.h1[h.a(href="./")[self.config.gateway, " /"], " ", title], h.nav[links]]
-        busy = "The gateway is busy, perhaps with working a history out again. This is what it last saved."
+        busy = "The gateway is busy, perhaps recomputing a history. This page shows what it last saved."
         text = document(
             f"{title} · {self.config.gateway}",
             head,
