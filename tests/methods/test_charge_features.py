@@ -81,3 +81,12 @@ def test_a_quarter_of_an_hour_gives_the_durations_of_the_whole_curve(train, soh)
     assert (
         extract("completed-curve", whole.take((minutes > 60) & (minutes < 70)), parameters).code == "window_not_covered"
     )
+
+
+@pytest.mark.parametrize(("from_s", "until_s", "code"), [(70, 800, "gap_in_window"), (2000, 2700, None)])
+def test_the_summary_needs_the_voltage_at_the_ends_even_if_a_counter_bridges_the_gap(from_s, until_s, code):
+    current_a = np.where(TIME_S > 100, 30.0, 0.0)
+    counter = np.cumsum(current_a) / 1800
+    rows = cc_cv(current_a=current_a, bms_in_ah=counter + 1e-3 * (TIME_S > 60), soc_pct=10 + counter)
+    summary = extract("charge-summary", rows.take((from_s > TIME_S) | (until_s < TIME_S)), {})
+    assert getattr(summary, "code", None) == code

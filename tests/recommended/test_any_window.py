@@ -43,6 +43,15 @@ def holed(seconds):
     return lambda rows: rows.take((rows.time_s < 600) | (rows.time_s > 600 + seconds))
 
 
+def counted(change):
+    """With a BMS that counts ampere-hours, which bridges the gaps."""
+    return lambda rows: change(rows.with_columns(bms_in_ah=np.cumsum(rows["current_a"]) / 360))
+
+
+def without_voltage(is_missing):
+    return lambda rows: rows.with_columns(voltage_v=np.where(is_missing(rows.time_s), np.nan, rows["voltage_v"]))
+
+
 def warmed(kelvin):
     return lambda rows: rows.with_columns(temp_max_c=rows["temp_max_c"] + kelvin)
 
@@ -74,7 +83,10 @@ def test_a_shallow_charge_tells_less(bundle):
     assert shallow.sd_points > 2 * deep.sd_points
 
 
-@pytest.mark.parametrize("change", [lagging, stepped, holed(400)])
+@pytest.mark.parametrize("change", [
+    lagging, stepped, holed(400), counted(holed(400)), counted(lambda rows: rows.take(slice(None, None, 3))),
+    without_voltage(lambda time_s: time_s % 60 >= 10),
+])  # fmt: skip
 def test_what_a_real_pack_adds_does_not_mislead_it(bundle, change):
     (answer,) = answers(bundle, charge(85, change=change))
     assert abs(answer.soh_percent - 85) < min(1.5, 2 * answer.sd_points)
@@ -130,6 +142,8 @@ def test_one_odd_charge_is_declined_alone(bundle):
         (charge(85, (0.5, 0.6)), BATTERY, "cell_type_unconfirmed"),
         (charge(85, (0.5, 0.521)), BATTERY, "too_shallow"),
         (charge(85, (0.3, 0.6), holed(800)), BATTERY, "gap_in_window"),
+        (charge(85, (0.3, 0.6), counted(holed(800))), BATTERY, "gap_in_window"),
+        (charge(85, change=without_voltage(lambda time_s: abs(time_s - 1500) < 900)), BATTERY, "gap_in_window"),
         (charge(85, change=warmed(-30)), BATTERY, "outside_domain"),
         (charge(85), replace(BATTERY, chemistry="lfp"), "wrong_chemistry"),
         (charge(85), replace(BATTERY, chemistry=None), "chemistry_unknown"),

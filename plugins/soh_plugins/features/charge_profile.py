@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats
+from soh_plugins.features.voltage_gaps import voltage_gap_ah
 
 LAGS_S = np.array([40.0, 100.0, 250.0])  # time constants with which the voltage may follow the current
 START_S = 60.0  # a charger reaches its current within this time
 STEP = 0.1  # a change of current between two rows that counts as a step, as a share of the highest
 FEWEST_ROWS, LEAST_CHARGE = 8, 0.02
-MOST_GUESSED = 0.25  # of the charge, in gaps that no counter bridges
+MOST_IN_GAPS = 0.25  # of the charge, in gaps of the current or the voltage
 GAP_V = 0.02  # how far the voltage may lie from a straight line through a gap
 INTERPOLATED = 1.0  # in the column `gap`
 
@@ -31,8 +32,8 @@ class ChargeProfile(Feature):
         if battery.cells_in_series is None:
             return Declined("cells_in_series_unknown", "set cells_in_series, so that volts per cell are known")
         rows = charge.during
-        gap_ah = np.diff(rows["charge_ah"]).clip(0) * (rows["gap"][1:] > 0)
-        guessed_ah = gap_ah[rows["gap"][1:] == INTERPOLATED].sum()
+        guessed_ah = np.diff(rows["charge_ah"]).clip(0) * (rows["gap"][1:] == INTERPOLATED)
+        gap_ah = np.maximum(guessed_ah, voltage_gap_ah(rows, battery))
         rows = rows.with_columns(gap_ah=np.r_[0, np.cumsum(gap_ah)])
         rows = rows.take(np.isfinite(rows["voltage_v"]) & (rows["current_a"] > 0))
         if len(rows) < FEWEST_ROWS:
@@ -40,8 +41,8 @@ class ChargeProfile(Feature):
         taken = np.maximum.accumulate(rows["charge_ah"]) / battery.nominal_ah
         if (total := taken[-1] - taken[0]) < LEAST_CHARGE:
             return Declined("too_shallow", f"{total:.1%} of the nominal capacity went in; {LEAST_CHARGE:.0%} is needed")
-        if (guessed := guessed_ah / battery.nominal_ah / total) > MOST_GUESSED:
-            return Declined("gap_in_window", f"{guessed:.0%} of the charge fell into gaps in the data")
+        if (in_gaps := np.ptp(rows["gap_ah"]) / battery.nominal_ah / total) > MOST_IN_GAPS:
+            return Declined("gap_in_window", f"the voltage was not measured during {in_gaps:.0%} of the charge")
         edges = np.linspace(taken[0], taken[-1], parameters["points"] + 1)
 
         def shares(running: Floats) -> Floats:
@@ -61,7 +62,7 @@ class ChargeProfile(Feature):
             "c_rate": means(rate),
             "start_lag": np.concatenate([means(lag) for lag in start_lag]),
             "step_lag": np.concatenate([means(lag) for lag in step_lag]),
-            "guessed": np.array([guessed]),
+            "guessed": np.array([guessed_ah.sum() / battery.nominal_ah / total]),
             "temperature_c": np.array([temperature.mean() if len(temperature) else np.nan]),
         }
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from soh_gateway import Battery, Charge, Declined, Feature, Features
+from soh_plugins.features.voltage_gaps import voltage_gap_ah
 
 DEEP_SPAN = 30.0  # points of SOC; the survey leaves out shallower charges
 
@@ -28,6 +29,8 @@ class ChargeSummary(Feature):
             return Declined(
                 "soc_span_too_small", f"SOC rose by {soc[-1] - soc[0]:.1f} points; {DEEP_SPAN:.0f} are needed"
             )
+        if voltage_gap_ah(rows, battery)[[0, -1]].any():
+            return Declined("gap_in_window", "the voltage was not measured at the start or the end of the charge")
         c_rate = charge.charge_ah / battery.nominal_ah * 3600 / (charge.end_s - charge.start_s)
         return {"vector": np.r_[soc[[0, -1]], volts[[0, -1]] / battery.cells_in_series, c_rate]}
 
