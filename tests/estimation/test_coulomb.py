@@ -50,6 +50,12 @@ def test_a_shorter_span_or_a_gap_widens_the_interval():
     ("samples", "options", "code"),
     [
         (HOUR.take(slice(900)), {}, "soc_span_too_small"),
+        (HOUR.with_columns(soc_pct=HOUR["soc_pct"] // 10 * 10).take(slice(1500)), {}, "soc_span_too_small"),
+        (drive_cycle((60, 0), (1200, 50), soc=90), {}, "soc_span_too_small"),
+        (HOUR.with_columns(soc_pct=np.full(len(HOUR), 65.0)), {}, "soc_stuck"),
+        (HOUR.with_columns(soc_pct=HOUR["soc_pct"].clip(max=18)), {}, "soc_stuck"),
+        (HOUR.with_columns(soc_pct=np.resize([65.0, 66.0], len(HOUR))), {}, "soc_stuck"),
+        (HOUR.with_columns(soc_pct=np.resize([30.0, 30.0, 80.0], len(HOUR))), {}, "soc_stuck"),
         (racing(since=13, points=30).take(slice(700)), {}, "soc_jump"),
         (HOUR.with_columns(soc_pct=np.full(len(HOUR), np.nan)), {}, "no_soc"),
         (HOUR, {"soc_scale": "counted"}, "soc_not_evidence"),

@@ -32,8 +32,10 @@ def test_jk():
 
 
 def test_pylontech_hv():
-    assert decode("pylontech-hv", pylontech_hv(0, -10), (0x4230, "020df80c"), (0x7320, "0000000000003200")) == {
-        "voltage_v": 380.5, "current_a": -10, "temp_max_c": 25, "temp_min_c": 25, "soc_pct": 55,
+    others = (0x4230, "020df80c"), (0x4240, struct.pack("<HH", 1075, 980).hex()), (0x7320, "0000000000003200")
+    assert "temp_max_c" not in decode("pylontech-hv", pylontech_hv(0, -10))  # that frame has the controller's
+    assert decode("pylontech-hv", pylontech_hv(0, -10), *others) == {
+        "voltage_v": 380.5, "current_a": -10, "temp_max_c": 7.5, "temp_min_c": -2, "soc_pct": 55,
         "bms_soh_percent": 98, "cell_max_v": 3.33, "cell_min_v": 3.32, "bms_rated_ah": 50,
     }  # fmt: skip
 

@@ -46,9 +46,9 @@ def test_a_request_or_a_packet_may_come_again():
     assert decode("gbt27930", BCS[0], BCS[0], BCS[1], BCS[1], BCS[2]) == MEASURED
 
 
-def chademo(full="64", status="01", charger="7c0120"):
+def chademo(full="64", status="01", charger="7c0120", before=()):
     frames = (0x100, f"00000000b301{full}00"), (0x102, f"029a017d00{status}4800"), (0x109, f"02{charger}0005ff10")
-    return decode("chademo", *frames)
+    return decode("chademo", *before, *frames)
 
 
 def test_chademo_gives_the_measured_current_and_not_the_requested():
@@ -57,4 +57,15 @@ def test_chademo_gives_the_measured_current_and_not_the_requested():
 
 def test_chademo_leaves_out_the_insulation_test_and_a_doubtful_soc():
     assert chademo(status="09", charger="e00100") == {"current_a": 0, "bms_limit_v": 435}
-    assert "soc_pct" not in chademo(full="ff")
+    assert "soc_pct" not in chademo(full="f0") | chademo(full="00") | chademo(full="ff", status="00")
+
+
+def test_chademo_version_0_9_has_an_soc_scale_of_255():
+    assert chademo(full="ff")["soc_pct"] == pytest.approx(100 * 72 / 255, abs=0.01)
+
+
+def test_chademo_counts_what_the_car_gives_back():
+    giving = chademo(charger="7c0100", before=[(0x208, "ebf401800000fa00")])
+    assert (giving["current_a"], giving["voltage_v"]) == (-20, 380)
+    for ignored in [(0x208, "fff401800000fa00"), (0x208, "00" * 8), (-60, 0x208, "ebf401800000fa00")]:
+        assert chademo(before=[ignored])["current_a"] == 32

@@ -143,6 +143,52 @@ def test_a_signal_whose_multiplexer_is_unreadable_is_refused(tmp_path, line):
         Dbc(tmp_path / "one.dbc").signals("soc_pct", "Soc")
 
 
+def test_signals_may_share_a_field_or_take_turns_in_it(tmp_path):
+    soh = "{ id = 0x18FF00F4, byte = 1, when = { bit = 0, width = 8, equals = 9 } }"
+    more = f'temp_min_c = "Warmest"\nbms_soh_percent = {soh}'
+    assert {"temp_min_c", "bms_soh_percent"} < set(described(tmp_path, MAPPED + more).columns)
+
+
+J1939 = 'BA_ "ProtocolType" "J1939";'
+FORMATS = 'BA_DEF_ BO_ "VFrameFormat" ENUM "StandardCAN","ExtendedCAN","reserved","J1939PG";\nBA_ "VFrameFormat" BO_ '
+
+
+def j1939_amperes(folder, sent, attributes=J1939, listed=0x98FF10F4):
+    """The currents that are read when each id in `sent` carries its source address as its current."""
+    signals = ' SG_ V : 0|16@1+ (0.1,0) [0|0] "" X\n SG_ A : 16|16@1+ (0.05,0) [0|0] "" X'
+    (folder / "j.dbc").write_text(f"BO_ {listed} Pack: 8 X\n{signals}\n{attributes}\n")
+    (folder / "j.toml").write_text('dbc = "j.dbc"\n[signals]\nvoltage_v = "V"\ncurrent_a = "A"')
+    protocol = read_protocol(folder / "j.toml")
+    frames = [(one, struct.pack("<HH", 3500, 20 * (one & 0xFF) or 0xFFFF)) for one in sent if one in protocol.can_ids]
+    return decoded(protocol, *frames).get("current_a", [])
+
+
+@pytest.mark.parametrize(
+    ("attributes", "amperes"),
+    [
+        (J1939, [3, 3]),
+        (f"{FORMATS}{0x98FF10F4} 3;", [3, 3]),
+        (f"{J1939}\n{FORMATS}{0x98FF10F4} 1;", []),
+        (f'BO_ {0x98FF1003} Other: 8 X\n SG_ B : 0|8@1+ (1,0) [0|0] "" X\n{J1939}', []),
+        ("", []),
+    ],
+    ids=["J1939 file", "J1939 message", "plain message", "the file tells the senders apart", "plain file"],
+)
+def test_a_j1939_message_matches_by_pgn(tmp_path, attributes, amperes):
+    assert j1939_amperes(tmp_path, [0x8CFF1003, 0x8CFF1103] * 3, attributes) == amperes
+
+
+def test_a_j1939_destination_is_no_part_of_the_pgn_and_all_ones_is_no_value(tmp_path):
+    assert j1939_amperes(tmp_path, [0x98EF2703, 0x98EF2703, 0x8CEFFF03], listed=0x98EFFEFE) == [3, 3]
+    assert j1939_amperes(tmp_path, [0x98FF1000] * 2) == [None]
+
+
+@pytest.mark.parametrize(("sources", "read"), [((7, 3), 3), ((3, 7), 3), ((3, 0xF4), 0xF4)])
+def test_two_j1939_senders_are_never_mixed(tmp_path, sources, read, caplog):
+    assert set(j1939_amperes(tmp_path, [0x98FF1000 + source for source in sources] * 4)) == {read}
+    assert caplog.text.count("several source addresses") == 1
+
+
 def test_a_list_of_cells_gives_the_highest_and_the_lowest(tmp_path):
     cells = ", ".join(f"{{ id = {can_id}, byte = 0, scale = 0.1 }}" for can_id in (1, 2, 3))
     protocol = described(tmp_path, f"{PLAIN}cell_max_v = [{cells}]\ncell_min_v = [{cells}]")
@@ -169,6 +215,9 @@ def test_any_layout_reads_as_cantools_reads_it(tmp_path, data, payload, is_littl
         (MAPPED, '"Soc"', '"Twice"', "Name one of: Cells.Twice, Wide.Twice"),
         (MAPPED, '"Soc"', '"Broken"', "line 8: Broken cannot be used"),
         (MAPPED, '"Soc"', '"Far"', "8 bytes of a classic CAN frame"),
+        (MAPPED, '"Soc"', '"Overlapping"', "voltage_v (Volts) and soc_pct (Overlapping) overlap in the frame 0x100"),
+        (MAPPED, '"Pack.Amps"', '"Volts"', "voltage_v (Volts) and current_a (Volts) overlap"),
+        (PLAIN, "bit = 16", "bit = 15", "voltage_v and current_a overlap"),
         (MAPPED, "soc_pct", "soc", "unknown key 'soc'"),
         (MAPPED, "voltage_v", "cell_max_v", "voltage_v is missing"),
         (MAPPED, 'dbc = "bms.dbc"', "", "no DBC file"),

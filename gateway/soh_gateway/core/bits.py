@@ -34,6 +34,11 @@ class Bits:
         places = range(self.byte, self.byte + self.size)
         return places if self.order == "little" else places[::-1]
 
+    def placed(self, raw: int = -1) -> int:
+        """A payload, as a little-endian number, that has `raw` in this field. By default that is the field's mask."""
+        field = (raw % (1 << self.count)) << self.shift
+        return int.from_bytes(field.to_bytes(self.size, self.order), "little") << 8 * self.byte
+
     def read(self, data: Bytes) -> NDArray[np.int64]:
         """The unsigned field of each row. Only one of all 64 bits can come out negative."""
         number = np.zeros(len(data), dtype=np.uint64)

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,16 @@ from typing import Any
 from soh_gateway.core.bits import Bits
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.frames import EXTENDED
+from soh_gateway.core.pgn import pgn
 from soh_gateway.core.signals import Signal
 from soh_gateway.sources.text import read_lines
 
 _MESSAGE = re.compile(r"\s*BO_\s+(?P<id>\d+)\s+(?P<name>\w+)\s*:")
 _SIGNAL = re.compile(r"\s*SG_\s+(?P<name>\w+)\s*(?P<role>M|m\d+M?)?\s*:")
 _REMARK = re.compile(r"\s*(?:SIG_VALTYPE_|SG_MUL_VAL_)\s+(?P<id>\d+)\s+(?P<name>\w+)")
+_J1939 = re.compile(r'\s*BA_(?:DEF_DEF_)?\s+"(?:ProtocolType|VFrameFormat)"\s+"J1939')
+_FORMATS = re.compile(r'\s*BA_DEF_\s+BO_\s+"VFrameFormat"\s+ENUM(?P<names>.*)')
+_FORMAT = re.compile(r'\s*BA_\s+"VFrameFormat"\s+BO_\s+(?P<id>\d+)\s+(?P<index>\d+)')
 _UNSENT = "VECTOR__INDEPENDENT_SIG_MSG"
 _MOST_VARIANTS = 256  # multiplexer values under which one signal is sent
 
@@ -26,6 +31,7 @@ class Dbc:
         self._path = path
         self._signals: list[tuple[re.Match[str], re.Match[str], int]] = []  # with its message and line number
         self._remarks: list[re.Match[str]] = []
+        self._attributes: list[str] = []
         message = None
         for number, line in enumerate(read_lines(path), 1):
             if re.match(r"\s*BO_\b", line):
@@ -34,6 +40,8 @@ class Dbc:
                 self._signals.append((message, signal, number))
             elif remark := _REMARK.match(line):
                 self._remarks.append(remark)
+            elif "VFrameFormat" in line or "ProtocolType" in line:
+                self._attributes.append(line)
         if not self._signals:
             raise InputError(f"{path}: no message with a signal was found. Is it a DBC file?")
 
@@ -55,6 +63,16 @@ class Dbc:
         except Exception as error:  # cantools raises many kinds
             raise InputError(f"{self._path}: line {number}: {name} cannot be used: {error}") from None
 
+    def j1939_ids(self) -> set[int]:
+        """The ids of the J1939 messages that their PGN identifies: those whose PGN no other message has."""
+        defined = "".join(match["names"] for match in map(_FORMATS.match, self._attributes) if match)
+        names = dict(enumerate(re.findall(r'"(.*?)"', defined)))
+        formats = {_can_id(one): names.get(int(one["index"])) for one in map(_FORMAT.match, self._attributes) if one}
+        default = "J1939PG" if any(map(_J1939.match, self._attributes)) else None
+        can_ids = [can_id for can_id in {_can_id(message) for message, _, _ in self._signals} if can_id >= EXTENDED]
+        uses = Counter(map(pgn, can_ids))
+        return {one for one in can_ids if (formats.get(one) or default) == "J1939PG" and uses[pgn(one)] == 1}
+
     def _parse(self, head: re.Match[str], name: str) -> Any:
         import cantools
 
@@ -68,12 +86,15 @@ class Dbc:
         ]
         names = {signal["name"] for signal in kept}
         remarks = [remark for remark in self._remarks if remark["id"] == head["id"] and remark["name"] in names]
-        # Some tools leave out the flag of a 29-bit id.
-        can_id = int(head["id"]) | EXTENDED * (int(head["id"]) > 0x7FF)
         lines = [head.string.rstrip(), *(match.string.rstrip() for match in (*kept, *remarks))]
-        text = re.sub(rf"(BO_|SIG_VALTYPE_|SG_MUL_VAL_)\s+{head['id']}\b", rf"\1 {can_id}", "\n".join(lines))
+        text = re.sub(rf"(BO_|SIG_VALTYPE_|SG_MUL_VAL_)\s+{head['id']}\b", rf"\1 {_can_id(head)}", "\n".join(lines))
         database: Any = cantools.database.load_string(text + "\n", "dbc", strict=False)
         return database.messages[0]
+
+
+def _can_id(line: re.Match[str]) -> int:
+    """Some tools leave out the flag of a 29-bit id."""
+    return int(line["id"]) | EXTENDED * (int(line["id"]) > 0x7FF)
 
 
 def _full_name(message: re.Match[str], signal: re.Match[str]) -> str:

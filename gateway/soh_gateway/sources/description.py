@@ -1,7 +1,9 @@
 """A broadcast protocol described as data: in a `[[battery]]` table, or in a TOML file of its own."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import Any, Literal, cast, get_args
 
@@ -13,6 +15,7 @@ from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Table
 from soh_gateway.core.frames import EXTENDED
 from soh_gateway.core.interfaces import IDENTITY_KEYS, SocScale
+from soh_gateway.core.pgn import ByPgn
 from soh_gateway.core.samples import POSSIBLE
 from soh_gateway.core.signals import Broadcast, Signal
 from soh_gateway.sources.dbc import Dbc
@@ -37,18 +40,22 @@ def described_protocol(name: str, values: Mapping[str, Any], place: str, folder:
     for column in ("voltage_v", "current_a"):
         if not given.get(column):
             columns.fail(f"{column} is missing. A protocol needs voltage_v and current_a")
-    signals = [
-        replace(signal, part=part)
+    named = [
+        (name_in_dbc, replace(signal, part=part))
         for column, entries in given.items()
         for part, entry in enumerate(_listed(entries))
-        for signal in _signals(column, entry, f"{columns.place}: {column}", dbc)
+        for name_in_dbc, signal in _signals(column, entry, f"{columns.place}: {column}", dbc)
     ]
+    _refuse_overlap(named, columns)
+    by_pgn = {signal.can_id for name_in_dbc, signal in named if name_in_dbc} & dbc.j1939_ids() if dbc else set()
+    signals = [_with_j1939_sentinel(signal) if signal.can_id in by_pgn else signal for _, signal in named]
     soc_scale = top.optional("soc_scale", str) or "unknown"
     if soc_scale not in get_args(SocScale):
         top.fail(f"soc_scale is {soc_scale!r}, but must be one of {', '.join(get_args(SocScale))}")
     marks, texts = top.optional("marks", list), top.optional("identity", dict) or {}
     Table(texts, f"{place}: identity", IDENTITY_KEYS)
-    return Broadcast(
+    build = partial(ByPgn, messages=by_pgn) if by_pgn else partial(Broadcast)
+    return build(
         name,
         signals,
         checksums=dict(_checksum(entry, f"{place}: checksums") for entry in top.optional("checksums", list) or []),
@@ -57,6 +64,33 @@ def described_protocol(name: str, values: Mapping[str, Any], place: str, folder:
         marks=[dict(_mark(entry, f"{place}: marks") for entry in marks)] if marks else [],
         texts={key: [_text(part, f"{place}: identity: {key}") for part in _listed(texts[key])] for key in texts},
     )
+
+
+def _refuse_overlap(named: Sequence[tuple[str | None, Signal]], table: Table) -> None:
+    """Two signals may share bits only if one is the other's fallback, or if they are one field with one unit."""
+    for (name, one), (other_name, other) in combinations(named, 2):
+        if one.can_id != other.can_id or _exclusive(one.when, other.when):
+            continue
+        mask, other_mask = one.bits.placed(), other.bits.placed()
+        is_same = mask == other_mask and one.name.split("_")[-1] == other.name.split("_")[-1]
+        if mask & other_mask and not is_same and not (one.name == other.name and one.fallback != other.fallback):
+            first, second = (f"{s.name} ({n})" if n else s.name for n, s in ((name, one), (other_name, other)))
+            table.fail(
+                f"{first} and {second} overlap in the frame {one.can_id & ~EXTENDED:#x}, so one of them would be read "
+                "wrongly. Correct its start bit, length, byte order or multiplexer"
+            )
+
+
+def _exclusive(one: Selectors, other: Selectors) -> bool:
+    """Whether no frame can have both sets of multiplexer values."""
+    return any((a.placed(x) ^ b.placed(y)) & a.placed() & b.placed() for a, x in one for b, y in other)
+
+
+def _with_j1939_sentinel(signal: Signal) -> Signal:
+    """In J1939, whole bytes of ones in an unsigned value mean "not available"."""
+    if signal.signed or signal.bits.count % 8:
+        return signal
+    return replace(signal, missing=(*signal.missing, (1 << signal.bits.count) - 1))
 
 
 def _listed(entries: object) -> list[Any]:
@@ -69,7 +103,8 @@ def _table(entry: object, place: str, known: tuple[str, ...]) -> Table:
     return Table(entry, place, known)
 
 
-def _signals(column: str, entry: Any, place: str, dbc: Dbc | None) -> list[Signal]:
+def _signals(column: str, entry: Any, place: str, dbc: Dbc | None) -> list[tuple[str | None, Signal]]:
+    """The signals of one entry, each with its name in the DBC file if it is from there."""
     entry = {"signal": entry} if isinstance(entry, str) else entry
     if isinstance(entry, dict) and "signal" in entry:
         table = Table(entry, place, ("signal", *_VALUE_KEYS))
@@ -79,7 +114,7 @@ def _signals(column: str, entry: Any, place: str, dbc: Dbc | None) -> list[Signa
     else:
         table = _table(entry, place, ("signal", *_PLACE_KEYS, *_VALUE_KEYS))
         found = [Signal(column, _can_id(table), _bits(table), when=_selectors(entry, place))]
-    return [_adjusted(signal, table) for signal in found]
+    return [(entry.get("signal"), _adjusted(signal, table)) for signal in found]
 
 
 def _whole(table: Table, key: str, default: int | None, low: int, high: int) -> int:

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
+
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, State
 from soh_plugins.estimators.soc_ticks import Line, Ticks, find_ticks, fit_line
 
 MIN_SPAN = 20.0  # points of SOC
 MIN_STEADY = 8.0  # points of those in which SOC was not being corrected
+STUCK, STUCK_FULL = 5.0, 15.0  # percent of charge that must move the SOC; it may show full early
 MEMORY = 0.95  # what each charge leaves of the earlier ones' corrections
 MISCOUNT_SDS = 1.3  # so that the interval holds the figure with the corrections counted in, and some room
 REMEMBERED, FEWEST_REMEMBERED = 10, 5  # charges
@@ -32,7 +35,7 @@ class Coulomb(Estimator):
             return _between_ends(features, battery, state)
         ticks = find_ticks(features)
         if ticks.span < MIN_SPAN:
-            return Declined(
+            return _stuck(features, battery) or Declined(
                 "soc_span_too_small",
                 f"SOC rose by {ticks.span:.1f} points between its first and last tick; {MIN_SPAN:.0f} are needed",
             )
@@ -50,6 +53,22 @@ class Coulomb(Estimator):
             return _implausible(soh, battery)
         bias = soh * math.hypot(BIAS, _miscount(ticks, line, state) / MISCOUNT_SDS)
         return _unless_risen(soh, math.hypot(100 * line.sd, SCATTER * soh), bias, state)
+
+
+def _stuck(features: Features, battery: Battery) -> Declined | None:
+    """Declines if SOC reached no new high while much charge went in."""
+    charge, soc = features["charge_percent"], features["soc_percent"]
+    highs, first = np.unique(np.maximum.accumulate(soc), return_index=True)
+    last = np.r_[first[1:], len(soc)] - 1
+    longest = np.argmax(charge[last] - charge[first])
+    taken, stalled = charge[last[longest]] - charge[first[longest]], soc[first[longest] : last[longest] + 1]
+    if np.count_nonzero(np.diff(stalled) < 0) > 1:
+        behaviour, needed = f"went back and forth between {stalled.min():g} and {stalled.max():g} %", STUCK
+    else:  # an SOC that moves in coarse steps stands still between them
+        behaviour = f"stood at {stalled[0]:g} %"
+        needed = max(STUCK_FULL if stalled[0] >= 99 else STUCK, 2 * np.diff(highs).min() if len(highs) > 1 else 0)
+    text = f"SOC {behaviour} while {taken * battery.nominal_ah / 100:.3g} Ah went in; check the source of soc_pct"
+    return Declined("soc_stuck", text) if taken >= needed else None
 
 
 def _between_ends(features: Features, battery: Battery, state: State) -> Estimate | Declined:
