@@ -8,15 +8,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from soh_gateway.core.charge import Charge, assemble
 from soh_gateway.core.interfaces import SocScale
 from soh_gateway.core.meter import CHARGING_C, DRIVING_C, Meter
-from soh_gateway.core.samples import NO_SAMPLES, Samples, join
+from soh_gateway.core.samples import NO_SAMPLES, Bools, Samples, join
 from soh_gateway.core.values import Battery, SessionRules
 
 SUSTAINED_S = 30  # a shorter burst of current neither starts nor prolongs a charge
-STEP_CREDIT_S = 30  # the most charging time that one step can prove; sparse samples may each hit a braking
+STEP_CREDIT_S = 30  # the most charging time that one step proves alone; sparse samples may each hit a braking
+CONFIRMING_POINTS = 2  # a rise in SOC that is more than its rounding
 DIP_S = 3  # a shorter dip is ripple
 LONGEST_CHARGE_S = 48 * 3600
 LONGEST_DESCENT_S = 45 * 60
@@ -104,9 +106,24 @@ class Detector:
         if in_traffic and gained_ah < TRIFLE * self._nominal_ah:
             return True
         current = self.rows["current_a"][stretch.first : stretch.last + 1]
-        current = current[current >= CHARGING_C * self._nominal_ah]
-        roughness = np.median(np.abs(np.diff(current))) / np.median(current)
+        charging = stretch.first + np.flatnonzero(current >= CHARGING_C * self._nominal_ah)
+        current = self.rows["current_a"][charging]
+        changes = np.where(_is_confirmed(self.rows, charging, self._nominal_ah), 0, np.abs(np.diff(current)))
+        roughness = np.median(changes) / np.median(current)
         return bool(roughness > STEADY[view.ends_near_driving(stretch, PLUGGING_S)])
+
+
+def _is_confirmed(rows: Samples, charging: NDArray[np.intp], nominal_ah: float) -> Bools:
+    """For each step between these rows, whether it is long and the BMS shows that their current flowed throughout."""
+    is_long: Bools = np.diff(rows.time_s[charging]) > STEP_CREDIT_S
+    if not is_long.any():
+        return is_long
+    points = np.diff(rows["soc_pct"][charging])
+    counted_ah = np.diff((rows["bms_in_ah"] - rows["bms_out_ah"])[charging])
+    by_soc_ah = np.where(points >= CONFIRMING_POINTS, points / 100 * nominal_ah, np.nan)
+    gained_ah = np.where(counted_ah >= TRIFLE * nominal_ah, counted_ah, by_soc_ah)
+    interpolated_ah = np.diff(rows["charge_ah"][charging])
+    return is_long & (gained_ah >= interpolated_ah / 2) & (gained_ah <= 2 * interpolated_ah)
 
 
 class _View:
@@ -125,7 +142,8 @@ class _View:
             & (step_s < rules.end_after_s)
             & (np.diff(self._drives_so_far[charging]) == 0)
         )
-        credit_s = np.r_[0, np.where(linked, step_s.clip(max=STEP_CREDIT_S), 0)]
+        proven_s = np.where(_is_confirmed(rows, charging, nominal_ah), step_s, step_s.clip(max=STEP_CREDIT_S))
+        credit_s = np.r_[0, np.where(linked, proven_s, 0)]
         starts = np.flatnonzero(np.r_[True, ~linked][: len(charging)])
         self._run_first = charging[starts]
         self._run_last = charging[np.r_[starts[1:], len(charging)][: len(starts)] - 1]
