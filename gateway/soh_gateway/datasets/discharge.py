@@ -10,6 +10,7 @@ from soh_gateway.core.values import Declined
 LONGEST_REST_S = 7 * DAY_S
 # The share of the nominal capacity that may pass in one step between rows, and in one much longer than the others.
 LONGEST_STEP_C, LONGEST_ODD_STEP_C = 0.1, 0.01
+RECURRING_STEPS = 5  # a length that so many steps reach is the logging interval
 
 
 def capacity_ah(after: Samples, nominal_ah: float, cut_v: float) -> float | Declined:
@@ -25,9 +26,11 @@ def capacity_ah(after: Samples, nominal_ah: float, cut_v: float) -> float | Decl
     rows, is_out = after.take(span), is_out[span]
     amps, step_s = -rows["current_a"], np.diff(rows.time_s)
     is_within = is_out[:-1] & is_out[1:]
-    usual_s = np.median(step_s[is_within]) if is_within.any() else 0.0
+    within_s = np.sort(step_s[is_within]) if is_within.any() else np.zeros(1)
+    # A cycler also writes a row at each change of the voltage, so most steps may be shorter than its interval.
+    usual_s, interval_s = np.median(within_s), within_s[-RECURRING_STEPS:][0]
     most_c = np.maximum(amps[:-1], amps[1:]) * step_s / 3600 / nominal_ah
-    is_gap = most_c > np.where(step_s > 3 * usual_s, LONGEST_ODD_STEP_C, LONGEST_STEP_C)
+    is_gap = most_c > np.where(step_s > max(3 * usual_s, 1.5 * interval_s), LONGEST_ODD_STEP_C, LONGEST_STEP_C)
     if is_gap.any():
         step = int(np.argmax(is_gap))
         return Declined(
