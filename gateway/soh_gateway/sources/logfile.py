@@ -17,7 +17,7 @@ from soh_gateway.sources.formats import blf, databases, packing
 from soh_gateway.sources.formats.blocks import BlockReader, block_sizes
 from soh_gateway.sources.formats.entries import LATEST_S, Entries, Entry, EntryBlock, Skipped, Wanted
 from soh_gateway.sources.formats.known import CANDUMP_TEXT, FORMATS, SAVVYCAN
-from soh_gateway.sources.formats.lines import LONGEST_FRAME_LINE, LogFormat
+from soh_gateway.sources.formats.lines import LONGEST_FRAME_LINE, LogFormat, bare
 from soh_gateway.sources.text import read_lines
 from soh_gateway.sources.textblocks import read_blocks
 
@@ -131,7 +131,7 @@ def _first_lines(path: Path) -> Iterator[str]:
     try:
         for line in itertools.islice(read_lines(path, quiet=True), HEAD_LINES):
             if len(line) <= LONGEST_FRAME_LINE:
-                yield line
+                yield bare(line)
     except InputError:
         return
 

@@ -81,8 +81,9 @@ FORMATS = (
         Pattern(
             r"\s*(?:date\s+\S+\s.*\d:\d\d:\d\d.*|base\s+(?:hex|dec)\b|(?:begin|end)\s+triggerblock"
             r"|(?:no )?internal events"
-            rf"|{_SECONDS}\s+(?:CANFD\s|Start of measurement|\d+\s+(?:ErrorFrame|Statistic:|\w+\s+(?:[RT]x\s+r\b|TxRq))"
-            r"|(?:CAN|J1939TP|SV:|L\d+|Log|Trigger)\s))"
+            rf"|{_SECONDS}\s+(?:Start of measurement|\w+\s+:=|(?:\d+\s+)?J1939TP\s"
+            r"|\d+\s+(?:ErrorFrame|OverloadFrame|Statistic:|\w+\s+(?:[RT]x\s+r\b|TxRq))"
+            r"|(?:CAN|CANFD|SV:|L\d+|Li|Fr|ETH|Log|Trigger|Comment:)\s))"
         ),
         comment=Pattern(r"\s*//"),
         header=headers.asc,

@@ -13,6 +13,11 @@ from soh_gateway.sources.formats.fields import Wrap, hex_id
 LONGEST_FRAME_LINE = 1_000  # no pattern sees a longer line, which bounds the time that any can take
 
 
+def bare(line: str) -> str:
+    """Without what joined files and power cuts leave before a line, or the quotation marks that a spreadsheet adds."""
+    return line.lstrip("\ufeff\0").replace('"', "")
+
+
 class Pattern:
     """A regular expression that is compiled when it is first used, since a command needs few of them."""
 
@@ -101,7 +106,7 @@ class LineReader:
 
     def entry(self, number: int, text: str, skipped: Skipped) -> Entry | None:
         """The frame in the next line, if it has one."""
-        form, text = self.form, text.lstrip("\ufeff\0")  # joined files and power cuts leave these before a line
+        form, text = self.form, bare(text)
         try:
             if len(text) > LONGEST_FRAME_LINE:
                 raise ValueError(number)
