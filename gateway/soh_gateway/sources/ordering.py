@@ -13,7 +13,7 @@ from soh_gateway.core.errors import InputError
 from soh_gateway.core.samples import Bools, Floats
 from soh_gateway.sources.spool import Spool
 
-LINE, TIME = 0, 1  # the first two columns of a block
+LINE, TIME, CURRENT = 0, 1, 3  # columns of a block
 BLOCK_ROWS = 20_000
 _IN_MEMORY_BYTES = 2_000_000
 _COARSEST_S = 120
@@ -84,15 +84,15 @@ def _sorted(path: Path, table: Floats, *, dated: bool) -> Floats:
         )
     if (step_s < 0).sum() > (step_s > 0).sum():
         table = table[::-1]
-    order = np.argsort(table[:, TIME], kind="stable")
-    if len(rows := _interleaved(order)) >= _INTERLEAVED_ROWS:
+    counted = table[np.isfinite(table[:, CURRENT])]  # each of the other signals may have its own run of rows
+    if len(rows := _interleaved(np.argsort(counted[:, TIME], kind="stable"))) >= _INTERLEAVED_ROWS:
         raise InputError(
-            f"{path}: the rows around lines {table[rows[0], LINE]:.0f} and {table[rows[-1], LINE]:.0f} cover the "
+            f"{path}: the rows around lines {counted[rows[0], LINE]:.0f} and {counted[rows[-1], LINE]:.0f} cover the "
             "same time with other values. If the clock was put back for winter, give --timezone; "
             "if they are of two batteries, split the table"
         )
     log.warning("%s: the rows were sorted by time; the first out of order is line %.0f", path, line)
-    return table[order]
+    return table[np.argsort(table[:, TIME], kind="stable")]
 
 
 def _interleaved(order: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -105,11 +105,12 @@ def _interleaved(order: NDArray[np.intp]) -> NDArray[np.intp]:
 
 
 def _check_resolution(path: Path, blocks: Iterable[Floats]) -> None:
-    """Of rows with one time only the first is counted, which does no harm while times are close together."""
+    """Of currents with one time only the first is counted, which does no harm while times are close together."""
     rows, shared, finest_s = 0, 0, math.inf
     for block in blocks:
-        step_s = np.diff(block[:, TIME])
-        rows, shared = rows + len(block), shared + int((step_s == 0).sum())
+        time_s = block[np.isfinite(block[:, CURRENT]), TIME]
+        step_s = np.diff(time_s)
+        rows, shared = rows + len(time_s), shared + int((step_s == 0).sum())
         finest_s = min(finest_s, step_s[step_s > 0].min(initial=math.inf))
     if shared >= rows / 2 and shared > 2 and finest_s > _COARSEST_S:
         raise InputError(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NoReturn
 
@@ -17,6 +17,7 @@ from soh_gateway.sources.tabular.header import find_headers
 from soh_gateway.sources.tabular.numbers import CellError, Cells, Numbers, Scan
 from soh_gateway.sources.tabular.settings import TableSettings
 from soh_gateway.sources.tabular.units import NATIVE, scale_of, units_of
+from soh_gateway.sources.text import check_packing
 
 NO_OPTIONS = TableSettings(adjustable=False)
 
@@ -54,13 +55,18 @@ class _Values:
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of a table: the text of each wanted column that it has, and each row's line number."""
+    """Some rows of a table: the text of each wanted column that it has, and each row's line number.
+
+    `titles` are those columns' own. `labels` names the cells of other columns, which may tell batteries apart.
+    """
 
     path: Path
     lines: Sequence[int]
     cells: Mapping[str, Sequence[str]]
     _place: str = field(default="", repr=False)
     _shared: _Values | None = field(default=None, repr=False, compare=False)
+    titles: Mapping[str, str] = field(default_factory=dict, repr=False)
+    labels: Sequence[str] = field(default=(), repr=False)
 
     @functools.cached_property
     def _values(self) -> _Values:
@@ -97,11 +103,13 @@ class OpenTable:
 
     def __init__(self, path: Path, required: Sequence[str], optional: Sequence[str], settings: TableSettings) -> None:
         self._path, self._required = path, required
+        check_packing(path)
         headers = find_headers(path, required, optional, settings)
         self._parts = [(header.grid, Layout(header, required, optional, settings)) for header in headers]
         grid, self.layout = self._parts[0]
         _, sample = next(Body(grid, self.layout, required, quiet=True).blocks(SAMPLE_ROWS), ([], {}))
         units = {name: column.unit for name, column in self.layout.columns.items()}
+        settings = replace(settings, timezone=settings.timezone or self.layout.zone())
         self._values = _Values(sample, self._scan, units, settings, grid.separator, series="time_s" in optional)
 
     def _scan(self) -> Iterator[Cells]:
@@ -114,8 +122,9 @@ class OpenTable:
     def rows(self, *, quiet: bool = False, most: int | None = None) -> Iterator[Rows]:
         """All rows, in blocks. Unless `quiet`, it warns of the lines that it skips."""
         for grid, layout in self._parts:
+            titles = {name: layout.titles[place] for name, place in layout.places.items()}
             for lines, cells in Body(grid, layout, self._required, quiet=quiet).blocks(most):
-                yield Rows(self._path, lines, cells, grid.place, self._values)
+                yield Rows(self._path, lines, cells, grid.place, self._values, titles, list(layout.labels))
 
 
 def read_table(

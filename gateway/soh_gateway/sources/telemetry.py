@@ -5,16 +5,18 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.samples import POSSIBLE, Floats, Samples, possible
+from soh_gateway.sources.alignment import aligned
 from soh_gateway.sources.ordering import LINE, TIME, in_order
 from soh_gateway.sources.table import OpenTable, Rows
 from soh_gateway.sources.tabular.columns import SAMPLE_ROWS
-from soh_gateway.sources.tabular.owner import OneOwner
+from soh_gateway.sources.tabular.owner import OneBattery, OneOwner
 from soh_gateway.sources.tabular.settings import TableSettings
 
 REQUIRED = ("timestamp", "voltage_v", "current_a")
@@ -45,9 +47,16 @@ class TelemetryTable:
         reading = _Reading(self.path, self._settings)
         if not with_lines:
             reading.table.layout.report()
+        blocks = self._in_order(reading, shift_s, with_lines)
+        first = list(islice(blocks, 1))  # by then the whole table has been read
+        yield from aligned(self.path, chain(first, blocks)) if reading.lacks_currents else chain(first, blocks)
+
+    def _in_order(self, reading: "_Reading", shift_s: float, with_lines: bool) -> Iterator[Samples]:
         for block in in_order(self.path, reading.blocks(), dated=self.has_dates):
             *signals, discharging = np.ascontiguousarray(block[:, TIME + 1 :].T)
             columns = dict(zip(reading.signals, signals, strict=True))
+            if reading.has_only_displayed_soc:
+                columns["soc_pct"] = columns["soc_display_pct"]
             if reading.is_unsigned:
                 columns["current_a"] = np.where(discharging, 0.0 - columns["current_a"], columns["current_a"])
             elif self._flip_current:
@@ -76,7 +85,7 @@ class _Reading:
         self._known: Counter[str] = Counter()
         self._impossible: Counter[str] = Counter()
         self._strays: dict[str, set[float]] = {name: set() for name in REQUIRED[1:]}
-        self.is_unsigned = False
+        self.is_unsigned = self.lacks_currents = self.has_only_displayed_soc = False
 
     def times(self, rows: Rows) -> Floats:
         """A cycler's count of seconds is finer than its dates and knows no daylight saving, but stops in a pause."""
@@ -93,6 +102,7 @@ class _Reading:
     def blocks(self) -> Iterator[Floats]:
         """Rows of the line, the time, the signals, and whether the row says that it is of a discharge."""
         owner, count, timeless, has_negative = OneOwner(), 0, 0, False
+        battery = OneBattery(str(self._path))
         for rows in self.table.rows():
             owner.check(rows)
             signals = {name: self._signal(rows, name, column) for name, column in self.signals.items()}
@@ -104,9 +114,15 @@ class _Reading:
             )
             lines = np.arange(rows.lines.start, rows.lines.stop) if isinstance(rows.lines, range) else rows.lines
             block = np.array(np.broadcast_arrays(lines, self.times(rows), *signals.values(), discharging), float).T
+            battery.add(rows, block[:, TIME], signals)
             has_time = np.isfinite(block[:, TIME])
             count, timeless = count + len(block), timeless + int((~has_time).sum())
             yield block if has_time.all() else block[has_time]
+        battery.check()
+        self.lacks_currents = self._known["current_a"] + self._impossible["current_a"] < count
+        self.has_only_displayed_soc = self._known["soc_display_pct"] > self._known["soc_pct"] == 0
+        if self.has_only_displayed_soc:
+            log.warning("%s: the only SOC is the displayed one, so SOH leaves out the pack's reserves", self._path)
         if timeless > count / 2:
             raise InputError(f"{self._path}: {timeless} of {count} rows have no date or no time. Fill them in")
         if timeless:

@@ -66,6 +66,13 @@ def open_bytes(path: Path, *, quiet: bool = False) -> Iterator[io.BufferedReader
         raise InputError(f"{path}: {error.strerror}. Check the path and its permissions") from None
 
 
+def check_packing(path: Path) -> None:
+    """Refuses a gzip file that unpacks too far, before any time is spent on parsing it."""
+    with open_bytes(path, quiet=True) as stream:
+        while isinstance(stream.raw, _Unpacked) and stream.read(1 << 20):
+            pass
+
+
 def _unicode_encoding(start: bytes) -> str | None:
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"

@@ -43,14 +43,14 @@ class Body:
 
     def blocks(self, most_rows: int | None = None) -> Iterator[tuple[Sequence[int], dict[str, Sequence[str]]]]:
         """The line numbers, and the cells of each wanted column."""
-        cursor, columns = self._grid.after(self._layout.last_line, self._quiet), self._layout.columns
+        cursor = self._grid.after(self._layout.last_line, self._quiet)
         size, is_end = most_rows or BLOCK_CELLS // max(9, len(self._layout.titles)), False
         while not is_end:
             if not most_rows and (text := cursor.text()) and (spans := self._spans(text)):
                 cursor.skip()
                 self._has_rows = True
                 numbers = range(text.first_number, text.first_number + len(text))
-                yield numbers, {name: _cells(spans.__getitem__, column) for name, column in columns.items()}
+                yield numbers, self._wanted(spans.__getitem__)
                 continue
             block, is_end = cursor.take(size)
             if block and not self._is_plain(block):
@@ -59,12 +59,16 @@ class Body:
             if block:
                 self._has_rows = True
                 at = functools.partial(_column, [cells for _, cells in block])
-                yield [number for number, _ in block], {name: _cells(at, column) for name, column in columns.items()}
+                yield [number for number, _ in block], self._wanted(at)
         if self._notes and not self._quiet:
             log.warning(
                 "%s: skipped %d lines that are notes, totals or cut off; the first is line %d",
                 self._grid.place, len(self._notes), self._notes[0],
             )  # fmt: skip
+
+    def _wanted(self, at: Callable[[int], Sequence[str]]) -> dict[str, Sequence[str]]:
+        labels = {name: at(place) for name, place in self._layout.labels.items()}
+        return {name: _cells(at, column) for name, column in self._layout.columns.items()} | labels
 
     def _spans(self, text: TextBlock) -> list[Spans] | None:
         """The columns, if it takes no second look to see that all these lines are whole rows of data."""
@@ -139,7 +143,7 @@ def _are_numeric(cells: Spans, sign: str = "-") -> bool:
 
 
 def _column(rows: Sequence[Sequence[str]], place: int) -> list[str]:
-    return list(map(operator.itemgetter(place), rows))
+    return [cells[place] if place < len(cells) else "" for cells in rows]
 
 
 def _cells(at: Callable[[int], Sequence[str]], column: Column) -> Sequence[str]:

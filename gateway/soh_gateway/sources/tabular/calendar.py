@@ -7,7 +7,7 @@ from datetime import datetime, timedelta, tzinfo
 
 import numpy as np
 
-from soh_gateway.core.samples import Floats
+from soh_gateway.core.samples import Floats, fill_forward
 from soh_gateway.core.times import DAY_S
 from soh_gateway.sources.tabular.dates import ORDERS, Day, days_since_1970, meanings, split
 from soh_gateway.sources.tabular.grid import Dated
@@ -33,6 +33,7 @@ class Calendar:
         self._year, self._month = settings.year, 0
         self._has_swappable, self._has_text = False, False
         self._twice_s, self._second_time = -math.inf, False  # in the hour that a clock shows twice
+        self._last_s, self._newest_first = -math.inf, False
 
     def read(self, cells: Sequence[str]) -> Floats:
         """NaN where a cell is empty. Raises CellError."""
@@ -120,14 +121,19 @@ class Calendar:
         raise CellError(row, f"{cell!r} is ambiguous: no row shows which number is the day and which the month. {fix}")
 
     def from_local(self, shown_s: Floats) -> Floats:
-        """Times as a clock in the table's zone showed them. In the hour shown twice, a step back begins the second."""
+        """Times as a clock in the table's zone showed them. A step against their order splits the hour shown twice."""
         if self._zone is None:
             return shown_s
         quarters, which = np.unique(np.nan_to_num(shown_s) // _QUARTER_S, return_inverse=True)
         first, second = (np.array([_offset_s(self._zone, q, fold) for q in quarters])[which] for fold in (0, 1))
+        before_s = fill_forward(np.r_[self._last_s, shown_s])
+        self._last_s = before_s[-1]
         for row in np.flatnonzero(first > second):
             step_s = shown_s[row] - self._twice_s
-            self._second_time = abs(step_s) < DAY_S and (self._second_time or step_s < -_QUARTER_S)
+            if abs(step_s) >= DAY_S:
+                self._second_time = self._newest_first = bool(before_s[row] > shown_s[row])
+            elif (step_s if self._newest_first else -step_s) > _QUARTER_S:
+                self._second_time = not self._newest_first
             self._twice_s = shown_s[row]
             first[row] = second[row] if self._second_time else first[row]
         utc_s: Floats = shown_s - first

@@ -5,16 +5,18 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from typing import NoReturn
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.sources.tabular.clock import shape_of
 from soh_gateway.sources.tabular.header import Header, chosen_places
 from soh_gateway.sources.tabular.names import TIMES, UNKNOWN_UNIT, match, stated_unit
-from soh_gateway.sources.tabular.settings import TableSettings
+from soh_gateway.sources.tabular.settings import TableSettings, zone_in
 from soh_gateway.sources.tabular.units import scale_of, squash, units_of
 
 SAMPLE_ROWS = 200
+_MOST_LABELS = 8
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +52,31 @@ class Layout:
         for name in required:
             if name not in self.columns and not (name in TIMES and "time_s" in self.columns):
                 self._fail(f"no column {name!r}", f"--column {name}=TITLE", f"name a column {name}")
+        self.labels = self._labels() if "current_a" in required else {}
+        self.places = {name: column.place for name, column in self.columns.items()} | self.labels
+
+    def _unread(self) -> list[int]:
+        used = {place for column in self.columns.values() for place in (column.place, column.clock_place)}
+        return [place for place in range(len(self.titles)) if place not in used]
+
+    def _labels(self) -> dict[str, int]:
+        """The unread columns whose values might be names of vehicles: texts first, then whole numbers."""
+        found = []
+        for place in self._unread():
+            values = {row[place].strip() for row in self._sample if place < len(row)}
+            is_measured = any(re.fullmatch(r"-\d+|-?\d*[.,]\d+", value) for value in values)
+            is_name = len(values) <= max(len(self._sample) / 2, 2) or min(values)[:1].isalpha()
+            if any(values) and is_name and not is_measured:
+                found.append(("".join(values).isdecimal(), place))
+        places = [place for _, place in sorted(found)[:_MOST_LABELS]]
+        return {f"column {self.titles[place][:40] or place + 1!r}": place for place in places}
+
+    def zone(self) -> tzinfo | None:
+        """The zone that the header of a time column names."""
+        times = [column for name, column in self.columns.items() if name in TIMES]
+        places = {place for column in times for place in (column.place, column.clock_place)}
+        texts = (text for row in (self.titles, self.unit_row) for place, text in enumerate(row) if place in places)
+        return zone_in(" ".join(texts))
 
     def _fail(self, cause: str, option: str, otherwise: str) -> NoReturn:
         raise InputError(f"{self._header.place}: {cause}. {self._settings.fix(option, otherwise)}")
@@ -126,8 +153,7 @@ class Layout:
 
     def report(self) -> None:
         """Warns of the columns that are not read, and says how those with other names were."""
-        used = {place for column in self.columns.values() for place in (column.place, column.clock_place)}
-        if not (ignored := [title for place, title in enumerate(self.titles) if title and place not in used]):
+        if not (ignored := [self.titles[place] for place in self._unread() if self.titles[place]]):
             return
         absent = [name for name in self._wanted if name not in self.columns]
         words = [_hinted(title, absent) for title in ignored[:8]] + [f"{len(ignored) - 8} more"] * (len(ignored) > 8)

@@ -64,7 +64,11 @@ class TextCursor(Cursor):
 
     def _texts(self) -> Iterator[str]:
         while block := self._rest():
-            for number, line in enumerate(block.part(0, _LINES_AT_ONCE).lines(), block.first_number):
+            part = block.part(0, _LINES_AT_ONCE)
+            if not part.data[part.bounds[0] : part.bounds[-1]].strip(f" \t\r\n{self._separator}".encode()):
+                self._number += len(part) - 1  # one blank line stands for them all
+                part = part.part(len(part) - 1, len(part))
+            for number, line in enumerate(part.lines(), part.first_number):
                 if number != self._number + 1:  # it was skipped
                     break
                 self._number = number

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import timedelta, timezone, tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 from soh_gateway.core.fields import Table
 from soh_gateway.core.samples import POSSIBLE
@@ -19,6 +19,12 @@ _HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3,
     "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "est": -5, "edt": -4, "mdt": -6, "pdt": -7,
 }  # fmt: skip
+# In a title, an abbreviation stands for the whole column, and so for the zone with its winter and summer time.
+_REGIONS = {
+    "Europe/Berlin": "CET|CEST|MEZ|MESZ", "Europe/Athens": "EET|EEST", "Europe/Lisbon": "WET|WEST",
+    "America/New_York": "EST|EDT", "America/Denver": "MDT", "America/Los_Angeles": "PDT", "Australia/Sydney": "AEDT",
+}  # fmt: skip
+ZONE_NAME = r"(?i:\b(?:africa|america|asia|atlantic|australia|europe|indian|pacific|us)(?:/[a-z_-]+)+)"
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,13 @@ def named_zone(text: str) -> tzinfo | None:
         return ZoneInfo(text)
     except (KeyError, ValueError, OSError):
         return fixed_zone(text)
+
+
+def zone_in(title: str) -> tzinfo | None:
+    """The zone with daylight saving that a title names. An offset beside it is only that of the day of the export."""
+    if found := re.search(ZONE_NAME, title):
+        return next((ZoneInfo(name) for name in available_timezones() if name.lower() == found[0].lower()), None)
+    return next((named_zone(name) for name, short in _REGIONS.items() if re.search(rf"\b({short})\b", title)), None)
 
 
 def read_settings(values: Mapping[str, Any], place: str, over: TableSettings | None = None) -> TableSettings:
