@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from soh_gateway.store.outbox import Outbox
 from support.cli import ROOT, run
 from support.mosquitto import Mosquitto
+from support.patching import Patch
 from support.rig import Launcher, Rig
 from support.schemas import check_message
 
@@ -53,6 +54,13 @@ def broker(tmp_path):
     for topic, payload in mosquitto.from_others():
         if payload and "schema" in payload:
             check_message(topic, payload)
+
+
+@pytest.fixture
+def monkeypatch():
+    """As pytest's own, but it refuses a patch that would have no effect."""
+    with Patch.context() as patch:
+        yield patch
 
 
 @pytest.fixture(autouse=True)

@@ -130,7 +130,9 @@ def test_a_recovery_that_was_killed_before_its_last_step_is_finished(used, monke
         recovery, "finish_swap", lambda state: (state / "gateway.db").rename(state / "gateway.db.damaged-1")
     )
     recovery.recover(used.state, "a test", START_S)
-    assert used.start() or used.status()["batteries"][0]["charges"] == CHARGES
+    assert not (used.state / "gateway.db").exists()
+    used.start()
+    assert used.status()["batteries"][0]["charges"] == CHARGES
 
 
 def test_a_newer_format_is_left_untouched_with_its_log(used):

@@ -19,6 +19,7 @@ from soh_gateway.sources.text import LONGEST_LINE, read_lines
 from soh_gateway.sources.textblocks import read_blocks
 from support.logs import FRAMES, TEXTS
 from support.passes import outcome
+from support.patching import Patch
 
 SHAPED = {name: TEXTS[name] for name in ("candump-log", "savvycan-csv", "crtd", "vector-asc", "pcan-trc")}
 SHAPED |= {name: TEXTS[name] for name in ("parserflags-tsv", "semicolon-csv", "canhacker-trc")}
@@ -73,7 +74,7 @@ def test_blocks_hold_the_entries(path, name, seed):
     text = SHAPED[name] + scrambled(SHAPED[name], rng, rng.choice([0, 0.02, 0.3]))
     path.write_bytes(text.replace("\n", rng.choice(["\n", "\r\n"])).encode()[: rng.choice([None, -1, -2, -4])])
     size = rng.choice([700, 5_000, 50_000])
-    with pytest.MonkeyPatch.context() as patch:
+    with Patch.context() as patch:
         patch.setattr(logfile, "block_sizes", lambda: itertools.chain([300], itertools.repeat(size)))
         patch.setattr(blocks, "FEWEST_LINES", 2)
         if file := logfile.open_file(path):
@@ -88,7 +89,7 @@ def test_a_clock_wraps_alike_on_frames_that_are_not_wanted(path, seed):
         can_id = rng.choice(["356"] + ["123"] * 30)
         lines.append(f"{micros % 2**32},00000{can_id},false,Rx,0,{rng.choice('1' * 50 + '2')},BE,\n")
     path.write_text("".join(lines))
-    with pytest.MonkeyPatch.context() as patch:
+    with Patch.context() as patch:
         patch.setattr(logfile, "block_sizes", lambda: itertools.repeat(rng.randint(300, 3_000)))
         assert_same_in_blocks(logfile.open_file(path), {0x356})
 

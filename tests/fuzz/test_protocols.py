@@ -1,6 +1,5 @@
 """No frames, description or DBC file make a decoder or a reader fail with anything but an InputError."""
 
-import contextlib
 import copy
 import tomllib
 from pathlib import Path
@@ -36,6 +35,7 @@ SIG_VALTYPE_ 256 Amps : 1;
 SG_MUL_VAL_ 256 Volts Part 2-3;
 SG_MUL_VAL_ 256 Part Page 1-1;
 """
+BY_DBC = {"dbc": "any.dbc", "signals": {"voltage_v": "Volts", "current_a": "Amps"}}
 ODD_WORDS = ["", "0", "-1", "64", "9" * 30, "1e999", "nan", "M", "m1M", "Part", "Volts", "\n", '"', "\0", "\u0663"]
 ANYTHING = st.recursive(
     st.booleans() | st.integers() | st.integers(-1, 65) | st.floats() | st.text(max_size=4) | st.just(10**400),
@@ -72,13 +72,24 @@ def test_any_frames_decode_alike_however_they_are_cut(name, data, cuts):
 
 
 def reads_or_is_refused(description, folder):
-    with contextlib.suppress(InputError):
+    """The rows that it decodes, or None. Only the description may be refused, never a frame."""
+    try:
         protocol = described_protocol("any", description, "any.toml", folder)
-        payloads = (bytes(8), b"\xff" * 8, b"\x09" * 8, b"\x09", b"")
-        sampler = Sampler(protocol, every_reading=True)
-        rows = sampler.feed(Frames.of([(0, can_id, data) for can_id in protocol.can_ids for data in payloads]))
-        assert not any(np.isinf(values).any() for values in rows.columns.values())
-        assert all(text.isprintable() for text in sampler.identity().values())
+    except InputError:
+        return None
+    payloads = (bytes(8), b"\xff" * 8, b"\x09" * 8, b"\x09", b"")
+    sampler = Sampler(protocol, every_reading=True)
+    rows = sampler.feed(Frames.of([(0, can_id, data) for can_id in protocol.can_ids for data in payloads]))
+    assert not any(np.isinf(values).any() for values in rows.columns.values())
+    assert all(text.isprintable() for text in sampler.identity().values())
+    return rows
+
+
+def test_the_descriptions_are_read_before_they_are_damaged(tmp_path):
+    (tmp_path / "any.dbc").write_text(DBC)
+    assert DESCRIPTIONS
+    assert all(reads_or_is_refused(description, tmp_path) is not None for description in DESCRIPTIONS)
+    assert len(reads_or_is_refused(BY_DBC, tmp_path))
 
 
 def tables(value):
@@ -103,4 +114,4 @@ def test_a_damaged_dbc_file(tmp_path, changes):
     for place, count, word in changes:
         text = text[:place] + word + text[place + count :]
     (tmp_path / "any.dbc").write_text(text)
-    reads_or_is_refused({"dbc": "any.dbc", "signals": {"voltage_v": "Volts", "current_a": "Amps"}}, tmp_path)
+    reads_or_is_refused(BY_DBC, tmp_path)

@@ -16,6 +16,7 @@ from soh_gateway.sources.tabular.settings import read_settings
 from soh_gateway.sources.tabular.spans import Spans
 from soh_gateway.sources.telemetry import TelemetryTable
 from support.passes import outcome
+from support.patching import Patch
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -74,7 +75,7 @@ def test_bytes_give_what_cells_give(path, size, seed):
     rng = random.Random(seed)
     path.write_bytes(made_up(rng).encode())
     settings = read_settings(rng.choice([{}, {}, {"timezone": "Europe/Berlin"}, {"decimal": "comma"}]), "the test")
-    with pytest.MonkeyPatch.context() as patch:
+    with Patch.context() as patch:
         patch.setattr(cursor, "BLOCK_BYTES", size)
         quick = outcome(rows_of(path, settings))
         patch.setattr(cursor.TextCursor, "text", lambda self: None)
