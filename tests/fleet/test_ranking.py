@@ -143,3 +143,35 @@ def test_a_list_cannot_hold_a_wildcard(tmp_path):
     (path := tmp_path / "gateways").write_text("van-1\n+\n")
     with pytest.raises(InputError, match="line 2"):
         read_gateways(path)
+
+
+def test_a_battery_without_a_forecast_is_held_against_its_own_limit():
+    rows = ranked(*map(status, "ab"), health("a", 75, end_of_life_percent=70), health("b", 85, end_of_life_percent=90))
+    assert [[note["message"] for note in row["attention"]] for row in rows] == [[], ["below 90 %"]]
+
+
+def test_only_an_orderly_stop_has_a_date():
+    old = {"time": "2025-04-01T00:00:00Z"}
+    rows = ranked(
+        status("a", "offline"), health("a", 90, **old), status("b", "offline", time=None), health("b", 91, **old)
+    )
+    assert [row["attention"][0]["message"] for row in rows] == [
+        "silent: offline since 2025-06-01",
+        "silent: offline, not known since when (newest data: 2025-04-01)",
+    ]
+
+
+def test_a_replay_is_no_silent_gateway():
+    rows = ranked(health("replay", 90), ("van/status", b"{"), health("van", 91))
+    assert [(row["silent"], kinds(row)) for row in rows] == [(False, []), (True, ["silent", "unreadable"])]
+
+
+def test_a_health_that_is_behind_needs_attention():
+    assert kinds(*ranked(status("a"), health("a", 90, behind=True))) == ["behind"]
+
+
+def test_codes_that_fleet_does_not_know_are_shown_as_words():
+    fields = {"basis": {"kind": "lab_report", "text": ""}, "pending_calibrations": ["r1"]}
+    table, sheet, html = every_view(ranked(status("a"), health("a", 90, **fields), request("a", "r1", "lease_ends")))
+    assert all("lab report" in view and "test requested: lease ends" in view for view in (table, html))
+    assert "lab_report" in sheet

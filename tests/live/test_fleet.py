@@ -1,11 +1,13 @@
 import csv
 import json
+import signal
 import subprocess
 import sys
 
 from support import fleets
 from support.cli import ROOT, refused, run
 from support.mosquitto import free_port, until
+from support.packs import drive_cycle
 
 
 def fleet(*arguments, **options):
@@ -81,3 +83,20 @@ def test_a_reconnect_storm_loses_nothing_and_all_gateways_show():
     assert done.returncode == 0, done.stderr
     assert "0 of 1,440 messages lost" in done.stdout
     assert "`fleet --gateways` shows 60 gateways" in done.stdout
+
+
+def test_a_set_up_mistake_shows_even_after_the_power_is_cut(broker, rig):
+    broker.start()
+    rig.configure(f'[mqtt]\nurl = "{broker.url}"')
+    rig.start()
+    rows = drive_cycle((60, 0), (900, 200), (60, 0))
+    rig.play(rows.with_columns(current_a=-rows["current_a"]))
+
+    def mistakes(state):
+        rows = [row for row in fleet("--mqtt", broker.url) if row["gateway_state"] == state]
+        return [note["message"] for row in rows for note in row["attention"] if note["kind"] == "setup_mistake"]
+
+    (message,) = rig.until(lambda: mistakes("online"), "the mistake")
+    assert "flip_current" in message
+    rig.stop(signal.SIGKILL)
+    assert until(lambda: mistakes("offline"), "the last will") == [message]

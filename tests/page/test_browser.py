@@ -104,3 +104,19 @@ def test_the_report_is_one_file_that_prints_on_two_pages(browser, recorded, tmp_
     tab.goto((tmp_path / "report.html").as_uri())
     assert len(tab.fetched) == 1
     assert len(re.findall(rb"/Type /Page\b", tab.pdf(format="A4"))) == 2
+
+
+def test_a_slip_in_the_address_or_the_threshold_has_a_way_back(browser, unchanged):
+    tab = open_tab(browser, 320)
+    for path, shown in (("battery/", "no such page"), ("battery?id=<b>tracton", "no battery '<b>tracton'")):
+        assert tab.goto(unchanged.url + path).status == 404
+        assert shown in text_of(tab)
+        with tab.expect_navigation():
+            tab.get_by_role("link", name="Back to the first page").click()
+        assert tab.url == unchanged.url
+    tab.goto(unchanged.url + "report?id=traction&threshold=0.7")
+    assert ("like 70" in text_of(tab), tab.input_value("[name=threshold]")) == (True, "0.7")
+    tab.fill("[name=threshold]", "70")
+    with tab.expect_navigation():
+        tab.click("button")
+    assert "above 70 %" in text_of(tab)

@@ -14,6 +14,7 @@ from soh_gateway.bundle import Bundle
 from soh_gateway.config import BatteryConfig, Config
 from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.core.values import Battery
+from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.report.paper import render_report
 from soh_gateway.service.gateway import Gateway
@@ -23,7 +24,7 @@ from soh_gateway.store.incidents import add_incident
 from soh_gateway.store.installs import Installs
 from support.browser import plain
 from support.cli import refused, run
-from support.packs import daily_charges, drive_cycle, write_table
+from support.packs import daily_charges, drive_cycle, write_config, write_table
 
 
 class Case:
@@ -191,3 +192,34 @@ def test_a_record_without_a_trend_still_gives_a_report(recorded, tmp_path):
     with closing(sqlite3.connect(shutil.copytree(recorded, tmp_path / "state") / "gateway.db")) as connection:
         connection.execute("drop table trend")  # as in format 1, which a reader cannot migrate
     assert "90 % interval" in plain(run("report", "--state-dir", tmp_path / "state").stdout)
+
+
+def test_the_limit_is_in_the_health_and_the_database_before_there_is_a_forecast(tmp_path):
+    table, state = write_table(tmp_path / "log.csv", daily_charges([0])), tmp_path / "state"
+    for limit in (70, 65):
+        config = write_config(tmp_path, battery=f"models = []\nend_of_life_percent = {limit}")
+        lines = run("replay", table, "--config", config, "--state-dir", state, "--json").stdout.splitlines()
+        health = [one["payload"] for one in map(json.loads, lines) if one["topic"].endswith("/health")][-1]
+        assert (health["end_of_life_percent"], health["forecast"]) == (limit, None)
+        report = plain(run("report", "--state-dir", state).stdout)
+        assert f"the estimate is above {limit} %" in report
+        assert "was changed" not in report
+
+
+def test_the_report_opens_with_the_verdict_the_soh_and_its_basis_and_has_no_internal_names(case):
+    case.command("cli-561c0192", capacity_ah=90, temperature_c=10)
+    case.command("cli-0a1b2c3d", capacity_ah=90, temperature_c=25, replaces="cli-561c0192")
+    text = case.report(70)
+    assert re.search(r"Above 70 % 90\.\d % state of health .* Based on a capacity test", text[:500])
+    assert re.search(r"The 90 Ah test of \S+ was made in the cold", text)
+    assert not re.search(r"cli-|coulomb|self-alignment|_", text)
+
+
+def test_an_alert_the_command_line_and_the_report_round_alike(case):
+    for capacity_ah in (62.61, 62.65, 62.69):
+        case.command(f"r{capacity_ah}", "replace", days_ago=(63 - capacity_ah) * 2)
+        case.command(f"t{capacity_ah}", days_ago=(63 - capacity_ah) * 2 - 0.01, capacity_ah=capacity_ah)
+        dossier = case.dossier()
+        soh, interval = re.search(r"SOH (\S+) % \(90 % interval (.*?)\)", describe_health(dossier.health)).groups()
+        assert f"{soh} % (90 % interval {interval})" in dossier.alerts()[-1]["message"]
+        assert re.search(rf"{soh} % state of health .* likely to be {interval} %", case.report(70))

@@ -12,7 +12,9 @@ import pytest
 from soh_gateway.config import BatteryConfig, Config
 from soh_gateway.config.network import WebConfig
 from soh_gateway.core.values import Battery
+from soh_gateway.core.wording import estimator_title
 from soh_gateway.web import server
+from support.browser import plain
 from support.cli import PROGRAM, refused
 from support.mosquitto import free_port, until
 from support.packs import write_config
@@ -151,3 +153,22 @@ def test_the_demo_serves_its_page_with_a_charge_under_way(unstarted):
         finally:
             demo.send_signal(signal.SIGTERM)
     assert demo.returncode == 0
+
+
+def test_a_batterys_page_warns_below_its_own_limit(unstarted):
+    for limit, is_below in ((80, False), (99, True)):
+        battery = BatteryConfig(Battery("traction", 100, end_of_life_percent=limit))
+        config, port = Config("van", unstarted.folder / "state", (battery,)), free_port()
+        with closing(server.PageServer(config, WebConfig("127.0.0.1", port), lambda request: None)):
+            unstarted.port = port
+            assert (
+                f"below this battery's end-of-life limit of {limit} %" in plain(unstarted.get("/").text)
+            ) == is_below
+
+
+def test_a_charges_page_names_the_methods_in_words_and_leaves_out_those_for_other_packs(unchanged):
+    session = re.findall(r"session=([\w-]+)", unchanged.get("/charges?id=traction").text)[-1]
+    text = plain(unchanged.get(f"/charge?id=traction&session={session}").text)
+    assert "Voltage curve against this pack's earlier ones declined This is the pack's first curve" in text
+    assert not re.search("coulomb|running-count|lfp|_", text)
+    assert estimator_title("acme_fade-net:bus") == "Acme fade net (bus)"

@@ -6,7 +6,15 @@ from typing import Any
 
 from soh_gateway.core.times import parse_time
 from soh_gateway.core.values import Message
-from soh_gateway.core.wording import describe_health, format_amount
+from soh_gateway.core.wording import (
+    NOT_FOR_THIS_PACK,
+    describe_health,
+    format_amount,
+    format_interval,
+    format_soh,
+    in_words,
+    request_reason,
+)
 
 _ROW = "{:<20}  {:>7}  {:>8}  {:>11}  {:>10}  {:>6}  {:>14}  {}"
 
@@ -39,22 +47,23 @@ class ReplayTable:
         if self._health is None:
             print(_ROW.format("start", "minutes", "Ah", "SOC %", "charge SOH", "SOH %", "90 % interval", "declined"))
         session, self._session, self._health = self._session, None, health
-        low, high = health["interval_percent"] or (None, None)
-        figures = _number(health["soh_percent"]), _range(low, high, 1)
+        interval = health["interval_percent"]
+        figures = _number(health["soh_percent"]), format_interval(interval) if interval else "-"
         if session is None:
             print(_ROW.format(health["time"], "", "", "", "(update)", *figures, "").rstrip(), flush=True)
             return
-        for decline in session["declined"]:
+        declined = [decline for decline in session["declined"] if decline["code"] != NOT_FOR_THIS_PACK]
+        for decline in declined:
             self._declines[decline["estimator"], decline["code"]] += 1
             self._reasons[decline["estimator"], decline["code"]] = decline["reason"]
         row = _ROW.format(
             session["start"],
             f"{(parse_time(session['end']) - parse_time(session['start'])) / 60:.0f}",
             f"{session['charge_ah']:.2f}" if session["charge_ah"] >= 1 else format_amount(session["charge_ah"]),
-            _range(session["soc_start_percent"], session["soc_end_percent"], 0),
+            _range(session["soc_start_percent"], session["soc_end_percent"]),
             _number(session["soh_percent"]),
             *figures,
-            ", ".join(f"{decline['estimator']}: {decline['code']}" for decline in session["declined"]),
+            ", ".join(f"{decline['estimator']}: {in_words(decline['code'])}" for decline in declined),
         )
         print(row.rstrip(), flush=True)
 
@@ -68,14 +77,15 @@ class ReplayTable:
             return
         print(f"\n{describe_health(self._health)}\n{self._health['basis']['text']}")
         for (estimator, code), times in sorted(self._declines.items()):
-            print(f"{estimator} declined {times} as {code}, the last because {self._reasons[estimator, code]}")
+            charges = f"{times} charges, the last" if times > 1 else "1 charge,"
+            print(f"{estimator} declined {charges} because {self._reasons[estimator, code]} ({code})")
         if request := self._open_request:
-            print(f"A calibration is requested ({request['reason']}). {request['procedure']}")
+            print(f"A capacity test is requested, since {request_reason(request['reason'])}. {request['procedure']}")
 
 
 def _number(value: float | None) -> str:
-    return "-" if value is None else f"{value:.1f}"
+    return "-" if value is None else format_soh(value)
 
 
-def _range(low: float | None, high: float | None, decimals: int) -> str:
-    return "-" if low is None or high is None else f"{low:.{decimals}f} to {high:.{decimals}f}"
+def _range(low: float | None, high: float | None) -> str:
+    return "-" if low is None or high is None else f"{low:.0f} to {high:.0f}"

@@ -84,6 +84,7 @@ def health_fields(health: Health | Declined, battery: Battery) -> Fields:
     return {
         **figures,
         "nominal_ah": battery.nominal_ah,
+        "end_of_life_percent": battery.end_of_life_percent,
         **_retention(health, battery),
         "basis": basis,
         "forecast": forecast,

@@ -6,6 +6,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 NOT_FOR_THIS_PACK = "ends_unknown"  # an estimator that declines with this code never answers, and is not shown
+_REASONS = {
+    "battery_changed": "the pack has been replaced",
+    "estimators_disagree": "the SOC and the voltage give different capacities",
+    "first_reference": "this pack has had no test yet",
+    "interval_too_wide": "the SOH has become too uncertain",
+    "due_time": "the last test was too long ago",
+    "due_distance": "the vehicle has driven far since the last test",
+}
 _ESTIMATORS = {
     "coulomb": "Charge counted against SOC",
     "self-alignment": "Voltage curve against this pack's earlier ones",
@@ -57,6 +65,11 @@ def describe_health(health: Mapping[str, Any]) -> str:
 def in_words(name: str) -> str:
     """A name or a code that has no description, such as a third party's: "cell_too_cold" is "cell too cold"."""
     return re.sub(r"[-_]+", " ", name)
+
+
+def request_reason(code: str) -> str:
+    """Why a capacity test is requested."""
+    return _REASONS.get(code, in_words(code))
 
 
 def estimator_title(name: str) -> str:

@@ -63,6 +63,7 @@ _FIELDS: Mapping[str, Mapping[str, Check]] = {
     "health": {
         **dict.fromkeys(("seq", "soh_percent", "capacity_ah", "nominal_ah", "bms_soh_percent"), _optional(_number)),
         "end_of_life_percent": _optional(_number),
+        "behind": _optional(lambda value: isinstance(value, bool)),
         "interval_percent": _optional(_interval),
         "basis": _optional(_object(kind=_text, text=_text)),
         "forecast": _optional(_FORECAST),

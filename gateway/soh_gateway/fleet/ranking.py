@@ -7,16 +7,16 @@ from statistics import median
 from soh_gateway.core.messages import Fields
 from soh_gateway.core.times import DAY_S, iso, parse_time
 from soh_gateway.core.values import Battery
+from soh_gateway.core.wording import request_reason
 from soh_gateway.fleet.payloads import plain
 from soh_gateway.fleet.picture import Known, Picture
-from soh_gateway.report import words
 
 FEWEST_PEERS = 5
 FASTER_SDS, FASTER_POINTS = 3.0, 1.0  # a year's loss must exceed the peers' median by both
 _SD_PER_MAD = 1.4826
 _NO_HEALTH = dict.fromkeys((
     "time", "soh_percent", "interval_percent", "capacity_ah", "nominal_ah", "basis", "bms_soh_percent", "forecast",
-    "pending_calibrations", "end_of_life_percent",
+    "pending_calibrations", "end_of_life_percent", "behind",
 ))  # fmt: skip
 
 
@@ -96,11 +96,13 @@ def _attention(row: Fields, known: Known, stale_before_s: float) -> Iterator[tup
     for entry in (known.status and known.status["batteries"]) or ():
         if entry["battery"] == row["battery"]:
             yield from (("setup_mistake", f"set-up mistake: {one['message']}") for one in entry.get("findings") or ())
+    if row["behind"]:
+        yield "behind", "the SOH lacks a charge or a test that a plugin failed on"
     if row["ageing_faster"]:
         own, usual = row["loss_points_per_year"], row["peers_loss_points_per_year"]
         yield "ageing_faster", f"ageing faster: {own:.1f} points a year, its peers {usual:.1f}"
     for request in row["requests"]:
-        yield "request", "test requested" + (f": {words.reason(request['reason'])}" if request["reason"] else "")
+        yield "request", "test requested" + (f": {request_reason(request['reason'])}" if request["reason"] else "")
     if row["silent"]:
         yield "silent", f"silent: {_silence(known.status, row['last_heard'])}"
     elif row["time"] and parse_time(row["time"]) < stale_before_s:

@@ -83,6 +83,11 @@ class Link(threading.Thread):
             connection.cause = cause
             connection.end()
 
+    def renew(self, presence: Presence) -> None:
+        """Connects again, since a broker takes a last will only then."""
+        self._presence = presence
+        self.reconnect("the last will is being renewed")
+
     def stop(self) -> None:
         """Disconnects in good order, so that the broker drops the will."""
         self._stopping.set()

@@ -7,6 +7,7 @@ from itertools import pairwise
 import htpy as h
 
 from soh_gateway.core.times import parse_time
+from soh_gateway.core.wording import request_reason
 from soh_gateway.report import parts, words
 from soh_gateway.report.html import aside, document, facts, notice, section, table
 from soh_gateway.report.trend import trend_chart
@@ -90,7 +91,7 @@ def _identity(dossier: Dossier, gateway: str) -> Iterator[tuple[str, h.Node]]:
         period = f"{words.day(charges[0].start_s)} to {words.day(charges[-1].end_s)}"
         yield "Data", f"{words.counted(len(charges), 'charge')} from {period}; {answered:,} gave an estimate."
     for request in status["requests"]:
-        yield "Open request", f"A capacity test is due: {words.reason(request['reason'])}."
+        yield "Open request", f"A capacity test is due: {request_reason(request['reason'])}."
 
 
 def _corrections(dossier: Dossier) -> list[list[h.Node]]:

@@ -15,14 +15,6 @@ _BASES = {  # a short name, and its tone
     "soc_only": ("the BMS's SOC alone", "warn"),
     "none": ("no SOH yet", "plain"),
 }
-_REASONS = {
-    "battery_changed": "the pack has been replaced",
-    "estimators_disagree": "the SOC and the voltage give different capacities",
-    "first_reference": "this pack has had no test yet",
-    "interval_too_wide": "the SOH has become too uncertain",
-    "due_time": "the last test was too long ago",
-    "due_distance": "the vehicle has driven far since the last test",
-}
 SOC_SCALES = {
     "true": "The battery reports its internal SOC. A capacity based on it includes reserves that a driver cannot use.",
     "displayed": "The battery reports the SOC that is displayed. A capacity based on it leaves out the reserves.",
@@ -34,11 +26,6 @@ SOC_SCALES = {
 def basis(kind: str) -> tuple[str, str]:
     """What an SOH is based on, and the tone in which to show that."""
     return _BASES.get(kind, (in_words(kind), "plain"))
-
-
-def reason(code: str) -> str:
-    """Why a capacity test is requested."""
-    return _REASONS.get(code, in_words(code))
 
 
 def test(entered: Calibration) -> str:

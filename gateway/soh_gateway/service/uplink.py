@@ -22,6 +22,7 @@ from soh_gateway.service.forwarder import Forwarder
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.inbox import UNLIMITED, Inbox
 from soh_gateway.service.relay import Relay
+from soh_gateway.store.summary import setup_findings
 
 FAREWELL_S = 3.0
 
@@ -44,11 +45,11 @@ class Uplink:
         self._clock = clock
         self._bus_states = bus_states
         self._problems: list[Mapping[str, str]] = []
+        self._findings = setup_findings(gateway.db.conn)
         self._wake = wake
         self._version = version("soh-gateway")
         self._relay = _relay(gateway)
-        presence = Presence(self._status_message("offline", None), topic(self._id, "cmd/#"), self._relay.topics)
-        link = Link(broker, f"soh-gateway-{self._id}", presence, wake)
+        link = Link(broker, f"soh-gateway-{self._id}", self._presence(), wake)
         self._publisher = Publisher(gateway.outbox, link, republish=True)
         self._inbox = Inbox(gateway.config.mqtt.commands_per_minute, self._apply)
         self._relayed = Inbox(UNLIMITED, lambda got: self._relay.receive(got.topic, got.payload, clock.utc()))
@@ -69,6 +70,8 @@ class Uplink:
             self._relay.greet()
             return online()
 
+        with contextlib.suppress(sqlite3.OperationalError):  # tried again at the next step
+            self._follow_findings()
         if (bus_states, list(problems)) != (self._bus_states, self._problems):
             self._bus_states, self._problems = bus_states, list(problems)
             self._publisher.send(online())
@@ -91,6 +94,12 @@ class Uplink:
         if (error := self._publisher.link.subscription_error) and error != self._subscription_error:
             self._subscription_error = error
             log.warning("%s", error)
+
+    def _follow_findings(self) -> None:
+        """Set-up mistakes are in the last will too, so that they still show while a vehicle is switched off."""
+        if (findings := setup_findings(self._gateway.db.conn)) != self._findings:
+            self._findings = findings
+            self._publisher.link.renew(self._presence())
 
     def send_now(self, message: Message) -> None:
         """Publishes an alert that cannot be put in the outbox yet, if the broker is there while its problem lasts."""
@@ -121,18 +130,25 @@ class Uplink:
         self._gateway.outbox.forget_old_replies(self._id)
         self._publisher.rewind()  # it may have been `history`
 
+    def _presence(self) -> Presence:
+        return Presence(self._status_message("offline", None), topic(self._id, "cmd/#"), self._relay.topics)
+
     def _status_message(self, state: str, time_s: float | None) -> Message:
         buses = self._bus_states if state == "online" else dict.fromkeys(self._bus_states)
         config = self._gateway.config
 
         def listed(kind: str, entries: Sequence[BatteryConfig]) -> list[dict[str, Any]]:
             states = {entry.battery.id: buses.get(entry.battery.id) for entry in entries}
-            return [{kind: name, "bus_alive": bus and bus == "alive", "bus": bus} for name, bus in states.items()]
+            return [
+                {kind: name, "bus_alive": bus and bus == "alive", "bus": bus}
+                | ({"findings": self._findings[name]} if kind == "battery" and name in self._findings else {})
+                for name, bus in states.items()
+            ]
 
         fields: dict[str, Any] = {"state": state, "version": self._version}
         fields |= {"batteries": listed("battery", config.batteries)}
         fields |= {"bays": listed("bay", config.bays)} if config.bays else {}
-        fields["problems"] = self._problems
+        fields["problems"] = [] if time_s is None else self._problems
         return gateway_message(self._id, "status", time_s, fields)
 
     def describe(self) -> dict[str, Any]:

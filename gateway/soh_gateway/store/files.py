@@ -12,7 +12,7 @@ from soh_gateway.core.errors import GatewayError, InputError
 DATABASE = "gateway.db"
 BACKUPS = ("backup-1.db", "backup-2.db")  # newest first
 SOCKET = "control.sock"
-FORMAT = 2  # the database's `user_version`: the number of migrations applied
+FORMAT = 3  # the database's `user_version`: the number of migrations applied
 
 
 class StateInUseError(GatewayError):

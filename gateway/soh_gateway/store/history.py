@@ -57,6 +57,10 @@ class History:
         last = self._db.execute(f"select {columns} from ratings where battery = ? order by id desc", [battery.id])
         if last.fetchall()[:1] != [values]:
             self._db.execute(f"insert into ratings ({columns}) values (?, ?, ?, ?)", values)
+        limit = [battery.id, battery.end_of_life_percent]
+        outdated = "select 1 from ratings where battery = ? and end_of_life_percent is not ?"
+        if self._db.execute(outdated, limit).fetchall():
+            self._db.execute("update ratings set end_of_life_percent = ?2 where battery = ?1", limit)
 
     def charges(self, *, analysed: bool) -> list[ChargeRef]:
         """Charges in the order in which they ended."""

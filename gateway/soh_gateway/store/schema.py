@@ -115,3 +115,16 @@ def _years_of_use(db: Database) -> None:
     for statement in _SECOND_CHANGES:
         db.execute(statement)
     db.execute("pragma user_version = 2")
+
+
+_THIRD_CHANGES = (
+    # The battery's present limit, in each of its rows. Null until a gateway of this format has run.
+    "alter table ratings add column end_of_life_percent real",
+)
+
+
+@migrations(name="0003_fleet_use")
+def _fleet_use(db: Database) -> None:
+    for statement in _THIRD_CHANGES:
+        db.execute(statement)
+    db.execute("pragma user_version = 3")

@@ -33,11 +33,10 @@ def summarise(
         health_s = value("select json_extract(fold, '$.time_s') from checkpoints where battery = ?", battery)
         packs = value("select json_extract(fold, '$.earlier_packs') from checkpoints where battery = ?", battery)
         lookout = json.loads(value("select lookout from sources where id = ?", battery) or "{}")
-        findings = lookout.get("setup", {}).get("findings", {}).values()
         return {
             "battery": battery,
             "identity": lookout.get("identity") or vehicle_identity(connection, battery),
-            "findings": [{"setting": found["setting"], "message": found["message"]} for found in findings],
+            "findings": findings.get(battery, []),
             "bus": None,
             "charge": json.loads(value("select under_way from sources where id = ?", battery) or "null"),
             "charges": value("select count(*) from assignments where battery = ?", battery) or 0,
@@ -51,6 +50,7 @@ def summarise(
             "requests": [{"request": request, "reason": reason} for request, reason in pending],
         }
 
+    findings = setup_findings(connection) if connection else {}
     backlog = value("select count(*) from outbox where not sent") or 0
     return {
         "running": False,
@@ -59,6 +59,15 @@ def summarise(
         "problems": [],
         "batteries": list(map(describe, batteries)),
         **(summarise_depot(connection, config) if config and config.is_depot else {}),
+    }
+
+
+def setup_findings(connection: sqlite3.Connection) -> dict[str, list[dict[str, str]]]:
+    """The set-up mistakes that stand, for each battery that has any."""
+    return {
+        battery: [{"setting": one["setting"], "message": one["message"]} for one in found.values()]
+        for battery, lookout in connection.execute("select id, lookout from sources")
+        if (found := json.loads(lookout).get("setup", {}).get("findings"))
     }
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import htpy as h
 
 from soh_gateway.core.planner import procedure
+from soh_gateway.core.wording import request_reason
 from soh_gateway.report import parts, words
 from soh_gateway.report.html import facts, notice, section
 from soh_gateway.report.trend import trend_chart
@@ -82,7 +83,7 @@ def _news(visit: Visit, dossier: Dossier) -> Iterator[h.Element]:
 def _request(visit: Visit, dossier: Dossier) -> h.Element:
     forms, battery = change_forms(visit, dossier), dossier.battery
     for request in dossier.status["requests"]:
-        why = h.p[words.sentence(words.reason(request["reason"]))]
+        why = h.p[words.sentence(request_reason(request["reason"]))]
         steps = _as_lists(procedure(voltage_can_judge=bool(battery.chemistry and battery.cells_in_series)))
         how = h.details[h.summary["How to make the test"], steps]
         return section("A capacity test is requested", why, how, forms, name="request")

@@ -18,7 +18,8 @@ from soh_gateway.config import Config
 from soh_gateway.config.network import WebConfig
 from soh_gateway.config.secret_files import read_secret
 from soh_gateway.report.html import STYLE
-from soh_gateway.web.exchange import TEXT, Request, Response
+from soh_gateway.web.errors import error_response
+from soh_gateway.web.exchange import Request, Response
 from soh_gateway.web.guard import Guard
 from soh_gateway.web.live import Ask
 from soh_gateway.web.site import Site
@@ -156,15 +157,18 @@ class _Handler(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         length = self.headers.get("Content-Length", "")
         if not length.isdecimal() or len(length) > 9 or int(length) > LARGEST_FORM:
-            text = f"A form needs a Content-Length of at most {LARGEST_FORM} bytes.\n"
-            self._send(Response(text, HTTPStatus.REQUEST_ENTITY_TOO_LARGE, TEXT))
+            text = f"The form is too long, or has no Content-Length. The limit is {LARGEST_FORM} bytes."
+            self._send(error_response(self._request(None), HTTPStatus.REQUEST_ENTITY_TOO_LARGE, text))
         elif len(body := self.rfile.read(int(length))) == int(length):  # half a number is another number
             self._answer(dict(parse_qsl(body.decode(errors="replace"))))
 
     def _answer(self, form: dict[str, str] | None) -> None:
+        self._send(self._site.answer(self._request(form)))
+
+    def _request(self, form: dict[str, str] | None) -> Request:
         path, _, query = self.path.partition("?")
         headers = {name.lower(): value for name, value in self.headers.items()}
-        self._send(self._site.answer(Request(self.client_address[0], path, dict(parse_qsl(query)), headers, form)))
+        return Request(self.client_address[0], path, dict(parse_qsl(query)), headers, form)
 
     def _send(self, response: Response) -> None:
         body = response.text.encode(errors="replace")
