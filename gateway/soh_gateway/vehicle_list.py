@@ -22,7 +22,7 @@ _OTHER_TITLES = {
     "cells_in_series": "series_cells",
     "end_of_life_percent": "eol_percent",
 }
-_VIN = re.compile(r"(?=\d*[A-Z])[A-HJ-NPR-Z\d]{13}\d{4}")
+_VIN = re.compile(r"(?=\d*[A-Z])[A-Z\d]{13}\d{4}")
 _EMPTY = ("", "-", "n/a", "na", "null", "none", "#n/a")
 _SUMS = ("total", "totals", "sum")
 _FIX = "The list needs a header with id and nominal_ah, and may have vin"

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from soh_gateway.core.charge import COUNTED, INTERPOLATED
 from soh_gateway.core.detector import Detector
 from soh_gateway.core.meter import Meter
-from soh_gateway.core.samples import NO_SAMPLES, join
+from soh_gateway.core.samples import NO_SAMPLES, Samples, join
 from soh_gateway.core.values import SessionRules
 from support.packs import START_S, detect, drive_cycle, traffic
 
@@ -139,3 +139,27 @@ def test_charges_do_not_depend_on_where_blocks_end_and_never_overlap(phases, cut
     assert [(c.start_s, c.end_s, len(c.samples)) for c in cut] == [(c.start_s, c.end_s, len(c.samples)) for c in whole]
     assert [c.charge_ah for c in cut] == pytest.approx([c.charge_ah for c in whole])
     assert all(one.end_s <= following.start_s for one, following in itertools.pairwise(whole))
+
+
+def sparse(amperes, soc, **columns):
+    """Rows five minutes apart, between two of driving."""
+    signals = {"current_a": [-40, 0, *amperes, 0, -40], "soc_pct": soc, **columns}
+    padded = {name: np.pad(values, (len(amperes) + 4 - len(values)) // 2, "edge") for name, values in signals.items()}
+    return Samples(START_S + 300.0 * np.arange(len(amperes) + 4), {n: v.astype(float) for n, v in padded.items()})
+
+
+@pytest.mark.parametrize(
+    ("samples", "expected_ah"),
+    [
+        pytest.param(sparse([80, 160], [20, 30]), [10], id="SOC"),
+        pytest.param(sparse([60, 120, 60], [20, 27, 35]), [15], id="three rows"),
+        pytest.param(sparse([15, 15], [20, 21], bms_in_ah=[7, 8.3], bms_out_ah=[9, 9]), [1.3], id="counter"),
+        pytest.param(sparse([80, 160], [20, 19]), [], id="two brakings"),
+        pytest.param(sparse([80, 160], [20, 22]), [], id="two brakings downhill"),
+        pytest.param(sparse([12, 12], [20, 21]), [], id="one tick"),
+        pytest.param(sparse([30, 30], [20, 20], bms_in_ah=[7, 9.5], bms_out_ah=[9, 12]), [], id="as much went out"),
+        pytest.param(sparse([80, 160], [20, 30], odometer_km=[100, 105]), [], id="moving"),
+    ],
+)
+def test_a_few_sparse_rows_are_a_charge_if_the_bms_confirms_it(samples, expected_ah):
+    assert [charge.charge_ah for charge in detect(samples)] == pytest.approx(expected_ah, abs=0.01)

@@ -66,3 +66,13 @@ def test_a_vehicle_may_be_a_table_and_have_its_own_models(tmp_path):
 def test_forwarding_that_cannot_work_is_refused(tmp_path, options, error):
     with pytest.raises(InputError, match=error):
         load_config(write_depot(tmp_path, **options))
+
+
+@pytest.mark.parametrize("title", ["VIN number", "VIN No.", "Vehicle Identification Number", "Fahrgestellnummer"])
+def test_the_vins_are_found_under_other_titles(tmp_path, title):
+    content = f"id,Plate,{title},nominal_ah\na,B-EV 1,{vin(1)},300\nb,B-EV 2,,280"
+    assert listed(tmp_path, content) == [("a", vin(1), 300), ("b", None, 280)]
+
+
+def test_a_column_titled_vin_goes_before_any_other(tmp_path):
+    assert listed(tmp_path, f"id,Trailer,vin,nominal_ah\na,{vin(2)},{vin(1)},300") == [("a", vin(1), 300)]

@@ -238,3 +238,27 @@ def test_other_files_are_left_to_the_reader_of_tables(tmp_path, save):
 def test_a_log_without_data_frames_is_named(save, text):
     with pytest.raises(InputError, match="has no frames"):
         open_file(save(text))
+
+
+@pytest.mark.parametrize(("name", "cell"), [("savvycan-csv", ","), ("python-can-csv", ","), ("semicolon-csv", ";")])
+def test_a_log_whose_cells_a_spreadsheet_has_quoted_is_read(save, caplog, name, cell):
+    frames = read(save(TEXTS[name]))
+    quoted = "".join('"' + line.replace(cell, f'"{cell}"') + '"\n' for line in TEXTS[name].splitlines())
+    assert read(save(quoted)) == frames
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("line", "is_damage"),
+    [
+        ("1  J1939TP FEE3p  6  0  0  -  Rx  d 9 01 02 03 04 05 06 07 08 09", False),
+        ("1  OverloadFrame", False),
+        ("Li 21  Rx  2 01 02  checksum = db", False),
+        ("Ignition := 1", False),
+        ("1  356  Rx d 6 BE 14", True),
+    ],
+)
+def test_vectors_events_are_no_damage(save, caplog, line, is_damage):
+    frame = f"1  356  Rx d 6 {POWER}"
+    assert times(save(f"base hex  timestamps absolute\n 1.0 {frame}\n 1.5 {line}\n 2.0 {frame}\n")) == [1, 2]
+    assert ("skipped 1 line" in caplog.text) == is_damage

@@ -170,3 +170,11 @@ def test_a_fault_in_a_later_record_is_named_by_line_and_undoes_the_rest(tmp_path
     records = write(tmp_path / "a.csv", cycle()), write(tmp_path / "b.csv", rows)
     assert "b.csv: line 102: time_s goes back" in refused("dataset", "import", *records, *CELL, "--out", tmp_path / "o")
     assert not (tmp_path / "o").exists()
+
+
+@pytest.mark.parametrize(("hole", "codes"), [(0, []), (4, ["gap"])])
+def test_the_logging_interval_is_no_gap_where_most_rows_come_sooner(tmp_path, imported, hole, codes):
+    steps_s = np.r_[[2] * 90, [30] * 20, 30 + 30 * hole, [30] * (21 - hole), [2] * 90]
+    fast = np.c_[steps_s, np.linspace(4.0, 2.7, len(steps_s)), np.full(len(steps_s), -4)]
+    record = write(tmp_path / "cell.csv", cycle(), charge(), fast, step(300, 0, 3.2, 3.3))
+    assert imported(record) == ([1.8] * (2 - len(codes)), codes)

@@ -12,6 +12,7 @@ from soh_gateway.core.times import iso
 from soh_gateway.core.topics import check_id
 from soh_gateway.core.topics import topic as topic
 from soh_gateway.core.values import Battery, Declined, Estimate, Health, Message
+from soh_gateway.core.wording import rounded_ah
 
 SCHEMA = 1
 
@@ -46,7 +47,7 @@ def session_fields(session: str, source: str, charge: Charge, answers: Mapping[s
         "source": source,
         "start": iso(charge.start_s),
         "end": iso(charge.end_s),
-        "charge_ah": round(charge.charge_ah, 4),
+        "charge_ah": rounded_ah(charge.charge_ah, 4),
         "soc_start_percent": _rounded(soc[0]) if len(soc) else None,
         "soc_end_percent": _rounded(soc[-1]) if len(soc) else None,
         "seen": not (rows["gap"] == UNSEEN).any(),
@@ -78,7 +79,7 @@ def health_fields(health: Health | Declined, battery: Battery) -> Fields:
         figures = {
             "soh_percent": _rounded(health.soh_percent),
             "interval_percent": [_rounded(end) for end in health.interval_percent],
-            "capacity_ah": round(health.soh_percent / 100 * battery.nominal_ah, 3),
+            "capacity_ah": rounded_ah(health.soh_percent / 100 * battery.nominal_ah),
         }
         basis, forecast = {"kind": health.basis_kind, "text": health.basis_text}, health.forecast
     return {
@@ -117,8 +118,8 @@ def online_fields(health: Fields, battery: Battery, share: float | None) -> Fiel
     """A health's capacity and rating, for the share of a bank that is online. None is a pack without modules."""
     if share is None:
         return {"online_percent": None}
-    nominal_ah, soh = round(share * battery.nominal_ah, 3), health["soh_percent"]
-    capacity_ah = None if soh is None else round(soh / 100 * nominal_ah, 3)
+    nominal_ah, soh = rounded_ah(share * battery.nominal_ah), health["soh_percent"]
+    capacity_ah = None if soh is None else rounded_ah(soh / 100 * nominal_ah)
     return {"capacity_ah": capacity_ah, "nominal_ah": nominal_ah, "online_percent": _rounded(100 * share)}
 
 

@@ -101,7 +101,7 @@ class LineReader:
     def entries(self, lines: Iterable[str], skipped: Skipped, first_number: int = 1) -> Entries:
         """The frames in the next lines."""
         for number, text in enumerate(lines, first_number):
-            if entry := self.entry(number, text, skipped):
+            if not text.isspace() and (entry := self.entry(number, text, skipped)):
                 yield entry
 
     def entry(self, number: int, text: str, skipped: Skipped) -> Entry | None:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from soh_gateway.sources.table import Rows
 
 _VEHICLE = re.compile(
-    r"(?i:van|bus|truck|lorry|car|taxi|forklift|vehicle)[\s#_-]*\d+|(?=\d*[A-Z])[A-HJ-NPR-Z\d]{13}\d{4}"
+    r"(?i:van|bus|truck|lorry|car|taxi|forklift|vehicle)[\s#_-]*\d+|(?=\d*[A-Z])[A-Z\d]{13}\d{4}"
 )  # a fleet number or a VIN
 _ROWS_AT_ONCE = 200_000
 _CONCURRENT_S = 1200  # vehicles that report at the same time each have a row within this
