@@ -52,3 +52,7 @@ def test_an_axis_holds_its_values_and_has_a_few_ticks(values, first_s, span_s):
     for axis, held in ((numbers, values), (times, [first_s, first_s + span_s])):
         assert np.all(np.abs(axis.share(held) - 0.5) <= 0.5 + 1e-9)
         assert 2 <= len({text for _, text in axis.ticks}) == len(axis.ticks) <= 8
+
+
+def test_an_axis_of_days_names_the_year():
+    assert [text for _, text in time_axis(0, 4 * 86_400).ticks][:2] == ["01 Jan 1970", "02 Jan"]

@@ -33,8 +33,8 @@ def text_of(tab, selector="body"):
 
 
 def fits(tab):
-    """Whether nothing makes the page scroll sideways."""
-    return tab.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    """Whether neither the page nor any of its tables scrolls sideways."""
+    return tab.evaluate("[...document.querySelectorAll('html, .table')].every(e => e.scrollWidth <= e.clientWidth)")
 
 
 def plain(page):

@@ -73,7 +73,9 @@ def time_axis(first_s: float, last_s: float) -> Axis:
         numbers = (n for n in range(12 * years[0], 12 * years[1] + 12) if n % months == 0)
         moments = [datetime(n // 12, n % 12 + 1, 1, tzinfo=UTC) for n in numbers]
         form = "%b %Y" if months < 12 else "%Y"
-    return Axis(low, high, [(at.timestamp(), at.strftime(form)) for at in moments if low <= at.timestamp() <= high])
+    shown = [at for at in moments if low <= at.timestamp() <= high]
+    forms = [form if "%Y" in form else f"{form} %Y", *[form] * len(shown)]  # the first tick always has its year
+    return Axis(low, high, [(at.timestamp(), at.strftime(own)) for at, own in zip(shown, forms, strict=False)])
 
 
 def chart(title: str, x: Axis, y: Axis, marks: Sequence[Mark], *, tall: bool = False) -> h.Element:
@@ -113,7 +115,8 @@ def _path(mark: Mark, x: Axis, y: Axis) -> str:
     across, down = x.share(mark.x), 1 - y.share(mark.y)
     if mark.shape == "dots":
         inside = (down >= 0) & (down <= 1)
-        return "".join(f"M{point}h.01" for point in _points(across[inside], down[inside]))
+        # In print, Firefox drops a square dot whose stroke is much shorter than this.
+        return "".join(f"M{point}h.5" for point in _points(across[inside], down[inside]))
     paths = []
     for run in _runs(np.isfinite(across + down)):
         points = _points(across[run], down[run])

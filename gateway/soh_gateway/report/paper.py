@@ -48,6 +48,7 @@ def render_report(
     reservations = [h.h3["Reservations"], h.ul[[h.li[text] for text in verdict.reservations]]]
     history = [parts.details(dossier), trend_chart(dossier, limit, "threshold")]
     made = f"Made {words.minute(now_s)} UTC by soh-gateway {version('soh-gateway')}"
+    end = f"All times are UTC. This is the end of the report on {dossier.battery.id}. {made}."
     return document(
         f"Battery health report: {dossier.battery.id}",
         h.nav[nav] if nav else None,
@@ -67,7 +68,7 @@ def render_report(
         section("Corrections and changes", table(("Date", "Change"), changes) if changes else h.p["There are none."]),
         section("Alerts", parts.alerts_table(dossier, alerts)) if alerts else None,
         section("Use", usage(dossier)),
-        section("Limits of the method", h.ul[[h.li[text] for text in _LIMITS]], aside("All times are UTC.")),
+        section("Limits of the method", h.ul[[h.li[text] for text in _LIMITS]], aside(end)),
         kind="paper",
     )
 

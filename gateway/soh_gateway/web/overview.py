@@ -68,6 +68,7 @@ def _row(visit: Visit, dossier: Dossier) -> list[h.Node]:
         (status["findings"], "bad", "set-up mistake"),
         (bus == "failed", "bad", "bus failed"),
         (status["requests"], "warn", "test requested"),
+        (health and visit.now_s - parse_time(status["health_time"]) > parts.STALE_S, "warn", "SOH out of date"),
         (bus == "silent", "plain", "bus silent"),
         (charge_under_way(visit.status, dossier.status), "good", "charging"),
     ]

@@ -12,7 +12,7 @@ _TONES = {"alive": "good", "silent": "plain", "failed": "bad"}
 def bus_state(bus: Status) -> h.Node:
     """Whether frames come, and if not, why or since when."""
     age_s = bus["last_frame_age_s"]
-    heard = "no frame of the protocol yet" if age_s is None else f"last frame {words.duration(age_s)} ago"
+    heard = "no frame from the battery yet" if age_s is None else f"last frame {words.duration(age_s)} ago"
     dropped = f", {words.counted(bus['dropped_frames'], 'frame')} dropped" if bus["dropped_frames"] else ""
     state = pill(_TONES.get(bus["state"], "plain"), bus["state"])
     return [state, h.small[f"{bus['name']}: {bus['error'] or heard}{dropped}"]]

@@ -80,7 +80,7 @@ def _blend(trusting: Health, doubting: Health, doubt: float) -> Health:
     soh = trusting.soh_percent + doubt * apart
     variance = (1 - doubt) * _sd(trusting) ** 2 + doubt * _sd(doubting) ** 2 + doubt * (1 - doubt) * apart**2
     likelier = doubting if doubt > 0.5 else trusting
-    text = f"{likelier.basis_text} It is in doubt whether the BMS's SOC follows the capacity."
+    text = f"{likelier.basis_text} It is uncertain whether the BMS's state of charge follows the true capacity."
     return Health(soh, interval(soh, math.sqrt(variance)), likelier.basis_kind, text, likelier.forecast)
 
 
