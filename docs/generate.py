@@ -3,11 +3,14 @@
 import json
 from argparse import SUPPRESS, Action, ArgumentParser, HelpFormatter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import MISSING
 from pathlib import Path
 
 from soh_gateway import Plugins, schemas
 from soh_gateway.cli.parser import build_parser
-from soh_gateway.config import keys as config_keys
+from soh_gateway.config.loading import REPEATED_TABLES, TABLES
+from soh_gateway.core.fields import Key, keys_of
+from soh_gateway.core.values import PollRules
 
 MARK = "<!-- 'make docs' writes the rest of this page from the code. -->"
 
@@ -57,14 +60,19 @@ def _commands() -> Iterator[str]:
         yield from _command(parser)
 
 
-def _default(key: config_keys.Key) -> str:
-    return "required" if key.required else "" if key.default is None else f"`{json.dumps(key.default)}`"
+def _key(name: str, key: Key) -> tuple[str, ...]:
+    is_unset = key.default in (None, (), {})
+    default = "required" if key.default is MISSING else "" if is_unset else f"`{json.dumps(key.default)}`"
+    return f"`{name}`", default, " to ".join(f"{end:,.10g}" for end in key.note(tuple) or ()), key.note(str)
 
 
 def _configuration() -> Iterator[str]:
-    for table, keys in config_keys.TABLES.items():
+    tables = {f"[{name}]": keys for name, keys in TABLES.items()}
+    tables |= {f"[[{name}]]": keys for name, keys in REPEATED_TABLES.items()}
+    tables["[battery.poll]"] = keys_of(PollRules)
+    for table, keys in tables.items():
         yield f"### `{table}`"
-        yield _table(["Key", "Default", "Meaning"], ((f"`{name}`", _default(k), k.meaning) for name, k in keys.items()))
+        yield _table(["Key", "Default", "Range", "Meaning"], (_key(name, key) for name, key in keys.items()))
 
 
 def _topics() -> Iterator[str]:

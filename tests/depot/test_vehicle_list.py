@@ -59,7 +59,7 @@ def test_a_vehicle_may_be_a_table_and_have_its_own_models(tmp_path):
         ({"bays": BAY, "depot": 'owner = "hub"'}, "Add .mqtt."),
         ({"bays": BAY, "depot": 'owner = "hub"', "more": MQTT, "vehicles": 1}, "list those at the owner"),
         ({"bays": BAY, "depot": 'owner = "depot"', "more": MQTT}, "is this gateway"),
-        ({"depot": 'gateways = ["+"]', "more": MQTT}, "not a gateway's id"),
+        ({"depot": 'gateways = ["+"]', "more": MQTT}, "gateways: the id '.' cannot be part of a topic"),
         ({"bays": BAY, "depot": 'owner = "a"\ngateways = ["b"]', "more": MQTT}, "Remove one"),
     ],
 )

@@ -1,30 +1,32 @@
 """Where the broker is."""
 
 from dataclasses import dataclass, field
+from typing import Annotated
 from urllib.parse import unquote, urlsplit
 
+from soh_gateway.config.secret_files import SECRET
 from soh_gateway.core.errors import InputError
-from soh_gateway.core.topics import PREFIX
+from soh_gateway.core.topics import PREFIX, check_prefix
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 @dataclass(frozen=True)
 class Address:
-    """A broker. Its text form leaves out the credentials."""
+    """A broker. Its text form leaves out the credentials. The fields with help are keys of `[mqtt]`."""
 
     scheme: str
     host: str
     port: int
     path: str = ""
-    username: str | None = None
+    username: Annotated[str | None, "the gateway's name at the broker"] = None
     password: str | None = field(default=None, repr=False)
-    ca_file: str | None = None
+    ca_file: Annotated[str | None, "a private authority's certificate, in place of the system's authorities"] = None
     try_version_5: bool = True
-    cert_file: str | None = None
-    key_file: str | None = None
-    prefix: str = PREFIX
-    keepalive_s: int = 900
+    cert_file: Annotated[str | None, "the gateway's [client certificate](security.md#tls)"] = None
+    key_file: Annotated[str | None, f"its key, unless `cert_file` holds that too: {SECRET}"] = None
+    prefix: Annotated[str, check_prefix, "the levels before the gateway's id in every topic"] = PREFIX
+    keepalive_s: Annotated[float, (5, 65_535), round, "the time between [idle pings](mqtt.md#traffic)"] = 900
 
     @property
     def is_encrypted(self) -> bool:

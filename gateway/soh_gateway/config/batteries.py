@@ -1,41 +1,66 @@
 """The configuration's batteries, bays and vehicles."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from soh_gateway.config import keys
-from soh_gateway.config.depot import listed_vehicles, read_vin
+from soh_gateway.config.depot import Id
 from soh_gateway.core.errors import InputError
-from soh_gateway.core.fields import Table
-from soh_gateway.core.topics import GATEWAY_LEVELS, check_id
-from soh_gateway.core.values import BAY_AH, CHEMISTRIES, Battery, PollRules
+from soh_gateway.core.fields import Key, Table, documented
+from soh_gateway.core.interfaces import SocScale
+from soh_gateway.core.topics import GATEWAY_LEVELS
+from soh_gateway.core.values import BAY_AH, Battery, PollRules
 
-DEFAULT_TRACKER: str = keys.BATTERY["tracker"].default
-DESCRIPTION_KEYS = tuple(keys.DESCRIPTION)
+_Values = Mapping[str, Any]
+
+
+def _vin(text: str) -> str | None:
+    """In capitals, and without the spaces and hyphens that people put in."""
+    if (vin := re.sub(r"[\s-]", "", text).upper()) and not re.fullmatch(r"[A-Z0-9]{17}", vin):
+        raise InputError(f"vin is {vin[:40]!r}, but must be 17 letters and digits")
+    return vin or None
+
+
+@dataclass(frozen=True)
+class Description:
+    """The keys that describe a protocol, in a `[[battery]]` table or in a file of their own."""
+
+    dbc: Annotated[str | None, "a DBC file, in place of `protocol`; see [Protocols](protocols.md)"] = None
+    signals: Annotated[_Values | None, "with `dbc`: a table of the signal for each column"] = None
+    checksums: Annotated[tuple[Any, ...], "with `dbc`: the frames' checksums"] = ()
+    identity: Annotated[_Values | None, "with `dbc`: where the VIN, serial number, maker or chemistry stands"] = None
+    soc_scale: Annotated[SocScale, "with `dbc`: `true`, `displayed`, `counted` or `unknown`"] = "unknown"
+    stationary: Annotated[bool, "with `dbc`: `true` for a [bank of modules](health.md#a-bank-of-modules)"] = False
 
 
 @dataclass(frozen=True)
 class BatteryConfig:
     """A `[[battery]]` table. `models` of None means the shipped ones, and `poll` of None that nothing is sent.
 
-    `protocol` is a plugin's name or a TOML file's path. A `description` takes its place: the keys that describe
-    one, where they stand, and the folder that its paths start from. `table` says how to read telemetry tables.
-    A depot's vehicle has no bus, and a bay is a bus whose `battery` has only an id and a stand-in rating.
+    A `description` takes the place of a `protocol`: its keys, where they stand, and the folder that its paths start
+    from. A depot's vehicle has no bus, and a bay is a bus whose `battery` has only an id and a stand-in rating.
     """
 
     battery: Battery
-    protocol: str | None = None
-    models: tuple[Path, ...] | None = None
-    tracker: str = DEFAULT_TRACKER
-    can: Mapping[str, Any] = field(default_factory=dict)
-    description: tuple[Mapping[str, Any], str, Path] | None = None
-    flip_current: bool = False
-    poll: PollRules | None = None
-    table: Mapping[str, Any] = field(default_factory=dict)
+    protocol: Annotated[str | None, "a [protocol](protocols.md), or a TOML file of one; `run` needs it or `dbc`"] = None
+    models: Annotated[tuple[Path, ...] | None, "[bundles](training.md) in place of the shipped ones, or `[]`"] = None
+    tracker: Annotated[str, lambda name: name or BatteryConfig.tracker, "see [Trackers](trackers.md)"] = "kalman"
+    can: Annotated[_Values, "a table of [the bus](#the-bus), which `run` needs"] = field(default_factory=dict)
+    description: tuple[_Values, str, Path] | None = None
+    flip_current: Annotated[bool, "for a source that counts discharge as positive"] = False
+    poll: Annotated[PollRules | None, "a table that turns [polling](protocols.md#polling) on"] = None
+    table: Annotated[_Values, "how `replay` reads [telemetry tables](tables.md)"] = field(default_factory=dict)
     is_vehicle: bool = False
-    vin: str | None = None
+    vin: Annotated[str | None, _vin, "a charge in which the vehicle gives this VIN is its own"] = None
+
+
+DESCRIPTION_KEYS, _ALL = documented(Description), documented(Battery, BatteryConfig, Description)
+BATTERY_KEYS = {name: key for name, key in _ALL.items() if name != "vin"}
+VEHICLE_KEYS = documented(Battery, _ALL["vin"], _ALL["models"], _ALL["tracker"])
+_BAY_PROTOCOL = Key("protocol", Annotated[str, "`gbt27930` or `chademo`; see [Depots](depots.md)"], None)
+BAY_KEYS = documented(_ALL["id"], _BAY_PROTOCOL, _ALL["can"])
 
 
 def names_a_file(protocol: str) -> bool:
@@ -43,98 +68,23 @@ def names_a_file(protocol: str) -> bool:
     return protocol.lower().endswith(".toml")
 
 
-def read_id(table: Table) -> str:
-    """The `id`, if it can be part of a topic."""
-    name = table.required("id", str)
-    try:
-        return check_id(name)
-    except InputError as error:
-        table.fail(str(error))
-
-
-def read_entries(top: Table, depot: Table, folder: Path) -> tuple[tuple[BatteryConfig, ...], tuple[BatteryConfig, ...]]:
-    """The batteries with the vehicles among them, and the bays. Their ids are all levels of the same topics."""
-    taken: set[str] = set()
-
-    def unique(table: Table, entry: BatteryConfig) -> BatteryConfig:
-        for kind, name in (("id", entry.battery.id), ("VIN", entry.vin)):
-            if name and f"{kind} {name}" in taken:
-                table.fail(f"the {kind} {name!r} is used twice. Give each its own")
-            taken.add(f"{kind} {name}")
-        return entry
-
-    packs = [unique(table, _entry(table, read_battery(table), folder)) for table in _tables(top, "battery")]
-    bays = [unique(table, _entry(table, Battery(_level(table), BAY_AH), folder)) for table in _tables(top, "bay")]
-    for table in (*_tables(top, "vehicle"), *listed_vehicles(depot, folder)):
-        entry = _entry(table, read_battery(table), folder)
-        models = _models(depot, folder) if entry.models is None else entry.models
-        packs.append(unique(table, replace(entry, models=models, is_vehicle=True, vin=read_vin(table))))
-    return tuple(packs), tuple(bays)
-
-
-def _tables(top: Table, name: str) -> Iterator[Table]:
-    for number, values in enumerate(top.optional(name, list) or [], 1):
-        if not isinstance(values, dict):
-            top.fail(f"{name} must be written as [[{name}]] tables")
-        yield Table(values, f"{top.place}: [[{name}]] {number}", keys.TABLES[f"[[{name}]]"])
-
-
-def _entry(table: Table, battery: Battery, folder: Path) -> BatteryConfig:
-    protocol = table.optional("protocol", str)
-    description = {key: table.raw(key) for key in DESCRIPTION_KEYS if table.has(key)}
-    if protocol and description:
-        table.fail(f"{next(iter(description))} describes a protocol, and protocol names another. Remove one")
-    return BatteryConfig(
-        battery,
-        str(folder / protocol) if protocol and names_a_file(protocol) else protocol,
-        _models(table, folder),
-        table.optional("tracker", str) or DEFAULT_TRACKER,
-        table.optional("can", dict) or {},
-        (description, table.place, folder) if description else None,
-        bool(table.optional("flip_current", bool)),
-        _poll_rules(table),
-        table.optional("table", dict) or {},
-    )
-
-
-def _models(table: Table, folder: Path) -> tuple[Path, ...] | None:
-    models = table.optional("models", list)
-    if not all(isinstance(model, str) for model in models or []):
-        table.fail('models must be a list of folders, like ["models/leaf"]')
-    return None if models is None else tuple(folder / model for model in models)
-
-
-def _poll_rules(battery: Table) -> PollRules | None:
-    if (values := battery.optional("poll", dict)) is None:
-        return None
-    table = Table(values, f"{battery.place}: [battery.poll]", keys.POLL)
-    silent_minutes = table.number("silent_minutes", PollRules.silent_minutes, 0, 10_000)
-    if 0 < silent_minutes < 5:
-        table.fail("silent_minutes must be 0, or 5 and more: a vehicle that is asked more often never sleeps")
-    return PollRules(
-        table.number("every_s", PollRules.every_s, 0.5, 60),
-        table.number("idle_after_s", PollRules.idle_after_s, 2, 900),
-        silent_minutes,
-    )
-
-
-def _level(table: Table) -> str:
-    name = read_id(table)
-    if name in GATEWAY_LEVELS:
-        table.fail(f"the id {name!r} is one of the gateway's own topics. Choose another")
-    return name
-
-
-def read_battery(table: Table) -> Battery:
+def read_battery(table: Table, **given: Any) -> Battery:
     """The battery that a table describes."""
-    name = _level(table)
-    nominal_ah = table.number("nominal_ah", table.required("nominal_ah", float), 0.001, 1e6)
-    cells = table.optional("cells_in_series", int)
-    if cells is not None and not 1 <= cells <= 1000:
-        table.fail(f"cells_in_series is {cells}, but must lie between 1 and 1000")
-    chemistry = (table.optional("chemistry", str) or "").lower() or None
-    if chemistry and chemistry not in CHEMISTRIES:
-        table.fail(f"unknown chemistry {chemistry!r}. Use one of {', '.join(CHEMISTRIES)}, or leave it out")
-    baseline_ah = table.number("baseline_ah", 0, nominal_ah / 4, nominal_ah * 1.5) or None
-    end_of_life = table.number("end_of_life_percent", Battery.end_of_life_percent, 10, 100)
-    return Battery(name, nominal_ah, cells, chemistry, baseline_ah, end_of_life)
+    battery = table.read(Battery, **given)
+    if table.checked("id", battery.id, Id) in GATEWAY_LEVELS:
+        table.fail(f"the id {battery.id!r} is one of the gateway's own topics. Choose another")
+    table.number("baseline_ah", 0, battery.nominal_ah / 4, battery.nominal_ah * 1.5)
+    return battery
+
+
+def read_entry(table: Table, kind: str) -> BatteryConfig:
+    """A "battery", a "bay" or a "vehicle"."""
+    battery = read_battery(table, nominal_ah=BAY_AH) if kind == "bay" else read_battery(table)
+    entry = table.read(BatteryConfig, battery=battery, is_vehicle=kind == "vehicle")
+    if description := {key: table.value(Key(key, Any)) for key in DESCRIPTION_KEYS if table.has(key)}:
+        if entry.protocol:
+            table.fail(f"{next(iter(description))} describes a protocol, and protocol names another. Remove one")
+        return replace(entry, description=(description, table.place, table.folder))
+    if entry.protocol and names_a_file(entry.protocol):
+        return replace(entry, protocol=str(table.folder / entry.protocol))
+    return entry

@@ -1,24 +1,46 @@
-"""The configuration file."""
+"""The configuration file as a whole."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Annotated, Any
 
-from soh_gateway.config import keys
+from soh_gateway.config import network
 from soh_gateway.config.address import Address
-from soh_gateway.config.batteries import BatteryConfig, read_entries, read_id
-from soh_gateway.config.depot import DepotRules, read_depot
-from soh_gateway.config.network import MqttRules, WebConfig, read_broker, read_rules, read_web, secret_file
+from soh_gateway.config.batteries import BATTERY_KEYS, BAY_KEYS, VEHICLE_KEYS, BatteryConfig, read_entry
+from soh_gateway.config.depot import MODELS, VEHICLES, DepotRules, Id, read_depot
+from soh_gateway.config.network import MqttRules, WebConfig, read_broker, read_web, secret_file
 from soh_gateway.config.secret_files import read_secret
 from soh_gateway.config.toml_file import read_toml
 from soh_gateway.core.errors import InputError, suggest
-from soh_gateway.core.fields import Table
+from soh_gateway.core.fields import Key, Table, documented
 from soh_gateway.core.planner import Schedule
 from soh_gateway.core.topics import PREFIX
 from soh_gateway.core.values import SessionRules
+from soh_gateway.vehicle_list import read_vehicles
 
 DEFAULT_PATH = Path("/etc/soh-gateway/config.toml")
-DEFAULT_STATE_DIR: str = keys.GATEWAY["state_dir"].default
-_REPEATED = ("battery", "bay", "vehicle")
+DEFAULT_STATE_DIR = "/var/lib/soh-gateway"
+
+
+@dataclass(frozen=True)
+class GatewayKeys:
+    """The `[gateway]` table."""
+
+    id: Annotated[Id, "part of every topic; up to 64 letters, digits, `-`, `_` and `.`"]
+    state_dir: Annotated[str, "for another place, add `ReadWritePaths=` to the unit"] = DEFAULT_STATE_DIR
+    max_database_mb: Annotated[float, (1, 1e6), "beyond this size, the oldest samples are thinned"] = 256
+
+
+TABLES = {
+    "gateway": documented(GatewayKeys),
+    "mqtt": documented(network.URL, network.PASSWORD_FILE, Address, MqttRules),
+    "web": documented(network.LISTEN, WebConfig),
+    "sessions": documented(SessionRules),
+    "calibration": documented(Schedule),
+    "depot": documented(VEHICLES, MODELS, DepotRules),
+}
+REPEATED_TABLES = {"battery": BATTERY_KEYS, "bay": BAY_KEYS, "vehicle": VEHICLE_KEYS}
 
 
 @dataclass(frozen=True)
@@ -32,7 +54,7 @@ class Config:
     password_file: Path | None = None
     sessions: SessionRules = field(default_factory=SessionRules)
     schedule: Schedule = field(default_factory=Schedule)
-    max_database_mb: float = keys.GATEWAY["max_database_mb"].default
+    max_database_mb: float = GatewayKeys.max_database_mb
     web: WebConfig | None = None
     mqtt: MqttRules = field(default_factory=MqttRules)
     bays: tuple[BatteryConfig, ...] = ()
@@ -68,44 +90,59 @@ class Config:
 def load_config(path: Path) -> Config:
     """Reads and checks a file. Relative paths in it start from its folder."""
     values = read_toml(path, "Name a readable configuration with --config")
-    if name := next((name for name in _REPEATED if isinstance(values.get(name), dict)), None):
-        raise InputError(f"{path}: write [[{name}]] with double brackets, once for each {name}")
-    top = Table(values, str(path), ("gateway", "mqtt", "web", "sessions", "calibration", "depot", *_REPEATED))
-
-    def section(name: str) -> Table:
-        return Table(top.optional(name, dict) or {}, f"{path}: [{name}]", keys.TABLES[f"[{name}]"])
-
-    gateway, mqtt, sessions, calibration = map(section, ("gateway", "mqtt", "sessions", "calibration"))
-    folder = path.absolute().parent
-    name, depot = read_id(gateway), section("depot")
-    batteries, bays = read_entries(top, depot, folder)
-    rules = read_depot(depot, name, has_broker="mqtt" in values)
-    if rules.owner and (not bays or any(entry.is_vehicle for entry in batteries)):
+    top, folder = Table(values, str(path), TABLES | REPEATED_TABLES), path.absolute().parent
+    gateway, mqtt, web, sessions, calibration, depot = (
+        Table(top.optional(name, dict) or {}, f"{path}: [{name}]", keys, folder) for name, keys in TABLES.items()
+    )
+    own, entries = gateway.read(GatewayKeys), _read_entries(top, depot)
+    bays = entries["bay"]
+    rules = read_depot(depot, own.id, has_broker=top.has("mqtt"))
+    if rules.owner and (not bays or entries["vehicle"]):
         depot.fail("a gateway with an owner needs a [[bay]], and has no vehicles: list those at the owner")
-    if not (batteries or bays or rules.gateways):
+    if not (any(entries.values()) or rules.gateways):
         top.fail("there is no battery. Add a [[battery]] table, or for a depot a [[bay]]")
     return Config(
-        gateway=name,
-        state_dir=folder / (gateway.optional("state_dir", str) or DEFAULT_STATE_DIR),
-        batteries=batteries,
-        broker=read_broker(mqtt, folder) if "mqtt" in values else None,
+        gateway=own.id,
+        state_dir=folder / (own.state_dir or DEFAULT_STATE_DIR),
+        batteries=(*entries["battery"], *entries["vehicle"]),
+        broker=read_broker(mqtt, folder) if top.has("mqtt") else None,
         password_file=secret_file(mqtt, "password_file", folder),
-        sessions=SessionRules(
-            sessions.number("min_duration_s", SessionRules.min_duration_s, 0.1, 36_000),
-            sessions.number("end_after_s", SessionRules.end_after_s, 0.5, 36_000),
-        ),
-        schedule=Schedule(
-            calibration.number("every_months", Schedule.every_months, 0, 1200),
-            calibration.number("every_km", Schedule.every_km, 0, 1e7),
-            calibration.number("narrow_points", Schedule.narrow_points, 0, 100),
-            calibration.number("wide_points", Schedule.wide_points, 0, 100),
-        ),
-        max_database_mb=gateway.number("max_database_mb", Config.max_database_mb, 1, 1e6),
-        web=read_web(section("web"), folder),
-        mqtt=read_rules(mqtt),
-        bays=bays,
+        sessions=sessions.read(SessionRules),
+        schedule=calibration.read(Schedule),
+        max_database_mb=own.max_database_mb,
+        web=read_web(web, folder),
+        mqtt=mqtt.read(MqttRules),
+        bays=tuple(bays),
         depot=rules,
     )
+
+
+def _read_entries(top: Table, depot: Table) -> dict[str, list[BatteryConfig]]:
+    """The batteries, the bays and the vehicles. Their ids are all levels of the same topics, so no two may be equal."""
+    entries: dict[str, list[BatteryConfig]] = {kind: [] for kind in REPEATED_TABLES}
+    taken: set[str] = set()
+    for kind, table in _repeated_tables(top, depot):
+        entry = read_entry(table, kind)
+        for name in (f"the id {entry.battery.id!r}", *([f"the VIN {entry.vin!r}"] if entry.vin else [])):
+            if name in taken:
+                table.fail(f"{name} is used twice. Give each its own")
+            taken.add(name)
+        inherits_models = entry.is_vehicle and entry.models is None
+        entries[kind].append(replace(entry, models=depot.value(MODELS)) if inherits_models else entry)
+    return entries
+
+
+def _repeated_tables(top: Table, depot: Table) -> Iterator[tuple[str, Table]]:
+    """Each row of the vehicle list counts as a `[[vehicle]]`."""
+    for kind, keys in REPEATED_TABLES.items():
+        tables = top.value(Key(kind, Any, []))
+        if not isinstance(tables, list) or not all(isinstance(values, dict) for values in tables):
+            top.fail(f"write [[{kind}]] with double brackets, once for each {kind}")
+        for number, values in enumerate(tables, 1):
+            yield kind, Table(values, f"{top.place}: [[{kind}]] {number}", keys, depot.folder)
+    if vehicle_list := depot.value(VEHICLES):
+        for place, values in read_vehicles(vehicle_list):
+            yield "vehicle", Table(values, place, VEHICLE_KEYS, depot.folder)
 
 
 def with_secrets(config: Config) -> Config:

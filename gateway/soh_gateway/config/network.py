@@ -3,23 +3,39 @@
 import contextlib
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Annotated, Any
 from urllib.parse import urlsplit
 
 from soh_gateway.config.address import Address
-from soh_gateway.config.keys import MQTT
-from soh_gateway.config.secret_files import find_secret
+from soh_gateway.config.secret_files import SECRET, find_secret
 from soh_gateway.core.errors import InputError
-from soh_gateway.core.fields import Table
+from soh_gateway.core.fields import Key, Table
 from soh_gateway.core.topics import PREFIX, check_prefix
+
+URL = Key("url", Annotated[str, Address.parse, "`mqtt://`, `mqtts://`, `ws://` or `wss://`. TLS is always verified"])
+PASSWORD_FILE = Key("password_file", Annotated[str, f"the password: {SECRET}"], None)
+LISTEN = Key("listen", Annotated[str, 'like `"127.0.0.1:8080"`. Without it there is no page'], None)
+
+
+def _discovery_prefix(prefix: str) -> str:
+    if prefix.split("/")[0] == PREFIX:
+        raise InputError(f"home_assistant_prefix cannot begin with {PREFIX!r}, which is for the gateways' own topics")
+    return check_prefix(prefix)
 
 
 @dataclass(frozen=True)
 class MqttRules:
-    """What a gateway does at its broker. `discovery_prefix` is None unless Home Assistant is to be told."""
+    """The keys of `[mqtt]` that say what a gateway does at its broker."""
 
-    commands: bool = MQTT["commands"].default
-    commands_per_minute: float = MQTT["commands_per_minute"].default
-    discovery_prefix: str | None = None
+    commands: Annotated[bool, "`false` refuses every [command](mqtt.md#commands) that comes over MQTT"] = True
+    commands_per_minute: Annotated[float, (1, 60_000), "further commands wait their turn"] = 120
+    home_assistant: Annotated[bool, "`true` announces the batteries to [Home Assistant](home-assistant.md)"] = False
+    home_assistant_prefix: Annotated[str, _discovery_prefix, "Home Assistant's discovery prefix"] = "homeassistant"
+
+    @property
+    def discovery_prefix(self) -> str | None:
+        """None unless Home Assistant is to be told."""
+        return self.home_assistant_prefix if self.home_assistant else None
 
 
 @dataclass(frozen=True)
@@ -28,53 +44,28 @@ class WebConfig:
 
     host: str
     port: int
-    token_file: Path | None = None
-    hosts: tuple[str, ...] = ()
+    token_file: Annotated[Path | None, f"the token that changes need: {SECRET}. Else the page is read-only"] = None
+    hosts: Annotated[tuple[str, ...], "a list of further DNS names under which the page may be asked for"] = ()
 
 
 def read_broker(mqtt: Table, folder: Path) -> Address:
     """The broker, without a password from a file."""
-    url = mqtt.required("url", str)
-    try:
-        address = Address.parse(url)
-    except InputError as error:
-        mqtt.fail(f"url: {error}")
-    username = mqtt.optional("username", str) or address.username
-    files = {key: secret_file(mqtt, key, folder) for key in ("ca_file", "cert_file", "key_file")}
-    for key, path in files.items():
-        if path and not address.is_encrypted:
-            mqtt.fail(f"{key} is set, but the url is not encrypted. Use mqtts:// or wss://")
-    if files["key_file"] and not files["cert_file"]:
+    in_url: Address = mqtt.value(URL)
+    paths = {key: secret_file(mqtt, key, folder) for key in ("ca_file", "cert_file", "key_file")}
+    files: dict[str, Any] = {key: path and str(path) for key, path in paths.items()}
+    address = replace(mqtt.over(in_url), username=mqtt.optional("username", str) or in_url.username, **files)
+    if (given := next(filter(files.get, files), None)) and not address.is_encrypted:
+        mqtt.fail(f"{given} is set, but the url is not encrypted. Use mqtts:// or wss://")
+    if address.key_file and not address.cert_file:
         mqtt.fail("key_file needs a cert_file")
-    if mqtt.optional("password_file", str) and not username:
+    if mqtt.value(PASSWORD_FILE) and not address.username:
         mqtt.fail("password_file needs a username")
-    ca_file, cert_file, key_file = (str(path) if path else None for path in files.values())
-    return replace(
-        address,
-        username=username,
-        ca_file=ca_file,
-        cert_file=cert_file,
-        key_file=key_file,
-        prefix=_prefix(mqtt, "prefix", PREFIX),
-        keepalive_s=round(mqtt.number("keepalive_s", Address.keepalive_s, 5, 65_535)),
-    )
-
-
-def read_rules(mqtt: Table) -> MqttRules:
-    """The rest of `[mqtt]`."""
-    discovery_prefix = _prefix(mqtt, "home_assistant_prefix", MQTT["home_assistant_prefix"].default)
-    if discovery_prefix.split("/")[0] == PREFIX:
-        mqtt.fail(f"home_assistant_prefix cannot begin with {PREFIX!r}, which is for the gateways' own topics")
-    return MqttRules(
-        mqtt.optional("commands", bool) is not False,
-        mqtt.number("commands_per_minute", MqttRules.commands_per_minute, 1, 60_000),
-        discovery_prefix if mqtt.optional("home_assistant", bool) else None,
-    )
+    return address
 
 
 def read_web(web: Table, folder: Path) -> WebConfig | None:
     """None if there is to be no page."""
-    if (listen := web.optional("listen", str)) is None:
+    if (listen := web.value(LISTEN)) is None:
         return None
     host = port = None
     with contextlib.suppress(ValueError):
@@ -82,10 +73,7 @@ def read_web(web: Table, folder: Path) -> WebConfig | None:
             host, port = parts.hostname, parts.port
     if not host or not port:
         web.fail(f'listen is {listen[:70]!r}, but must be an address and a port, like "127.0.0.1:8080"')
-    hosts = web.optional("hosts", list) or []
-    if not all(isinstance(name, str) for name in hosts):
-        web.fail('hosts must be a list of names, like ["van-12.example.org"]')
-    return WebConfig(host, port, secret_file(web, "token_file", folder), tuple(hosts))
+    return web.read(WebConfig, host=host, port=port, token_file=secret_file(web, "token_file", folder))
 
 
 def secret_file(table: Table, key: str, folder: Path) -> Path | None:
@@ -94,11 +82,3 @@ def secret_file(table: Table, key: str, folder: Path) -> Path | None:
     if name and "\0" in name:
         table.fail(f"{key} is not the name of a file")
     return find_secret(name, folder) if name else None
-
-
-def _prefix(mqtt: Table, key: str, default: str) -> str:
-    prefix = mqtt.optional(key, str)
-    try:
-        return default if prefix is None else check_prefix(prefix)
-    except InputError as error:
-        mqtt.fail(f"{key}: {error}")

@@ -9,6 +9,7 @@ from soh_gateway.core.errors import InputError
 
 LARGEST_BYTES = 16_384
 CREDENTIAL_STORE = Path("/etc/credstore")
+SECRET = "a file, or a [systemd credential](security.md#secrets)"  # in the help of keys
 
 
 def find_secret(name: str, folder: Path) -> Path:

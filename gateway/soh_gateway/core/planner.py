@@ -6,6 +6,7 @@ Health State Estimation": a test at regular maintenance, every six months or 10,
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Annotated
 
 from soh_gateway.core.times import DAY_S
 
@@ -32,12 +33,12 @@ _IN_WORKSHOP = (
 
 @dataclass(frozen=True)
 class Schedule:
-    """The `[calibration]` table of the configuration. Zero turns a rule off. Widths are of the 90 % interval."""
+    """The `[calibration]` table of the configuration. Widths are of the 90 % interval."""
 
-    every_months: float = 6
-    every_km: float = 10_000
-    narrow_points: float = 4
-    wide_points: float = 10
+    every_months: Annotated[float, (0, 1200), "when a test is due; 0 turns it off"] = 6
+    every_km: Annotated[float, (0, 1e7), "likewise, by distance"] = 10_000
+    narrow_points: Annotated[float, (0, 100), "an interval this narrow [puts a test off](health.md#requests)"] = 4
+    wide_points: Annotated[float, (0, 100), "a wider interval asks for a test; 0 turns it off"] = 10
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 CHEMISTRIES = ("nmc", "nca", "lco", "lfp")
 BAY_AH = 50.0  # stands in for the rating at a depot's bay, so that 0.5 A is charging
@@ -13,16 +13,28 @@ COLD_C, COLD_PERCENT_EACH_C = 15.0, 1.0
 FAST_C, FAST_PERCENT_EACH_C = 0.5, 5.0
 
 
+def _chemistry(name: str) -> str | None:
+    if name and name.lower() not in CHEMISTRIES:
+        raise ValueError(f"unknown chemistry {name[:40]!r}. Use one of {', '.join(CHEMISTRIES)}, or leave it out")
+    return name.lower() or None
+
+
+def _silent_minutes(minutes: float) -> float:
+    if 0 < minutes < 5:
+        raise ValueError("silent_minutes must be 0, or 5 and more: a vehicle that is asked more often never sleeps")
+    return minutes
+
+
 @dataclass(frozen=True)
 class Battery:
-    """What is known of a pack beforehand. `baseline_ah` is what its own first test gave."""
+    """What is known of a pack beforehand. The fields are keys of the configuration, with their ranges and help."""
 
-    id: str
-    nominal_ah: float
-    cells_in_series: int | None = None
-    chemistry: str | None = None
-    baseline_ah: float | None = None
-    end_of_life_percent: float = 80.0
+    id: Annotated[str, "as the gateway's; a new id starts a new history"]
+    nominal_ah: Annotated[float, (0.001, 1e6), "the capacity that is SOH 100 %; a change applies to the whole history"]
+    cells_in_series: Annotated[int | None, (1, 1000), "models decline without it"] = None
+    chemistry: Annotated[str | None, _chemistry, "`nmc`, `nca`, `lco` or `lfp`; models decline without it"] = None
+    baseline_ah: Annotated[float | None, "the pack's own first test; health also gives retention against it"] = None
+    end_of_life_percent: Annotated[float, (10, 100), "for the forecast and the alert"] = 80.0
 
 
 @dataclass(frozen=True)
@@ -116,16 +128,16 @@ class Message:
 
 @dataclass(frozen=True)
 class PollRules:
-    """The `[battery.poll]` table of the configuration. `silent_minutes` of 0 never disturbs a silent bus."""
+    """The `[battery.poll]` table of the configuration."""
 
-    every_s: float = 2
-    idle_after_s: float = 120
-    silent_minutes: float = 0
+    every_s: Annotated[float, (0.5, 60), "the time between rounds of requests"] = 2
+    idle_after_s: Annotated[float, (2, 900), "polling stops once the pack has been idle for this long"] = 120
+    silent_minutes: Annotated[float, (0, 10_000), _silent_minutes, "how often a silent bus is asked; 0 is never"] = 0
 
 
 @dataclass(frozen=True)
 class SessionRules:
     """The `[sessions]` table of the configuration."""
 
-    min_duration_s: float = 120
-    end_after_s: float = 900
+    min_duration_s: Annotated[float, (0.1, 36_000), "anything shorter is not a charge"] = 120
+    end_after_s: Annotated[float, (0.5, 36_000), "this long without charging ends one"] = 900
