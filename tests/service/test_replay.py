@@ -17,8 +17,8 @@ def requests(messages):
     ]
 
 
-def calibrations(tmp_path, *rows):
-    (tmp_path / "tests.csv").write_text("\n".join(["time,capacity_ah", *rows]))
+def calibrations(tmp_path, *rows, header="time,capacity_ah"):
+    (tmp_path / "tests.csv").write_text("\n".join([header, *rows]))
     return "--calibrations", tmp_path / "tests.csv"
 
 
@@ -73,6 +73,30 @@ def test_requests_over_a_year(tmp_path):
 def test_a_calibration_changes_nothing_before_its_time(tmp_path):
     table = write_table(tmp_path / "t.csv", daily_charges(range(5)))
     assert replay(table, *PACK, *calibrations(tmp_path, "2025-01-03T12:00:00,80"))[:7] == replay(table, *PACK)[:7]
+
+
+@pytest.mark.parametrize(
+    ("titles", "cells"),
+    [
+        ("temperature_c,c_rate,uncertainty_percent,note", "-5,1.5,3,in the yard"),
+        ("Temperature (°F),C-rate,Uncertainty (%),Comment", "23,1.5,3 %, in the yard"),
+    ],
+)
+def test_a_file_of_tests_gives_their_conditions(tmp_path, titles, cells):
+    table, state = write_table(tmp_path / "t.csv", daily_charges(range(4))), tmp_path / "state"
+    rows = (f"2025-01-02T12:00:00,80,{cells}", "2025-01-03T12:00:00,89,,,,")
+    tests = calibrations(tmp_path, *rows, header=f"time,capacity_ah,{titles}")
+    messages = replay(table, *PACK, *tests, "--state-dir", state)
+    assert "in the cold, at -5 °C and at a high rate, 1.5 C" in payloads(messages, "alert")[0]["message"]
+    with closing(sqlite3.connect(state / "gateway.db")) as db:
+        stored = db.execute("select temperature_c, c_rate, uncertainty_percent, note from calibrations").fetchall()
+    assert stored == [(pytest.approx(-5), 1.5, 3, "in the yard"), (None, None, 1.5, None)]
+
+
+def test_the_telemetrys_temperature_column_is_not_sought_among_the_tests(tmp_path):
+    (table := tmp_path / "t.csv").write_text("timestamp,voltage_v,current_a,probe\n2025-01-03T00:00:00,350,0,20\n")
+    tests = calibrations(tmp_path, "2025-01-02,86")
+    assert payloads(replay(table, *PACK, *tests, "--column", "temperature_c=probe"), "health")[0]["capacity_ah"] == 86
 
 
 def test_a_record_grows_by_what_is_new_only(tmp_path):

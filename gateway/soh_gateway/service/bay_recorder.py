@@ -47,13 +47,13 @@ class BayRecorder:
         """Takes all up to `now_s`. Returns whether there is something to assign; it is then committed."""
         bay = self.bay
         bay.feed(heard, now_s)
-        self.lost += len(bay.charges[:-MOST_WAITING])
-        del bay.charges[:-MOST_WAITING]
         has_news, is_charging = bool(bay.charges or bay.left), bay.detector.under_way is not None
         is_due = bay.visit is not None and not bay.visit.is_over and now_s - self._saved[0] >= SAVE_CHARGING_S
         if has_news or is_due or is_charging != self._saved[1]:
             self._attempt(self.save)
             self._saved = (now_s, is_charging)
+        self.lost += len(bay.charges[:-MOST_WAITING])  # there are none unless the save has failed
+        del bay.charges[:-MOST_WAITING]
         return has_news
 
     def save(self) -> None:

@@ -81,10 +81,10 @@ class Recorder:
         is_due = self._unsaved_since_s is not None and now_s - self._unsaved_since_s >= wait_s
         has_turned = was_charging == self._is_settled  # a charge began or came to nothing
         self._waiting += charges
-        self.lost += len(self._waiting[:-MOST_WAITING])
-        del self._waiting[:-MOST_WAITING]
         if has_news or is_named or is_due or has_turned:
             self._attempt(self.save)
+        self.lost += len(self._waiting[:-MOST_WAITING])  # there are none unless the save has failed
+        del self._waiting[:-MOST_WAITING]
         return has_news
 
     def save(self) -> None:

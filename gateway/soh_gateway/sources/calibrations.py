@@ -1,6 +1,7 @@
 """Files of measured capacities."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,21 +13,25 @@ from soh_gateway.sources.table import OpenTable
 from soh_gateway.sources.tabular.owner import OneOwner
 from soh_gateway.sources.tabular.settings import TableSettings
 
+CONDITIONS = ("uncertainty_percent", "temperature_c", "c_rate")
+
 log = logging.getLogger(__name__)
 
 
 def read_calibrations(path: Path, battery: Battery, settings: TableSettings | None = None) -> list[Calibration]:
-    """The rows of a `time,capacity_ah` table, oldest first. A row has the same id each time it is read."""
-    found = {}
-    # The sheet that the settings name is the telemetry's.
-    settings = replace(settings or TableSettings(), sheet=None)
-    table, owner = OpenTable(path, ("time", "capacity_ah"), ("whose rows", "battery"), settings), OneOwner()
+    """The rows of a table of capacity tests, oldest first. A row has the same id each time it is read."""
+    found, optional = {}, (*CONDITIONS, "note", "whose rows", "battery")
+    table = OpenTable(path, ("time", "capacity_ah"), optional, _without_telemetry(settings or TableSettings()))
+    owner = OneOwner()
     table.layout.report()
     for rows in table.rows():
         owner.check(rows)
         pairs = zip(rows.times("time").tolist(), rows.numbers("capacity_ah", required=True).tolist(), strict=True)
+        conditions, notes = {name: rows.numbers(name).tolist() for name in CONDITIONS}, rows.cells.get("note")
         for row, (time_s, capacity_ah) in enumerate(pairs):
-            calibration = Calibration(f"file-{digest([battery.id, time_s, capacity_ah], 10)}", time_s, capacity_ah)
+            given = {name: values[row] for name, values in conditions.items() if not math.isnan(values[row])}
+            name, note = f"file-{digest([battery.id, time_s, capacity_ah], 10)}", notes[row].strip() if notes else ""
+            calibration = Calibration(name, time_s, capacity_ah, note=note or None, **given)
             try:
                 check_calibration(calibration, battery)
             except InputError as error:
@@ -35,3 +40,12 @@ def read_calibrations(path: Path, battery: Battery, settings: TableSettings | No
     if not found:
         log.warning("%s has a header but no calibrations", path)
     return sorted(found.values(), key=lambda calibration: calibration.time_s)
+
+
+def _without_telemetry(settings: TableSettings) -> TableSettings:
+    """The sheet and the temperature column that the settings name are those of the telemetry table."""
+    columns, units = (
+        {name: value for name, value in chosen.items() if name != "temperature_c"}
+        for chosen in (settings.columns, settings.units)
+    )
+    return replace(settings, sheet=None, columns=columns, units=units)

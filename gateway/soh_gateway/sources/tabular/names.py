@@ -54,6 +54,9 @@ _SYNONYMS = {
     ),
     "odometer_km": ("odometer|odo|(?:total)?mileage|(?:vhc)?totalmile|kilometerstand|累[计积](?:行驶)?里程",),
     "capacity_ah": ("(?:measured|tested|discharge|actual)?capacity|kapazität|capacité|容量",),
+    "uncertainty_percent": ("(?:measurement)?uncertainty",),
+    "c_rate": ("(?:discharge|test)?c?ratec?",),
+    "note": ("notes|comments?|remarks?|bemerkung|备注",),
     # No signals, but they bear on how the others are read.
     "step kind": ("state|md|status|steptype|command|工步类型|状态", "mode"),
     "whose rows": ("vin|(?:vehicle|battery|pack|device)(?:id|name)|vehicle|车架号",),
