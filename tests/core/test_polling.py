@@ -1,9 +1,10 @@
 from itertools import pairwise
 
 import numpy as np
+import pytest
 
-from soh_gateway import Bits, Broadcast, Poll, Signal
-from soh_gateway.core.polling import SPACING_S, Poller
+from soh_gateway import Bits, Broadcast, Plugins, Poll, Samples, Signal
+from soh_gateway.core.polling import ANSWER_S, SPACING_S, Poller
 from soh_gateway.core.values import PollRules
 
 LIVE, SLOW = Poll(0x700, b"\x01"), Poll(0x700, b"\x02", 60, isotp_reply_id=0x708)
@@ -24,7 +25,8 @@ def requests(asking, seconds, amperes=lambda now_s: 0, awake=lambda now_s, asked
             asking.hear((now_s, 0x123, b""))
         if request := asking.request(now_s):
             sent.append((now_s, request.data))
-            asking.hear((now_s + 0.01, 0x708, bytes([0, amperes(now_s) % 256])))
+            asking.hear((now_s + 0.01, 0x708, b"\1\0"))
+            asking.note(Samples(np.array([now_s]), {"current_a": np.array([amperes(now_s)], float)}))
     return [now_s for now_s, data in sent if data == LIVE.data], [now_s for now_s, data in sent if data == SLOW.data]
 
 
@@ -70,3 +72,37 @@ def test_flow_control_follows_only_our_own_request():
     assert [asking.request(now_s).data for now_s in (1, 1.5)] == [LIVE.data, SLOW.data]
     assert asking.hear((1.6, 0x708, first_frame)).data[0] == 0x30
     assert asking.hear((1.7, 0x708, first_frame)) is None
+
+
+def leaf_requests(reply, until_s=3):
+    """The times of the requests to a Leaf. `reply` has the frames that follow the first, each with its time."""
+    asking, sent = Poller(Plugins().get("protocol", "leaf"), PollRules(), 100), []
+    for step in range(100 * until_s):
+        for time_s, data in reply:
+            if round(100 * time_s) == step:
+                asking.hear((time_s, 0x7BB, data))
+        if asking.request(step / 100):
+            sent.append(step / 100)
+    return sent
+
+
+def cell_reply(frame_s, frames=29):
+    """The 198 bytes of a Leaf's cell voltages."""
+    later = [(0.02 + frame_s * number, bytes([0x20 + number % 16]) + bytes(7)) for number in range(1, frames)]
+    return [(0.02, b"\x10\xc6" + bytes(6)), *later]
+
+
+@pytest.mark.parametrize(
+    ("reply", "next_s"),
+    [
+        (cell_reply(0.01), 0.3),
+        (cell_reply(0.05), 1.42),
+        (cell_reply(0.01, frames=10), 0.11 + ANSWER_S),
+        ([], ANSWER_S),
+        ([(0.02, b"\x03\x7f\x21\x12")], SPACING_S),
+        ([(0.02, b"\x03\x7f\x21\x78"), (0.6, b"\x03\x61\x01\x00")], 0.6),
+    ],
+    ids=["whole", "slow", "broken off", "none", "refused", "pending"],
+)
+def test_the_next_request_waits_for_the_end_of_a_reply_or_its_timeout(reply, next_s):
+    assert leaf_requests(reply)[1] == pytest.approx(next_s, abs=0.015)

@@ -1,11 +1,35 @@
 """The daemon asks a pack that only answers. The pack is played by python-can, on the other end of the cable."""
 
+import os
+import sys
 import time
 
 import can
 import pytest
 
 from support.mosquitto import until
+
+FAULTY = """
+import time
+from soh_gateway import Decoder, Protocol, hookimpl
+from soh_gateway.plugins import guard
+from soh_plugins.protocols.hyundai_kia import PLUGINS
+
+guard.DEADLINE_S, real = 1.0, PLUGINS[0]
+
+class Faulty(Decoder):
+    def __init__(self):
+        self.real = real.decoder()
+
+    def decode(self, frames):
+        has_99_a = any(b"\\xfc\\x22" in frames.payload(row) for row in range(len(frames)))
+        return {} if has_99_a else self.real.decode(frames)
+
+@hookimpl
+def register_protocols(register):
+    kind = dict(name="guest", can_ids=real.can_ids, polls=real.polls, decoder=lambda self: Faulty())
+    register(type("Guest", (Protocol,), kind)())
+"""
 
 
 @pytest.fixture
@@ -53,3 +77,17 @@ def test_a_polled_charge_is_measured_and_an_idle_vehicle_is_left_alone(site, bro
     deadline_s = time.monotonic() + 90
     while answer(pack, 0, 3):
         assert time.monotonic() < deadline_s, "it never stopped asking"
+
+
+@pytest.mark.parametrize("fault", ["1 / 0", "time.sleep(3)"])
+def test_polling_goes_on_after_its_decoder_has_failed(site, broker, pack, fault):
+    (info := site.folder / "guest-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: guest\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[soh_gateway]\nguest = guest\n")
+    (site.folder / "guest.py").write_text(FAULTY.format(fault))
+    site.configure(f'url = "{broker.url}"', "[battery.poll]\nevery_s = 0.5")
+    site.config.write_text(site.config.read_text().replace('"leaf"', '"guest"'))
+    site.start(PYTHONPATH=os.pathsep.join([str(site.folder), *sys.path]))
+    until(lambda: answer(pack, 99, 60) and site.status()["problems"], "the decoder to fail")
+    until(lambda: answer(pack, 40, 60) and not site.status()["problems"], "the decoder to work again")
+    assert site.cables[0].from_gateway.count(b"S6") == 1  # the bus was opened once

@@ -42,7 +42,12 @@ def _configure(parser: ArgumentParser) -> None:
     add("--cells-in-series", type=int, metavar="N", help="the estimators that read the voltage need it")
     add("--chemistry", type=str.lower, choices=CHEMISTRIES, help="chooses the shipped models; every model needs it")
     add("--model", type=Path, action="append", metavar="DIR", help="a bundle; repeatable; replaces the shipped ones")
-    add("--calibrations", type=Path, metavar="FILE", help="a table of capacity tests: time,capacity_ah, and any conditions")
+    add(
+        "--calibrations",
+        type=Path,
+        metavar="FILE",
+        help="a table of capacity tests: time,capacity_ah, and any conditions",
+    )
     add("--state-dir", type=Path, metavar="DIR", help="keep the record here; default: a temporary directory")
     add("--mqtt", type=str, metavar="URL", help="publish too, and exit once all is acknowledged")
     add("--speed", type=positive, metavar="X", help="times real time; default: flat out")

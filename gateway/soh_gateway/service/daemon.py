@@ -10,6 +10,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from soh_gateway.core.interfaces import Protocol
+from soh_gateway.core.polling import Poller
 from soh_gateway.service.alarms import Alarms, Problem
 from soh_gateway.service.bay_recorder import BayRecorder
 from soh_gateway.service.clock import DataClock
@@ -38,6 +39,7 @@ class Daemon:
         buses: Mapping[str, Bus],
         protocols: Mapping[str, Protocol],
         upkeep: Upkeep | None = None,
+        pollers: Mapping[str, Poller] = {},
     ) -> None:
         self._gateway = gateway
         config = gateway.config
@@ -55,11 +57,13 @@ class Daemon:
                 )
             else:
                 self._stations[name] = Station(
-                    buses[name], protocol, Recorder(gateway.db, entry.battery, *how), gateway.guard
+                    buses[name], protocol, Recorder(gateway.db, entry.battery, *how), gateway.guard, pollers.get(name)
                 )
         bays = [entry.battery.id for entry in config.bays]
         self._alarms = Alarms(gateway.db, config.gateway, self._stations or gateway.analysts, bays)
-        self._step_s = min(STEP_S, config.sessions.end_after_s / 8)
+        idle_s = [entry.poll.idle_after_s for entry in config.batteries if entry.poll]
+        # A poller must learn of the current before it takes the pack for idle.
+        self._step_s = min(STEP_S, config.sessions.end_after_s / 8, min(idle_s, default=math.inf) / 4)
         self._bus_states = self._read_bus_states()
         self._has_news, self._review_s, self._recorded_s = True, -math.inf, time.monotonic()
         self._outage: list[tuple[str, str, float]] | None = None  # its alert, until the outbox has taken it

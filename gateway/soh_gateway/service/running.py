@@ -100,13 +100,18 @@ class Service:
             connection, _ = connect_at_best(config.state_dir / DATABASE)
             db = stack.enter_context(closing(Database(connection, execute_plugins=False)))
             clock = LiveClock(db)
-            buses = {name: self._start_bus(name, clock, stack) for name in self._protocols}
+            pollers = {
+                name: Poller(protocol, entry.poll, entry.battery.nominal_ah)
+                for name, protocol in self._protocols.items()
+                if (entry := config.bus(name)).poll
+            }
+            buses = {name: self._start_bus(name, clock, pollers.get(name), stack) for name in self._protocols}
             gateway = Gateway(db, config, self._plugins)
             gateway.listener = _log_message
             for fault in gateway.faults:
                 log.warning("%s", fault)
             upkeep = stack.enter_context(closing(Upkeep(db, config.state_dir, config.max_database_mb)))
-            daemon = stack.enter_context(closing(Daemon(gateway, clock, buses, self._protocols, upkeep)))
+            daemon = stack.enter_context(closing(Daemon(gateway, clock, buses, self._protocols, upkeep, pollers)))
             watched: list[_Watched] = [daemon, *buses.values()]
             if config.web:
                 from soh_gateway.web.server import PageServer
@@ -138,10 +143,8 @@ class Service:
             pass
         self._notifier.send("STOPPING=1")
 
-    def _start_bus(self, name: str, clock: LiveClock, stack: ExitStack) -> BusReader:
-        entry, protocol = self._config.bus(name), self._protocols[name]
-        poller = Poller(protocol, entry.poll, entry.battery.nominal_ah) if entry.poll else None
-        bus = BusReader(entry.can, protocol.can_ids, clock.now, poller)
+    def _start_bus(self, name: str, clock: LiveClock, poller: Poller | None, stack: ExitStack) -> BusReader:
+        bus = BusReader(self._config.bus(name).can, self._protocols[name].can_ids, clock.now, poller)
         bus.start()
         stack.callback(bus.join, 2)
         stack.callback(bus.stop)

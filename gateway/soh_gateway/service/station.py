@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 from soh_gateway.core import interfaces
 from soh_gateway.core.bay import listen
 from soh_gateway.core.frames import Frames
+from soh_gateway.core.polling import Poller
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import NO_SAMPLES, Samples
 from soh_gateway.core.values import Declined
@@ -81,8 +82,11 @@ class Tap:
 class Station(Tap):
     """Moves a battery's frames into the record."""
 
-    def __init__(self, bus: Bus, protocol: interfaces.Protocol, recorder: Recorder, guard: Guard) -> None:
+    def __init__(
+        self, bus: Bus, protocol: interfaces.Protocol, recorder: Recorder, guard: Guard, poller: Poller | None = None
+    ) -> None:
         super().__init__(bus, protocol, guard)
+        self._poller = poller
         self.recorder = recorder
         self._identity: dict[str, str] = {}
         recorder.meter.interrupt()  # whatever happened while the daemon was down was not seen
@@ -108,6 +112,8 @@ class Station(Tap):
             self.recorder.meter.interrupt()
             return NO_SAMPLES
         samples, self._identity = decoded
+        if self._poller:
+            self._poller.note(samples)
         return samples
 
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.frames import EXTENDED, Frames
-from soh_gateway.core.polling import ANSWER_S, SPACING_S, Outgoing, Poller
+from soh_gateway.core.polling import SPACING_S, Outgoing, Poller
 from soh_gateway.sources.live.backlog import Backlog
 from soh_gateway.sources.live.port import Port, filters
 
@@ -85,7 +85,7 @@ class BusReader(threading.Thread):
         self._settings = {"listen_only": False, **settings} if poller and settings["interface"] == "slcan" else settings
         self._heard_ids = None if poller else can_ids  # a poller must hear all traffic, to know if the vehicle is awake
         self._poller = poller
-        self._cannot_send, self._sent_s = False, -math.inf
+        self._cannot_send = False
         self._clock = clock
         self._round_s = time.monotonic()
         self._lock = threading.Lock()  # over the next three; never held while waiting
@@ -130,7 +130,7 @@ class BusReader(threading.Thread):
         poller = self._poller
         if poller and (request := poller.request(now_s)):
             self._send(port, request)
-        if poller and (poller.is_asking(now_s) or now_s - self._sent_s < ANSWER_S):
+        if poller and (poller.is_asking(now_s) or poller.awaits_reply(now_s)):
             port.wait(SPACING_S, GATHER_ASKING_S)
         else:
             port.wait(min(IDLE_S, left_s), min(GATHER_POLLING_S if poller else GATHER_S, left_s))
@@ -159,7 +159,6 @@ class BusReader(threading.Thread):
 
     def _send(self, port: Port, frame: Outgoing) -> None:
         """A request that cannot be sent is left out; listening goes on."""
-        self._sent_s = self._clock()
         try:
             port.send(frame)
         except OSError as error:
