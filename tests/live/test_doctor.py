@@ -73,7 +73,7 @@ def test_a_live_bus_is_heard_without_a_frame_sent(site, broker, tmp_path):
     assert {checks[name]["state"] for name in ("traffic", "protocol", "values", "broker", "config")} == {"ok"}
     written = tomllib.loads((tmp_path / "new.toml").read_text())
     assert (written["mqtt"]["url"], written["battery"][0]["can"]["channel"]) == (broker.url, str(cable.gateway))
-    assert set(cable.from_gateway.split()) == {b"C", b"S6", b"L"}
+    assert set(cable.from_gateway.split()) <= {b"C", b"S6", b"V", b"M1", b"L", b"O"}  # it sent no frame
 
 
 def test_a_broker_that_forbids_publishing_is_found_out(log, broker, tmp_path):

@@ -18,6 +18,7 @@ from soh_gateway.core.frames import EXTENDED, Frames
 from soh_gateway.core.polling import SPACING_S, Outgoing, Poller
 from soh_gateway.sources.live.backlog import Backlog
 from soh_gateway.sources.live.port import Port, filters
+from soh_gateway.sources.live.slcan import open_channel
 
 if TYPE_CHECKING:
     import can  # 9 MiB, which plain SocketCAN does without
@@ -64,7 +65,12 @@ def _open_port(
 
     pairs = filters(can_ids)
     wanted = [{"can_id": one & ~EXTENDED, "can_mask": mask, "extended": one >= EXTENDED} for one, mask in pairs]
-    return AdapterPort(open_bus({"can_filters": wanted or None, **settings}), settings, clock, alarm)
+    with contextlib.ExitStack() as on_failure:
+        bus: Any = on_failure.enter_context(open_bus({"can_filters": wanted or None, **settings}))
+        if settings["interface"] == "slcan":
+            open_channel(bus.serialPortOrig, listen_only=settings.get("listen_only", True))
+        on_failure.pop_all()
+    return AdapterPort(bus, settings, clock, alarm)
 
 
 class BusReader(threading.Thread):
