@@ -32,7 +32,17 @@ def share_source(machine: Machine) -> None:
     pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "-c", "constraints.txt", "--wheel-dir", str(wheels)]
     subprocess.run([*pip, "--find-links", str(wheels), *needed], cwd=ROOT, check=True)
     shutil.copytree(wheels, machine.share / "wheels", dirs_exist_ok=True)
-    parts = ["pyproject.toml", "README.md", "LICENSE", "gateway", "plugins", "models", "systemd", "benchmarks/speed"]
+    parts = [
+        "pyproject.toml",
+        "hatch_build.py",
+        "README.md",
+        "LICENSE",
+        "gateway",
+        "plugins",
+        "models",
+        "systemd",
+        "benchmarks/speed",
+    ]
     subprocess.run(["tar", "cf", machine.share / "source.tar", "--exclude=__pycache__", *parts], cwd=ROOT, check=True)
     machine.write("/etc/pip.conf", _PIP)
     machine.run(f"rm -rf source; mkdir source; tar xf {SHARE}/source.tar -C source")
