@@ -214,7 +214,7 @@ def test_a_refused_subscription_is_told(site, broker, capfd):
     broker.start(f"listener {port} 127.0.0.1\nallow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}")
     site.configure(f'url = "mqtt://127.0.0.1:{port}"')
     site.start()
-    cause = "refused the subscription to soh/van/cmd/#: Not authorized"
+    cause = "refused the subscription to soh/van/cmd: Not authorized"
     until(lambda: cause in error(site))
     site.stop()
     assert cause in capfd.readouterr().err

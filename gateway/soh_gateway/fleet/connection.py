@@ -1,5 +1,6 @@
 """An operator's short visit to the broker. It has no session, and gives up at the first failure."""
 
+import contextlib
 import time
 import uuid
 from collections import deque
@@ -8,23 +9,26 @@ from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from soh_gateway.config.address import Address
 from soh_gateway.core.errors import GatewayError
+from soh_gateway.mqtt.connection import FILTERS_A_PACKET, NEVER_EXPIRES, granted_expiry_s
 from soh_gateway.mqtt.tls import explain, tls_context
 
 ANSWER_S = 15.0
-FILTERS_A_PACKET = 8  # the most that AWS IoT Core takes
 PROOF_OF_ORDER = 200  # retained messages
 _NO_TOPIC = "none"  # leaving it changes nothing, but is answered after all that was asked before
 
 
 class Connection:
-    """Topics go in and come out without the prefix."""
+    """Topics go in and come out without the prefix. `is_probe` asks for a lasting session, until `close`."""
 
-    def __init__(self, address: Address) -> None:
-        self._address = address
+    def __init__(self, address: Address, *, is_probe: bool = False) -> None:
+        self._address, self._is_probe = address, is_probe
+        self._connack: Properties | None = None
         self._prefix = f"{address.prefix}/"
         self._inbox: deque[MQTTMessage] = deque()
         self._answers: dict[int, Sequence[ReasonCode]] = {}  # by packet id; 0 is the connection's
@@ -45,7 +49,7 @@ class Connection:
         client.ws_set_options(address.path or "/mqtt")
         if address.username:
             client.username_pw_set(address.username, address.password)
-        client.on_connect = lambda _client, _data, _flags, code, _properties: answers.update({0: [code]})
+        client.on_connect = lambda _client, _data, _flags, code, properties: self._on_connect(code, properties)
         client.on_publish = lambda _client, _data, mid, code, _properties: answers.update({mid: [code]})
         client.on_subscribe = lambda _client, _data, mid, codes, _properties: answers.update({mid: codes})
         client.on_unsubscribe = lambda _client, _data, mid, _codes, _properties: answers.update({mid: []})
@@ -53,7 +57,7 @@ class Connection:
         if address.is_encrypted:
             client.tls_set_context(tls_context(address))
         try:
-            client.connect(address.host, address.port)
+            client.connect(address.host, address.port, properties=self._expiry(PacketTypes.CONNECT, NEVER_EXPIRES))
         except Exception as error:  # sockets, TLS and WebSockets each have their own
             advised = explain(str(error)).replace("ca_file", "--ca-file").replace("cert_file", "--cert-file")
             cause = f"{error}. Check the URL and the certificates" if advised == str(error) else advised
@@ -65,6 +69,22 @@ class Connection:
         if code.is_failure and code != "Unsupported protocol version":
             raise GatewayError(f"{address} refused the connection: {code}. Check the username and the password")
         return not code.is_failure
+
+    def _on_connect(self, code: ReasonCode, properties: Properties | None) -> None:
+        self._answers[0], self._connack = [code], properties
+
+    def _expiry(self, packet: int, seconds: int) -> Properties | None:
+        if not self._is_probe or self._client.protocol != MQTTv5:
+            return None
+        properties = Properties(packet)  # type: ignore[no-untyped-call]
+        properties.SessionExpiryInterval = seconds
+        return properties
+
+    def session_expiry_s(self) -> int | None:
+        """How long the broker keeps the session of a gateway that is offline, if it names a limit."""
+        with contextlib.suppress(GatewayError), contextlib.closing(Connection(self._address, is_probe=True)) as probe:
+            return granted_expiry_s(probe._connack)
+        return None
 
     def subscribe(self, topics: Sequence[str], qos: int = 0) -> None:
         """At QoS 0, retained messages do not count against the broker's queue for unacknowledged ones."""
@@ -150,4 +170,4 @@ class Connection:
 
     def close(self) -> None:
         """Disconnects."""
-        self._client.disconnect()
+        self._client.disconnect(properties=self._expiry(PacketTypes.DISCONNECT, 0))

@@ -34,7 +34,9 @@ def send(
             return reply, known.healths.get(battery or "")
     cause = f"has not replied within {patience_s:g} s" if is_online else "is offline"
     again = f"--id {command['id']}" + (f" --time {command['time']}" if "time" in command else "")
-    raise GatewayError(
-        f"{gateway} {cause}. The broker keeps the command for it. "
-        f"To see the reply later, repeat this with {again}; it is applied only once"
-    )
+    if (expiry_s := connection.session_expiry_s()) is None:
+        fate = "The broker keeps the command for it. To see the reply later"
+    else:
+        fate = f"The command is lost if the gateway is away for over {expiry_s / 60:g} minutes in all, "
+        fate += "since the broker then ends its session. Once the gateway is online"
+    raise GatewayError(f"{gateway} {cause}. {fate}, repeat this with {again}; it is applied only once")

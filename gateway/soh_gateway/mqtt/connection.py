@@ -27,8 +27,17 @@ from soh_gateway.mqtt.tls import explain, tls_context
 ANSWER_S = 15.0
 LONGEST_SLEEP_S = 30.0
 UNSUPPORTED = "Unsupported protocol version"
-_NEVER_EXPIRES = 0xFFFF_FFFF
+FILTERS_A_PACKET = 8  # the most that AWS IoT Core takes
+NEVER_EXPIRES = 0xFFFF_FFFF
+# AWS IoT Core does not match `a` with `a/#`, and other brokers send a message once for each filter that matches it.
+_AT_AND_BELOW = ("", "/+", "/+/+", "/+/+/+/#")
 _REFUSALS = (TOO_LARGE, "Not authorized", "Topic name invalid", "Retain not supported", "QoS not supported")
+
+
+def granted_expiry_s(connack: Properties | None) -> int | None:
+    """How long the broker keeps a session that was asked to last for ever. None if it names no limit."""
+    seconds = getattr(connack, "SessionExpiryInterval", NEVER_EXPIRES)
+    return None if seconds == NEVER_EXPIRES else seconds
 
 
 class Connection:
@@ -52,8 +61,9 @@ class Connection:
         self.refusal: str | None = None
         self.subscription_error: str | None = None
         self.is_subscribed = False
-        self.topics = (presence.commands, *presence.more) if presence else ()
-        self.topics = tuple(moved(name, PREFIX, address.prefix) for name in self.topics)
+        topics = [*(presence.commands + levels for levels in _AT_AND_BELOW), *presence.more] if presence else []
+        self.topics = [moved(name, PREFIX, address.prefix) for name in topics]
+        self._asked: dict[int | None, list[str]] = {}  # the filters of each SUBSCRIBE, by its packet id
         self._address, self._presence, self._emit = address, presence, emit
         self._is_ending = False
         self._answer_by_s = 0.0
@@ -68,9 +78,9 @@ class Connection:
             reconnect_on_failure=False,
             manual_ack=True,
         )
-        client.on_connect = lambda _client, _data, _flags, code, properties: self._on_connect(code, properties)
+        client.on_connect = lambda _client, _data, flags, code, properties: self._on_connect(flags[0], code, properties)
         client.on_disconnect = lambda _client, _data, flags, code, _: self._on_disconnect(flags[0], code)
-        client.on_subscribe = lambda _client, _data, _mid, codes, _: self._on_subscribe(codes)
+        client.on_subscribe = lambda _client, _data, mid, codes, _: self._on_subscribe(mid, codes)
         client.on_publish = lambda _client, _data, mid, code, _: emit(
             Acknowledged(mid, str(code) if code.is_failure else None)
         )
@@ -98,7 +108,7 @@ class Connection:
             client.will_set(moved(will.topic, PREFIX, address.prefix), encode(will), qos=1, retain=True)
         if self._presence and client.protocol == MQTTv5:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-            properties.SessionExpiryInterval = _NEVER_EXPIRES
+            properties.SessionExpiryInterval = NEVER_EXPIRES
             properties.ReceiveMaximum = intake.WINDOW
             properties.MaximumPacketSize = intake.LARGEST_PACKET_BYTES
             options = {"clean_start": False, "properties": properties}
@@ -147,21 +157,23 @@ class Connection:
         with contextlib.suppress(OSError):  # it is ringing already, or closed
             self._bell.send(b"\0")
 
-    def _on_connect(self, code: ReasonCode, properties: Properties | None) -> None:
+    def _on_connect(self, has_session: bool, code: ReasonCode, properties: Properties | None) -> None:
         self.answer = code
         if code.is_failure:
             return
-        if self.topics and self._client.protocol == MQTTv5:
-            self._client.subscribe([(name, SubscribeOptions(qos=1, retainAsPublished=True)) for name in self.topics])
-        elif self.topics:
-            self._client.subscribe([(name, 1) for name in self.topics])
+        options: Any = SubscribeOptions(qos=1, retainAsPublished=True) if self._client.protocol == MQTTv5 else 1
+        for start in range(0, len(self.topics), FILTERS_A_PACKET):
+            names = self.topics[start : start + FILTERS_A_PACKET]
+            self._asked[self._client.subscribe([(name, options) for name in names])[1]] = names
+        if has_session and self.topics:  # version 0.2 left this filter in it, which would bring each command twice
+            self._client.unsubscribe(f"{self.topics[0]}/#")
         limits = (getattr(properties, name, None) for name in ("MaximumPacketSize", "ReceiveMaximum"))
-        self._emit(Connected(self._client, *limits))
+        self._emit(Connected(self._client, *limits, session_expiry_s=granted_expiry_s(properties)))
 
-    def _on_subscribe(self, codes: list[ReasonCode]) -> None:
+    def _on_subscribe(self, mid: int, codes: list[ReasonCode]) -> None:
         self.is_subscribed = True
-        for name, code in zip(self.topics, codes, strict=False):
-            if code.is_failure:
+        for name, code in zip(self._asked.pop(mid, ()), codes, strict=False):
+            if code.is_failure and not self.subscription_error:
                 self.subscription_error = f"the broker refused the subscription to {name}: {code}"
 
     def _on_disconnect(self, is_from_broker: bool, code: ReasonCode) -> None:

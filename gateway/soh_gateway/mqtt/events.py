@@ -18,7 +18,7 @@ class Presence:
     """What a running gateway has that a replay has not: a last will, and a session that keeps what it subscribes to."""
 
     will: Message
-    commands: str
+    commands: str  # a topic, which stands for those below it too
     more: tuple[str, ...] = ()
 
 
@@ -29,6 +29,7 @@ class Connected:
     client: Client
     largest_bytes: int | None = None
     window: int | None = None
+    session_expiry_s: int | None = None  # how long it keeps commands after the connection ends, if not for ever
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,7 @@ class Link(threading.Thread):
         self.address = address
         self.events: SimpleQueue[Event] = SimpleQueue()
         self.error: str | None = None
+        self.session_expiry_s: int | None = None
         self._client_id = client_id
         self._presence = presence
         self._wake = wake
@@ -157,6 +158,12 @@ class Link(threading.Thread):
         if isinstance(event, Connected):
             self.error = None
             log.info("connected to %s", self.address)
+            if self._presence and event.session_expiry_s not in (None, self.session_expiry_s):
+                log.warning(
+                    "the broker lets the session expire %d s after a connection ends; commands are then lost",
+                    event.session_expiry_s,
+                )
+            self.session_expiry_s = event.session_expiry_s
         self.events.put(event)
         self._wake()
 

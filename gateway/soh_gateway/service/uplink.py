@@ -131,7 +131,7 @@ class Uplink:
         self._publisher.rewind()  # it may have been `history`
 
     def _presence(self) -> Presence:
-        return Presence(self._status_message("offline", None), topic(self._id, "cmd/#"), self._relay.topics)
+        return Presence(self._status_message("offline", None), topic(self._id, "cmd"), self._relay.topics)
 
     def _status_message(self, state: str, time_s: float | None) -> Message:
         buses = self._bus_states if state == "online" else dict.fromkeys(self._bus_states)
@@ -159,6 +159,7 @@ class Uplink:
             "url": str(publisher.link.address),
             "connected": publisher.is_connected,
             "error": "; ".join(errors) or None,
+            "session_expiry_s": publisher.link.session_expiry_s,
             "commands_waiting": len(self._inbox.waiting),
         }
 
