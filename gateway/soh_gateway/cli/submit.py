@@ -17,15 +17,20 @@ STARTING_S = 30  # a daemon that is starting has the lock before it has the sock
 
 
 def submit(options: Namespace, name: str, arguments: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The command's id, and the battery's health after it. Arguments that are None are left out."""
+    """The command's id, and the battery's health after it."""
     config = load_config(options.config)
     if options.battery is not None:
         config.battery(options.battery)
     command = {"id": f"cli-{uuid.uuid4().hex[:8]}", "command": name, "battery": options.battery}
-    command |= {key: value for key, value in arguments.items() if value is not None}
-    status = deliver(config, options.plugins, command)
+    status = deliver(config, options.plugins, command | given(options, arguments))
     healths = {entry["battery"]: entry["health"] for entry in status["batteries"]}
     return command["id"], healths.get(options.battery) or {"soh_percent": None}
+
+
+def given(options: Namespace, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments without those that are None, and with a null for each that `--clear` names."""
+    cleared = dict.fromkeys(name.replace("-", "_") for name in getattr(options, "clear", ()))
+    return cleared | {key: value for key, value in arguments.items() if value is not None}
 
 
 def deliver(config: Config, plugins: Plugins, request: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,8 @@ from soh_gateway.core.values import Battery, Calibration
 
 LOWEST_SOH, HIGHEST_SOH = 12.0, 130.0  # a slipped decimal point lands outside
 SURPRISING_SOH, SURPRISING_FALL = 50.0, 25.0
+CLEARABLE = ("uncertainty_percent", "temperature_c", "c_rate", "note")  # in a correction
+CONFIRM_IT = 'If it is right, enter it again with --confirm, or "confirm": true over MQTT'
 
 
 def check_calibration(calibration: Calibration, battery: Battery) -> None:
@@ -27,8 +29,7 @@ def check_not_surprising(calibration: Calibration, battery: Battery, present_soh
     if soh < SURPRISING_SOH and (present_soh is None or present_soh - soh > SURPRISING_FALL):
         raise InputError(
             f"{_as_share(calibration, battery)}, which is implausible: nothing so far points to so great a "
-            "loss. Check that it is in Ah, not kWh, and from a full test. If it is right, enter it again with "
-            '--confirm, or "confirm": true over MQTT'
+            f"loss. Check that it is in Ah, not kWh, and from a full test. {CONFIRM_IT}"
         )
 
 

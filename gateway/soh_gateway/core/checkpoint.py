@@ -17,7 +17,12 @@ class Checkpoint:
     # By estimator: the last calibration, until when a later charge is its nearest, and the state before it.
     pairings: dict[str, dict[str, Any]] = field(default_factory=dict)
     calibrated_s: float | None = None  # by a test or a reference charge
-    last_test: list[float] | None = None  # its time, SOH and standard deviation
+    last_test: list[Any] | None = None  # a `core.flags.Tested`
+    tests_before_data: dict[str, float] = field(default_factory=dict)  # their ids and times, until the first charge
+    flags: dict[str, dict[str, Any]] = field(default_factory=dict)  # see `core.flags`
+    # While the latest test is unconfirmed: the `ids` under which it was entered, its `time_s` and `soh`, the
+    # `other_soh` that it contradicts, and the checkpoint `without` it.
+    dispute: State = field(default_factory=dict)
     doubts: dict[str, float] = field(default_factory=dict)  # reasons for a test, and when each arose
     suspicion: State = field(default_factory=dict)
     alerts: State = field(default_factory=dict)

@@ -18,7 +18,6 @@ from soh_gateway.core.wording import rounded_ah
 
 PAIRING_S = 14 * DAY_S
 REFERENCES_APART_S = 60 * DAY_S  # a reference charge adds nothing sooner after another, or after a test
-SAME_TEST_S, RIVAL_TEST_S = DAY_S, 7 * DAY_S
 SURPRISE_POINTS = 3.0  # beyond the interval
 NO_EVIDENCE = Declined("none", "No charge or calibration has been recorded yet.")
 NEW_PACK = Declined("none", "The pack was replaced, and the new one has had no charge or calibration yet.")
@@ -38,6 +37,12 @@ class Methods(Protocol):
         """Whether the estimator could use this charge."""
 
     def track(self, evidence: Evidence, state: State) -> Health | Declined: ...
+
+
+def is_surprise(soh_percent: float, expected: Health | Declined) -> bool:
+    """Whether an SOH lies clearly outside the expected interval."""
+    low, high = expected.interval_percent if isinstance(expected, Health) else (0, math.inf)
+    return not low - SURPRISE_POINTS <= soh_percent <= high + SURPRISE_POINTS
 
 
 class Fold:
@@ -118,7 +123,7 @@ class Fold:
         if packs and not at.has_evidence:
             packs[-1] = {**packs[-1], "until_s": replacement.time_s, "replacements": packs[-1]["replacements"] + names}
         else:
-            last = self._methods.track(Evidence(at.time_s or replacement.time_s), copy.deepcopy(at.tracker))
+            last = self._expected(at.time_s or replacement.time_s)
             last_ah = (
                 rounded_ah(last.soh_percent / 100 * self._battery.nominal_ah) if isinstance(last, Health) else None
             )
@@ -141,16 +146,8 @@ class Fold:
         return answers, {name: answer for name, answer in answers.items() if isinstance(answer, Estimate)}
 
     def add_calibration(self, calibration: Calibration) -> None:
-        """Takes the next capacity test. One that was entered twice counts once."""
-        measured, at, self.alerts = calibration.estimate(self._battery), self.checkpoint, []
-        test = [calibration.time_s, measured.soh_percent, measured.sd_points]
-        last, at.last_test, at.has_evidence = at.last_test, test, True
-        if last and last[1:] == test[1:] and test[0] - last[0] <= SAME_TEST_S:
-            self._track(Evidence(calibration.time_s))
-            return
-        if last and test[0] - last[0] <= RIVAL_TEST_S and abs(test[1] - last[1]) > 3 * math.hypot(test[2], last[2]):
-            text = f"the test {calibration.id} gives {test[1]:.1f} %, but one just before it gave {last[1]:.1f} %"
-            self.alerts.append(Alert("calibration_flagged", f"{text}. Withdraw the wrong one"))
+        """Takes the next capacity test."""
+        self.alerts, self.checkpoint.has_evidence = [], True
         self._calibrate(calibration)
 
     def _calibrate(self, calibration: Calibration) -> None:
@@ -159,9 +156,7 @@ class Fold:
         A surprising result may be of a pack that has changed since that charge, so any later one is nearer.
         """
         at, measured = self.checkpoint, calibration.estimate(self._battery)
-        expected = self._methods.track(Evidence(calibration.time_s), copy.deepcopy(at.tracker))
-        low, high = expected.interval_percent if isinstance(expected, Health) else (0, math.inf)
-        is_surprise = not low - SURPRISE_POINTS <= measured.soh_percent <= high + SURPRISE_POINTS
+        surprises = is_surprise(measured.soh_percent, self._expected(calibration.time_s))
         at.calibrated_s, at.doubts = calibration.time_s, {}
         suspicion.settle(at.suspicion)
         near = [(session, calibration.time_s - end_s) for session, end_s in reversed(at.recent_charges)]
@@ -175,7 +170,7 @@ class Fold:
             )
             at.pairings[name] = {
                 "measured": [measured.soh_percent, measured.sd_points],
-                "until_s": calibration.time_s + max(next(usable, PAIRING_S), PAIRING_S * is_surprise),
+                "until_s": calibration.time_s + max(next(usable, PAIRING_S), PAIRING_S * surprises),
                 "before": before,
             }
         self._track(Evidence(calibration.time_s, calibration=calibration))
@@ -190,6 +185,10 @@ class Fold:
             del pairings[name]
         elif self._methods.learn(name, charge, Estimate(soh, sd, 0.0, ("calibration",)), pairing["before"]):
             self.checkpoint.estimators[name] = pairings.pop(name)["before"]
+
+    def _expected(self, time_s: float) -> Health | Declined:
+        """The health at a time, if no more evidence came."""
+        return self._methods.track(Evidence(time_s), copy.deepcopy(self.checkpoint.tracker))
 
     def _track(self, evidence: Evidence) -> None:
         self.checkpoint.time_s = evidence.time_s

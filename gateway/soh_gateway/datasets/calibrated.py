@@ -1,4 +1,4 @@
-"""Labels a gateway's own charges by its calibrations. An estimate is never a label."""
+"""Labels a gateway's own charges by its calibrations. Neither an estimate nor a flagged test is a label."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,6 +8,7 @@ from statistics import median
 from sqlite_utils import Database
 
 from soh_gateway.core.bank import Bank
+from soh_gateway.core.flags import published_flags
 from soh_gateway.core.fold import UNUSABLE
 from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.core.values import Battery, Declined
@@ -35,6 +36,9 @@ def _label(
 ) -> Iterator[Labelled | Rejected]:
     """Every charge of one pack, in order. Each usable one takes the capacity of the calibration nearest to it."""
     tests = [*history.calibrations(analysed=True), *history.calibrations(analysed=False)]
+    saved = history.saved()
+    flagged = published_flags(saved.health if saved else None)
+    tests = [test for test in tests if test.id not in flagged]
     calibrations = [bank.whole_test(test) for test in tests if span_s[0] <= test.time_s < span_s[1]]
     charges = sorted([*history.charges(analysed=True), *history.charges(analysed=False)], key=lambda ref: ref.number)
     charges = [ref for ref in charges if span_s[0] <= ref.time_s < span_s[1]]

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from sqlite_utils import Database
 
-from soh_gateway.core import messages, planner
+from soh_gateway.core import flags, messages, planner
 from soh_gateway.core.alerts import Alert, threshold_alert
 from soh_gateway.core.checkpoint import Checkpoint
 from soh_gateway.core.fold import Fold
@@ -20,7 +20,7 @@ from soh_gateway.plugins.methods import GuardedMethods
 from soh_gateway.service.folding import Event, Folding
 from soh_gateway.store.changes import Changes, Notice
 from soh_gateway.store.database import transaction
-from soh_gateway.store.history import ChargeRef, History, Saved
+from soh_gateway.store.history import History, Saved
 from soh_gateway.store.outbox import Outbox
 from soh_gateway.store.requests import Requests
 
@@ -67,9 +67,15 @@ class Analyst:
         """Asks for a test that has come due while nothing happened."""
         if saved := self.history.saved():
             health = self.methods.track(Evidence(now_s), copy.deepcopy(saved.fold.tracker))
+            health = flags.widened(health, saved.fold.flags)
             with transaction(self._db):
                 if changes := self._plan(now_s, saved.fold, health, just_calibrated=False, real_s=now_s):
                     self._publish(saved, changes, now_s)
+
+    def flag_for(self, test: Calibration) -> str | None:
+        """Why a test that is not yet analysed would be flagged. Nothing is written."""
+        flag = self._folding.fold(test)[0].checkpoint.flags.get(test.id)
+        return flag["message"] if flag else None
 
     def dismiss(self, request: Request, now_s: float) -> None:
         """Closes the open request without a test."""
@@ -109,20 +115,32 @@ class Analyst:
                     self._post(
                         "session", ref.time_s, session | messages.pack_fields(*fold.checkpoint.pack_at(ref.time_s))
                     )
-            is_reference = isinstance(new, ChargeRef) and fold.checkpoint.calibrated_s == new.time_s
-            just_calibrated = is_reference or isinstance(new, Calibration)
+            just_calibrated = new is not None and fold.checkpoint.calibrated_s == new.time_s
             changes = self._plan(time_s, fold.checkpoint, fold.health, just_calibrated=just_calibrated)
             health = messages.health_fields(fold.health, self.battery)
             health |= messages.behind_fields(health, list(fold.checkpoint.failures))
+            health |= flags.flag_fields(fold.checkpoint.flags)
             self._publish(Saved(self._folding.fingerprint(), fold.checkpoint, health), changes, time_s)
-            if isinstance(new, Calibration) and new.flaws:
-                text = f"the test {new.id} was made {' and '.join(new.flaws)}, so it counts for less"
-                self._post("alert", new.time_s, Alert("calibration_flagged", text)._asdict())
+            self._tell_of_flags(new, before, fold.checkpoint)
             is_last = new and new.time_s == time_s
             if isinstance(new, Replacement) and not is_last:
                 self._tell_of_late(new, fold.checkpoint)
             for alert in fold.alerts if is_last else self._news_of_refold(before, fold):
                 self._post("alert", time_s, alert._asdict())
+
+    def _tell_of_flags(self, new: Event | None, before: Saved | None, at: Checkpoint) -> None:
+        """A test that comes late, or is withdrawn, may get another one flagged."""
+
+        def post(time_s: float, text: str, *tests: str) -> None:
+            self._post("alert", time_s, {**Alert("calibration_flagged", text)._asdict(), "calibrations": list(tests)})
+
+        if isinstance(new, Calibration) and new.flaws:
+            text = f"the test {new.id} was made {' and '.join(new.flaws)}, so it counts for less"
+            post(new.time_s, text, new.id)
+        told = flags.published_flags(before.health if before else None)
+        for name, flag in at.flags.items():
+            if name not in told:
+                post(flag["time_s"], flags.advice(flag), name, *flag.get("contradicts", ()))
 
     def _tell_of_late(self, replacement: Replacement, at: Checkpoint) -> None:
         for number, pack in enumerate(at.earlier_packs, 2):

@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from sqlite_utils import Database
 
-from soh_gateway.core.calibration import check_calibration, check_not_surprising
+from soh_gateway.core.calibration import CLEARABLE, CONFIRM_IT, check_calibration, check_not_surprising
 from soh_gateway.core.command_text import check_plain, parse_command
 from soh_gateway.core.errors import InputError, suggest
 from soh_gateway.core.fields import Table
@@ -21,7 +21,7 @@ from soh_gateway.store.database import transaction
 from soh_gateway.store.outbox import Outbox
 
 LONGEST_ERROR = 600
-LOCAL = "local"
+LOCAL, PAGE = "local", "page"
 CLOCK_SLACK_S = 3600
 ARGUMENTS = {
     "calibrate": (
@@ -79,13 +79,13 @@ class Commands:
                 raise InputError(f"the id {command_id!r} belongs to another command. Give this one its own")
             if not earlier:
                 with transaction(self._db):
-                    self._dispatch(values, now_s, retained, has_waited)
+                    self._dispatch(values, now_s, retained, has_waited, origin)
                     self._db.execute("insert into commands values (?, ?, ?)", [command_id, now_s, body])
         except InputError as error:
             return Outcome(command_id, False, str(error)[:LONGEST_ERROR])
         return Outcome(command_id, True)
 
-    def _dispatch(self, values: Mapping[str, Any], now_s: float, retained: bool, has_waited: bool) -> None:
+    def _dispatch(self, values: Mapping[str, Any], now_s: float, retained: bool, has_waited: bool, origin: str) -> None:
         name = str(values.get("command"))[:40]
         if name not in ARGUMENTS:
             raise InputError(f"there is no command {name!r}. {suggest(name, ARGUMENTS)}")
@@ -102,7 +102,7 @@ class Commands:
             return
         analyst = self._analyst(table)
         if name == "calibrate":
-            _calibrate(table, analyst, _time_s(table, now_s, retained, "measurement"))
+            _calibrate(table, analyst, now_s, retained=retained, can_ask=origin == PAGE)
         elif name == "replace":
             time_s = _time_s(table, now_s, retained, "replacement")
             if not analyst.changes.add_replacement(Replacement(values["id"], time_s, "an operator said so")):
@@ -153,33 +153,44 @@ def _time_s(table: Table, now_s: float, retained: bool, event: str) -> float:
     return time_s
 
 
-def _calibrate(table: Table, analyst: Analyst, time_s: float) -> None:
-    uncertainty = table.optional("uncertainty_percent", float)
-    calibration = Calibration(
-        table.required("id", str),
-        time_s,
-        table.required("capacity_ah", float),
-        Calibration.uncertainty_percent if uncertainty is None else uncertainty,
-        table.optional("temperature_c", float),
-        table.optional("c_rate", float),
-        table.optional("note", str),
-    )
+def _calibrate(table: Table, analyst: Analyst, now_s: float, *, retained: bool, can_ask: bool) -> None:
+    """A test that would be flagged is stored, unless its sender is there to be asked first."""
+    replaces, is_confirmed = table.optional("replaces", str), table.optional("confirm", bool)
+    old = None if replaces is None else _withdraw(table, analyst, replaces)
+    test = _entered_test(table, old, now_s, retained)
+    if old and (old.time_s, old.capacity_ah) == (test.time_s, test.capacity_ah):
+        is_confirmed = is_confirmed or old.id in analyst.history.confirmed()
     nominal_ah = analyst.battery.nominal_ah
-    online = replace(analyst.battery, nominal_ah=nominal_ah * analyst.changes.bank(nominal_ah).share(time_s))
-    check_calibration(calibration, online)
-    if not table.optional("confirm", bool):
+    online = replace(analyst.battery, nominal_ah=nominal_ah * analyst.changes.bank(nominal_ah).share(test.time_s))
+    check_calibration(test, online)
+    if not is_confirmed:
         saved = analyst.history.saved()
-        check_not_surprising(calibration, online, saved.health["soh_percent"] if saved else None)
-    if (replaces := table.optional("replaces", str)) is not None:
-        _withdraw(table, analyst, replaces)
-    if not analyst.history.add_calibration(calibration, replaces):
-        table.fail(f"the id {calibration.id!r} belongs to another calibration. Give this one its own")
+        check_not_surprising(test, online, saved.health["soh_percent"] if saved else None)
+        if can_ask and (message := analyst.flag_for(test)):
+            raise InputError(f"{message} {CONFIRM_IT}")
+    if not analyst.history.add_calibration(test, replaces):
+        table.fail(f"the id {test.id!r} belongs to another calibration. Give this one its own")
 
 
-def _withdraw(table: Table, analyst: Analyst, calibration: str) -> None:
-    if not analyst.history.withdraw(calibration):
-        standing = [past.id for past in analyst.history.calibrations(analysed=True)]
-        table.fail(f"{analyst.battery.id} has no calibration {calibration[:70]!r}. {suggest(calibration, standing)}")
+def _entered_test(table: Table, old: Calibration | None, now_s: float, retained: bool) -> Calibration:
+    """A correction keeps what it does not give again. A null clears a condition or the note."""
+    values = asdict(old) if old else {}
+    values["id"] = table.required("id", str)
+    if not old or table.optional("time", str) is not None:
+        time_s = _time_s(table, now_s, retained, "measurement")
+        values["time_s"] = old.time_s if old and iso(old.time_s) == iso(time_s) else time_s
+    if not old or table.optional("capacity_ah", float) is not None:
+        values["capacity_ah"] = table.required("capacity_ah", float)
+    for key in filter(table.has, CLEARABLE):
+        values[key] = table.optional(key, str) if key == "note" else table.optional(key, float)
+    return Calibration(**{key: value for key, value in values.items() if value is not None})
+
+
+def _withdraw(table: Table, analyst: Analyst, name: str) -> Calibration:
+    standing = {test.id: test for done in (True, False) for test in analyst.history.calibrations(analysed=done)}
+    if not analyst.history.withdraw(name):
+        table.fail(f"{analyst.battery.id} has no calibration {name[:70]!r}. {suggest(name, standing)}")
+    return standing[name]
 
 
 def _withdraw_replacement(table: Table, analyst: Analyst, replacement: str) -> None:

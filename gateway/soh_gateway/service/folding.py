@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from soh_gateway.core.bank import Bank
 from soh_gateway.core.charge import Charge
+from soh_gateway.core.checked_fold import CheckedFold
 from soh_gateway.core.checkpoint import Checkpoint
 from soh_gateway.core.fold import Fold
 from soh_gateway.core.messages import digest
@@ -74,7 +75,8 @@ class Folding:
         def load(session: str) -> Charge:
             return bank.whole_charge(self._history.load(session))
 
-        fold = Fold(self._battery, self._methods, load, start or Checkpoint(), self._changes.withdrawn())
+        fold = CheckedFold(self._battery, self._methods, load, start or Checkpoint(), self._changes.withdrawn())
+        fold.confirmed = self._history.confirmed()
         answers: Answers = {}
         for event in events:
             self._methods.failures.clear()

@@ -104,6 +104,15 @@ class History:
         )
         return [Calibration(*row) for row in rows]
 
+    def confirmed(self) -> set[str]:
+        """The ids of the tests whose command had `confirm`, and of corrections that kept their capacity and time."""
+        sql = """with recursive confirmed as (
+            select id, time_s, capacity_ah from calibrations join commands using (id)
+            where battery = ? and json_extract(body, '$.confirm')
+            union select calibrations.id, time_s, capacity_ah from calibrations
+            join confirmed using (time_s, capacity_ah) where replaces = confirmed.id) select id from confirmed"""
+        return {name for (name,) in self._db.execute(sql, [self._battery])}
+
     def add_calibration(self, calibration: Calibration, replaces: str | None = None) -> bool:
         """Records a calibration, unless one with its id is there."""
         row = {**asdict(calibration), "battery": self._battery, "replaces": replaces}

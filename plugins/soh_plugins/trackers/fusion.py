@@ -16,7 +16,6 @@ BORROWED_SD = 12.0  # points by which the level of a relative estimate may be of
 SLACK, LARGEST_MISS, DOUBT, BELIEF = 1.0, 3.0, 2.1, 4.1
 EARLY_DOUBT = 1.5  # of an estimator that has said little lately
 TESTS_APART_YEARS = 0.25  # tests closer than this say nothing about a trend
-RIVAL_YEARS = 7 / 365
 KNEE_YEARS = 0.5
 LATELY_S = 14 * 86_400
 LEAST_NOISE = 0.01
@@ -100,9 +99,6 @@ class Fusion:
             unexplained = max(miss**2 - 2 * noise, 0) / years
             state["hidden_drift"] = math.sqrt((state["hidden_drift"] ** 2 + unexplained) / 2)
             state["missed_fade"] = state["new_fade"] = max(-miss - expected, 0) / years
-        # Two tests in one week cannot both be right if they lie far apart. The interval then holds both.
-        is_rival = state["tested_s"] is not None and years <= RIVAL_YEARS and abs(miss) > 3 * expected
-        state["rivalry"] = abs(miss) + Z_90 * measured.sd_points if is_rival else 0.0
         mixture.correct(soh, measured.soh_percent, noise, robust=False)
         state.update(tested_s=state["time_s"], test_kind=measured.evidence[0], test_bias_sd=measured.bias_sd_points)
         for place, source in self._placed():
@@ -119,7 +115,7 @@ class Fusion:
         tested_s = self._state["tested_s"]
         years = np.full(len(times_s), np.inf) if tested_s is None else (times_s - tested_s) / YEAR_S
         shared = min((source["bias_sd"] for source in self._sources if not source["relative"]), default=0.0)
-        reach = self._state.get("rivalry", 0.0)
+        reach = 0.0
         for place, source in self._placed():
             bias = float(self._mixture.mean[place])
             unconfirmed = min(abs(bias), abs(bias - source["tested_bias"]))

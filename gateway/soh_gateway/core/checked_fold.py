@@ -1,0 +1,169 @@
+"""The fold, with each capacity test checked against the evidence before it.
+
+A flagged test sets the SOH like any other, and the estimators learn from it, so they can no longer judge it. The
+history is therefore also carried on without that test, until later charges or another test show which is right.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict
+
+from soh_gateway.core.alerts import threshold_alert
+from soh_gateway.core.charge import Charge
+from soh_gateway.core.checkpoint import Checkpoint
+from soh_gateway.core.flags import (
+    BEFORE_DATA,
+    SET_ASIDE,
+    UNCONFIRMED,
+    Contradiction,
+    Tested,
+    contradiction,
+    named,
+    widened,
+)
+from soh_gateway.core.fold import Fold, is_surprise
+from soh_gateway.core.packs import Replacement
+from soh_gateway.core.times import DAY_S, iso
+from soh_gateway.core.values import Calibration, Declined, Estimate, Evidence, Health
+
+SAME_TEST_S = DAY_S
+RIVAL_TEST_S = 7 * DAY_S  # a test so soon after another may as well be the wrong one
+BEFORE_DATA_S = 183 * DAY_S
+
+
+class CheckedFold(Fold):
+    """Keeps the checkpoint's `flags`. The tests in `confirmed`, which an operator has vouched for, get none."""
+
+    confirmed: Collection[str] = ()
+
+    def add_charge(self, session: str, charge: Charge) -> Mapping[str, Estimate | Declined]:
+        before = self.checkpoint
+        if before.tests_before_data:
+            self._flag_tests_before(charge)
+        answers = super().add_charge(session, charge)
+        if self.checkpoint is not before:
+            self._leave_pack(before)
+        elif before.dispute:
+            self._weigh(session, charge)
+        self._widen()
+        return answers
+
+    def add_replacement(self, replacement: Replacement) -> None:
+        before = self.checkpoint
+        super().add_replacement(replacement)
+        self._leave_pack(before)
+
+    def add_calibration(self, calibration: Calibration) -> None:
+        """Takes the next capacity test. One that was entered twice counts once, but may confirm the first."""
+        is_confirmed, rivals = calibration.id in self.confirmed, []
+        if (dispute := self.checkpoint.dispute) and (is_confirmed or not self._is_repeat(calibration)):
+            if self._bears_out(calibration):
+                self._accept_disputed()
+            else:
+                self._drop_disputed()
+                rivals = [] if is_confirmed or calibration.time_s - dispute["time_s"] > RIVAL_TEST_S else dispute["ids"]
+        at = self.checkpoint
+        if self._is_repeat(calibration):
+            if at.dispute:
+                at.flags[calibration.id] = dict(at.flags[at.dispute["ids"][0]])
+                at.dispute["ids"].append(calibration.id)
+            self.alerts = []
+            self._track(Evidence(calibration.time_s))
+        else:
+            if not is_confirmed and (found := self._contradiction(calibration)):
+                self._dispute(calibration, found)
+            super().add_calibration(calibration)
+        if not at.dispute:
+            self._set_aside(but=rivals)
+        if not at.recent_charges and not at.earlier_packs:
+            at.tests_before_data[calibration.id] = calibration.time_s
+        measured = calibration.estimate(self._battery)
+        at.last_test = [calibration.time_s, measured.soh_percent, measured.sd_points, calibration.id]
+        self._widen()
+
+    def _previous(self) -> Tested | None:
+        return Tested(*test) if (test := self.checkpoint.last_test) else None
+
+    def _is_repeat(self, test: Calibration) -> bool:
+        if not (last := self._previous()) or test.time_s - last.time_s > SAME_TEST_S:
+            return False
+        measured = test.estimate(self._battery)
+        return (last.soh_percent, last.sd_points) == (measured.soh_percent, measured.sd_points)
+
+    def _contradiction(self, test: Calibration) -> Contradiction | None:
+        return contradiction(test, self._battery, self._expected(test.time_s), self._previous())
+
+    def _dispute(self, test: Calibration, found: Contradiction) -> None:
+        """Flags a test that is about to be taken, and keeps the history as it is without it."""
+        at, measured, expected = self.checkpoint, test.estimate(self._battery), self._expected(test.time_s)
+        sides = {"soh": measured.soh_percent, "other_soh": found.soh_percent}
+        other = expected.interval_percent if isinstance(expected, Health) else (found.soh_percent,)
+        at.dispute = {"ids": [test.id], "time_s": test.time_s, **sides, "without": asdict(at)}
+        flag = {"state": UNCONFIRMED, "time_s": test.time_s, "message": found.message}
+        at.flags[test.id] = flag | {"holds": [measured.interval_percent, other], "contradicts": found.tests}
+
+    def _is_on_its_side(self, soh_percent: float) -> bool:
+        """Whether an SOH is nearer to the disputed test than to what that contradicts."""
+        dispute = self.checkpoint.dispute
+        return bool(abs(soh_percent - dispute["soh"]) < abs(soh_percent - dispute["other_soh"]))
+
+    def _bears_out(self, test: Calibration) -> bool:
+        fits = test.id in self.confirmed or not self._contradiction(test)
+        return fits and self._is_on_its_side(test.estimate(self._battery).soh_percent)
+
+    def _weigh(self, session: str, charge: Charge) -> None:
+        """Adds a charge to the history without the disputed test, and accepts the test if that comes to the same."""
+        at = self.checkpoint
+        without = Fold(self._battery, self._methods, self._load, Checkpoint(**at.dispute["without"]), self._withdrawn)
+        without.add_charge(session, charge)
+        at.dispute["without"] = vars(without.checkpoint)
+        if not isinstance(other := without.health, Health) or not isinstance(self.health, Health):
+            return
+        if self._is_on_its_side(other.soh_percent) and not is_surprise(self.health.soh_percent, other):
+            self._accept_disputed()
+            self._set_aside()
+        else:
+            for name in at.dispute["ids"]:
+                at.flags[name]["holds"] = [at.flags[name]["holds"][0], other.interval_percent]
+
+    def _accept_disputed(self) -> None:
+        at = self.checkpoint
+        for name in at.dispute["ids"]:
+            del at.flags[name]
+        at.dispute = {}
+
+    def _drop_disputed(self) -> None:
+        """Goes on with the history without the disputed test. Its flag stays."""
+        at = self.checkpoint
+        kept = {name: getattr(at, name) for name in ("flags", "tests_before_data", "failures", "lacks_test")}
+        self.checkpoint = Checkpoint(**at.dispute["without"] | kept)
+
+    def _set_aside(self, but: Collection[str] = (), why: str = "a later test or charge speaks against it") -> None:
+        flags = self.checkpoint.flags
+        for name, flag in flags.items():
+            if flag["state"] == UNCONFIRMED and name not in but:
+                flags[name] = _flag(SET_ASIDE, flag["time_s"], f"was never confirmed, and is set aside: {why}")
+
+    def _leave_pack(self, before: Checkpoint) -> None:
+        self.checkpoint.flags = before.flags
+        self._set_aside(why="the pack was replaced")
+
+    def _flag_tests_before(self, first: Charge) -> None:
+        """A test from long before the first charge most likely has a wrong year, and is no reference in any case."""
+        at = self.checkpoint
+        for name, time_s in at.tests_before_data.items():
+            if first.start_s - time_s > BEFORE_DATA_S and name not in self.confirmed:
+                text = f"is dated long before the first charge, on {iso(first.start_s)[:10]}, so it says little or "
+                at.flags.setdefault(name, _flag(BEFORE_DATA, time_s, f"{text}nothing about the SOH. Check its date"))
+        if first.start_s - max(at.tests_before_data.values()) > BEFORE_DATA_S:
+            at.calibrated_s = at.last_test = None
+        at.tests_before_data = {}
+
+    def _widen(self) -> None:
+        self.health = health = widened(self.health, self.checkpoint.flags)
+        if isinstance(health, Health):
+            below = threshold_alert(health, self._battery)
+            self.alerts = [below if alert.kind == below.kind else alert for alert in self.alerts]
+
+
+def _flag(state: str, time_s: float, remark: str) -> dict[str, object]:
+    return {"state": state, "time_s": time_s, "message": f"{named(time_s)} {remark}."}
