@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from soh_gateway.core.samples import TELEMETRY_COLUMNS
+from soh_gateway.sources.tabular.settings import ZONE_NAME
 from soh_gateway.sources.tabular.units import plain, scale_of, squash, units_of
 
 TIMES = ("timestamp", "time")
@@ -15,6 +16,7 @@ _LONGEST_TITLE = 80
 _PACK = "(?:hv|pack|battery|batterie|batt|bat|akku|total|bms|measured|(?:动力|高压)?电池[包组]?|总){0,3}"
 _CELL, _VOLT, _TEMP = "(?:b?cell|单体)", "(?:voltage|volts?|v|u|电压值?)", "(?:temperature|temperatur|temp|温度值?)"
 _MAX, _MIN = "(?:max|maximum|highest|high|最高)", "(?:min|minimum|lowest|low|最低)"
+_SOC, _SHOWN = "(?:soc|stateofcharge)", "(?:display(?:ed)?|dash(?:board)?|indicated|user|ui)"
 
 
 def _any_order(first: str, second: str, third: str) -> str:
@@ -42,7 +44,7 @@ _SYNONYMS = {
         "i|cur|curr|(?:charge|charging|cell)current",
     ),
     "soc_pct": (f"(?:{_PACK}|bcell)(?:soc|stateofcharge(?:soc)?|ladezustand|(?:剩余电量|荷电状态)(?:soc)?)",),
-    "soc_display_pct": ("display(?:ed)?soc|socdisplay(?:ed)?",),
+    "soc_display_pct": (f"{_PACK}(?:{_SHOWN}{_PACK}{_SOC}|{_SOC}{_SHOWN})",),
     "bms_soh_percent": (f"{_PACK}(?:soh|stateofhealth)",),
     "cell_max_v": (_any_order(_CELL, _MAX, _VOLT), f"{_CELL}{_MAX}|{_MAX}{_CELL}"),
     "cell_min_v": (_any_order(_CELL, _MIN, _VOLT), f"{_CELL}{_MIN}|{_MIN}{_CELL}"),
@@ -59,7 +61,10 @@ _SYNONYMS = {
     "note": ("notes|comments?|remarks?|bemerkung|备注",),
     # No signals, but they bear on how the others are read.
     "step kind": ("state|md|status|steptype|command|工步类型|状态", "mode"),
-    "whose rows": ("vin|(?:vehicle|battery|pack|device)(?:id|name)|vehicle|车架号",),
+    "whose rows": (
+        "vin(?:number|no)?|vehicle(?:number|no)?|(?:vehicle|battery|pack|device|asset|unit|van|truck|car)(?:id|name)"
+        "|asset|fleet(?:number|no)|(?:licen[cs]e|number)?plate|registration|kennzeichen|车架号|车牌号?",
+    ),
     "discharge current": (f"{_PACK}(?:discharge|discharging)current",),
 }  # fmt: skip
 _OWN_NAMES = frozenset(("timestamp", *TELEMETRY_COLUMNS))
@@ -97,6 +102,9 @@ def match(name: str, title: str) -> Match | None:
         return None
     if title in _OWN_NAMES and name not in TIMES:  # it is no other column's, which spares compiling their patterns
         return Match(0, "") if title == name else None
+    if name in TIMES and re.search(ZONE_NAME, title):  # Victron's VRM has nothing but the zone and its offset there
+        rest = re.sub(rf"[(\[]?{ZONE_NAME}[)\]]?", "", title)
+        return match(name, rest) or (None if re.search("[A-Za-z]", rest) else Match(2, ""))
     found = []
     for stem, unit in _readings(name, plain(title)):
         is_known = scale_of(name, unit) is not None
