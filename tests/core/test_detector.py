@@ -163,3 +163,9 @@ def sparse(amperes, soc, **columns):
 )
 def test_a_few_sparse_rows_are_a_charge_if_the_bms_confirms_it(samples, expected_ah):
     assert [charge.charge_ah for charge in detect(samples)] == pytest.approx(expected_ah, abs=0.01)
+
+
+def test_on_a_charging_link_a_short_discharge_pauses_the_charge_and_counts_against_it():
+    samples = drive_cycle(*[(100, 36), (50, -18)] * 20, (100, 36), (1000, -18), (200, 36))
+    first, second = detect(samples, (0.3, 0.31), stationary=True, is_link=True)
+    assert (first.charge_ah, second.charge_ah) == pytest.approx((21 - 5, 2), abs=0.05)

@@ -32,7 +32,9 @@ def settings(rows, battery=PACK):
     [
         ({"current_a": -1}, {}, "flip_current"),
         ({"current_a": -1, "soc_pct": np.nan}, {}, "flip_current"),
-        ({"current_a": -1, "voltage_v": np.nan}, {}, "flip_current"),
+        ({"voltage_v": np.nan}, {}, "voltage_v"),
+        ({"voltage_v": 0.1}, {}, "voltage_v"),
+        ({"voltage_v": 10}, {}, "voltage_v"),
         ({"current_a": 10}, {}, "current_a"),
         ({"current_a": 10, "soc_pct": np.nan}, {}, "current_a"),
         ({"current_a": 0.001}, {}, "current_a"),
@@ -47,6 +49,56 @@ def test_each_mistake_gives_one_finding_that_names_its_setting(factors, describe
     (finding,) = findings(scaled(day(), **factors), replace(PACK, **described))
     assert finding.setting == setting
     assert setting in finding.message
+
+
+def test_the_sign_needs_no_voltage():
+    assert settings(scaled(day(), current_a=-1, voltage_v=np.nan)) == ["flip_current", "voltage_v"]
+
+
+def constant(rows, **values):
+    return rows.with_columns(**{name: np.full(len(rows), float(value)) for name, value in values.items()})
+
+
+def test_a_voltage_that_stands_still_is_named_in_place_of_the_cell_count():
+    (finding,) = findings(constant(day(), voltage_v=655.35), PACK)
+    assert (finding.setting, "stays at 655.35 V" in finding.message) == ("voltage_v", True)
+
+
+@pytest.mark.parametrize(
+    ("volts", "beside", "advice"),
+    [
+        (5.22, {"bms_limit_v": 56}, "by 10 "),
+        (522, {"bms_limit_v": 56}, "by 0.1 "),
+        (5.22, {"cell_max_v": 3.3}, "by 10 "),
+    ],
+)
+def test_a_voltage_that_is_off_tenfold_is_told_by_the_bms_other_values(volts, beside, advice):
+    rows, bank = drive_cycle((3, 0)), Battery("bank", 100)
+    (finding,) = findings(constant(rows, voltage_v=volts, **beside), bank)
+    assert finding.setting == "voltage_v" and advice in finding.message and "52.2 V" in finding.message
+    assert settings(constant(rows, voltage_v=52.2, **beside), bank) == []
+
+
+@pytest.mark.parametrize("column", ["bms_capacity_ah", "bms_remaining_ah", "bms_rated_ah"])
+def test_a_rating_in_kwh_is_told_by_what_the_bms_says(column):
+    rows = constant(drive_cycle((3, 0)), voltage_v=360, **{column: 108})
+    (finding,) = findings(rows, Battery("van", 40))
+    assert finding.setting == "nominal_ah" and "40 kWh at 360 V is about 111 Ah" in finding.message
+    assert "seems to be in kWh" not in findings(rows, Battery("van", 90))[0].message
+    assert settings(rows, Battery("van", 115)) == []
+
+
+def test_a_banks_rating_in_kwh_is_not_blamed_on_the_current():
+    (finding,) = findings(scaled(day(), voltage_v=50 / 375), Battery("bank", 5))
+    assert finding.setting == "nominal_ah" and "5 kWh at 50 V" in finding.message
+
+
+@pytest.mark.parametrize("decimals", [0, 1])
+@pytest.mark.parametrize("amperes", [6, 7.5, 9, 10, 13, 20, 40])
+def test_sparse_rows_show_the_true_capacity(amperes, decimals):
+    rows = drive_cycle((900, 0), (3600 * 50 / amperes, amperes), (900, 0), step_s=300)
+    rows = rows.with_columns(soc_pct=(10 + np.cumsum(rows["current_a"]) / 12 / 0.83).round(decimals))
+    assert settings(rows) == []
 
 
 def test_a_right_set_up_gives_none_in_any_stretch():

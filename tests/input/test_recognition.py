@@ -8,7 +8,7 @@ import pytest
 from soh_gateway import Bits, Broadcast, Frames, Samples, Signal
 from soh_gateway.core.recognition import recognise
 from soh_gateway.core.sampler import Sampler
-from support.frames import PROTOCOLS, block, transported
+from support.frames import PROTOCOLS, block, transported, with_crc
 
 ENCODING = sorted(set(PROTOCOLS) - {"chademo", "gbt27930", "ingo"})
 BANK = [(0x351, "3002e803e803b001"), (0x355, "43006300"), (0x356, "be14f6ffd200")]
@@ -73,3 +73,9 @@ def test_an_outside_plugin_is_recognised_beside_a_broken_one(caplog):
     assert names(outside.encode(charging()), broken, outside) == ["outside"]
     assert "broken failed" in caplog.text
     assert names(Frames.of([]), outside) == []
+
+
+def test_a_voltage_that_stays_unavailable_hides_no_protocol():
+    frames = [(0x55B, with_crc("4b000000000000")), (0x1DB, with_crc("1400ffe0000000"))] * 6
+    assert names(block(*frames)) == ["leaf"]
+    assert names(block(*[(0x55B, with_crc("00" * 7)), (0x1DB, with_crc("00" * 7))] * 6)) == []

@@ -43,7 +43,7 @@ class Visit:
     from_s: float
     until_s: float
     said: dict[str, str] = field(default_factory=dict)
-    soc: list[float] | None = None  # the time and the value, when last charging
+    soc: list[float] | None = None  # the time and the value, when current last flowed
     is_over: bool = False
 
 
@@ -57,7 +57,7 @@ class Bay:
         self.visit = visit
         self.charges: list[tuple[Charge, Visit]] = []
         self.left: list[Visit] = []
-        self.detector = Detector(BAY_AH, rules, soc_scale, stationary=True, rows=rows)
+        self.detector = Detector(BAY_AH, rules, soc_scale, stationary=True, is_link=True, rows=rows)
         self._rules = rules
         self._soc_scale: SocScale = soc_scale
         self._unplugged_s = min(UNPLUGGED_S, rules.end_after_s)
@@ -77,7 +77,7 @@ class Bay:
 
     def _take(self, rows: Samples) -> None:
         start_s, visit = float(rows.time_s[0]), self.visit
-        charging = rows.take((rows["current_a"] > 0) & np.isfinite(rows["soc_pct"]))
+        charging = rows.take((rows["current_a"] != 0) & np.isfinite(rows["soc_pct"]))
         is_soon = visit is not None and start_s - visit.until_s < UNPLUGGED_S
         has_jumped = visit is not None and is_soon and _has_jumped(visit, charging)
         if (
@@ -112,7 +112,7 @@ class Bay:
         if is_over:
             visit.is_over = True
             self.left.append(visit)
-            self.detector = Detector(BAY_AH, self._rules, self._soc_scale, stationary=True)
+            self.detector = Detector(BAY_AH, self._rules, self._soc_scale, stationary=True, is_link=True)
 
 
 def _has_jumped(visit: Visit, charging: Samples) -> bool:

@@ -29,18 +29,25 @@ class Clues:
         self._count = step.cumsum()
 
     @cached_property
-    def capacities(self) -> tuple[Floats, Floats]:
-        """From each whole point of SOC to the next: the capacity shown, over the nominal one, and SOC's change."""
+    def capacities(self) -> tuple[Floats, Floats, Floats]:
+        """From each whole point of SOC to the next: the capacity shown over the nominal one, and SOC's change.
+
+        The third array is how far that capacity may be off because a tick can lie anywhere between two rows.
+        """
         read = np.flatnonzero(np.isfinite(self.rows["soc_pct"]))
-        soc = np.floor(self.rows["soc_pct"][read])
+        exact = self.rows["soc_pct"][read]
+        soc = np.floor(exact)
         ticks = np.flatnonzero(soc[1:] != soc[:-1])
         before, after = read[ticks], read[ticks + 1]
         jumps = np.abs(soc[ticks + 1] - soc[ticks]) > JUMP_POINTS
-        points = np.diff((soc[ticks] + soc[ticks + 1]) / 2)  # a flicker crosses one boundary twice, and gives 0
+        boundaries = np.diff((soc[ticks] + soc[ticks + 1]) / 2)  # a flicker crosses one boundary twice, and gives 0
+        points = np.diff((exact[ticks] + exact[ticks + 1]) / 2)
         counted = np.diff((self._count[before] + self._count[after]) / 2)
-        usable = (np.abs(points) >= 1) & ~jumps[1:] & ~jumps[:-1]
+        steps = np.abs(self._count[after] - self._count[before])
+        usable = (np.abs(boundaries) >= 1) & ~jumps[1:] & ~jumps[:-1]
         usable &= self._breaks.searchsorted(before[:-1], "right") == self._breaks.searchsorted(after[1:], "right")
-        return 100 * counted[usable] / points[usable], points[usable]
+        counted, blur, points = counted[usable], (steps[1:] + steps[:-1])[usable] / 2, points[usable]
+        return 100 * counted / points, points, 100 * blur / np.abs(points)
 
     def voltage_answers(self) -> Floats:
         """For each quick step of the current: 1 if the voltage went with it, as it must, and -1 if against it."""

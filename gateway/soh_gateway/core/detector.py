@@ -39,7 +39,10 @@ class _Stretch:
 
 
 class Detector:
-    """Takes a meter's rows and gives the charges that have ended."""
+    """Takes a meter's rows and gives the charges that have ended.
+
+    On a charging link (`is_link`), a discharge is V2H. It only pauses a charge, where driving ends it.
+    """
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class Detector:
         soc_scale: SocScale = "unknown",
         *,
         stationary: bool = False,
+        is_link: bool = False,
         rows: Samples = NO_SAMPLES,
     ) -> None:
         self.rows = rows
@@ -55,7 +59,7 @@ class Detector:
         self._nominal_ah = nominal_ah
         self._rules = rules
         self._soc_scale: SocScale = soc_scale
-        self._stationary = stationary
+        self._stationary, self._is_link = stationary, is_link
 
     def feed(self, rows: Samples, now_s: float) -> list[Charge]:
         """The charges that have ended by `now_s`, up to which the source has nothing more to give."""
@@ -63,7 +67,7 @@ class Detector:
         self.under_way = None
         if not len(self.rows):
             return []
-        view = _View(self.rows, self._nominal_ah, self._rules)
+        view = _View(self.rows, self._nominal_ah, self._rules, is_link=self._is_link)
         time_s, charges, floor = self.rows.time_s, [], 0
         needed_from = view.open_run_start(now_s)
         for stretch in view.stretches():
@@ -129,9 +133,9 @@ def _is_confirmed(rows: Samples, charging: NDArray[np.intp], nominal_ah: float) 
 class _View:
     """The runs of charging current and the signs of driving in some rows."""
 
-    def __init__(self, rows: Samples, nominal_ah: float, rules: SessionRules) -> None:
+    def __init__(self, rows: Samples, nominal_ah: float, rules: SessionRules, *, is_link: bool = False) -> None:
         self._time_s = rows.time_s
-        self._rules = rules
+        self._rules, self._is_link = rules, is_link
         driving = (rows["current_a"] < DRIVING_C * nominal_ah) | (rows["moved"] > 0)
         self._driving = np.flatnonzero(driving)
         self._drives_so_far = np.cumsum(driving)
@@ -161,7 +165,7 @@ class _View:
 
     def _is_pause(self, row: int, later_row: int) -> bool:
         in_time = self._time_s[later_row] - self._time_s[row] < self._rules.end_after_s
-        return bool(in_time and self._drives_so_far[later_row] == self._drives_so_far[row])
+        return bool(in_time and (self._is_link or self._drives_so_far[later_row] == self._drives_so_far[row]))
 
     def open_run_start(self, now_s: float) -> int | None:
         """The first row of a run that may still go on."""
@@ -172,7 +176,7 @@ class _View:
         return int(self._run_first[-1]) if now_s - self._time_s[end] <= patience_s else None
 
     def has_ended(self, stretch: _Stretch, now_s: float) -> bool:
-        if self._drives_so_far[-1] > self._drives_so_far[stretch.last]:
+        if not self._is_link and self._drives_so_far[-1] > self._drives_so_far[stretch.last]:
             return True
         if now_s - self._time_s[stretch.last] < self._rules.end_after_s:
             return False

@@ -22,21 +22,26 @@ log = logging.getLogger(__name__)
 
 
 def recognise(frames: Frames, known: Collection[Protocol]) -> list[Protocol]:
-    """The protocols that fit one bus's frames, the one that reads the most ids first. The frames need no clock."""
+    """The protocols that fit one bus's frames, the one that reads the most ids first. The frames need no clock.
+
+    One whose voltage is always "unavailable" fits only if no other does.
+    """
     timeless = replace(frames, time_s=np.zeros(len(frames)))
     present = set(frames.can_id.tolist())
-    fitting = []
+    fitting: dict[bool, list[tuple[int, Protocol]]] = {True: [], False: []}  # by whether there is a voltage
     for protocol in known:
         own = timeless.take(np.isin(frames.can_id, list(present.intersection(protocol.can_ids))))
         if not len(own) or (protocol.marks and not any(_has_all(timeless, present, one) for one in protocol.marks)):
             continue
         try:
             readings = protocol.decoder().decode(own)
-            if _is_battery(protocol, _columns(readings, len(own))):
-                fitting.append((len({one for each in readings for one in own.can_id[each.rows].tolist()}), protocol))
+            read = _columns(readings, len(own))
+            if any(each.name == "voltage_v" and len(each.rows) for each in readings) and _is_battery(protocol, read):
+                ids = {one for each in readings for one in own.can_id[each.rows].tolist()}
+                fitting[bool(len(read.known("voltage_v")))].append((len(ids), protocol))
         except Exception as error:  # one broken plugin must not hide the others
             log.warning("the protocol %s failed on these frames: %r", protocol.name, error)
-    return [protocol for _, protocol in sorted(fitting, key=lambda entry: -entry[0])]
+    return [protocol for _, protocol in sorted(fitting[True] or fitting[False], key=lambda entry: -entry[0])]
 
 
 def _mostly(passed: Bools) -> bool:
@@ -60,12 +65,15 @@ def _columns(readings: Sequence[Reading], count: int) -> Samples:
 def _is_battery(protocol: Protocol, read: Samples) -> bool:
     for name in read.columns:
         values = read.known(name)
-        if not _mostly(np.isfinite(possible(name, values[~np.isin(values, _UNFILLED)]))):
+        is_sentinel = name == "voltage_v" and not np.ptp(values)
+        if not is_sentinel and not _mostly(np.isfinite(possible(name, values[~np.isin(values, _UNFILLED)]))):
             return False
     read = Samples(read.time_s, {name: possible(name, values) for name, values in read.columns.items()})
     volts, soc = read.known("voltage_v"), read.known("soc_pct")
     lacks_soc = "soc_pct" in protocol.columns and not len(soc)
-    if not len(volts) or not len(read.known("current_a")) or (lacks_soc and not protocol.marks):
+    if not len(read.known("current_a")) or (lacks_soc and not protocol.marks):
+        return False
+    if not len(volts) and not (soc.any() and read.known("current_a").any()):  # frames of zeros are no battery
         return False
     steady = [np.abs(np.diff(volts)) <= VOLTAGE_STEP * volts[1:], np.abs(np.diff(soc)) <= SOC_STEP_PCT]
     cells, limit = _cells_fit(read), _limit_fits(read)

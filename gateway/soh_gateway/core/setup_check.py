@@ -7,11 +7,15 @@ from typing import TypeAlias
 import numpy as np
 
 from soh_gateway.core.clues import Clues
+from soh_gateway.core.rating import CLEARED, OVER, kwh_advice, nominal_voltage, too_small
 from soh_gateway.core.samples import Bools, Floats, Samples
 from soh_gateway.core.times import DAY_S
 from soh_gateway.core.values import Battery
 
-COLUMNS = ("voltage_v", "current_a", "soc_pct", "cell_max_v", "cell_min_v", "bms_rated_ah")  # all that is looked at
+COLUMNS = (  # all that `verdicts` looks at
+    "voltage_v", "current_a", "soc_pct", "cell_max_v", "cell_min_v", "bms_limit_v", "bms_rated_ah", "bms_capacity_ah",
+    "bms_remaining_ah",
+)  # fmt: skip
 MOST = 0.85  # the share of the clues that must agree
 FEW_TICKS, FEW_STEPS, MANY_TICKS = 4, 8, 30
 # Capacities, over the nominal one.
@@ -26,6 +30,11 @@ CELL_V = {"lfp": ((2.3, 3.75), (3.1, 3.47)), None: ((1.8, 4.45), (2.0, 4.25))}
 OXIDE_CELL_V = ((2.7, 4.35), (3.3, 4.2))
 NOT_EMPTY_V, LFP_NOT_EMPTY_V = 3.65, 3.25
 LIGHT_C = 0.1
+WRONG_SCALES = (0.001, 0.01, 0.1, 10, 100, 1000)
+OF_LIMIT = (0.6, 1.1)  # the pack's voltage over its charge limit
+FLOWING_C, FEWEST_ROWS, LATEST_ROWS = 0.01, 20, 500  # rows with a current, by which a voltage must have come
+MOVES_VOLTAGE = 0.25  # a share of the capacity that changes any pack's voltage
+WIDE_POINTS = 20
 
 
 @dataclass(frozen=True)
@@ -52,8 +61,30 @@ def findings(samples: Samples, battery: Battery) -> list[Finding]:
 def verdicts(samples: Samples, battery: Battery) -> Verdicts:
     """The outcome of each check that these samples can decide."""
     clues = Clues(samples, battery.nominal_ah)
-    found = dict([*_sign(clues), *_cells(samples, battery), *_fraction(clues, battery), *_rating(samples, battery)])
+    found = dict([*_sign(clues), *_voltage(clues, battery)])
+    found |= {"cells": None} if found.get("voltage") else dict(_cells(samples, battery))  # it needs a sound voltage
+    found |= dict([*_fraction(clues, battery), *_rating(samples, battery)])
     return {**dict(_size(clues, battery, found)), **found}
+
+
+def foreseen_excess(samples: Samples, battery: Battery) -> Finding | None:
+    """For `doctor`, which has no SOH: whether a wide charge in these samples shows more than the rating."""
+    rows = samples.take(np.isfinite(samples["soc_pct"] + samples["bms_in_ah"]))
+    capacities, points, _ = Clues(samples, battery.nominal_ah).capacities
+    if (rise := points[points > 0].sum()) >= WIDE_POINTS:
+        capacity_ah = (capacities * points)[points > 0].sum() / rise * battery.nominal_ah
+    elif len(rows) and np.ptp(rows["soc_pct"]) >= WIDE_POINTS:  # the BMS's counters bridge the gaps
+        ends = rows.take(np.array([rows["soc_pct"].argmin(), rows["soc_pct"].argmax()]))
+        capacity_ah = 100 * np.ptp(ends["bms_in_ah"] - ends["bms_out_ah"]) / np.ptp(ends["soc_pct"])
+    else:
+        return None
+    return (
+        _excess("charge over SOC", capacity_ah, samples, battery) if capacity_ah > OVER * battery.nominal_ah else None
+    )
+
+
+def _excess(source: str, capacity_ah: float, rows: Samples, battery: Battery) -> Finding:
+    return Finding("nominal_ah", too_small(source, capacity_ah, battery.nominal_ah, nominal_voltage(rows, battery)))
 
 
 def _mostly(holds: Bools, fewest: int) -> bool:
@@ -89,14 +120,18 @@ def _sign(clues: Clues) -> _Verdicts:
 
 def _size(clues: Clues, battery: Battery, found: Verdicts) -> _Verdicts:
     """The charge that moves the SOC, against the nominal capacity."""
-    capacities, points = clues.capacities
+    capacities, points, blur = clues.capacities
     shown, nominal_ah = np.abs(capacities), battery.nominal_ah
     usual = _median(shown) if len(shown) else np.nan
     is_alike = (shown > usual / 2) & (shown < usual * 2)
     deepest = np.abs(clues.runs[0]).max(initial=0)
     # A SOC that races shows little capacity too, but not the same for long.
     is_tiny = _mostly((shown < IMPOSSIBLE[0]) & is_alike, MANY_TICKS // 2)
-    if is_tiny or _mostly(shown > IMPOSSIBLE[1], FEW_TICKS):
+    is_huge = _mostly(shown > IMPOSSIBLE[1], FEW_TICKS)
+    if is_huge and kwh_advice(usual * nominal_ah, nominal_ah, nominal_voltage(clues.rows, battery)):
+        yield "unit", _excess("charge over SOC", usual * nominal_ah, clues.rows, battery)
+        return
+    if is_tiny or is_huge:
         sign = f"charge over SOC gives {usual * nominal_ah:.4g} Ah"
     elif deepest > IMPOSSIBLE[1]:
         sign = f"{deepest * nominal_ah:.4g} Ah flowed one way"
@@ -105,9 +140,10 @@ def _size(clues: Clues, battery: Battery, found: Verdicts) -> _Verdicts:
     else:
         if _mostly((shown > IMPOSSIBLE[0]) & (shown < IMPOSSIBLE[1]), FEW_TICKS):
             yield "unit", None
-        steady = is_alike & (points > 0)  # while driving, sparse samples miss much of the current
+        steady = (shown + blur > usual / 2) & (shown - blur < usual * 2)
+        steady &= points > 0  # while driving, sparse samples miss much of the current
         if points[steady].sum() >= MANY_TICKS and IMPOSSIBLE[0] < usual < IMPOSSIBLE[1]:
-            yield from _capacity(float(np.average(shown[steady], weights=points[steady])), nominal_ah)
+            yield from _capacity(float(np.average(shown[steady], weights=points[steady])), clues.rows, battery)
         return
     text = f"the current cannot be in amperes if nominal_ah is {nominal_ah:g}: {sign}. Correct the unit or scale of "
     yield (
@@ -123,28 +159,85 @@ def _is_torrent(clues: Clues, deepest: float) -> bool:
     return bool(is_huge and len(soc) and soc.max() > 1.5 and 100 * deepest > IMPOSSIBLE[1] * (np.ptp(soc) + 1))
 
 
-def _capacity(share: float, nominal_ah: float) -> _Verdicts:
+def _capacity(share: float, rows: Samples, battery: Battery) -> _Verdicts:
+    nominal_ah = battery.nominal_ah
     text = f"charge over SOC gives {share * nominal_ah:.4g} Ah, which is {share:.0%} of nominal_ah ({nominal_ah:g}). "
-    fix = "nominal_ah to the whole pack's rating in Ah, not kWh"
+    fix = "nominal_ah to the whole pack's rating in Ah"
     if share < FAR[0]:
         yield MAY_BE_FADE, Finding("nominal_ah", f"{text}That may be real fade, so it is published. If not, set {fix}")
     elif share > NEAR[0]:
         yield MAY_BE_FADE, None
     if share > FAR[1]:
-        yield "high", Finding("nominal_ah", f"{text}Set {fix}, or correct the scale of current_a")
+        yield "high", _excess("charge over SOC", share * nominal_ah, rows, battery)
     elif share < NEAR[1]:
         yield "high", None
 
 
 def _rating(samples: Samples, battery: Battery) -> _Verdicts:
     if not len(rated := samples.known("bms_rated_ah")):
+        yield from _bms_capacity(samples, battery)
         return
     rated_ah = _median(rated)
-    text = f"the BMS gives a rating of {rated_ah:.4g} Ah, but nominal_ah is {battery.nominal_ah:g}. Correct nominal_ah"
+    text = f"the BMS gives a rating of {rated_ah:.4g} Ah, but nominal_ah is {battery.nominal_ah:g}. "
+    text += kwh_advice(rated_ah, battery.nominal_ah, nominal_voltage(samples, battery)) or "Correct nominal_ah"
     if rated_ah < battery.nominal_ah:
         text += ", unless modules of a bank are offline or the BMS has lowered its rating for fade"
     is_near = np.abs(rated / battery.nominal_ah - 1) <= RATING_TOLERANCE
     yield "rating", None if is_near.any() else Finding("nominal_ah", text)
+
+
+def _bms_capacity(samples: Samples, battery: Battery) -> _Verdicts:
+    """The BMS's full capacity, or else the charge that it has left, may be under the rating but not far above it."""
+    full, left = samples.known("bms_capacity_ah"), samples.known("bms_remaining_ah")
+    if len(shown := full if len(full) else left):
+        if (capacity_ah := _median(shown)) > OVER * battery.nominal_ah:
+            yield "capacity", _excess("the BMS", capacity_ah, samples, battery)
+        elif len(full) and capacity_ah < (OVER - CLEARED) * battery.nominal_ah:
+            yield "capacity", None
+
+
+def _voltage(clues: Clues, battery: Battery) -> _Verdicts:
+    """Whether the pack's voltage is there while current flows, moves, and has the right scale."""
+    volts, latest = (
+        clues.rows.known("voltage_v"),
+        clues.rows["voltage_v"][np.abs(clues.rate) >= FLOWING_C][-LATEST_ROWS:],
+    )
+    fix = "Estimates that need the voltage cannot be made. Check the BMS's sensor, and the place and scale of voltage_v"
+    if "voltage_v" in clues.rows.columns and len(latest) >= FEWEST_ROWS and np.isnan(latest).all():
+        text = f"the voltage stays unavailable or impossible while current flows. {fix}"
+    elif len(volts) >= FEWEST_ROWS and not np.ptp(volts) and np.abs(clues.runs[0]).max(initial=0) >= MOVES_VOLTAGE:
+        text = f'the voltage stays at {volts[0]:g} V while current flows, which may mean "unavailable". {fix}'
+    elif not len(volts):
+        return
+    elif not (text := _wrong_scale(clues.rows, battery) or ""):
+        if np.isfinite(latest).any() and np.ptp(volts):
+            yield "voltage", None
+        return
+    yield "voltage", Finding("voltage_v", text)
+
+
+def _wrong_scale(rows: Samples, battery: Battery) -> str | None:
+    """What to do if the voltage is off by a power of ten from what the BMS's other values or the settings imply."""
+    pack_v, cells = float(np.quantile(rows.known("voltage_v"), 0.9)), battery.cells_in_series
+    limit, cell = rows.known("bms_limit_v"), rows.known("cell_max_v")
+    if len(limit):
+        low, high = (share * _median(limit) for share in OF_LIMIT)
+        beside, otherwise = f"a charge limit of {_median(limit):g} V", "the scale of bms_limit_v"
+    elif cells:
+        low, high = (cells * cell_v for cell_v in CELL_V.get(battery.chemistry, OXIDE_CELL_V)[0])
+        beside, otherwise = f"{cells} cells in series", "cells_in_series"
+    elif len(cell) and pack_v < 1.7 * _median(cell) and abs(pack_v / _median(cell) - 1) > 0.1:  # not one cell, nor two
+        low, high = 2 * _median(cell), 20 * _median(cell)
+        beside, otherwise = f"cells of {_median(cell):g} V", "the scale of cell_max_v"
+    else:
+        return None
+    if not (scale := next((scale for scale in WRONG_SCALES if low <= scale * pack_v <= high), None)):
+        return None
+    return (
+        f"the voltage reads {pack_v:.4g} V beside {beside}, so it is probably {scale * pack_v:.4g} V. Multiply the "
+        f"scale of voltage_v by {scale:g} in the protocol's description (copy a built-in one, and name the copy as "
+        f"the protocol), or give a table's unit with --unit. If the voltage is right, correct {otherwise}"
+    )
 
 
 def _cells(samples: Samples, battery: Battery) -> _Verdicts:

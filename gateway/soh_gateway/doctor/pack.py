@@ -10,7 +10,7 @@ from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.recognition import recognise
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.core.samples import NO_SAMPLES, POSSIBLE, Samples
-from soh_gateway.core.setup_check import SPOILING, verdicts
+from soh_gateway.core.setup_check import SPOILING, foreseen_excess, verdicts
 from soh_gateway.core.values import Battery
 from soh_gateway.doctor.check import Check
 
@@ -40,7 +40,8 @@ def examine(frames: Frames, named: Protocol | None, known: Collection[Protocol],
     sampler = Sampler(protocol)
     samples = sampler.feed(frames)
     other = f'Set protocol = "{fitting[0].name}"' if fitting else _UNKNOWN
-    if not np.isfinite(samples["voltage_v"] + samples["current_a"]).any():
+    is_recognised = protocol.name in {one.name for one in fitting}
+    if not is_recognised and not np.isfinite(samples["voltage_v"] + samples["current_a"]).any():
         return Pack([Check("protocol", "fault", f"{protocol.name} finds no voltage and current here", other)])
     rivals = {one.name for one in known} - {one.name for one in fitting}
     if fitting and protocol.name in rivals:
@@ -49,17 +50,22 @@ def examine(frames: Frames, named: Protocol | None, known: Collection[Protocol],
         verdict = Check("protocol", "ok", protocol.name + ("" if named else ", recognised from the frames"))
     checks = [verdict, *_values(samples, sampler.identity())]
     if battery:
-        checks += [
-            Check(
-                "settings", "fault" if kind in SPOILING else "warning", f"{found.setting} does not fit", found.message
-            )
-            for kind, found in verdicts(samples, battery).items()
-            if found
-        ]
+        checks += _settings(samples, battery)
     if _is_asked(frames, protocol):
         fix = "If that device will not stay on the bus, add [battery.poll]"
         checks.append(Check("polling", "warning", "the pack answers another device's requests", fix))
     return Pack(checks, protocol, samples, sampler.identity())
+
+
+def _settings(samples: Samples, battery: Battery) -> Iterator[Check]:
+    found = {kind: finding for kind, finding in verdicts(samples, battery).items() if finding}
+    is_explained = any(finding.setting in ("nominal_ah", "current_a") for finding in found.values())
+    if not is_explained and (excess := foreseen_excess(samples, battery)):
+        found["excess"] = excess
+    for kind, finding in found.items():
+        yield Check(
+            "settings", "fault" if kind in SPOILING else "warning", f"{finding.setting} does not fit", finding.message
+        )
 
 
 def _is_asked(frames: Frames, protocol: Protocol) -> bool:
@@ -73,6 +79,8 @@ def _values(samples: Samples, identity: Mapping[str, str]) -> Iterator[Check]:
     yield Check("values", "ok", ", ".join(latest))
     if identity:
         yield Check("identity", "ok", ", ".join(f"{name} {text}" for name, text in identity.items()))
+    if not len(samples.known("voltage_v")):
+        yield Check("values", "warning", "the BMS gives its voltage as unavailable", "Try again while current flows")
     if not len(samples.known("soc_pct")):
         fix = "Without one, SOH needs a capacity test or a model of these cells"
         yield Check("values", "warning", "no SOC was heard", fix)

@@ -41,7 +41,11 @@ class CanLog:
         self._bus = self._find_bus(bus)
 
     def _find_bus(self, chosen: str | None) -> str:
-        """The bus with a voltage and a current. Others may use the same ids for other things."""
+        """The bus with a voltage and a current, or else one that fits but for an unavailable voltage.
+
+        Others may use the same ids for other things.
+        """
+        without_voltage = None
         samplers: dict[str, Sampler] = defaultdict(lambda: Sampler(self.protocol))
         for buses in map(_by_bus, in_blocks_of(BUS_FRAMES, _on_bus(self._file, chosen, self.protocol.can_ids))):
             alive = []
@@ -49,6 +53,8 @@ class CanLog:
                 rows = samplers[bus].feed(frames)
                 if np.isfinite(rows["voltage_v"] + rows["current_a"]).any():
                     alive.append(bus)
+                elif without_voltage is None and recognise(frames, [self.protocol]):
+                    without_voltage = bus
             if len(alive) > 1:
                 alive = [bus for bus in alive if recognise(buses[bus], [self.protocol])] or alive
             if len(alive) > 1:
@@ -58,10 +64,13 @@ class CanLog:
                 )  # fmt: skip
             if alive:
                 return alive[0]
+        if without_voltage is not None:
+            return without_voltage
         where = f" on the bus {chosen!r}" if chosen else ""
         raise InputError(
             f"{self.path}: no frame{where} gives a voltage and a current in the {self.protocol.name} protocol. "
-            "Check the protocol, and that the log is from the battery's bus"
+            "Check the protocol, that the log is from the battery's bus, and that the BMS does not give either as "
+            "unavailable"
         )
 
     def frames(self, shift_s: float, *, in_order: bool) -> Iterator[Frames]:
