@@ -28,6 +28,7 @@ class Checkpoint:
     alerts: State = field(default_factory=dict)
     probation: State = field(default_factory=dict)
     current: State = field(default_factory=dict)  # what charges have shown of its sign and unit
+    rating: State = field(default_factory=dict)  # the pack's voltage, and a warning if the SOH is far above 100 %
     has_evidence: bool = False
     failures: dict[str, str] = field(default_factory=dict)  # the plugins that failed on some evidence, and the codes
     lacks_test: bool = False  # the tracker failed on a capacity test of the present pack

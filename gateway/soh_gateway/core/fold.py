@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Protocol
 
-from soh_gateway.core import probation, suspicion
+from soh_gateway.core import probation, rating, suspicion
 from soh_gateway.core.alerts import Alert, charge_alerts, health_alerts
 from soh_gateway.core.charge import Charge
 from soh_gateway.core.checkpoint import Checkpoint
@@ -95,6 +95,7 @@ class Fold:
         at.recent_charges = [past for past in at.recent_charges if charge.end_s - past[1] <= PAIRING_S]
         at.recent_charges.append((session, charge.end_s))
         self.alerts += charge_alerts(charge, self._battery, at.alerts)
+        rating.follow_voltage(charge.samples, self._battery, at.rating)
         self._track(Evidence(charge.end_s, estimates))
         is_wanted = at.doubts or at.calibrated_s is None or charge.end_s - at.calibrated_s >= REFERENCES_APART_S
         if is_wanted and (reference := as_reference(session, charge, self._battery)):
@@ -195,6 +196,7 @@ class Fold:
         probation.note(evidence, self.checkpoint.probation)
         self.health = self._methods.track(evidence, self.checkpoint.tracker)
         if isinstance(self.health, Health):
+            rating.follow_health(self.health, self._battery, self.checkpoint.rating)
             tested = evidence.calibration is not None
             self.alerts += health_alerts(
                 self.health, evidence.time_s, self._battery, self.checkpoint.alerts, tested=tested

@@ -50,8 +50,10 @@ def follow_health(health: Health, battery: Battery, state: State) -> None:
     """Keeps a `warning` in `state` for as long as the SOH is too high. `state` may hold the pack's `nominal_v`."""
     share, limit = health.soh_percent / 100, OVER_IF_TESTED if health.basis_kind == "calibrated" else OVER
     least = 2 * share - health.interval_percent[1] / 100  # the interval's lower end also allows for hidden fade
-    margin = CLEARED if state.pop("warning", None) else 0
-    if share > limit - margin and least > SURELY_OVER - margin:
+    margin = CLEARED if "warning" in state else 0
+    if share <= limit - margin or least <= SURELY_OVER - margin:
+        state.pop("warning", None)
+    elif "warning" not in state:
         nominal_ah, nominal_v = battery.nominal_ah, state.get("nominal_v", math.nan)
         state["warning"] = too_small("the SOH estimate", share * nominal_ah, nominal_ah, nominal_v)
 

@@ -2,6 +2,7 @@
 
 import copy
 import heapq
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -122,6 +123,7 @@ class Analyst:
             health |= flags.flag_fields(fold.checkpoint.flags)
             self._publish(Saved(self._folding.fingerprint(), fold.checkpoint, health), changes, time_s)
             self._tell_of_flags(new, before, fold.checkpoint)
+            self._tell_of_rating(before, fold.checkpoint, time_s)
             is_last = new and new.time_s == time_s
             if isinstance(new, Replacement) and not is_last:
                 self._tell_of_late(new, fold.checkpoint)
@@ -141,6 +143,13 @@ class Analyst:
         for name, flag in at.flags.items():
             if name not in told:
                 post(flag["time_s"], flags.advice(flag), name, *flag.get("contradicts", ()))
+
+    def _tell_of_rating(self, before: Saved | None, at: Checkpoint, time_s: float) -> None:
+        """Warns once of an SOH that is far above 100 %."""
+        told = before.fold.rating.get("warning") if before else None
+        if (warning := at.rating.get("warning")) and warning != told:
+            logging.warning("%s: %s", self.battery.id, warning)
+            self._post("alert", time_s, {"kind": "setup_mistake", "message": warning, "setting": "nominal_ah"})
 
     def _tell_of_late(self, replacement: Replacement, at: Checkpoint) -> None:
         for number, pack in enumerate(at.earlier_packs, 2):

@@ -9,7 +9,7 @@ from sqlite_utils import Database
 from soh_gateway.core.charge import Charge
 from soh_gateway.core.detector import Detector
 from soh_gateway.core.interfaces import Protocol
-from soh_gateway.core.lookout import Lookout, News
+from soh_gateway.core.lookout import CHARGING_LINKS, Lookout, News
 from soh_gateway.core.meter import Meter
 from soh_gateway.core.samples import Samples, join
 from soh_gateway.core.times import iso
@@ -51,7 +51,10 @@ class Recorder:
         state, totals, rows = self._store.resume()
         self.meter = Meter(battery.nominal_ah, rules, state, totals)
         soc_scale, stationary = (protocol.soc_scale, protocol.stationary) if protocol else ("unknown", False)
-        self._detector = Detector(battery.nominal_ah, rules, soc_scale, stationary=stationary, rows=rows)
+        is_link = protocol is not None and protocol.name in CHARGING_LINKS
+        self._detector = Detector(
+            battery.nominal_ah, rules, soc_scale, stationary=stationary, is_link=is_link, rows=rows
+        )
         self._changes = Changes(db, battery.id)
         self.lookout = Lookout(battery, rules, protocol, self._changes.source_levels(), self._store.lookout())
         self._restarted_s = state.time_s

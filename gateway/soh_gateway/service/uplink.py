@@ -45,7 +45,7 @@ class Uplink:
         self._clock = clock
         self._bus_states = bus_states
         self._problems: list[Mapping[str, str]] = []
-        self._findings = setup_findings(gateway.db.conn)
+        self._findings = self._read_findings()
         self._wake = wake
         self._version = version("soh-gateway")
         self._relay = _relay(gateway)
@@ -95,9 +95,13 @@ class Uplink:
             self._subscription_error = error
             log.warning("%s", error)
 
+    def _read_findings(self) -> dict[str, list[dict[str, str]]]:
+        names = (entry.battery.id for entry in self._gateway.config.batteries)
+        return {name: found for name in names if (found := setup_findings(self._gateway.db.conn, name))}
+
     def _follow_findings(self) -> None:
         """Set-up mistakes are in the last will too, so that they still show while a vehicle is switched off."""
-        if (findings := setup_findings(self._gateway.db.conn)) != self._findings:
+        if (findings := self._read_findings()) != self._findings:
             self._findings = findings
             self._publisher.link.renew(self._presence())
 

@@ -36,7 +36,7 @@ def summarise(
         return {
             "battery": battery,
             "identity": lookout.get("identity") or vehicle_identity(connection, battery),
-            "findings": findings.get(battery, []),
+            "findings": setup_findings(connection, battery) if connection else [],
             "bus": None,
             "charge": json.loads(value("select under_way from sources where id = ?", battery) or "null"),
             "charges": value("select count(*) from assignments where battery = ?", battery) or 0,
@@ -50,7 +50,6 @@ def summarise(
             "requests": [{"request": request, "reason": reason} for request, reason in pending],
         }
 
-    findings = setup_findings(connection) if connection else {}
     backlog = value("select count(*) from outbox where not sent") or 0
     return {
         "running": False,
@@ -62,13 +61,15 @@ def summarise(
     }
 
 
-def setup_findings(connection: sqlite3.Connection) -> dict[str, list[dict[str, str]]]:
-    """The set-up mistakes that stand, for each battery that has any."""
-    return {
-        battery: [{"setting": one["setting"], "message": one["message"]} for one in found.values()]
-        for battery, lookout in connection.execute("select id, lookout from sources")
-        if (found := json.loads(lookout).get("setup", {}).get("findings"))
-    }
+def setup_findings(connection: sqlite3.Connection, battery: str) -> list[dict[str, str]]:
+    """The set-up mistakes that stand: those that the battery's samples show, and an SOH that is far too high."""
+    checks, warning = connection.execute(
+        """select (select json_extract(lookout, '$.setup.findings') from sources where id = :id),
+        (select json_extract(fold, '$.rating.warning') from checkpoints where battery = :id)""",
+        {"id": battery},
+    ).fetchone()
+    found = [{"setting": one["setting"], "message": one["message"]} for one in json.loads(checks or "{}").values()]
+    return found + ([{"setting": "nominal_ah", "message": warning}] if warning else [])
 
 
 def summarise_stopped(state_dir: Path, batteries: Iterable[str], config: Config | None = None) -> dict[str, Any]:
