@@ -12,9 +12,11 @@ from queue import SimpleQueue
 from typing import Any
 
 from soh_gateway.core.errors import GatewayError
+from soh_gateway.listener import Listener
 from soh_gateway.store.files import SOCKET
 
 LONGEST_REQUEST = 48_000_000  # one may carry a bundle
+MOST_CLIENTS = 256
 ANSWER_S = 3600.0  # a late calibration has years of charges worked out again
 
 
@@ -59,22 +61,18 @@ class ControlServer:
         self._closed: Future[dict[str, Any]] = Future()
         self._path.unlink(missing_ok=True)
         with contextlib.ExitStack() as stack:
-            self._socket = stack.enter_context(socket.socket(socket.AF_UNIX))
+            listening = stack.enter_context(socket.socket(socket.AF_UNIX))
             with _address(state_dir) as address:
-                self._socket.bind(address)
+                listening.bind(address)
             self._path.chmod(0o660)
-            self._socket.listen()
+            listening.listen()
             stack.pop_all()
-        self._thread = threading.Thread(target=self._accept, name="control", daemon=True)
+        self._listener = Listener(listening, self._serve, MOST_CLIENTS)
+        self._thread = threading.Thread(target=self._listener.run, name="control", daemon=True)
         self._thread.start()
 
-    def _accept(self) -> None:
-        with contextlib.suppress(OSError):  # the socket was closed
-            while True:
-                threading.Thread(target=self._serve, args=[self._socket.accept()[0]], daemon=True).start()
-
-    def _serve(self, connection: socket.socket) -> None:
-        with connection, connection.makefile("rb") as stream, contextlib.suppress(OSError, ValueError, RecursionError):
+    def _serve(self, connection: socket.socket, *_: object) -> None:
+        with connection.makefile("rb") as stream, contextlib.suppress(OSError, ValueError, RecursionError):
             connection.settimeout(60)
             request = json.loads(stream.readline(LONGEST_REQUEST))
             if isinstance(request, dict):
@@ -91,7 +89,6 @@ class ControlServer:
     def close(self) -> None:
         """Stops listening, and hangs up on those who wait."""
         self._closed.set_result({})
+        self._listener.close()
         with contextlib.suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
             self._path.unlink(missing_ok=True)
-        self._socket.close()

@@ -17,6 +17,7 @@ from urllib.parse import parse_qsl
 from soh_gateway.config import Config
 from soh_gateway.config.network import WebConfig
 from soh_gateway.config.secret_files import read_secret
+from soh_gateway.listener import Listener
 from soh_gateway.report.html import STYLE
 from soh_gateway.web.errors import error_response
 from soh_gateway.web.exchange import Request, Response
@@ -59,20 +60,19 @@ class PageServer:
         self.error: str | None = None
         self._web = web
         self._is_closed = threading.Event()
-        self._places = threading.Semaphore(MOST_CLIENTS)
-        self._socket = self._listen()
-        self._thread = threading.Thread(target=self._accept, name="page", daemon=True)
+        self._listener = self._listen()
+        self._thread = threading.Thread(target=self._run, name="page", daemon=True)
         self._thread.start()
 
     def fault(self) -> str | None:
         """Why the page has stopped for good, if it has."""
         return None if self._thread.is_alive() else "the page's thread has ended"
 
-    def _listen(self) -> socket.socket | None:
+    def _listen(self) -> Listener | None:
         host = self._web.host
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
-            listener = socket.create_server((host, self._web.port), family=family, dualstack_ipv6=host == "::")
+            listening = socket.create_server((host, self._web.port), family=family, dualstack_ipv6=host == "::")
         except (OSError, ValueError, TypeError) as error:
             if self.error is None:
                 self.error = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
@@ -80,34 +80,24 @@ class PageServer:
             return None
         self.error = None
         log.info("the page is at %s", self.url)
-        return listener
+        return Listener(listening, self._serve, MOST_CLIENTS)
 
-    def _accept(self) -> None:
-        while self._socket is None:
+    def _run(self) -> None:
+        while self._listener is None:
             if self._is_closed.wait(RETRY_S):
                 return
-            self._socket = self._listen()
-        with self._socket:
-            while self._places.acquire() and not self._is_closed.is_set():
-                try:
-                    threading.Thread(target=self._serve, args=self._socket.accept(), daemon=True).start()
-                except (OSError, RuntimeError):  # closed, or out of descriptors or threads
-                    self._places.release()
-                    self._is_closed.wait(1)
+            self._listener = self._listen()
+        self._listener.run()
 
-    def _serve(self, connection: socket.socket, address: tuple[str, int]) -> None:
-        try:
-            with connection, contextlib.suppress(OSError):
-                _Handler(connection, address, self._site)
-        finally:
-            self._places.release()
+    def _serve(self, connection: socket.socket, address: tuple[str, int], listener: Listener) -> None:
+        with contextlib.suppress(OSError):
+            _Handler(connection, address, listener, self._site)
 
     def close(self) -> None:
         """Stops listening."""
         self._is_closed.set()
-        if self._socket:
-            with contextlib.suppress(OSError):
-                self._socket.shutdown(socket.SHUT_RDWR)
+        if self._listener:
+            self._listener.close()
         self._site.close()
 
 
@@ -134,9 +124,9 @@ class _Incoming(io.RawIOBase):
 class _Handler(BaseHTTPRequestHandler):
     """One request for each connection."""
 
-    def __init__(self, connection: socket.socket, address: tuple[str, int], site: Site) -> None:
+    def __init__(self, connection: socket.socket, address: tuple[str, int], listener: Listener, site: Site) -> None:
         self._site = site
-        super().__init__(connection, address, None)  # type: ignore[arg-type]
+        super().__init__(connection, address, listener)
 
     def setup(self) -> None:
         super().setup()
