@@ -54,7 +54,7 @@ def restarts_until_it_stays_up(rig, then):
 def test_a_plugin_that_cannot_be_imported_is_left_out(rig, source):
     rig.install_plugin(source)
     if "sleep" in source:
-        rig.start(first="from soh_gateway.plugins import guard; guard.LOADING_S = 0.2")
+        rig.start(loading_s=0.2)
     else:
         assert restarts_until_it_stays_up(rig, lambda: None) == 2 * (source == SEGFAULT)
     rig.charge(0)
@@ -99,10 +99,10 @@ def test_the_bus_is_recorded_and_a_stop_is_heeded_while_an_estimator_hangs(rig):
 
 def test_an_estimator_that_hangs_is_left_behind(rig):
     rig.install_plugin(ESTIMATOR.format("time.sleep(999)"))
-    hurry = "from soh_gateway.plugins.guard import Guard as G; call = G.call; "
-    rig.start(first=hurry + "G.call = lambda g, name, work, s=None: call(g, name, work, 0.2 if name == 'guest' else s)")
+    rig.start(guest_deadline_s=0.2)
     rig.charge(0, 1)
     assert [declined(one)["guest"] for one in assert_the_others_answered(rig, 2)] == ["plugin_timeout"] * 2
+    assert "guest gave no answer within 0.2 s" in rig.log()
     assert "guest hangs" in rig.problems()["plugin_failed"]
 
 

@@ -5,6 +5,9 @@ import socket
 
 import pytest
 
+from soh_gateway.mqtt import link
+from soh_gateway.service.notify import Notifier
+from soh_gateway.sources import bus
 from support.cli import run
 from support.mosquitto import free_port
 
@@ -16,8 +19,8 @@ def trace(frame, event, argument):
     if is_ours and threading.current_thread().name.startswith(getattr(world, "breaks", "none")):
         {}
 threading.settrace(trace)
-from soh_gateway.sources import bus
-from soh_gateway.mqtt import link
+from support.patching import Patch
+world.patch = Patch().setattr
 """
 DIE, STALL = BREAK.format("raise SystemExit"), BREAK.format("threading.Event().wait()")
 
@@ -32,23 +35,23 @@ def systemd():
 
 
 @pytest.mark.parametrize(
-    ("thread", "fault", "told"),
+    ("thread", "fault", "deadline", "told"),
     [
-        ("virtual", DIE, "the thread of virtual simulated has ended"),
-        ("virtual", STALL + "world.hurry = lambda: setattr(bus, 'STALLED_S', 0.5)", "is stuck in its driver"),
-        ("mqtt", DIE, "the MQTT thread has ended"),
-        ("mqtt", STALL + "world.hurry = lambda: setattr(link, 'STUCK_S', 0.5)", "the MQTT thread is stuck"),
-        ("control", DIE, "the control socket's thread has ended"),
-        ("page", DIE, "page"),
+        ("virtual", DIE, None, "the thread of virtual simulated has ended"),
+        ("virtual", STALL, f"{bus.__name__}.STALLED_S", "is stuck in its driver"),
+        ("mqtt", DIE, None, "the MQTT thread has ended"),
+        ("mqtt", STALL, f"{link.__name__}.STUCK_S", "the MQTT thread is stuck"),
+        ("control", DIE, None, "the control socket's thread has ended"),
+        ("page", DIE, None, "page"),
     ],
     ids=["bus dies", "bus stalls", "mqtt dies", "mqtt stalls", "control dies", "page dies"],
 )
-def test_the_daemon_ends_when_a_thread_fails(rig, broker, thread, fault, told):
+def test_the_daemon_ends_when_a_thread_fails(rig, broker, thread, fault, deadline, told):
     port = free_port()
     rig.configure(f'[mqtt]\nurl = "{broker.start().url}"\n[web]\nlisten = "127.0.0.1:{port}"')
-    rig.start(first=fault + "\nbus.IDLE_S = 0.1", real_bus=True)
+    rig.start(first=f"{fault}world.patch('{bus.__name__}.IDLE_S', 0.1)", real_bus=True)
     rig.until(lambda: rig.status()["broker"]["connected"])
-    rig.call("execute", f"world.breaks = {thread!r}; getattr(world, 'hurry', int)()")
+    rig.call("execute", f"world.breaks = {thread!r}" + f"; world.patch({deadline!r}, 0.5)" * bool(deadline))
     if thread == "mqtt":
         broker.publish("soh/van/cmd", "wake up")
     with socket.socket(socket.AF_UNIX if thread == "control" else socket.AF_INET) as visitor:
@@ -63,8 +66,8 @@ def test_the_heartbeats_end_when_the_main_thread_stalls(rig, systemd):
     while channel.recv(99) != b"READY=1":
         pass
     assert [channel.recv(99) for _ in range(2)] == [b"WATCHDOG=1"] * 2
-    mark = "__import__('soh_gateway.service.notify').service.notify.Notifier().send('STALLED')"
-    rig.call("execute", f"world.drain = lambda: {mark} or __import__('threading').Event().wait()")
+    stall = "world.drain = lambda: Notifier().send('STALLED') or time.sleep(999)"
+    rig.call("execute", f"import time; from {Notifier.__module__} import Notifier; {stall}")
     while channel.recv(99) != b"STALLED":
         pass
     channel.settimeout(0.6)

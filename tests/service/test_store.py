@@ -7,7 +7,7 @@ import pytest
 from soh_gateway import GatewayError
 from soh_gateway.core.samples import NO_SAMPLES
 from soh_gateway.core.values import SessionRules
-from soh_gateway.service import clock
+from soh_gateway.service.clock import LiveClock, SystemClock
 from soh_gateway.service.recorder import Recorder
 from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.database import open_database
@@ -59,11 +59,13 @@ def test_a_power_cut_in_mid_charge_costs_at_most_half_a_minute_of_samples(tmp_pa
     assert charge.charge_ah == pytest.approx(20)
 
 
-def test_gateway_time_ignores_a_step_of_the_wall_clock_and_dates_follow_it(tmp_path, monkeypatch):
+def test_gateway_time_ignores_a_step_of_the_wall_clock_and_dates_follow_it(tmp_path):
     with open_database(tmp_path) as db:
-        live, real_time = clock.LiveClock(db), time.time
+        error_s = 0
+        system = SystemClock(wall_s=lambda: time.time() + error_s)
+        live = LiveClock(db, system)
         before_s, offset_s = live.now(), live.row.utc_offset_s
-        monkeypatch.setattr(clock.time, "time", lambda: real_time() - 1e6)
+        error_s = -1e6
         assert live.follow_wall_clock()
         assert live.now() >= before_s
-        assert clock.LiveClock(db).row.utc_offset_s == pytest.approx(offset_s - 1e6, abs=100)
+        assert LiveClock(db, system).row.utc_offset_s == pytest.approx(offset_s - 1e6, abs=100)

@@ -75,7 +75,8 @@ class Rig:
 
     def launch(self, **changes):
         names = {name: str(self.folder / name) for name in ("times", "plugins", "log", "synchronised")}
-        settings = {"wall_error_s": 0, "deadline_s": 60, "kill_at": None, "disk": None, "real_bus": False, "first": ""}
+        settings = {"wall_error_s": 0, "kill_at": None, "disk": None, "real_bus": False, "first": ""}
+        settings |= {"deadline_s": 60, "loading_s": 60, "guest_deadline_s": None}
         settings |= {
             **names,
             **self._boot,

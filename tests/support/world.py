@@ -1,4 +1,4 @@
-"""Runs `soh-gateway run` in a simulated world. Only the clocks and the bus's reader are replaced.
+"""Runs `soh-gateway run` in a simulated world. Its `Host` has simulated clocks and a simulated bus.
 
 As a program, it imports the daemon once, and then forks one for each line of its input. `support.rig` drives it.
 """
@@ -14,7 +14,6 @@ import traceback
 from collections import deque
 from multiprocessing.connection import Client
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -23,13 +22,22 @@ from soh_gateway.cli.startup import lean_start
 with lean_start():
     from soh_gateway.cli.main import main
     from soh_gateway.core.frames import Frames
-    from soh_gateway.plugins import guard
+    from soh_gateway.plugins.guard import Guard
     from soh_gateway.plugins.registry import Plugins
-    from soh_gateway.service import clock, disk, running
-    from soh_gateway.service.daemon import Daemon
+    from soh_gateway.service.clock import SystemClock
+    from soh_gateway.service.running import Host
 
 NEW_USER, NEW_MOUNTS, READ_ONLY, REMOUNT = 0x1000_0000, 0x2_0000, 1, 32
 libc = ctypes.CDLL(None, use_errno=True)
+
+
+class GuestGuard(Guard):
+    """The plugin named "guest" may have a deadline of its own, which a busy machine would make the others miss."""
+
+    guest_deadline_s = None
+
+    def call(self, plugin, work, deadline_s=None):
+        return super().call(plugin, work, self.guest_deadline_s if plugin == "guest" else deadline_s)
 
 
 class World:
@@ -45,42 +53,34 @@ class World:
         self.daemon = self.gateway_now = None
         self.due = None
 
-    def install(self):
-        settings, wait = self.settings, Daemon.wait
-        clock.time = SimpleNamespace(time=lambda: float(self.times[0]) + self.wall_error_s)
-        clock._uptime_s = lambda: float(self.times[0]) - settings["booted_s"]
-        clock.boot_id = lambda: settings["boot"]
-        clock.SYNCHRONISED = Path(settings["synchronised"])
-        guard.DEADLINE_S = guard.LOADING_S = settings["deadline_s"]
-        disk.RETRY_S = 0.1
-        if not settings["real_bus"]:
-            running.BusReader = self.bus
+    def host(self):
+        settings = self.settings
+        clock = SystemClock(
+            wall_s=lambda: float(self.times[0]) + self.wall_error_s,
+            uptime_s=lambda: float(self.times[0]) - settings["booted_s"],
+            boot_id=lambda: settings["boot"],
+            sync_file=Path(settings["synchronised"]),
+        )
+        guard = GuestGuard(deadline_s=settings["deadline_s"], loading_s=settings["loading_s"])
+        guard.guest_deadline_s = settings["guest_deadline_s"]
+        open_bus = Host.open_bus if settings["real_bus"] else self.bus
+        return Host(clock=clock, guard=guard, open_bus=open_bus, connect=self.connect, wait=self.wait, disk_retry_s=0.1)
 
-        def wait_for_the_world(daemon, longest_s):
-            self.daemon = daemon
-            if self.due is None and not self.advance():
-                wait(daemon, min(longest_s, 0.2))
+    def wait(self, daemon, longest_s):
+        self.daemon = daemon
+        if self.due is None and not self.advance():
+            daemon.wait(min(longest_s, 0.2))
 
-        Daemon.wait = wait_for_the_world
-        if settings["kill_at"]:
-            self.arm(*settings["kill_at"])
+    def connect(self, path):
+        connection, fault = Host.connect(path)
+        if self.settings["kill_at"]:
+            connection.set_trace_callback(self.kill_after)
+        return connection, fault
 
-    def arm(self, statement, delay_s):
-        """The kernel ends the process, wherever it is, a moment after the start or after a kind of SQL statement."""
-        connect = running.connect_at_best
-
-        def trace(sql):
-            if sql.lower().startswith(statement) and not signal.getitimer(signal.ITIMER_REAL)[0]:
-                signal.setitimer(signal.ITIMER_REAL, delay_s)
-
-        def traced(path):
-            connection, fault = connect(path)
-            connection.set_trace_callback(trace)
-            return connection, fault
-
-        if statement:
-            running.connect_at_best = traced
-        else:
+    def kill_after(self, sql):
+        """The kernel ends the process, wherever it is, a moment after a kind of SQL statement. "" is the start."""
+        statement, delay_s = self.settings["kill_at"]
+        if sql.lower().startswith(statement) and not signal.getitimer(signal.ITIMER_REAL)[0]:
             signal.setitimer(signal.ITIMER_REAL, delay_s)
 
     def bus(self, settings, can_ids, now, poller):
@@ -169,10 +169,11 @@ def live(settings):
     world, connection = World(settings), Client(settings["rig"])
     if settings["disk"]:
         world.own_disk()
-    world.install()
+    if settings["kill_at"]:
+        world.kill_after("")
     world.execute(settings["first"])
     threading.Thread(target=world.obey, args=[connection], daemon=True).start()
-    return main(["run", "--config", settings["config"]])
+    return main(["run", "--config", settings["config"]], world.host())
 
 
 if __name__ == "__main__":

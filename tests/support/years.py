@@ -9,6 +9,7 @@ import numpy as np
 
 from soh_gateway.core.times import DAY_S
 from soh_gateway.simulation.pack import Pack
+from soh_gateway.store import backups
 
 DESCRIBED = 'cells_in_series = 96\nchemistry = "nmc"'
 PACK = Pack(100, 96, soh_percent=99, fade_per_year=2)
@@ -35,7 +36,7 @@ def charges(rig, count):
 def live_days(rig, sessions, count):
     """Each request is answered with a test. `sessions` is a subscriber's list, empty at first."""
     # Weekly backups would write 25 GB in ten years.
-    rig.call("execute", "from soh_gateway.store import backups; backups.EVERY_S *= 26")
+    rig.call("execute", f"import {backups.__name__} as backups; backups.EVERY_S *= 26")
     process = Path(f"/proc/{rig.pid}")
     for day, charge in enumerate(charges(rig, count), 1):
         rig.play(charge.samples, step_s=DAY_S, then_s=0)

@@ -3,21 +3,26 @@
 import io
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from soh_gateway.cli.logs import report_failure, start_logging
 from soh_gateway.cli.parser import build_parser
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.plugins.registry import Plugins
 
+if TYPE_CHECKING:
+    from soh_gateway.service.running import Host
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Runs a command. A command finds the `Plugins` in its options, as `plugins`."""
+
+def main(arguments: Sequence[str] | None = None, host: "Host | None" = None) -> int:
+    """Runs a command. A command finds the `Plugins` in its options, as `plugins`. `host` is for `run`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack the degree sign
     start_logging()
     words = sys.argv[1:] if arguments is None else arguments
-    options = build_parser(Plugins(), *words[:1]).parse_args(words)
+    options = build_parser(Plugins(), *words[:1]).parse_args(words, Namespace(host=host))
     try:
         options.run(options)
         sys.stdout.flush()

@@ -31,17 +31,18 @@ def _run(options: Namespace) -> None:
             stack.enter_context(lock)
         with lean_start():
             from soh_gateway.plugins.crashes import Crashes
-            from soh_gateway.service.clock import boot_id
             from soh_gateway.service.memory import keep_heap_small
-            from soh_gateway.service.running import Service
+            from soh_gateway.service.running import Host, Service
 
             keep_heap_small()
             scratch = Path(os.environ.get("RUNTIME_DIRECTORY", "").partition(":")[0] or config.state_dir)
-            options.plugins.guard.crashes = Crashes(scratch, boot_id())
-            service = Service(config, options.plugins, _check_batteries(config, options.config, options.plugins))
+            host, plugins = options.host or Host(), options.plugins
+            plugins.guard = host.guard
+            plugins.guard.crashes = Crashes(scratch, host.clock.boot_id())
+            service = Service(config, plugins, _check_batteries(config, options.config, plugins), host)
         if not has_run:  # a configuration that is refused leaves nothing behind
             stack.enter_context(lock)
-            options.plugins.guard.crashes = Crashes(scratch, boot_id())
+            plugins.guard.crashes = Crashes(scratch, host.clock.boot_id())
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda _received, _frame: service.stop())
         if not stop_signals:

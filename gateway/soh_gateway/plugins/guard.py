@@ -21,15 +21,11 @@ log = logging.getLogger(__name__)
 class Guard:
     """Turns an exception or a hang into `Declined`. `heartbeat` is called before each piece of work, and during it."""
 
-    def __init__(
-        self,
-        heartbeat: Callable[[], None] = lambda: None,
-        deadline_s: float | None = None,
-        crashes: Crashes | None = None,
-    ) -> None:
-        self.heartbeat = heartbeat
-        self.crashes = crashes or Crashes()
-        self._deadline_s = deadline_s or DEADLINE_S
+    def __init__(self, *, deadline_s: float = DEADLINE_S, loading_s: float = LOADING_S) -> None:
+        self.heartbeat: Callable[[], None] = lambda: None
+        self.crashes = Crashes()
+        self._deadline_s = deadline_s
+        self._loading_s = loading_s
         self._overdue: dict[str, threading.Thread] = {}
 
     def call(self, plugin: str, work: Callable[[], T], deadline_s: float | None = None) -> T | Declined:
@@ -73,7 +69,7 @@ class Guard:
             except Exception as error:
                 return error
 
-        outcome = self.call(plugin, caught, LOADING_S)
+        outcome = self.call(plugin, caught, self._loading_s)
         if isinstance(outcome, Exception):
             raise outcome
         return outcome if isinstance(outcome, Declined) else outcome[0]

@@ -4,6 +4,8 @@ import logging
 import math
 import time
 import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 from sqlite_utils import Database
@@ -14,11 +16,38 @@ from soh_gateway.store.database import transaction
 
 STEP_S = 2.0  # a larger disagreement with the wall clock means that it was set
 EARLIEST_S = parse_time("2024-01-01T00:00:00Z")  # a wall clock before this has not been set
-SYNCHRONISED = Path("/run/systemd/timesync/synchronized")  # touched at each answer of a time server
 FRESH_S = 3600
 PATIENCE_S = 600  # after a boot, for a time server to answer
 
 log = logging.getLogger(__name__)
+
+
+def _uptime_s() -> float:
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))  # counts through a suspend
+
+
+def _boot_id() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return str(uuid.uuid4())
+
+
+@dataclass(frozen=True)
+class SystemClock:
+    """The computer's clocks. `boot_id` changes at each boot, and each answer of a time server touches `sync_file`."""
+
+    wall_s: Callable[[], float] = time.time
+    uptime_s: Callable[[], float] = _uptime_s
+    boot_id: Callable[[], str] = _boot_id
+    sync_file: Path = Path("/run/systemd/timesync/synchronized")
+
+    def is_synchronised(self) -> bool:
+        """Whether a time server has answered lately."""
+        try:
+            return abs(self.wall_s() - self.sync_file.stat().st_mtime) < FRESH_S
+        except OSError:
+            return False
 
 
 class DataClock:
@@ -52,28 +81,30 @@ class DataClock:
 class LiveClock(DataClock):
     """This boot's monotonic clock, placed after all that the database holds. Making one writes nothing."""
 
-    def __init__(self, db: Database) -> None:
+    def __init__(self, db: Database, system: SystemClock) -> None:
         self._db = db
-        boot, uptime_s = boot_id(), _uptime_s()
+        self._system = system
+        boot, uptime_s = system.boot_id(), system.uptime_s()
         row, latest_s = clocks.last_clock(db), clocks.latest_sample_s(db) or 0.0
         if row is None or row.boot_id != boot or row.base_s + uptime_s < latest_s:
             # Only the wall clock knows how long the power was off, but it cannot have been less than the uptime.
             offset_s, was_live = row.utc_offset_s if row else 0, row is not None and row.boot_id != clocks.RECORDED
             earliest_s = latest_s + uptime_s * was_live
             was_unset = was_live and latest_s + offset_s < EARLIEST_S
-            now_s = earliest_s if was_unset else max(time.time() - offset_s, earliest_s)
+            now_s = earliest_s if was_unset else max(system.wall_s() - offset_s, earliest_s)
             row = clocks.next_clock(db, boot, now_s - uptime_s, offset_s)
         super().__init__(row)
         self._recorded_s = clocks.latest_date_s(db, row)
         self._leapt_s = -math.inf
 
     def now(self) -> float:
-        return _uptime_s() + self.row.base_s
+        return self._system.uptime_s() + self.row.base_s
 
     def follow_wall_clock(self) -> bool:
-        wall_s, offset_s = time.time(), time.time() - self.now()
+        wall_s = self._system.wall_s()
+        offset_s = wall_s - self.now()
         doubt = self._doubt(wall_s)
-        self.problem = doubt if _uptime_s() > PATIENCE_S else None
+        self.problem = doubt if self._system.uptime_s() > PATIENCE_S else None
         if doubt or abs(step_s := offset_s - self.row.utc_offset_s) <= STEP_S:
             return False
         with transaction(self._db):
@@ -91,28 +122,9 @@ class LiveClock(DataClock):
         remedy = "Dates run on from the record until it is set"
         if wall_s < EARLIEST_S:
             return f"the clock has not been set. {remedy}"
-        if wall_s < self._recorded_s and not _is_synchronised():
+        if wall_s < self._recorded_s and not self._system.is_synchronised():
             return f"the clock is behind the last charge. {remedy}"
         return None
 
     def has_leapt(self) -> bool:
-        return self.now() - self._leapt_s < DAY_S and not _is_synchronised()
-
-
-def _is_synchronised() -> bool:
-    try:
-        return abs(time.time() - SYNCHRONISED.stat().st_mtime) < FRESH_S
-    except OSError:
-        return False
-
-
-def _uptime_s() -> float:
-    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))  # counts through a suspend
-
-
-def boot_id() -> str:
-    """Changes whenever the machine starts."""
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    except OSError:
-        return str(uuid.uuid4())
+        return self.now() - self._leapt_s < DAY_S and not self._system.is_synchronised()

@@ -15,7 +15,7 @@ from soh_gateway.service.alarms import Alarms, Problem
 from soh_gateway.service.bay_recorder import BayRecorder
 from soh_gateway.service.clock import DataClock
 from soh_gateway.service.desk import Desk
-from soh_gateway.service.disk import Disk
+from soh_gateway.service.disk import RETRY_S, Disk
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.memory import release_freed
 from soh_gateway.service.recorder import STEP_S, Recorder
@@ -40,13 +40,14 @@ class Daemon:
         protocols: Mapping[str, Protocol],
         upkeep: Upkeep | None = None,
         pollers: Mapping[str, Poller] = {},
+        disk_retry_s: float = RETRY_S,
     ) -> None:
         self._gateway = gateway
         config = gateway.config
         self._clock = clock
         self._upkeep = upkeep
         self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
-        self._disk = Disk(gateway.db, config.state_dir)
+        self._disk = Disk(gateway.db, config.state_dir, disk_retry_s)
         self._disk.attempt(partial(save_clock, gateway.db, clock.row))
         self._stations: dict[str, Station | BayStation] = {}
         for name, protocol in protocols.items():

@@ -22,10 +22,11 @@ log = logging.getLogger(__name__)
 class Disk:
     """`fault` is set from the first write that fails until `retry` succeeds."""
 
-    def __init__(self, db: Database, state_dir: Path) -> None:
+    def __init__(self, db: Database, state_dir: Path, retry_every_s: float) -> None:
         self.fault: str | None = None
         self._db = db
         self._path = state_dir / DATABASE
+        self._retry_every_s = retry_every_s
         self._retry_s = 0.0
 
     def attempt(self, work: Callable[[], object]) -> bool:
@@ -46,7 +47,7 @@ class Disk:
                     f"{self._path} cannot be written ({cause}). Measuring goes on in memory, which a restart "
                     "would lose. Free some space, or check the disk"
                 )
-                self._retry_s = time.monotonic() + RETRY_S
+                self._retry_s = time.monotonic() + self._retry_every_s
                 log.warning("%s", self.fault)
             return False
         return True
@@ -55,7 +56,7 @@ class Disk:
         """Now and then, opens the database again and does `work`. Returns whether that has ended the fault."""
         if self.fault is None or (time.monotonic() < self._retry_s and not at_once):
             return False
-        self._retry_s = time.monotonic() + RETRY_S
+        self._retry_s = time.monotonic() + self._retry_every_s
         if shutil.disk_usage(self._path.parent).free < ROOM_BYTES and not at_once:
             return False
         self._db.conn.close()  # it may be one that only reads

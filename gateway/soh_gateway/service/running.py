@@ -1,11 +1,14 @@
 """Starts the daemon's parts, watches them, and stops them."""
 
 import logging
+import sqlite3
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Protocol as Interface
 from typing import TypeVar
 
@@ -17,10 +20,12 @@ from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.polling import Poller
 from soh_gateway.core.values import Message
 from soh_gateway.core.wording import describe_health
+from soh_gateway.plugins.guard import Guard
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.service.clock import LiveClock
+from soh_gateway.service.clock import LiveClock, SystemClock
 from soh_gateway.service.control import ask
 from soh_gateway.service.daemon import Daemon
+from soh_gateway.service.disk import RETRY_S
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.notify import Notifier
 from soh_gateway.service.upkeep import Upkeep
@@ -46,11 +51,24 @@ class _Stopped(BaseException):
     """Breaks off long work. None of it is committed yet, so the next start does it again."""
 
 
+@dataclass(frozen=True)
+class Host:
+    """What the daemon takes from the computer, and how long it waits for it. A simulation supplies its own."""
+
+    clock: SystemClock = field(default_factory=SystemClock)
+    open_bus: Callable[..., BusReader] = BusReader
+    connect: Callable[[Path], tuple[sqlite3.Connection, str | None]] = connect_at_best
+    wait: Callable[[Daemon, float], None] = Daemon.wait
+    guard: Guard = field(default_factory=Guard)
+    disk_retry_s: float = RETRY_S
+
+
 class Service:
     """The daemon with live buses. `plugins.guard` is the guard of all plugin calls."""
 
-    def __init__(self, config: Config, plugins: Plugins, protocols: Mapping[str, Protocol]) -> None:
+    def __init__(self, config: Config, plugins: Plugins, protocols: Mapping[str, Protocol], host: Host) -> None:
         self._config = config
+        self._host = host
         self._plugins = plugins
         self._protocols = protocols
         self._notifier = Notifier()
@@ -71,7 +89,7 @@ class Service:
                 if (cause := VANISHED if has_vanished(state_dir) else self._serve_until_damage()) is None:
                     return
                 log.warning("the database is damaged (%s); recovering it", cause)
-                self._with_patience(partial(recover, state_dir, cause, time.time()))
+                self._with_patience(partial(recover, state_dir, cause, self._host.clock.wall_s()))
         raise GatewayError(f"{state_dir}: the database is damaged again and again. Replace the disk")
 
     def _serve_until_damage(self) -> str | None:
@@ -95,11 +113,11 @@ class Service:
             return outcome.result()
 
     def _serve(self) -> None:
-        config, guard = self._config, self._plugins.guard
+        config, guard, host = self._config, self._plugins.guard, self._host
         with ExitStack() as stack:
-            connection, _ = connect_at_best(config.state_dir / DATABASE)
+            connection, _ = host.connect(config.state_dir / DATABASE)
             db = stack.enter_context(closing(Database(connection, execute_plugins=False)))
-            clock = LiveClock(db)
+            clock = LiveClock(db, host.clock)
             pollers = {
                 name: Poller(protocol, entry.poll, entry.battery.nominal_ah)
                 for name, protocol in self._protocols.items()
@@ -111,7 +129,8 @@ class Service:
             for fault in gateway.faults:
                 log.warning("%s", fault)
             upkeep = stack.enter_context(closing(Upkeep(db, config.state_dir, config.max_database_mb)))
-            daemon = stack.enter_context(closing(Daemon(gateway, clock, buses, self._protocols, upkeep, pollers)))
+            daemon = Daemon(gateway, clock, buses, self._protocols, upkeep, pollers, host.disk_retry_s)
+            stack.callback(daemon.close)
             watched: list[_Watched] = [daemon, *buses.values()]
             if config.web:
                 from soh_gateway.web.server import PageServer
@@ -138,13 +157,13 @@ class Service:
                 if fault := next(filter(None, (part.fault() for part in watched)), None):
                     raise GatewayError(f"{fault}; only a restart mends that")
                 self._notifier.heartbeat()
-                daemon.wait(self._notifier.every_s)
+                self._host.wait(daemon, self._notifier.every_s)
         except _Stopped:
             pass
         self._notifier.send("STOPPING=1")
 
     def _start_bus(self, name: str, clock: LiveClock, poller: Poller | None, stack: ExitStack) -> BusReader:
-        bus = BusReader(self._config.bus(name).can, self._protocols[name].can_ids, clock.now, poller)
+        bus = self._host.open_bus(self._config.bus(name).can, self._protocols[name].can_ids, clock.now, poller)
         bus.start()
         stack.callback(bus.join, 2)
         stack.callback(bus.stop)
