@@ -10,6 +10,7 @@ from soh_gateway import Plugins, schemas
 from soh_gateway.cli.parser import build_parser
 from soh_gateway.config.loading import REPEATED_TABLES, TABLES
 from soh_gateway.core.fields import Key, keys_of
+from soh_gateway.core.plugin_settings import takes_settings
 from soh_gateway.core.values import PollRules
 
 MARK = "<!-- 'make docs' writes the rest of this page from the code. -->"
@@ -70,6 +71,10 @@ def _configuration() -> Iterator[str]:
     tables = {f"[{name}]": keys for name, keys in TABLES.items()}
     tables |= {f"[[{name}]]": keys for name, keys in REPEATED_TABLES.items()}
     tables["[battery.poll]"] = keys_of(PollRules)
+    plugins = Plugins()
+    for kind in ("protocol", "estimator", "tracker"):
+        for plugin in filter(takes_settings, plugins.all(kind).values()):
+            tables[f"[battery.settings.{plugin.name}]"] = keys_of(type(plugin.settings))
     for table, keys in tables.items():
         yield f"### `{table}`"
         yield _table(["Key", "Default", "Range", "Meaning"], (_key(name, key) for name, key in keys.items()))

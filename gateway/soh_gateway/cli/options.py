@@ -108,6 +108,6 @@ def open_recording(paths: list[Path], entry: BatteryConfig, options: Namespace) 
     protocol, tables = choose_protocol(entry, options.plugins), table_settings(options, entry)
 
     def known() -> Iterator[Protocol]:  # they are loaded only if a log is to be recognised
-        yield from options.plugins.all("protocol").values()
+        yield from map(entry.settings.apply, options.plugins.all("protocol").values())
 
     return Recording(paths, protocol, known(), options.bus, options.start, tables, flip_current=flip_current)

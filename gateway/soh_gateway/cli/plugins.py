@@ -3,8 +3,10 @@
 import inspect
 import json
 from argparse import ArgumentParser, Namespace
+from dataclasses import fields
 from typing import Any
 
+from soh_gateway.core.plugin_settings import takes_settings
 from soh_gateway.plugins.kinds import Command
 from soh_gateway.plugins.registry import KINDS
 
@@ -22,8 +24,9 @@ def _summary(kind: str, item: Any) -> str:
 
 
 def _run(options: Namespace) -> None:
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"kind": kind, "name": name, "from": options.plugins.origin(kind, name), "summary": _summary(kind, item)}
+        | {"settings": [one.name for one in fields(item.settings) if one.init] if takes_settings(item) else []}
         for kind in KINDS
         for name, item in options.plugins.all(kind).items()
     ]
@@ -32,6 +35,8 @@ def _run(options: Namespace) -> None:
         return
     for row in rows:
         print("{kind:10} {name:20} {from:21} {summary}".format_map(row))
+        if row["settings"]:
+            print(f"{'':10} settings: {', '.join(row['settings'])}")
 
 
 COMMAND = Command("plugins", "list the installed protocols, estimators and other plugins", _configure, _run)

@@ -10,6 +10,7 @@ from soh_gateway.config.depot import Id
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Key, Table, documented
 from soh_gateway.core.interfaces import SocScale
+from soh_gateway.core.plugin_settings import PluginSettings
 from soh_gateway.core.topics import GATEWAY_LEVELS
 from soh_gateway.core.values import BAY_AH, Battery, PollRules
 
@@ -54,13 +55,15 @@ class BatteryConfig:
     table: Annotated[_Values, "how `replay` reads [telemetry tables](tables.md)"] = field(default_factory=dict)
     is_vehicle: bool = False
     vin: Annotated[str | None, _vin, "a charge in which the vehicle gives this VIN is its own"] = None
+    settings: PluginSettings = field(default_factory=PluginSettings)
 
 
-DESCRIPTION_KEYS, _ALL = documented(Description), documented(Battery, BatteryConfig, Description)
+_SETTINGS = Key("settings", Annotated[Mapping[str, _Values], "the [settings of plugins](plugins.md#settings)"], {})
+DESCRIPTION_KEYS, _ALL = documented(Description), documented(Battery, BatteryConfig, _SETTINGS, Description)
 BATTERY_KEYS = {name: key for name, key in _ALL.items() if name != "vin"}
-VEHICLE_KEYS = documented(Battery, _ALL["vin"], _ALL["models"], _ALL["tracker"])
+VEHICLE_KEYS = documented(Battery, _ALL["vin"], _ALL["models"], _ALL["tracker"], _SETTINGS)
 _BAY_PROTOCOL = Key("protocol", Annotated[str, "`gbt27930` or `chademo`; see [Depots](depots.md)"], None)
-BAY_KEYS = documented(_ALL["id"], _BAY_PROTOCOL, _ALL["can"])
+BAY_KEYS = documented(_ALL["id"], _BAY_PROTOCOL, _ALL["can"], _SETTINGS)
 
 
 def names_a_file(protocol: str) -> bool:
@@ -80,7 +83,8 @@ def read_battery(table: Table, **given: Any) -> Battery:
 def read_entry(table: Table, kind: str) -> BatteryConfig:
     """A "battery", a "bay" or a "vehicle"."""
     battery = read_battery(table, nominal_ah=BAY_AH) if kind == "bay" else read_battery(table)
-    entry = table.read(BatteryConfig, battery=battery, is_vehicle=kind == "vehicle")
+    settings = PluginSettings(table.value(_SETTINGS), table.place, table.folder)
+    entry = table.read(BatteryConfig, battery=battery, is_vehicle=kind == "vehicle", settings=settings)
     if description := {key: table.value(Key(key, Any)) for key in DESCRIPTION_KEYS if table.has(key)}:
         if entry.protocol:
             table.fail(f"{next(iter(description))} describes a protocol, and protocol names another. Remove one")

@@ -1,4 +1,8 @@
-"""What the pipeline expects of protocols, features, estimators and trackers."""
+"""What the pipeline expects of protocols, features, estimators and trackers.
+
+A protocol, an estimator or a tracker may have an attribute `settings`: a frozen dataclass that holds the defaults.
+A battery whose configuration gives other values gets a copy with those, or what `with_settings(settings)` returns.
+"""
 
 from __future__ import annotations
 

@@ -51,7 +51,7 @@ def check_disk(state_dir: Path) -> Check:
 
 def check_models(entry: BatteryConfig, plugins: Plugins) -> Iterator[Check]:
     """Loads them as the daemon does."""
-    methods = GuardedMethods(plugins, Guard(), entry.battery, entry.tracker, entry.models)
+    methods = GuardedMethods(plugins, Guard(), entry.battery, entry.tracker, entry.models, settings=entry.settings)
     for fault in methods.faults:
         fix = "Mend that, or list only usable folders in models"
         yield Check("models", "warning" if entry.models is None else "fault", str(fault), fix)

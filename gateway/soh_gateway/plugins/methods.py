@@ -12,11 +12,22 @@ from soh_gateway.core.charge import Charge
 from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.core.interfaces import Estimator, State, Tracker
 from soh_gateway.core.messages import digest
+from soh_gateway.core.plugin_settings import PluginSettings
 from soh_gateway.core.values import Battery, Declined, Estimate, Evidence, Health
 from soh_gateway.plugins.guard import Guard
 from soh_gateway.plugins.registry import Plugins
 
 T = TypeVar("T")
+_NO_SETTINGS = PluginSettings()
+
+
+def check_settings(settings: PluginSettings, plugins: Plugins, tracker: str) -> None:
+    """Raises InputError unless a battery with this tracker has a use for the settings, and they are valid."""
+    if settings.tables:
+        kinds = ("protocol", "estimator", "tracker")
+        protocols, estimators, trackers = map(plugins.all, kinds)
+        lost = [name for name in settings.tables if all(plugins.has_lost(kind, name) for kind in kinds)]
+        settings.check([*protocols.values(), *estimators.values(), trackers.get(tracker)], lost)
 
 
 class GuardedMethods:
@@ -36,6 +47,7 @@ class GuardedMethods:
         tracker: str,
         models: Sequence[Path] | None,
         read: Callable[[Path], Bundle] = Bundle.read,
+        settings: PluginSettings = _NO_SETTINGS,
     ) -> None:
         self.faults: list[GatewayError] = []
         self.failures: dict[str, Declined] = {}
@@ -47,10 +59,13 @@ class GuardedMethods:
         self._battery = battery
         self.tracker = tracker
         self._tracker: Tracker | None = (
-            None if plugins.has_lost("tracker", tracker) else plugins.get("tracker", tracker)
+            None if plugins.has_lost("tracker", tracker) else settings.apply(plugins.get("tracker", tracker))
         )
+        check_settings(settings, plugins, tracker)
         plugins.all("feature")  # not within an estimator's call, which would get the blame for another's import
-        self._estimators: dict[str, Estimator | Declined] = dict(plugins.all("estimator"))
+        self._estimators: dict[str, Estimator | Declined] = {
+            name: settings.apply(one) for name, one in plugins.all("estimator").items()
+        }
         if models is None:
             cards = [self._add_model(model.folder, model.name) for model in plugins.all("model").values()]
         else:
@@ -58,7 +73,8 @@ class GuardedMethods:
         self.estimators = tuple(self._estimators)
         self.models = self.estimators[len(plugins.all("estimator")) :]  # those of them that stand for bundles
         working = self._tracker and tracker not in guard.crashes.set_aside() and tracker
-        self.fingerprint = digest([version("soh-gateway"), repr(battery), working, self.estimators, cards])
+        described = [repr(battery), repr(settings.tables)]
+        self.fingerprint = digest([version("soh-gateway"), described, working, self.estimators, cards])
 
     def _add_model(self, folder: Path, shipped_as: str | None = None) -> str | None:
         name = f"model:{shipped_as}" if shipped_as else self._new_name("model", folder)

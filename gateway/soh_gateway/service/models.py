@@ -2,7 +2,7 @@
 
 import base64
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,15 @@ from soh_gateway.store.installs import Installs
 LARGEST_MB = 32
 
 
+def _methods(
+    plugins: Plugins, entry: BatteryConfig, models: Sequence[Path] | None, read: Callable[[Path], Bundle] = Bundle.read
+) -> GuardedMethods:
+    return GuardedMethods(plugins, plugins.guard, entry.battery, entry.tracker, models, read, entry.settings)
+
+
 def configured_methods(plugins: Plugins, entry: BatteryConfig) -> GuardedMethods:
     """With the bundles that the configuration names, or the shipped ones."""
-    return GuardedMethods(plugins, plugins.guard, entry.battery, entry.tracker, entry.models)
+    return _methods(plugins, entry, entry.models)
 
 
 def methods_in_use(db: Database, plugins: Plugins, entry: BatteryConfig) -> GuardedMethods:
@@ -30,15 +36,12 @@ def methods_in_use(db: Database, plugins: Plugins, entry: BatteryConfig) -> Guar
     installs = Installs(db, entry.battery.id)
     if not (standing := installs.standing()):
         return configured_methods(plugins, entry)
-    name = Path(standing[0].name)
-    return GuardedMethods(
-        plugins, plugins.guard, entry.battery, entry.tracker, [name], lambda _: installs.bundle(standing[0])
-    )
+    return _methods(plugins, entry, [Path(standing[0].name)], lambda _: installs.bundle(standing[0]))
 
 
 def methods_with(plugins: Plugins, entry: BatteryConfig, name: str, bundle: Bundle) -> GuardedMethods:
     """As they would be with this bundle. Raises InputError if it cannot be loaded."""
-    methods = GuardedMethods(plugins, plugins.guard, entry.battery, entry.tracker, [Path(name)], lambda _: bundle)
+    methods = _methods(plugins, entry, [Path(name)], lambda _: bundle)
     if methods.faults:
         raise InputError(str(methods.faults[0]))
     return methods

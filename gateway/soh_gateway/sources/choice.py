@@ -17,7 +17,7 @@ def choose_protocol(entry: BatteryConfig, plugins: Plugins) -> Protocol | None:
     if entry.protocol and names_a_file(entry.protocol):
         protocol = read_protocol(Path(entry.protocol))
     elif entry.protocol:
-        protocol = plugins.get("protocol", entry.protocol)
+        protocol = entry.settings.apply(plugins.get("protocol", entry.protocol))
     elif entry.description:
         protocol = described_protocol("configured", *entry.description)
     else:

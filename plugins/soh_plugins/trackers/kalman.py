@@ -1,8 +1,9 @@
 """The default tracker: one filter that trusts the BMS's SOC, one that does not, and the odds between them."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from statistics import median
+from typing import Annotated
 
 from soh_gateway import Battery, Declined, Estimate, Evidence, Health, State, Tracker
 from soh_plugins.trackers import blindness
@@ -13,15 +14,22 @@ from soh_plugins.trackers.verhulst import follow_unbraked
 
 DOUBT_FROM, DOUBT_TO = 0.2, 0.8  # as the chance of a blind BMS rises over this range, the second filter takes over
 READINGS, LATELY_S = 5, 30 * 86_400  # the estimates from SOC that other evidence is compared with
-HIDDEN_SOH = 60.0  # how low a pack in service may be: well under the 70 % of most warranties
 _AT_RATING = " The SOC gives about the rating, as such a BMS would, so the interval reaches far down."
 _BLIND = " The BMS's SOC does not follow the fade that other evidence shows, so it is left out."
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The default is assumed: it lies well under the 70 % of most warranties. A second-life pack may be lower."""
+
+    lowest_soh_percent: Annotated[float, (10, 90), "how far the interval reaches down if the BMS may hide fade"] = 60.0
 
 
 class Kalman(Tracker):
     """Follows SOH, its slope and each estimator's bias, and notices a BMS that hides fade."""
 
     name = "kalman"
+    settings = Settings()
 
     def __init__(self) -> None:
         self._filter = Ekf(follow_unbraked)
@@ -36,20 +44,20 @@ class Kalman(Tracker):
         if isinstance(trusting, Declined):
             return trusting
         if isinstance(doubting, Declined):
-            return _allow_for_hidden_fade(trusting, at_rating)
+            return _allow_for_hidden_fade(trusting, at_rating, self.settings.lowest_soh_percent)
         if reading and (others or evidence.calibration):
             blindness.weigh(reading, doubting.soh_percent, _sd(doubting), odds)
         health = _blend(trusting, doubting, (blindness.chance(odds) - DOUBT_FROM) / (DOUBT_TO - DOUBT_FROM))
-        return _allow_for_hidden_fade(health, at_rating)
+        return _allow_for_hidden_fade(health, at_rating, self.settings.lowest_soh_percent)
 
 
-def _allow_for_hidden_fade(health: Health, share: float) -> Health:
+def _allow_for_hidden_fade(health: Health, share: float, lowest: float) -> Health:
     """SOC alone cannot tell a new pack from an old one whose BMS counts against the rating."""
     low, high = health.interval_percent
-    if health.basis_kind != "soc_only" or not share or low <= HIDDEN_SOH:
+    if health.basis_kind != "soc_only" or not share or low <= lowest:
         return health
     return replace(
-        health, interval_percent=(low - share * (low - HIDDEN_SOH), high), basis_text=health.basis_text + _AT_RATING
+        health, interval_percent=(low - share * (low - lowest), high), basis_text=health.basis_text + _AT_RATING
     )
 
 
