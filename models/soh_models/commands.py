@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,6 +11,7 @@ from soh_gateway import Calibration, Command, GatewayError, InputError, Training
 from soh_models.options import positive, progress, whole
 
 RECOMMENDED = "any-window"
+NARROW_POINTS = 10.0  # over a smaller range of SOH, batteries differ as much by chance as by age
 
 
 def _names(text: str) -> list[str]:
@@ -70,6 +72,18 @@ def _train(options: Namespace) -> None:
     print(f"Wrote the {trainer.name} bundle to {options.out}")
     if error := bundle.card.get("error"):
         print(f"RMSE {error['rmse_points']:.2f} points on {error['validation']}")
+    if soh_range := bundle.card.get("data", {}).get("soh_percent"):
+        _describe_range(*soh_range)
+
+
+def _describe_range(low: float, high: float) -> None:
+    print(f"It was trained on SOH from {low:.1f} to {high:.1f} %, and cannot measure a pack beyond that")
+    if high - low < NARROW_POINTS:
+        print(
+            f"warning: a range of {high - low:.1f} points of SOH is too narrow to learn from, so the model may "
+            f"decline every charge. Add tested batteries, weak ones too, until they span {NARROW_POINTS:g} points",
+            file=sys.stderr,
+        )
 
 
 def _configure_evaluate(parser: ArgumentParser) -> None:

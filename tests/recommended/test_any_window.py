@@ -185,3 +185,25 @@ def test_too_few_charges_are_refused(simulated_cells):
     cells = read_dataset(simulated_cells, ["cell1"])
     with pytest.raises(InputError, match="5 charges are usable, and 10 are needed"):
         train(replace(cells, examples=cells.examples[:5]))
+
+
+@pytest.fixture(scope="module", params=["any-window", "summary-svr"])
+def of_healthy_cells(request, simulated_cells):
+    """A model that has seen no SOH under 90 %."""
+    cells = read_dataset(simulated_cells, ["cell1", "cell2", "cell3"])
+    healthy = replace(cells, examples=tuple(example for example in cells.examples if example.soh_percent > 90))
+    return PLUGINS.get("trainer", request.param).train(Training(healthy, PLUGINS, {}, 0, lambda text: None))
+
+
+@pytest.mark.parametrize("soh", [86, 82, 76])
+def test_a_pack_weaker_than_any_in_training_is_declined_or_within_the_interval(of_healthy_cells, soh):
+    found = answers(of_healthy_cells, charge(97), *(charge(soh, (0.3, 0.8), seed=seed) for seed in range(10)))
+    assert all(one.interval_percent[0] < soh for one in found[1:] if isinstance(one, Estimate))
+    assert isinstance(found[-1], Declined)
+
+
+@pytest.mark.parametrize(("soh", "least_sd", "most_sd"), [(74, 5, 7), (82, 0, 2), (90, 4, 6)])
+def test_the_interval_widens_at_both_ends_of_the_cards_range(bundle, soh, least_sd, most_sd):
+    narrower = replace(bundle, card=bundle.card | {"data": bundle.card["data"] | {"soh_percent": [75, 89]}})
+    (answer,) = answers(narrower, charge(soh))
+    assert least_sd < answer.bias_sd_points < answer.sd_points < most_sd

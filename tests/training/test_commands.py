@@ -20,7 +20,9 @@ QUICK = ("--set", "trees=20", "--set", "low_v=3.7")
 def test_the_same_seed_gives_the_same_bundle(simulated_cells, tmp_path):
     for name in "ab":
         options = ("--method", "random-forest", "--batteries", "cell1,cell2", "--seed", 3, "--out", tmp_path / name)
-        assert "reading battery 2 of 2" in run("train", simulated_cells, *options, *QUICK).stderr
+        trained = run("train", simulated_cells, *options, *QUICK)
+        assert "reading battery 2 of 2" in trained.stderr and "narrow" not in trained.stderr
+        assert "trained on SOH from 71.3 to 104.1 %" in trained.stdout
     bundle = Bundle.read(tmp_path / "a")
     assert bundle == Bundle.read(tmp_path / "b")
     assert (bundle.card["data"]["batteries"], bundle.card["settings"]["trees"]) == (["cell1", "cell2"], 20)

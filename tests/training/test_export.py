@@ -90,14 +90,15 @@ def test_two_gateways_train_a_model_that_serves_a_third_pack(tmp_path):
         record(tmp_path / van, seed, range(8), 8)
         run("export", "--dataset", tmp_path / van / "cells", "--state-dir", tmp_path / van / "state", "--gateway", van)
     settings = ("--method", "random-forest", "--set", "trees=30", "--set", "low_v=3.8")
-    run("train", tmp_path / "a/cells", tmp_path / "b/cells", *settings, "--out", tmp_path / "model")
+    trained = run("train", tmp_path / "a/cells", tmp_path / "b/cells", *settings, "--out", tmp_path / "model")
+    assert "too narrow to learn from" in trained.stderr
     assert json.loads((tmp_path / "model/card.json").read_text())["data"]["batteries"] == ["a.battery", "b.battery"]
-    run("simulate", "--out", tmp_path / "log", "--charges", 4, "--soh-percent", 90, "--fade-per-year", 0, "--seed", 7)
+    run("simulate", "--out", tmp_path / "log", "--charges", 4, "--soh-percent", 96, "--fade-per-year", 0, "--seed", 7)
     lines = run("replay", tmp_path / "log", *DESCRIBED, "--model", tmp_path / "model", "--json").stdout.splitlines()
     answers = [answer for line in lines for answer in (json.loads(line)["payload"] or {}).get("estimates", ())]
     figures = [answer["soh_percent"] for answer in answers if answer["estimator"] == "random-forest"]
     assert figures
-    assert figures == pytest.approx([90] * len(figures), abs=3)
+    assert figures == pytest.approx([96] * len(figures), abs=3)
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,7 @@ class AnyWindow(Trainer):
         }
         return with_card(
             bundle,
+            data=bundle.card["data"] | {"soh_percent": rounded(np.array([rows.soh.min(), rows.soh.max()]))},
             curves=bundle.card["curves"] | {"shape_v": shape[0], "shape_soc": shape[1]},
             domain=bundle.card["domain"] | limits,
             error={"validation": f"parts of charges, on {rows.validation}", **error},
@@ -114,7 +115,7 @@ class AnyWindow(Trainer):
                 "licence": dataset.licence,
                 "batteries": sorted(rows.names),
                 "charges": len(rows.soh),
-                "soh_percent": rounded(np.array([rows.soh.min(), rows.soh.max()])),
+                "soh_percent": (-UNLIMITED, UNLIMITED),
             },
             "seed": training.seed,
             "feature": {"name": FEATURE, "parameters": {"points": POINTS}},

@@ -12,6 +12,7 @@ from soh_plugins.estimators.domain import implausible, wrong_chemistry
 from soh_plugins.estimators.onnx_regressor import SENSOR_GAIN_SD
 from soh_plugins.estimators.onnx_session import load_graph
 from soh_plugins.estimators.pack_traits import Traits
+from soh_plugins.estimators.trained_range import TrainedRange
 
 RESISTANCE_PER_KELVIN = 0.03  # as a share
 POINTS_PER_LOG_RATE = 8.0  # laboratory cells charged at half their model's current were misjudged by 5 points
@@ -44,6 +45,7 @@ class AnyWindow(Estimator):
         self.feature = card["feature"]["name"]
         self.parameters = card["feature"]["parameters"]
         self._domain: Mapping[str, Any] = card["domain"]
+        self._range = TrainedRange(card)
         self._error = {key: float(card["error"][key]) for key in ("scale", "floor_points", "repeating")}
         self._matcher = CurveMatcher(card["curves"], load_graph(bundle.files["model.onnx"]))
 
@@ -60,7 +62,7 @@ class AnyWindow(Estimator):
         fits = traits.without_slight_lag(fits)
         mean, covariance = fits.pooled()
         soh, sd = float(mean[0]), math.sqrt(covariance[0, 0] * max(fits.misfit, 1))
-        return implausible(soh) or self._with_error(soh, sd, fits, features, state)
+        return implausible(soh) or self._range.limit(self._with_error(soh, sd, fits, features, state), state)
 
     def _with_error(self, soh: float, sd: float, fits: Fits, features: Features, state: State) -> Estimate:
         own = self._error["scale"] * sd

@@ -7,6 +7,7 @@ import numpy as np
 from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, Runtime, State
 from soh_plugins.estimators.domain import Domain, implausible
 from soh_plugins.estimators.onnx_session import load_graph
+from soh_plugins.estimators.trained_range import TrainedRange
 
 # On a pack, the gain of the current sensor adds an error that no laboratory cell shows.
 SENSOR_GAIN_SD = 0.005
@@ -31,6 +32,7 @@ class OnnxEstimator(Estimator):
         self.parameters = card["feature"]["parameters"]
         self._evidence = tuple(card.get("evidence", ["voltage"]))
         self._domain = Domain(card["domain"])
+        self._range = TrainedRange(card)
         self._offset, self._scale = (np.array(card["scaling"][key], dtype=float) for key in ("offset", "scale"))
         self._sd, self._bias_sd = float(card["error"]["sd_points"]), float(card["error"]["bias_sd_points"])
         self._graph = load_graph(bundle.files["model.onnx"])
@@ -52,7 +54,8 @@ class OnnxEstimator(Estimator):
         if objection := implausible(soh):
             return objection
         added = math.hypot(SENSOR_GAIN_SD * soh, self._domain.doubt_points(features))
-        return Estimate(soh, math.hypot(self._sd, added), math.hypot(self._bias_sd, added), self._evidence)
+        estimate = Estimate(soh, math.hypot(self._sd, added), math.hypot(self._bias_sd, added), self._evidence)
+        return self._range.limit(estimate, state)
 
 
 PLUGINS = (OnnxRuntime(),)
