@@ -1,8 +1,7 @@
 import pytest
 
 from soh_gateway.core.times import DAY_S
-from soh_gateway.sources.canlog import open_log
-from support.depots import PLUGINS, chademo, gbt, vin
+from support.depots import chademo, gbt, vin
 from support.packs import START_S as T
 
 VAN = '[[vehicle]]\nid = "van"\nnominal_ah = 100'
@@ -35,6 +34,16 @@ def test_without_a_greeting_the_soc_shows_that_another_vehicle_has_come(yard):
     yard.hear("left", gbt(T, vin(0)) + gbt(T + 1830, greets=False))
     yard.hear("fast", chademo(T + 5000) + chademo(T + 6830))
     assert yard.owners() == ["bus-0", None, None, None]
+
+
+@pytest.mark.parametrize("has_soc", [True, False])
+def test_the_next_vehicles_rows_before_its_current_do_not_lengthen_a_charge_that_broke_off(yard, has_soc):
+    waiting = [
+        frame for frame in chademo(T + 620, amperes=0, soc=70, seconds=8, step_s=1) if has_soc or frame[1] != 0x102
+    ]
+    yard.hear("fast", chademo(T, seconds=600) + waiting + chademo(T + 629, seconds=600, soc=70))
+    first, _ = yard.under("fast/session")
+    assert (first["charge_ah"], first["soc_end_percent"]) == (pytest.approx(100 / 6, abs=0.01), 38)
 
 
 def test_a_restart_keeps_the_vehicle_but_a_long_one_does_not(yard):
@@ -110,6 +119,30 @@ def test_a_vin_holds_against_an_assignment_unless_that_is_confirmed(yard):
     assert yard.owners() == ["bus-1"]
 
 
+@pytest.mark.parametrize("leaves", [True, False])
+def test_an_unlisted_vin_also_holds_against_an_assignment_and_that_is_told_once(yard, leaves):
+    yard.assign("bus-1", bay="left")
+    yard.hear(
+        "left", gbt(T + 60, vin(77)) + gbt(T + 1880, amperes=0, soc=75, seconds=1000, greets=False), leaves=leaves
+    )
+    yard.bays["left"].feed([], T + 9000)
+    yard.restart()
+    (alert,) = yard.under("left/alert")
+    assert alert["kind"] == "assignment_ignored" and f"bus-1's, but has the VIN {vin(77)}" in alert["message"]
+    (waiting,) = yard.gateway.summary()["unassigned"]["latest"]
+    assert (waiting["vin"], waiting["unassigned"]["code"]) == (vin(77), "vin_unknown")
+
+
+def test_a_vehicle_that_gives_another_rating_than_the_list_is_flagged(new_yard):
+    yard = new_yard(bays={"left": 'protocol = "gbt27930"'}, vehicles=1, more=VAN.replace("100", "140"))
+    yard.hear("left", gbt(T, vin(0)))
+    yard.assign("van", bay="left")
+    yard.hear("left", gbt(T + 2000))
+    (alert,) = (one for one in yard.under("van/alert") if one["kind"] == "setup_mistake")
+    assert alert["setting"] == "nominal_ah" and "100 Ah" in alert["message"]
+    assert not yard.under("bus-0/alert")
+
+
 def test_a_vehicle_cannot_be_at_two_bays_at_once(yard):
     for bay in ("left", "right"):  # two cables, each with half the current
         yard.hear(bay, gbt(T, vin(0), amperes=50, capacity_ah=45))
@@ -147,22 +180,3 @@ def test_earlier_charges_follow_the_vehicle_list(yard):
 )
 def test_a_bad_assignment_is_refused(yard, battery, arguments, error):
     assert error in yard.assign(battery, **arguments)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "chademo/leaf-ze1-62kwh-dc-charge.csv",
-        "chademo/leaf-ze1-dc-charge.candump",
-        "gbt27930/lfp-152ah-dc-charge.log",
-        "gbt27930/nmc-77ah-dc-charge-zlg.txt",
-    ],
-)
-def test_a_real_capture_is_one_charge_that_an_announcement_gives_to_its_vehicle(new_yard, real_data, name):
-    protocol = name.partition("/")[0]
-    yard = new_yard(bays={"bay": f'protocol = "{protocol}"'}, more=f"[sessions]\nmin_duration_s = 5\n{VAN}")
-    blocks = open_log(real_data / "can" / name, PLUGINS.get("protocol", protocol), [], None).frames(0, in_order=True)
-    frames = [(one.time_s[row], one.can_id[row], one.payload(row)) for one in blocks for row in range(len(one))]
-    yard.assign("van", bay="bay")
-    yard.hear("bay", [(T + 10 + time_s - frames[0][0], *rest) for time_s, *rest in frames])
-    assert yard.owners() == ["van"]

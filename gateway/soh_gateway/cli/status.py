@@ -85,6 +85,7 @@ def _depot_lines(status: Mapping[str, Any]) -> Iterator[str]:
         for one in unassigned["latest"]:
             vin = f", VIN {one['vin']}" if one["vin"] else ""
             yield f"  {one['session']}  {one['bay']}, {one['start']} to {one['end']}, {one['charge_ah']:.4g} Ah{vin}"
+            yield f"    {one['unassigned']['reason']}"
 
 
 def _describe_pack(pack: Mapping[str, Any]) -> str:

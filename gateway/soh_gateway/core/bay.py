@@ -19,7 +19,7 @@ from soh_gateway.core.values import BAY_AH, SessionRules
 
 UNPLUGGED_S = 60.0
 AHEAD_S = 1800.0  # how long before a vehicle plugs in it may be announced
-# After a break in the current, the same vehicle has about the same SOC.
+# After a break, the same vehicle goes on at about the same SOC. Rows with neither SOC nor current begin a new visit.
 BREAK_S, SAME_SOC_POINTS, FASTEST_POINTS_A_S = 5.0, 3.0, 0.08
 _RUNNING_ON = ("count_ah", "observed_s")  # from charge to charge, which here are of different vehicles
 
@@ -43,7 +43,7 @@ class Visit:
     from_s: float
     until_s: float
     said: dict[str, str] = field(default_factory=dict)
-    soc: list[float] | None = None  # the time and the value, when current last flowed
+    soc: list[float] | None = None  # the time and the value, when it was last given
     is_over: bool = False
 
 
@@ -77,21 +77,22 @@ class Bay:
 
     def _take(self, rows: Samples) -> None:
         start_s, visit = float(rows.time_s[0]), self.visit
-        charging = rows.take((rows["current_a"] != 0) & np.isfinite(rows["soc_pct"]))
+        with_soc = rows.take(np.isfinite(rows["soc_pct"]))
         is_soon = visit is not None and start_s - visit.until_s < UNPLUGGED_S
-        has_jumped = visit is not None and is_soon and _has_jumped(visit, charging)
+        has_jumped = visit is not None and is_soon and _has_jumped(visit, with_soc)
+        is_handshake = not len(with_soc) and not rows["current_a"].any()
         if (
             visit is None
             or visit.is_over
             or has_jumped
-            or start_s - visit.until_s >= self._unplugged_s
+            or start_s - visit.until_s >= (BREAK_S if is_handshake else self._unplugged_s)
             or (self._has_spoken and self._said != visit.said)
         ):
             # A vehicle that follows at once, and whose greeting was missed, must not inherit the VIN.
             visit = self._begin(start_s, None if has_jumped and not self._has_spoken else self._said.get("vin"))
         self._has_spoken, visit.until_s = False, max(visit.until_s, float(rows.time_s[-1]))
-        if len(charging):
-            visit.soc = [float(charging.time_s[-1]), float(charging["soc_pct"][-1])]
+        if len(with_soc):
+            visit.soc = [float(with_soc.time_s[-1]), float(with_soc["soc_pct"][-1])]
         self._waiting.append(rows)
 
     def _begin(self, start_s: float, vin: str | None) -> Visit:
@@ -115,9 +116,9 @@ class Bay:
             self.detector = Detector(BAY_AH, self._rules, self._soc_scale, stationary=True, is_link=True)
 
 
-def _has_jumped(visit: Visit, charging: Samples) -> bool:
-    if visit.soc is None or not len(charging):
+def _has_jumped(visit: Visit, with_soc: Samples) -> bool:
+    if visit.soc is None or not len(with_soc):
         return False
-    break_s, rise = charging.time_s[0] - visit.soc[0], charging["soc_pct"][0] - visit.soc[1]
+    break_s, rise = with_soc.time_s[0] - visit.soc[0], with_soc["soc_pct"][0] - visit.soc[1]
     most = SAME_SOC_POINTS + FASTEST_POINTS_A_S * min(break_s, UNPLUGGED_S)
     return bool(break_s > BREAK_S and not -SAME_SOC_POINTS <= rise <= most)

@@ -71,12 +71,12 @@ def rival(stay: Stay, others: Iterable[Stay]) -> Stay | None:
     return None
 
 
-def why_unassigned(stay: Stay) -> Declined:
-    """For a charge that is in no history."""
-    if stay.claim.battery:
-        return Declined("overlap", f"{stay.claim.battery} seems to have charged at another bay at the same time")
-    if stay.claim.ground:
+def why_unassigned(claim: Claim, vin: str | None) -> Declined:
+    """For a charge that is in no history, from its best claim and the VIN that the vehicle gave."""
+    if claim.battery:
+        return Declined("overlap", f"{claim.battery} seems to have charged at another bay at the same time")
+    if claim.ground:
         return Declined("nobody", "an operator assigned it to nobody")
-    if stay.vin:
-        return Declined("vin_unknown", f"the VIN {stay.vin} is not in the vehicle list")
+    if vin:
+        return Declined("vin_unknown", f"the VIN {vin} is not in the vehicle list")
     return Declined("no_vin", "the vehicle gave no VIN, and no assignment names it")

@@ -9,7 +9,9 @@ from soh_gateway.core import messages
 from soh_gateway.core.bay import Visit
 from soh_gateway.core.errors import suggest
 from soh_gateway.core.fields import Table
+from soh_gateway.core.setup_check import MAY_BE_FADE, verdicts
 from soh_gateway.core.topics import is_id
+from soh_gateway.core.values import Battery
 from soh_gateway.core.whose import Claim, Ground, Stay, best_claim, contradicts, rival, why_unassigned
 from soh_gateway.store.clocks import ClockRow
 from soh_gateway.store.database import transaction
@@ -38,39 +40,55 @@ class Depot:
             if not self._has_read_list:
                 self.visits.doubt_vins(self._vins, self._vehicles)
             self.visits.doubt_dates()
+            new = {stay.number for stay in self.visits.unannounced()}
             for stay in self.visits.unsettled():
-                self._settle(stay)
+                self._settle(stay, is_new=stay.number in new)
             for stay in self.visits.unannounced():
                 self._announce(stay)
         self._has_read_list = True
 
-    def _settle(self, stay: Stay) -> None:
+    def _settle(self, stay: Stay, *, is_new: bool = False) -> None:
         (stay,) = self.visits.by_session(stay.session)  # settling another may have moved it
         entered = self.visits.claims(stay)
         claim = best_claim(stay.vin, entered, self._vins)
         self.visits.settle(stay, claim)
-        if entered and entered[-1].battery != claim.battery and stay.claim != claim:
+        if entered and entered[-1].battery != claim.battery and (is_new or stay.claim != claim):
             text = f"{stay.session} was announced as {entered[-1].battery}'s, but has the VIN {stay.vin}"
-            self._post(stay, "alert", {"kind": "assignment_ignored", "message": f"{text}. The VIN holds"})
+            text += (
+                ". The VIN holds" if claim.battery else ", which is not in the vehicle list. It counts for no vehicle"
+            )
+            self._post(stay, "alert", {"kind": "assignment_ignored", "message": text})
         near = (other for name in {stay.claim.battery, claim.battery} for other in self.visits.around(stay, name))
         for one in {other.number: other for other in (replace(stay, claim=claim), *near)}.values():
             battery = None if self._rival(one) else one.claim.battery
             if battery != one.battery:
                 self.visits.move(one, battery)
+                if battery in self._vehicles:
+                    self._check_setup(one, self._config.battery(battery).battery)
+
+    def _check_setup(self, stay: Stay, vehicle: Battery) -> None:
+        """A charge that does not fit its vehicle's description shows a mistake in the list, or in the assignment."""
+        found = verdicts(History(self._db, stay.source).load(stay.session).samples, vehicle)
+        for finding in (finding for check, finding in found.items() if finding and check != MAY_BE_FADE):
+            text = f"in the charge {stay.session}, {finding.message}. If it was another vehicle's, assign it again"
+            alert = {"kind": "setup_mistake", "message": text, "setting": finding.setting}
+            self._post(stay, "alert", alert, vehicle.id)
 
     def _rival(self, stay: Stay) -> Stay | None:
         return rival(stay, self.visits.around(stay, stay.claim.battery))
 
     def _announce(self, stay: Stay) -> None:
         charge = History(self._db, stay.source).load(stay.session)
-        unknown = {"pack": None, "pack_since": None, "vin": stay.vin, "unassigned": asdict(why_unassigned(stay))}
+        why = asdict(why_unassigned(stay.claim, stay.vin))
+        unknown = {"pack": None, "pack_since": None, "vin": stay.vin, "unassigned": why}
         self._post(stay, "session", messages.session_fields(stay.session, stay.source, charge, {}) | unknown)
         self.visits.mark(stay, analysed=True)
 
-    def _post(self, stay: Stay, level: str, fields: messages.Fields) -> None:
+    def _post(self, stay: Stay, level: str, fields: messages.Fields, vehicle: str | None = None) -> None:
+        """Under the vehicle's topic or, without one, the bay's."""
         outbox = Outbox(self._db)
-        seq, body = outbox.last_seq() + 1, {"battery": None, **fields}
-        outbox.add(messages.battery_message(self._config.gateway, stay.source, level, stay.end_s, seq, body))
+        seq, name, body = outbox.last_seq() + 1, vehicle or stay.source, {"battery": vehicle, **fields}
+        outbox.add(messages.battery_message(self._config.gateway, name, level, stay.end_s, seq, body))
 
     def visitor(self, bay: str, visit: Visit | None, clock: ClockRow) -> dict[str, str | None]:
         """Who is plugged in at a bay, as far as is known yet."""

@@ -2,11 +2,13 @@
 
 import json
 import sqlite3
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 from soh_gateway.config import Config
 from soh_gateway.core.times import iso
+from soh_gateway.core.whose import Claim, Ground, why_unassigned
 from soh_gateway.core.wording import rounded_ah
 
 SHOWN = 10
@@ -50,9 +52,11 @@ def summarise_depot(connection: sqlite3.Connection | None, config: Config) -> di
     if owner:
         return summary | {"forwarding": {"owner": owner, "waiting": count(UNDELIVERED, owner), "error": None}}
     unassigned = f"{JOINED} where battery is null and (claimed is not null or not ground)"
-    columns = "session, source, start_s + utc_offset_s, end_s + utc_offset_s, charge_ah, vin"
+    columns = "session, source, start_s + utc_offset_s, end_s + utc_offset_s, charge_ah, vin, claimed, ground"
+    found = rows(f"select {columns} {unassigned} order by 4 desc limit {SHOWN}")
     latest = [
         {"session": session, "bay": bay, "start": iso(start), "end": iso(end), "charge_ah": rounded_ah(ah), "vin": vin}
-        for session, bay, start, end, ah, vin in rows(f"select {columns} {unassigned} order by 4 desc limit {SHOWN}")
+        | {"unassigned": asdict(why_unassigned(Claim(claimed, Ground(ground)), vin))}
+        for session, bay, start, end, ah, vin, claimed, ground in found
     ]
     return summary | {"unassigned": {"count": count(unassigned), "latest": latest}}

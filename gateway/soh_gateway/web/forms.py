@@ -32,13 +32,18 @@ _CONFIRM = "It is this low, and it is in Ah"
 
 
 def command_of(form: Mapping[str, str], battery: str) -> dict[str, Any]:
-    """The same form sent twice is one command. Sent again with other values, it is another."""
+    """The command that one of a battery's forms stands for."""
     if (name := form.get("command", "")) not in _FIELDS:
         raise RefusedError(HTTPStatus.BAD_REQUEST, f"The command must be one of {', '.join(_FIELDS)}.")
     command: dict[str, Any] = {"command": name, "battery": battery}
     for key in _FIELDS[name]:
         if text := form.get(key, "").strip():
             command[key] = _number(key, text) if key in _NUMBERS else text == "on" if key == "confirm" else text
+    return with_id(form, command)
+
+
+def with_id(form: Mapping[str, str], command: Mapping[str, Any]) -> dict[str, Any]:
+    """The same form sent twice is one command. Sent again with other values, it is another."""
     return {"id": f"web-{digest([form.get('nonce') or secrets.token_hex(), command], 10)}", **command}
 
 
@@ -53,7 +58,20 @@ def _number(key: str, text: str) -> float:
 def in_its_words(error: str) -> str:
     """A command's error, for someone who has only the form."""
     text = re.sub(r"enter it again with --confirm.*", f'tick "{_CONFIRM}" and send it again', error)
-    return f"Nothing was changed: {re.sub('^(calibrate|withdraw|dismiss): ', '', text).rstrip('.')}."
+    return f"Nothing was changed: {re.sub('^(calibrate|withdraw|dismiss|assign): ', '', text).rstrip('.')}."
+
+
+def command_form(visit: Visit, name: str, action: str, button: str, fields: h.Node) -> h.Element:
+    """A form that sends the command `name` to the address `action`, with the token."""
+    sent = visit.request.form or {}
+    nonce = sent.get("nonce", "") if sent.get("command") == name else secrets.token_hex(8)
+    token = h.input(name="token", type="password", required=True, autocomplete="current-password")
+    hidden = [
+        h.input(type="hidden", name="command", value=name),
+        h.input(type="hidden", name="nonce", value=nonce),
+        h.input(hidden=True, autocomplete="username", value=visit.config.gateway),  # for a password manager
+    ]
+    return h.form(method="post", action=action)[hidden, fields, h.label["Token", token], h.button[button]]
 
 
 def change_forms(visit: Visit, dossier: Dossier) -> h.Node:
@@ -68,18 +86,8 @@ def change_forms(visit: Visit, dossier: Dossier) -> h.Node:
     tests = [entry.test for entry in reversed(dossier.tests) if not entry.is_withdrawn]
 
     def form(name: str, title: str, button: str, *fields: h.Node, is_open: bool = False) -> h.Element:
-        is_sent = sent.get("command") == name
-        nonce = sent.get("nonce", "") if is_sent else secrets.token_hex(8)
-        token = h.input(name="token", type="password", required=True, autocomplete="current-password")
-        hidden = [
-            h.input(type="hidden", name="command", value=name),
-            h.input(type="hidden", name="nonce", value=nonce),
-            h.input(hidden=True, autocomplete="username", value=visit.config.gateway),  # for a password manager
-        ]
-        body = h.form(method="post", action=link("battery", battery))[
-            hidden, fields, h.label["Token", token], h.button[button]
-        ]
-        return h.details(id=name, open=is_open or is_sent)[h.summary[title], body]
+        body = command_form(visit, name, link("battery", battery), button, fields)
+        return h.details(id=name, open=is_open or sent.get("command") == name)[h.summary[title], body]
 
     forms = [form("calibrate", "Enter a test result", "Save", *_test_fields(visit, tests), is_open=bool(requests))]
     for request in requests:

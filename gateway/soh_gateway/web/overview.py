@@ -6,55 +6,32 @@ import htpy as h
 
 from soh_gateway.core.times import parse_time
 from soh_gateway.report import parts, words
-from soh_gateway.report.html import aside, facts, pill, section, table
+from soh_gateway.report.html import facts, pill, section, table
 from soh_gateway.store.dossier import Dossier
 from soh_gateway.web.battery_page import battery_page
+from soh_gateway.web.depot_pages import bay_states, unassigned_charges
 from soh_gateway.web.exchange import Response, link
-from soh_gateway.web.live import Status, charge_under_way, live_entry
-from soh_gateway.web.state import broker_state, bus_state
+from soh_gateway.web.live import charge_under_way, live_entry
+from soh_gateway.web.state import broker_state
 from soh_gateway.web.visit import Visit
 
 
 def overview(visit: Visit) -> Response:
     """The worst comes first. A gateway with one battery shows that battery, unless it is a depot's."""
-    dossiers, bays = visit.dossiers(), (visit.status or {}).get("bays") or []
+    dossiers = visit.dossiers()
     if len(dossiers) == 1 and not visit.config.is_depot:
         return battery_page(visit)
     dossiers.sort(key=lambda one: (visit.is_retired(one), one.health["soh_percent"] if one.health else math.inf))
     rows = [_row(visit, dossier) for dossier in dossiers]
     batteries = table(("Battery", "SOH", "Based on", "As of", "Attention"), rows, stacked=True)
-    buses = [(bay["bay"], [bus_state(bay["bus"]), _charging(bay)]) for bay in bays if bay.get("bus")]
-    broker = broker_state(visit.status)
+    buses, broker = bay_states(visit.status), broker_state(visit.status)
     return visit.page(
         "batteries",
         None,
         section("Now", facts(*buses, ("Broker", broker), kind="rows")) if buses or broker else None,
-        _unassigned(visit.status),
+        unassigned_charges(visit),
         section("Batteries, worst first", batteries if rows else h.p["This gateway has no batteries of its own."]),
         refreshes=True,
-    )
-
-
-def _charging(bay: Status) -> str | None:
-    if not bay["charge"]:
-        return None
-    return (
-        f"Charging {bay['vehicle'] or 'an unknown vehicle'}: {words.amount(bay['charge']['charge_ah'], 'Ah')} so far."
-    )
-
-
-def _unassigned(status: Status | None) -> h.Node:
-    unassigned = (status or {}).get("unassigned")
-    if not unassigned or not unassigned["count"]:
-        return None
-    rows = [
-        [words.minute(parse_time(one["start"])), one["bay"], words.amount(one["charge_ah"], "Ah"), one["session"]]
-        for one in unassigned["latest"]
-    ]
-    return section(
-        f"{words.counted(unassigned['count'], 'charge')} of no known vehicle",
-        table(("Start, UTC", "Bay", "Charge", "Session"), rows, stacked=True),
-        aside("These are the latest. ", h.code["soh-gateway assign"], " says whose they are."),
     )
 
 

@@ -13,6 +13,7 @@ from soh_gateway.store.snapshot import open_snapshot
 from soh_gateway.web import forms
 from soh_gateway.web.battery_page import battery_page
 from soh_gateway.web.charge_pages import charge_page, charges_page, under_way_page
+from soh_gateway.web.depot_pages import assign_command, assign_link, assign_page
 from soh_gateway.web.documents import charges_csv, report_page
 from soh_gateway.web.errors import error_response
 from soh_gateway.web.exchange import RefusedError, Request, Response, link
@@ -33,8 +34,10 @@ _PAGES: dict[str, Callable[[Visit], Response]] = {
     "/charge": charge_page,
     "/under-way": under_way_page,
     "/report": report_page,
+    "/assign": assign_page,
     "/metrics": metrics,
 }
+_WITH_FORMS = ("/battery", "/assign")
 
 
 class Site:
@@ -55,7 +58,7 @@ class Site:
         """Never raises. Any thread may call this."""
         try:
             self._guard.check_host(request)
-            if request.path not in _PAGES or (request.form is not None and request.path != "/battery"):
+            if request.path not in _PAGES or (request.form is not None and request.path not in _WITH_FORMS):
                 raise RefusedError(HTTPStatus.NOT_FOUND, "There is no such page.")
             return self._page(request) if request.form is None else self._change(request)
         except RefusedError as error:
@@ -77,7 +80,12 @@ class Site:
         form, battery = request.form or {}, request.query.get("id", "")
         try:
             self._guard.check_token(request.client, form.get("token", ""))
-            command = forms.command_of(form, battery)
+            if request.path == "/assign":
+                command = assign_command(form, request.query.get("session", ""))
+                battery, next_page = command["battery"] or "nobody", assign_link(command["session"])
+            else:
+                command = forms.command_of(form, battery)
+                next_page = link("battery", battery, done=command["id"])
             answer = None
             try:
                 answer = self._ask({**command, "origin": "page"})
@@ -91,7 +99,7 @@ class Site:
         except RefusedError as error:
             return replace(self._page(request, str(error)), status=error.status)
         log.info("%s: %s %s came from the page, at %s", battery, command["command"], command["id"], request.client)
-        return Response("", HTTPStatus.SEE_OTHER, headers={"Location": link("battery", battery, done=command["id"])})
+        return Response("", HTTPStatus.SEE_OTHER, headers={"Location": next_page})
 
     def _page(self, request: Request, refusal: str | None = None) -> Response:
         status = self._live.status()
