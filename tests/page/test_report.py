@@ -223,3 +223,28 @@ def test_an_alert_the_command_line_and_the_report_round_alike(case):
         soh, interval = re.search(r"SOH (\S+) % \(90 % interval (.*?)\)", describe_health(dossier.health)).groups()
         assert f"{soh} % (90 % interval {interval})" in dossier.alerts()[-1]["message"]
         assert re.search(rf"{soh} % state of health .* likely to be {interval} %", case.report(70))
+
+
+def test_an_unconfirmed_test_is_a_reservation_until_it_is_confirmed(case):
+    case.command("t", capacity_ah=62)
+    assert "Undecided at 70 %" in case.report(70)
+    assert re.search(r"Not confirmed.* gives an SOH of 62\.0 %, but .* Unconfirmed: it contradicts", case.report(50))
+    case.command("u", time=None, replaces="t", confirm=True)
+    assert re.search(r"Below 70 %.* The operator has confirmed", case.report(70))
+
+
+@pytest.mark.parametrize(("corrected_ah", "withdrawn"), [(90, 2), (65, 1)])
+def test_alerts_of_a_corrected_test_are_marked_unless_they_still_hold(case, corrected_ah, withdrawn):
+    case.command("t", capacity_ah=62)
+    assert "that caused it" not in case.report(70)
+    case.command("u", time=None, capacity_ah=corrected_ah, replaces="t")
+    assert case.report(70).count("Withdrawn, with the test result that caused it") == withdrawn
+
+
+def test_alerts_of_a_withdrawn_late_test_and_replacement_are_marked(case):
+    case.command("t", days_ago=9, capacity_ah=75, temperature_c=14, confirm=True)
+    case.command("w", "withdraw", calibration="t")
+    case.command("r", "replace")
+    case.command("x", "withdraw", replacement="r")
+    marked = re.findall(r"that caused it\. (.{12})", case.report(70))
+    assert sorted(marked) == ["SOH is below", "The 75 Ah te", "The history "]

@@ -2,7 +2,7 @@
 
 import logging
 from argparse import ArgumentParser, Namespace
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from soh_gateway.cli.options import add_config, positive
@@ -48,14 +48,13 @@ def arguments(options: Namespace) -> dict[str, Any]:
     return {key: getattr(options, key) for key in _FIELDS}
 
 
-def warn_of_flags(health: Mapping[str, Any] | None, entered: str) -> None:
-    """Of the test just entered, and of any other that is still unconfirmed."""
+def warnings(health: Mapping[str, Any] | None, entered: str) -> Iterator[str]:
+    """The flag of the test just entered, and that of any other which is still unconfirmed."""
     for name, flag in published_flags(health).items():
         if flag["state"] == UNCONFIRMED:
-            how = f"Confirm it with --replaces {name} --confirm, or correct it with --replaces {name} --capacity-ah X"
-            logging.warning("%s The interval holds both. %s", flag["message"], how)
+            yield f"{flag['message']} Confirm it with --replaces {name} --confirm, or correct it with --replaces {name}"
         elif name == entered:
-            logging.warning("%s", flag["message"])
+            yield f"{flag['message']} Correct it with --replaces {name} --time TIME"
 
 
 def _configure(parser: ArgumentParser) -> None:
@@ -75,7 +74,8 @@ def _run(options: Namespace) -> None:
         done = f"Calibration {options.withdraw} is withdrawn"
     if flaws := Calibration("", 0, 0, temperature_c=options.temperature_c, c_rate=options.c_rate).flaws:
         logging.warning("the test was made %s, so it counts for less", " and ".join(flaws))
-    warn_of_flags(health, name)
+    for text in warnings(health, name):
+        logging.warning("%s", text)
     print(f"{done}. {options.battery}: {describe_health(health)}")
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 from soh_gateway.cli import assign, calibrate
 from soh_gateway.cli.options import positive
+from soh_gateway.cli.submit import given_arguments
 from soh_gateway.config import load_config, with_secrets
 from soh_gateway.config.address import Address
 from soh_gateway.config.network import read_broker, secret_file
@@ -133,8 +134,8 @@ def _send(broker: Address, quiet_s: float, options: Namespace) -> None:
 
     gateway, battery = check_id(options.gateway), options.battery and check_id(options.battery)
     command = {"id": options.id or f"fleet-{uuid.uuid4().hex[:8]}", "command": options.send, "battery": battery}
-    command |= {key: value for key, value in options.arguments(options).items() if value is not None}
-    if "session" not in command:
+    command |= given_arguments(options, options.arguments(options))
+    if "session" not in command and "replaces" not in command:
         command.setdefault("time", iso(time.time()))  # it may reach the gateway much later
     with closing(Connection(broker)) as connection:
         reply, health = send(connection, gateway, command, quiet_s, options.wait_s)
@@ -142,6 +143,9 @@ def _send(broker: Address, quiet_s: float, options: Namespace) -> None:
         print(json.dumps(reply))
     if not reply["ok"]:
         raise InputError(f"{gateway} refused the command: {plain(reply['error'] or 'it gave no reason')}")
+    if options.send == "calibrate":
+        for text in calibrate.warnings(health, command["id"]):
+            logging.warning("%s", plain(text))
     if not options.json:
         is_whole = health and None not in (health["interval_percent"], health["capacity_ah"])
         after = f" {battery}: {describe_health(health)}" if health and is_whole else ""

@@ -22,12 +22,12 @@ def submit(options: Namespace, name: str, arguments: Mapping[str, Any]) -> tuple
     if options.battery is not None:
         config.battery(options.battery)
     command = {"id": f"cli-{uuid.uuid4().hex[:8]}", "command": name, "battery": options.battery}
-    status = deliver(config, options.plugins, command | given(options, arguments))
+    status = deliver(config, options.plugins, command | given_arguments(options, arguments))
     healths = {entry["battery"]: entry["health"] for entry in status["batteries"]}
     return command["id"], healths.get(options.battery) or {"soh_percent": None}
 
 
-def given(options: Namespace, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def given_arguments(options: Namespace, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments without those that are None, and with a null for each that `--clear` names."""
     cleared = dict.fromkeys(name.replace("-", "_") for name in getattr(options, "clear", ()))
     return cleared | {key: value for key, value in arguments.items() if value is not None}

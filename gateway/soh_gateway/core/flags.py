@@ -59,7 +59,7 @@ def contradiction(
     lowest, highest = expected.interval_percent
     if max(lowest - high, low - highest) <= MARGIN_POINTS:
         return None
-    hint = " Was the SOH in percent entered as Ah?" if lowest <= test.capacity_ah <= highest else ""
+    hint = " The SOH in percent may have been entered as Ah." if lowest <= test.capacity_ah <= highest else ""
     message = f"{gives}, but {format_soh(expected.soh_percent)} % was expected from the evidence before it.{hint}"
     return Contradiction(expected.soh_percent, [], message)
 

@@ -68,6 +68,7 @@ _FIELDS: Mapping[str, Mapping[str, Check]] = {
         "basis": _optional(_object(kind=_text, text=_text)),
         "forecast": _optional(_FORECAST),
         "pending_calibrations": _optional(_list(_id)),
+        "flagged_calibrations": _optional(_list(_object(calibration=_text, state=_text, message=_text))),
     },
     "calibration": {"seq": _optional(_number), "state": _text, "reason": _text},
     "reply": {"id": _optional(_text), "ok": lambda value: isinstance(value, bool), "error": _optional(_text)},

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from statistics import median
 
+from soh_gateway.core.flags import UNCONFIRMED
 from soh_gateway.core.messages import Fields
 from soh_gateway.core.times import DAY_S, iso, parse_time
 from soh_gateway.core.values import Battery
@@ -16,7 +17,7 @@ FASTER_SDS, FASTER_POINTS = 3.0, 1.0  # a year's loss must exceed the peers' med
 _SD_PER_MAD = 1.4826
 _NO_HEALTH = dict.fromkeys((
     "time", "soh_percent", "interval_percent", "capacity_ah", "nominal_ah", "basis", "bms_soh_percent", "forecast",
-    "pending_calibrations", "end_of_life_percent", "behind",
+    "pending_calibrations", "end_of_life_percent", "behind", "flagged_calibrations",
 ))  # fmt: skip
 
 
@@ -98,6 +99,8 @@ def _attention(row: Fields, known: Known, stale_before_s: float) -> Iterator[tup
             yield from (("setup_mistake", f"set-up mistake: {one['message']}") for one in entry.get("findings") or ())
     if row["behind"]:
         yield "behind", "the SOH lacks a charge or a test that a plugin failed on"
+    if any(flag["state"] == UNCONFIRMED for flag in row["flagged_calibrations"] or ()):
+        yield "unconfirmed_test", "an unconfirmed test contradicts the other evidence"
     if row["ageing_faster"]:
         own, usual = row["loss_points_per_year"], row["peers_loss_points_per_year"]
         yield "ageing_faster", f"ageing faster: {own:.1f} points a year, its peers {usual:.1f}"

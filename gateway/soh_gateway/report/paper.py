@@ -8,7 +8,7 @@ import htpy as h
 
 from soh_gateway.core.times import parse_time
 from soh_gateway.core.wording import request_reason
-from soh_gateway.report import parts, words
+from soh_gateway.report import listings, parts, words
 from soh_gateway.report.html import aside, document, facts, notice, section, table
 from soh_gateway.report.trend import trend_chart
 from soh_gateway.report.usage import usage
@@ -64,9 +64,9 @@ def render_report(
         ),
         section("The battery and its data", facts(*_identity(dossier, gateway), kind="rows")),
         section("State of health over time", history) if any(history) else None,
-        section("Capacity tests", parts.tests_table(dossier)),
+        section("Capacity tests", listings.tests_table(dossier)),
         section("Corrections and changes", table(("Date", "Change"), changes) if changes else h.p["There are none."]),
-        section("Alerts", parts.alerts_table(dossier, alerts)) if alerts else None,
+        section("Alerts", listings.alerts_table(dossier, alerts)) if alerts else None,
         section("Use", usage(dossier)),
         section("Limits of the method", h.ul[[h.li[text] for text in _LIMITS]], aside(end)),
         kind="paper",

@@ -1,18 +1,18 @@
 """What the page and the report both show of a battery."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import htpy as h
 
+from soh_gateway.core.flags import UNCONFIRMED
 from soh_gateway.core.times import DAY_S, parse_time
 from soh_gateway.core.values import Battery
 from soh_gateway.core.wording import in_words, widened
 from soh_gateway.report import words
-from soh_gateway.report.html import facts, pill, table
-from soh_gateway.store.dossier import Dossier, Entry
+from soh_gateway.report.html import facts, pill
+from soh_gateway.store.dossier import Dossier
 
 STALE_S = 30 * DAY_S
 _NAMES = {"vin": "VIN", "serial": "Serial number"}
@@ -84,6 +84,11 @@ def doubts(dossier: Dossier, now_s: float) -> list[str]:
     """Reasons to distrust the SOH that its interval does not cover."""
     status, found = dossier.status, []
     found += [f"A setting does not fit the data: {finding['message'].rstrip('.')}." for finding in status["findings"]]
+    found += [
+        words.sentence(flag["message"]) + _UNCONFIRMED
+        for flag in dossier.flags.values()
+        if flag["state"] == UNCONFIRMED
+    ]
     if dossier.is_behind:
         found.append("The SOH does not include the latest charge or correction yet.")
     if any(request["reason"] == "estimators_disagree" for request in status["requests"]):
@@ -105,43 +110,3 @@ def identity(dossier: Dossier) -> Iterator[tuple[str, h.Node]]:
         yield _NAMES.get(key, in_words(key).capitalize()), h.bdi[text]
     if packs := dossier.status["earlier_packs"]:
         yield "Pack", f"Number {len(packs) + 1}, since {packs[-1]['until'][:10]}. The SOH is of this pack alone."
-
-
-def tests_table(dossier: Dossier) -> h.Node:
-    """Every test, withdrawn ones too, and every charge that stood in for one. The newest comes first."""
-    rows = [(entry.test.time_s, _test_row(entry, dossier)) for entry in dossier.tests]
-    for charge in dossier.references:
-        remark: h.Node = "A charge from empty to full, measured by the pack's own sensor."
-        rows.append((charge.end_s, [words.amount(charge.charge_ah, "Ah"), None, remark]))
-    if not rows:
-        return h.p["No capacity test has been entered."]
-    rows.sort(key=lambda row: row[0])
-    dated: list[list[h.Node]] = [[words.whole(words.day(time_s)), *cells] for time_s, cells in reversed(rows)]
-    return table(("Date", "Measured", "SOH", "Remarks"), dated, stacked=True)
-
-
-def _test_row(entry: Entry, dossier: Dossier) -> list[h.Node]:
-    test = entry.test
-    successor = next((other.test for other in dossier.tests if other.replaces == test.id), None)
-    conditions = [f"{v:g}\xa0{unit}" for v, unit in ((test.temperature_c, "°C"), (test.c_rate, "C")) if v is not None]
-    remarks = [
-        entry.is_withdrawn and h.strong[f"Corrected to the {words.test(successor)}. " if successor else "Withdrawn. "],
-        dossier.pack_at(test.time_s) < dossier.pack_at(math.inf) and h.strong["Of an earlier pack. "],
-        f"Made {' and '.join(test.flaws)}, so it counts for less. " if test.flaws else None,
-        h.q[h.bdi[test.note]] if test.note else None,
-        h.small(title=f"Its id is {test.id}")[f"Entered {words.day(entry.entered_s)}"] if entry.entered_s else None,
-    ]
-    struck = h.s if entry.is_withdrawn else h.span
-    measured = [struck[words.amount(test.capacity_ah, "Ah")], h.small[", ".join(conditions) or "conditions not given"]]
-    soh = [struck[words.percent(entry.soh_percent)], h.small(".whole")[words.span(entry.interval_percent)]]
-    return [measured, soh, remarks]
-
-
-def alerts_table(dossier: Dossier, alerts: list[dict[str, Any]]) -> h.Element:
-    """The newest comes first. A test that an alert names by its id is named by its capacity and date instead."""
-    tests = {entry.test.id: words.test(entry.test) for entry in dossier.tests}
-
-    def text(alert: dict[str, Any]) -> str:
-        return words.sentence(re.sub(r"\btest (\S+)", lambda found: tests.get(found[1], found[0]), alert["message"]))
-
-    return table(("Date", "Alert"), ((words.whole(alert["time"][:10]), text(alert)) for alert in reversed(alerts)))

@@ -68,6 +68,9 @@ class Replay:
         self._recorder.save()
         self._warn()
         self._gateway.catch_up(now_s)
+        if saved := self._analyst.history.saved():
+            for flag in saved.fold.flags.values():
+                log.warning("%s", flag["message"])
         if known and stored_s is not None:
             log.warning("%d rows were left out: the state directory has data up to %s", known, iso(stored_s))
         if self._calibrations:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -13,6 +13,7 @@ from sqlite_utils import Database
 
 from soh_gateway.core.charge import Charge
 from soh_gateway.core.combination import combined_soh
+from soh_gateway.core.flags import published_flags
 from soh_gateway.core.samples import Floats, Samples
 from soh_gateway.core.totals import Totals
 from soh_gateway.core.values import Battery, Calibration, Declined, Estimate
@@ -52,6 +53,7 @@ class Entry:
     entered_s: float | None
     replaces: str | None
     is_withdrawn: bool
+    is_confirmed: bool
 
 
 def described_batteries(db: Database, configured: Iterable[Battery]) -> dict[str, Battery]:
@@ -159,6 +161,7 @@ class Dossier:
     def tests(self) -> list[Entry]:
         """Oldest first, withdrawn ones too."""
         bank, entries = Changes(self._db, self.battery.id).bank(self.battery.nominal_ah), []
+        confirmed = History(self._db, self.battery.id).confirmed()
         for *values, entered_s, replaces, is_withdrawn in self._rows(
             """select id, time_s, capacity_ah, uncertainty_percent, temperature_c, c_rate, note, applied_s, replaces,
                withdrawn from calibrations left join commands using (id) where battery = ?
@@ -166,10 +169,18 @@ class Dossier:
         ):
             test = Calibration(*values)
             found = bank.whole_test(test).estimate(self.battery)
-            entries.append(
-                Entry(test, found.soh_percent, found.interval_percent, entered_s, replaces, bool(is_withdrawn))
-            )
+            states = bool(is_withdrawn), test.id in confirmed
+            entries.append(Entry(test, found.soh_percent, found.interval_percent, entered_s, replaces, *states))
         return entries
+
+    @cached_property
+    def flags(self) -> dict[str, Mapping[str, str]]:
+        """The `state` and `message` of each flagged test, by its id."""
+        return published_flags(self.status["health"])
+
+    def withdrawn_replacements(self) -> Collection[str]:
+        """Their ids."""
+        return Changes(self._db, self.battery.id).withdrawn()
 
     def commands(self) -> list[tuple[float, dict[str, Any]]]:
         """Those about this battery, with when they were applied."""

@@ -7,7 +7,7 @@ import htpy as h
 
 from soh_gateway.core.planner import procedure
 from soh_gateway.core.wording import request_reason
-from soh_gateway.report import parts, words
+from soh_gateway.report import listings, parts, words
 from soh_gateway.report.html import facts, notice, section
 from soh_gateway.report.trend import trend_chart
 from soh_gateway.store.dossier import Dossier
@@ -56,10 +56,10 @@ def battery_page(visit: Visit) -> Response:
             h.div[_request(visit, dossier), section("Now", state, name="now")],
             h.div[
                 section("Latest charges", latest if charges else h.p["None has been recorded yet."], name="charges"),
-                section("Latest alerts", parts.alerts_table(dossier, alerts), name="alerts") if alerts else None,
+                section("Latest alerts", listings.alerts_table(dossier, alerts), name="alerts") if alerts else None,
             ],
         ],
-        section("Capacity tests", parts.tests_table(dossier), name="tests"),
+        section("Capacity tests", listings.tests_table(dossier), name="tests"),
     )
 
 
