@@ -29,7 +29,7 @@ class Van:
         given = {"capacity_ah": capacity_ah, "time": None if day is None else iso(START_S + day * DAY_S)}
         command = {"id": name, "command": "calibrate", "battery": "traction", **fields}
         command |= {key: value for key, value in given.items() if value is not None}
-        outcome = self.gateway.command(json.dumps(command).encode(), START_S + 999 * DAY_S, retained=retained)
+        outcome = self.gateway.command(json.dumps(command).encode(), START_S + 2600 * DAY_S, retained=retained)
         assert outcome.ok, outcome.error
 
     @property
@@ -91,6 +91,23 @@ def test_two_tests_may_differ_by_what_ageing_explains(new_van, day, second, is_f
     new_van.send("second", second, day)
     assert bool(new_van.flags) == is_flagged
     assert not is_flagged or new_van.holds(90, second) == [90, second]
+
+
+@pytest.mark.parametrize(("tested", "is_flagged"), [(110, True), (70, False)])
+def test_years_without_data_explain_a_fall_but_no_rise(van, tested, is_flagged):
+    van.send("t", tested, 2500)
+    assert bool(van.flags) == is_flagged
+
+
+def test_the_soh_in_percent_entered_as_ah_is_flagged_however_old_it_is(tmp_path):
+    config = write_config(tmp_path, battery="models = []")
+    config.write_text(config.read_text().replace("nominal_ah = 100", "nominal_ah = 150"))
+    with open_database(tmp_path / "state") as db:
+        van = Van(db, load_config(config))
+        van.charge(range(3), 135)
+        van.send("t", 90, 2500)
+        assert van.holds(60, 90) == [60, 90]
+        assert "entered as Ah" in van.alerts()[0]["message"]
 
 
 def test_a_late_test_gets_the_one_after_it_flagged_once(van):

@@ -16,7 +16,8 @@ from soh_gateway.core.flags import (
     UNCONFIRMED,
     Contradiction,
     Tested,
-    contradiction,
+    against_health,
+    against_test,
     named,
     widened,
 )
@@ -76,30 +77,32 @@ class CheckedFold(Fold):
             self._set_aside(but=rivals)
         if not at.recent_charges and not at.earlier_packs:
             at.tests_before_data[calibration.id] = calibration.time_s
-        measured = calibration.estimate(self._battery)
-        at.last_test = [calibration.time_s, measured.soh_percent, measured.sd_points, calibration.id]
+        at.last_test = list(self._result(calibration))
         self._widen()
 
-    def _previous(self) -> Tested | None:
-        return Tested(*test) if (test := self.checkpoint.last_test) else None
+    def _result(self, test: Calibration) -> Tested:
+        measured = test.estimate(self._battery)
+        return Tested(test.time_s, measured.soh_percent, measured.sd_points, test.id)
 
     def _is_repeat(self, test: Calibration) -> bool:
-        if not (last := self._previous()) or test.time_s - last.time_s > SAME_TEST_S:
+        if not self.checkpoint.last_test:
             return False
-        measured = test.estimate(self._battery)
-        return (last.soh_percent, last.sd_points) == (measured.soh_percent, measured.sd_points)
+        last, new = Tested(*self.checkpoint.last_test), self._result(test)
+        is_same = (last.soh_percent, last.sd_points) == (new.soh_percent, new.sd_points)
+        return is_same and new.time_s - last.time_s <= SAME_TEST_S
 
     def _contradiction(self, test: Calibration) -> Contradiction | None:
-        return contradiction(test, self._battery, self._expected(test.time_s), self._previous())
+        at, measured, expected = self.checkpoint, self._result(test), self._expected(test.time_s)
+        found = against_test(measured, Tested(*at.last_test), expected) if at.last_test else None
+        return found or against_health(measured, test.capacity_ah, self._expected(at.time_s or test.time_s), expected)
 
     def _dispute(self, test: Calibration, found: Contradiction) -> None:
         """Flags a test that is about to be taken, and keeps the history as it is without it."""
-        at, measured, expected = self.checkpoint, test.estimate(self._battery), self._expected(test.time_s)
+        at, measured = self.checkpoint, self._result(test)
         sides = {"soh": measured.soh_percent, "other_soh": found.soh_percent}
-        other = expected.interval_percent if isinstance(expected, Health) else (found.soh_percent,)
         at.dispute = {"ids": [test.id], "time_s": test.time_s, **sides, "without": asdict(at)}
-        flag = {"state": UNCONFIRMED, "time_s": test.time_s, "message": found.message}
-        at.flags[test.id] = flag | {"holds": [measured.interval_percent, other], "contradicts": found.tests}
+        flag = {"state": UNCONFIRMED, "time_s": test.time_s, "message": found.message, "contradicts": found.tests}
+        at.flags[test.id] = flag | {"holds": [measured.interval_percent, found.interval_percent]}
 
     def _is_on_its_side(self, soh_percent: float) -> bool:
         """Whether an SOH is nearer to the disputed test than to what that contradicts."""

@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 from soh_gateway.core.times import DAY_S, iso
-from soh_gateway.core.values import Battery, Calibration, Declined, Health
+from soh_gateway.core.values import Z_90, Declined, Health
 from soh_gateway.core.wording import format_soh
 
 MARGIN_POINTS = 5.0  # between a test's interval and the expected one
 AGEING_POINTS_A_YEAR = 20.0  # several times what a pack in service loses
 RECOVERY_POINTS = 3.0  # what a pack may regain by rest or warmth
+PERCENT_AS_AH_POINTS = 2.0
 YEAR_S = 365.25 * DAY_S
 UNCONFIRMED, SET_ASIDE, BEFORE_DATA = "unconfirmed", "set_aside", "before_data"
 
@@ -21,47 +22,66 @@ Flags: TypeAlias = Mapping[str, Mapping[str, Any]]
 
 
 class Tested(NamedTuple):
-    """The result of an earlier test."""
+    """The result of a test."""
 
     time_s: float
     soh_percent: float
     sd_points: float
     id: str = ""
 
+    @property
+    def interval_percent(self) -> tuple[float, float]:
+        """The 90 % interval."""
+        return self.soh_percent - Z_90 * self.sd_points, self.soh_percent + Z_90 * self.sd_points
+
 
 class Contradiction(NamedTuple):
-    """What a test disagrees with: an SOH, the earlier test that gave it if one did, and a sentence for people."""
+    """What a test disagrees with: an SOH, its range, the earlier test that gave it if one did, and a sentence."""
 
     soh_percent: float
+    interval_percent: tuple[float, float]
     tests: list[str]
     message: str
 
 
-def contradiction(
-    test: Calibration, battery: Battery, expected: Health | Declined, earlier: Tested | None
-) -> Contradiction | None:
-    """Tests are the best evidence, so only one that clearly cannot fit `expected` or the `earlier` test counts."""
-    measured = test.estimate(battery)
-    soh, (low, high) = measured.soh_percent, measured.interval_percent
-    gives = f"{named(test.time_s)} gives an SOH of {format_soh(soh)} %"
-    if earlier:
-        change = soh - earlier.soh_percent
-        ageing = AGEING_POINTS_A_YEAR * (test.time_s - earlier.time_s) / YEAR_S
-        scatter = 3 * math.hypot(measured.sd_points, earlier.sd_points)
-        allowed = scatter + (min(ageing, RECOVERY_POINTS) if change > 0 else ageing)
-        is_foreseen = isinstance(expected, Health) and abs(soh - expected.soh_percent) < abs(change) / 2
-        if abs(change) > allowed and not is_foreseen:
-            gave = f"that of {iso(earlier.time_s)[:10]} gave {format_soh(earlier.soh_percent)} %"
-            message = f"{gives}, but {gave}. Ageing does not explain the difference."
-            return Contradiction(earlier.soh_percent, [earlier.id], message)
-    if isinstance(expected, Declined):
+def against_test(measured: Tested, earlier: Tested, expected: Health | Declined) -> Contradiction | None:
+    """A change since the earlier test that neither ageing explains nor the charges have mostly shown."""
+    change = measured.soh_percent - earlier.soh_percent
+    ageing = AGEING_POINTS_A_YEAR * (measured.time_s - earlier.time_s) / YEAR_S
+    scatter = 3 * math.hypot(measured.sd_points, earlier.sd_points)
+    if abs(change) <= scatter + (min(ageing, RECOVERY_POINTS) if change > 0 else ageing):
         return None
-    lowest, highest = expected.interval_percent
+    if isinstance(expected, Health) and abs(measured.soh_percent - expected.soh_percent) < abs(change) / 2:
+        return None
+    gave = f"that of {iso(earlier.time_s)[:10]} gave {format_soh(earlier.soh_percent)} %"
+    message = f"{_gives(measured)}, but {gave}. Ageing does not explain the difference."
+    interval = expected.interval_percent if isinstance(expected, Health) else earlier.interval_percent
+    return Contradiction(earlier.soh_percent, interval, [earlier.id], message)
+
+
+def against_health(
+    measured: Tested, capacity_ah: float, latest: Health | Declined, expected: Health | Declined
+) -> Contradiction | None:
+    """A test well outside the `latest` interval. Tests are the best evidence, so only a clear case counts.
+
+    The time since the latest evidence explains a fall as far as `expected` allows for it, unless the number entered
+    is the latest SOH itself. It explains no rise.
+    """
+    if isinstance(latest, Declined):
+        return None
+    (low, high), (lowest, highest) = measured.interval_percent, latest.interval_percent
+    is_percent = abs(capacity_ah - latest.soh_percent) <= PERCENT_AS_AH_POINTS
+    if not is_percent:
+        lowest = expected.interval_percent[0] if isinstance(expected, Health) else 0
     if max(lowest - high, low - highest) <= MARGIN_POINTS:
         return None
-    hint = " The SOH in percent may have been entered as Ah." if lowest <= test.capacity_ah <= highest else ""
-    message = f"{gives}, but {format_soh(expected.soh_percent)} % was expected from the evidence before it.{hint}"
-    return Contradiction(expected.soh_percent, [], message)
+    message = f"{_gives(measured)}, but the evidence before it gave {format_soh(latest.soh_percent)} %."
+    hint = " The SOH in percent may have been entered as Ah." * is_percent
+    return Contradiction(latest.soh_percent, latest.interval_percent, [], message + hint)
+
+
+def _gives(measured: Tested) -> str:
+    return f"{named(measured.time_s)} gives an SOH of {format_soh(measured.soh_percent)} %"
 
 
 def named(time_s: float) -> str:

@@ -84,11 +84,9 @@ def doubts(dossier: Dossier, now_s: float) -> list[str]:
     """Reasons to distrust the SOH that its interval does not cover."""
     status, found = dossier.status, []
     found += [f"A setting does not fit the data: {finding['message'].rstrip('.')}." for finding in status["findings"]]
-    found += [
-        words.sentence(flag["message"]) + _UNCONFIRMED
-        for flag in dossier.flags.values()
-        if flag["state"] == UNCONFIRMED
-    ]
+    for flag in dossier.flags.values():
+        if flag["state"] == UNCONFIRMED:
+            found.append(f"{words.sentence(flag['message'])} Until the test is confirmed, the interval holds both.")
     if dossier.is_behind:
         found.append("The SOH does not include the latest charge or correction yet.")
     if any(request["reason"] == "estimators_disagree" for request in status["requests"]):
