@@ -17,7 +17,7 @@ class Topic(NamedTuple):
 
 
 TOPICS = (
-    Topic("status", "status", "yes", "at connect, when a bus, a problem or a set-up mistake changes, at a stop, and as the last will"),
+    Topic("status", "status", "yes", "at connect, when anything in it changes, at a stop, and as the last will"),
     Topic("cmd", "cmd", "may be", "by you, here or to any topic below it"),
     Topic("reply", "reply", "no", "for each command"),
     Topic("<battery>/session", "session", "no", "for each charge"),

@@ -43,7 +43,10 @@ def rated_batteries(db: Database) -> dict[str, Battery]:
     )
     return {
         row["battery"]: Battery(
-            *(row[column] for column in ("battery", "nominal_ah", "cells_in_series", "chemistry")),
+            row["battery"],
+            row["nominal_ah"],
+            row["cells_in_series"],
+            row["chemistry"],
             end_of_life_percent=row.get("end_of_life_percent") or row["forecast_limit"] or Battery.end_of_life_percent,
         )
         for row in rows
