@@ -12,7 +12,7 @@ from soh_gateway.config import load_config
 from soh_gateway.core.sampler import Sampler
 from soh_gateway.service.models import configured_methods
 from soh_gateway.sources.choice import choose_protocol
-from support.cli import payloads, replay, run
+from support.cli import payloads, refused, replay, run
 from support.frames import block
 from support.packs import daily_charges, write_config, write_table
 
@@ -72,6 +72,13 @@ def test_a_changed_setting_recomputes_the_history(tmp_path, installed):
 
 def test_the_list_of_plugins_names_their_settings(installed):
     assert re.search(r"estimator +guest .*\n +settings: soh_percent\n", run("plugins", env=installed).stdout)
+
+
+def test_run_refuses_bad_settings_before_it_touches_the_state(tmp_path, installed):
+    config = write_config(tmp_path, battery="[battery.settings.guest]\nsoh_percent = 9")
+    error = refused("run", "--config", config, env=installed, timeout=60)
+    assert re.search("config.toml: .*settings.guest: soh_percent is 9, but must lie between 50 and 100", error)
+    assert not (tmp_path / "state").exists()
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,7 @@ def _run(options: Namespace) -> None:
 
 def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, Protocol]:
     """Each bus's protocol. One whose protocol may be of a plugin that has failed is left out."""
+    from soh_gateway.plugins.methods import check_settings
     from soh_gateway.sources.bus import check_bus_settings
     from soh_gateway.sources.choice import choose_protocol
 
@@ -60,6 +61,7 @@ def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, 
         try:
             if not plugins.has_lost("tracker", entry.tracker):
                 plugins.get("tracker", entry.tracker)
+            check_settings(entry.settings, plugins, entry.tracker)
             if entry.is_vehicle:
                 continue
             if entry.protocol and not names_a_file(entry.protocol) and plugins.has_lost("protocol", entry.protocol):

@@ -9,7 +9,6 @@ from typing import Annotated, Any
 from soh_gateway.config.depot import Id
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.fields import Key, Table, documented
-from soh_gateway.core.interfaces import SocScale
 from soh_gateway.core.plugin_settings import PluginSettings
 from soh_gateway.core.topics import GATEWAY_LEVELS
 from soh_gateway.core.values import BAY_AH, Battery, PollRules
@@ -32,7 +31,7 @@ class Description:
     signals: Annotated[_Values | None, "with `dbc`: a table of the signal for each column"] = None
     checksums: Annotated[tuple[Any, ...], "with `dbc`: the frames' checksums"] = ()
     identity: Annotated[_Values | None, "with `dbc`: where the VIN, serial number, maker or chemistry stands"] = None
-    soc_scale: Annotated[SocScale, "with `dbc`: `true`, `displayed`, `counted` or `unknown`"] = "unknown"
+    soc_scale: Annotated[str, "with `dbc`: `true`, `displayed`, `counted` or `unknown`"] = "unknown"
     stationary: Annotated[bool, "with `dbc`: `true` for a [bank of modules](health.md#a-bank-of-modules)"] = False
 
 

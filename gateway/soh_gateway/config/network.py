@@ -1,9 +1,9 @@
 """The `[mqtt]` and `[web]` tables of the configuration."""
 
 import contextlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 from urllib.parse import urlsplit
 
 from soh_gateway.config.address import Address
@@ -52,8 +52,8 @@ def read_broker(mqtt: Table, folder: Path) -> Address:
     """The broker, without a password from a file."""
     in_url: Address = mqtt.value(URL)
     paths = {key: secret_file(mqtt, key, folder) for key in ("ca_file", "cert_file", "key_file")}
-    files: dict[str, Any] = {key: path and str(path) for key, path in paths.items()}
-    address = replace(mqtt.over(in_url), username=mqtt.optional("username", str) or in_url.username, **files)
+    files = {key: path and str(path) for key, path in paths.items()}
+    address = mqtt.over(in_url, username=mqtt.optional("username", str) or in_url.username, **files)
     if (given := next(filter(files.get, files), None)) and not address.is_encrypted:
         mqtt.fail(f"{given} is set, but the url is not encrypted. Use mqtts:// or wss://")
     if address.key_file and not address.cert_file:

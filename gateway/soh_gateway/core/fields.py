@@ -76,10 +76,11 @@ class Table:
         values = {name: self.value(key) for name, key in keys_of(struct).items() if name not in given}
         return self._made(partial(struct, **values, **given))
 
-    def over(self, base: T) -> T:
-        """A copy of a dataclass, with the fields that this table gives."""
-        changes = {name: self.value(key) for name, key in keys_of(cast(Any, type(base))).items() if self.has(name)}
-        return cast(T, self._made(partial(replace, cast(Any, base), **changes)))
+    def over(self, base: T, **given: Any) -> T:
+        """A copy of a dataclass, with the `given` fields and those that this table has."""
+        keys = keys_of(cast(Any, type(base)))
+        changes = {name: self.value(key) for name, key in keys.items() if self.has(name) and name not in given}
+        return cast(T, self._made(partial(replace, cast(Any, base), **changes, **given)))
 
     def value(self, key: Key) -> Any:
         """The checked value of one key, or its default."""

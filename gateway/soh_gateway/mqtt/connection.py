@@ -112,7 +112,7 @@ class Connection:
             properties.ReceiveMaximum = intake.WINDOW
             properties.MaximumPacketSize = intake.LARGEST_PACKET_BYTES
             options = {"clean_start": False, "properties": properties}
-        client.connect(address.host, address.port, address.keepalive_s, **options)
+        client.connect(address.host, address.port, int(address.keepalive_s), **options)
         self._answer_by_s = time.monotonic() + ANSWER_S
 
     def serve(self) -> bool:

@@ -1,18 +1,18 @@
 """A broadcast protocol described as data: in a `[[battery]]` table, or in a TOML file of its own."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import MISSING, replace
 from functools import partial
 from itertools import combinations
 from pathlib import Path
-from typing import Any, Literal, cast, get_args
+from typing import Annotated, Any, Literal, cast
 
-from soh_gateway.config.batteries import DESCRIPTION_KEYS
+from soh_gateway.config.batteries import DESCRIPTION_KEYS, Description
 from soh_gateway.config.toml_file import read_toml
 from soh_gateway.core.bits import Bits, Selectors, TextPart
 from soh_gateway.core.checksums import Checksum, byte_sum, crc8
 from soh_gateway.core.errors import InputError
-from soh_gateway.core.fields import Table
+from soh_gateway.core.fields import Key, Table
 from soh_gateway.core.frames import EXTENDED
 from soh_gateway.core.interfaces import IDENTITY_KEYS, SocScale
 from soh_gateway.core.pgn import ByPgn
@@ -34,7 +34,8 @@ def read_protocol(path: Path) -> Broadcast:
 def described_protocol(name: str, values: Mapping[str, Any], place: str, folder: Path) -> Broadcast:
     """`place` begins error messages, and a DBC file's path starts from `folder`."""
     top = Table(values, place, (*DESCRIPTION_KEYS, "marks"))
-    dbc = Dbc(folder / file) if (file := top.optional("dbc", str)) else None
+    keys = top.read(Description)
+    dbc = Dbc(folder / keys.dbc) if keys.dbc else None
     given = top.required("signals", dict)
     columns = Table(given, f"{place}: signals", POSSIBLE)
     for column in ("voltage_v", "current_a"):
@@ -49,18 +50,15 @@ def described_protocol(name: str, values: Mapping[str, Any], place: str, folder:
     _refuse_overlap(named, columns)
     by_pgn = {signal.can_id for name_in_dbc, signal in named if name_in_dbc} & dbc.j1939_ids() if dbc else set()
     signals = [_with_j1939_sentinel(signal) if signal.can_id in by_pgn else signal for _, signal in named]
-    soc_scale = top.optional("soc_scale", str) or "unknown"
-    if soc_scale not in get_args(SocScale):
-        top.fail(f"soc_scale is {soc_scale!r}, but must be one of {', '.join(get_args(SocScale))}")
-    marks, texts = top.optional("marks", list), top.optional("identity", dict) or {}
+    marks, texts = top.optional("marks", list), keys.identity or {}
     Table(texts, f"{place}: identity", IDENTITY_KEYS)
     build = partial(ByPgn, messages=by_pgn) if by_pgn else partial(Broadcast)
     return build(
         name,
         signals,
-        checksums=dict(_checksum(entry, f"{place}: checksums") for entry in top.optional("checksums", list) or []),
-        soc_scale=cast(SocScale, soc_scale),
-        stationary=bool(top.optional("stationary", bool)),
+        checksums=dict(_checksum(entry, f"{place}: checksums") for entry in keys.checksums),
+        soc_scale=top.checked("soc_scale", keys.soc_scale or Description.soc_scale, SocScale),
+        stationary=keys.stationary,
         marks=[dict(_mark(entry, f"{place}: marks") for entry in marks)] if marks else [],
         texts={key: [_text(part, f"{place}: identity: {key}") for part in _listed(texts[key])] for key in texts},
     )
@@ -118,11 +116,7 @@ def _signals(column: str, entry: Any, place: str, dbc: Dbc | None) -> list[tuple
 
 
 def _whole(table: Table, key: str, default: int | None, low: int, high: int) -> int:
-    value = table.required(key, int) if default is None else table.optional(key, int)
-    value = cast(int, default) if value is None else value
-    if not low <= value <= high:
-        table.fail(f"{key} is {value}, but must lie between {low} and {high}")
-    return value
+    return cast(int, table.value(Key(key, Annotated[int, (low, high)], MISSING if default is None else default)))
 
 
 def _can_id(table: Table) -> int:

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import timedelta, timezone, tzinfo
-from typing import Any
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
 from soh_gateway.core.fields import Table
@@ -34,10 +34,10 @@ class TableSettings:
     columns: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     sheet: str | None = None
-    date_order: str | None = None
-    year: int | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    year: Annotated[int | None, (1970, 2199)] = None
     timezone: tzinfo | None = None
-    decimal: str | None = None
+    decimal: Literal["point", "comma"] | None = None
     adjustable: bool = True
 
     def fix(self, option: str, otherwise: str) -> str:
@@ -75,25 +75,11 @@ def read_settings(values: Mapping[str, Any], place: str, over: TableSettings | N
     for name, unit in units.items():
         if scale_of(name, unit) is None:
             table.fail(f"{name} cannot be in {unit!r}. Its units: {', '.join(units_of(name)) or 'none'}")
-    order, decimal, zone = (table.optional(key, str) for key in ("date_order", "decimal", "timezone"))
-    if order not in (None, "dmy", "mdy", "ymd"):
-        table.fail(f"date_order is {order!r}, but must be dmy, mdy or ymd")
-    if decimal not in (None, "point", "comma"):
-        table.fail(f"decimal is {decimal!r}, but must be point or comma")
-    if zone is not None and not named_zone(zone):
+    if (zone := table.optional("timezone", str)) is not None and not named_zone(zone):
         table.fail(f"the timezone {zone!r} is unknown. Write it like Europe/Berlin or UTC+08:00")
-    if (year := table.optional("year", int)) is not None and not 1970 <= year < 2200:
-        table.fail(f"year is {year}, but must lie between 1970 and 2199")
-    return replace(
-        over,
-        columns={**over.columns, **columns},
-        units={**over.units, **units},
-        sheet=table.optional("sheet", str) or over.sheet,
-        date_order=order or over.date_order,
-        year=year or over.year,
-        timezone=named_zone(zone) if zone else over.timezone,
-        decimal=decimal or over.decimal,
-    )
+    merged = {"columns": {**over.columns, **columns}, "units": {**over.units, **units}}
+    sheet = table.optional("sheet", str) or over.sheet
+    return table.over(over, **merged, sheet=sheet, timezone=named_zone(zone) if zone else over.timezone)
 
 
 def _by_column(table: Table, key: str) -> dict[str, str]:
