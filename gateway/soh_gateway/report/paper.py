@@ -60,7 +60,7 @@ def render_report(
             h.p[verdict.text, assumed],
             reservations if verdict.reservations else None,
             aside(f"Corrections and changes: {len(changes)}, listed below.") if changes else None,
-            aside(origin) if origin else None,
+            h.p[h.em[origin]] if origin else None,
         ),
         section("The battery and its data", facts(*_identity(dossier, gateway), kind="rows")),
         section("State of health over time", history) if any(history) else None,
@@ -117,8 +117,8 @@ def _corrections(dossier: Dossier) -> list[list[h.Node]]:
         last = "" if pack["capacity_ah"] is None else f", last at about {words.amount(pack['capacity_ah'], 'Ah')},"
         dated.append((parse_time(pack["until"]), f"Pack {pack['pack']}{last} was replaced: {pack['cause']}."))
     rows: list[list[h.Node]] = [[words.whole(words.day(at_s)), text] for at_s, text in sorted(dated, reverse=True)]
-    for old, new in pairwise(dossier.ratings()):
-        text = f"The rating was changed from {parts.rating(old)} to {parts.rating(new)}, for the whole history."
+    for before, after in pairwise(dossier.ratings()):
+        text = f"The rating was changed from {parts.rating(before)} to {parts.rating(after)}, for the whole history."
         rows.append(["not recorded", text])
     if assigned := sum(command["command"] == "assign" for _, command in dossier.commands()):
         rows.append(["", f"{words.counted(assigned, 'command')} assigned charges to this battery."])
