@@ -52,3 +52,22 @@ def test_only_the_latest_charges_wait_for_a_failed_disk(tmp_path):
         one.feed(daily_charges(range(5)), START_S + 5 * DAY_S)
         one.save()
         assert (one.lost, db.table("charges").count) == (3, 2)
+
+
+@pytest.mark.parametrize("stored", [[0, 1, 7], [5, 6, 7], [1, 4]])
+def test_a_replay_adds_the_charges_that_a_database_lacks(tmp_path, stored):
+    whole = daily_charges(range(8))
+    ends, health = replayed(tmp_path / "clean", whole)
+    before, with_holes = replayed(tmp_path / "holes", daily_charges(stored))
+    added, mended = replayed(tmp_path / "holes", whole)
+    assert sorted(before + added) == ends
+    for key in ("soh_percent", "interval_percent", "basis"):
+        assert mended[key] == health[key]
+    assert 7 not in stored or mended["session"] == with_holes["session"]
+    assert replayed(tmp_path / "holes", whole) == ([], mended)
+
+
+def test_a_charge_that_was_stored_in_part_is_not_added_again(tmp_path):
+    whole = daily_charges(range(3))
+    assert len(replayed(tmp_path, whole.take(whole.time_s < START_S + DAY_S + 1800))[0]) == 2
+    assert len(replayed(tmp_path, whole)[0]) == 2  # the rest of that charge, and the next

@@ -93,6 +93,17 @@ def test_a_file_of_tests_gives_their_conditions(tmp_path, titles, cells):
     assert stored == [(pytest.approx(-5), 1.5, 3, "in the yard"), (None, None, 1.5, None)]
 
 
+def test_conditions_that_a_file_gains_are_heeded_by_the_next_replay(tmp_path):
+    given = (write_table(tmp_path / "t.csv", daily_charges(range(3))), *PACK)
+    state, test = ("--state-dir", tmp_path / "state"), "2025-01-02T12:00:00,86"
+    warm = payloads(replay(*given, *state, *calibrations(tmp_path, test)), "health")[-1]
+    cold = calibrations(tmp_path, f"{test},-5", header="time,capacity_ah,temperature_c")
+    (again,), fresh = payloads(replay(*given, *state, *cold), "health"), payloads(replay(*given, *cold), "health")[-1]
+    assert again["soh_percent"] == fresh["soh_percent"] > warm["soh_percent"] + 1
+    impossible = calibrations(tmp_path, f"{test},268", header="time,capacity_ah,temperature_c")
+    assert "line 2: temperature_c is 268" in refused("replay", *given, *impossible)
+
+
 def test_the_telemetrys_temperature_column_is_not_sought_among_the_tests(tmp_path):
     (table := tmp_path / "t.csv").write_text("timestamp,voltage_v,current_a,probe\n2025-01-03T00:00:00,350,0,20\n")
     tests = calibrations(tmp_path, "2025-01-02,86")

@@ -14,6 +14,7 @@ from soh_gateway.core.interfaces import Protocol
 from soh_gateway.core.samples import NO_SAMPLES, Samples
 from soh_gateway.core.times import iso
 from soh_gateway.core.values import Calibration
+from soh_gateway.service.backfill import Backfill
 from soh_gateway.service.gateway import Gateway
 from soh_gateway.service.recorder import Recorder
 from soh_gateway.store.clocks import recorded_clock
@@ -45,6 +46,7 @@ class Replay:
         self._warned: set[str] = set()
         clock = recorded_clock(gateway.db)
         self._recorder = Recorder(gateway.db, self._analyst.battery, gateway.config.sessions, protocol, clock)
+        self._backfill = Backfill(gateway.db, self._analyst.battery, gateway.config.sessions, protocol, clock)
 
     def play(self, blocks: Iterable[Samples]) -> None:
         """Plays all the blocks. Their end ends an open charge."""
@@ -53,8 +55,9 @@ class Replay:
         now_s = stored_s or 0.0
         self._gateway.catch_up(now_s)
         for block in filter(len, blocks):
-            if stored_s is not None:
-                known += int((block.time_s <= stored_s).sum())
+            if stored_s is not None and len(past := block.take(block.time_s <= stored_s)):
+                known += len(past)
+                self._backfill.feed(past, float(past.time_s.max()))
             now_s = float(block.time_s.max())
             while self._calibrations and self._calibrations[0].time_s <= now_s:
                 calibration = self._calibrations.popleft()
@@ -66,13 +69,16 @@ class Replay:
             self._feed(block, now_s)
         self._recorder.feed(NO_SAMPLES, math.inf)
         self._recorder.save()
+        self._backfill.feed(NO_SAMPLES, math.inf)  # last, so that a charge that both have seen is already stored
         self._warn()
         self._gateway.catch_up(now_s)
         if saved := self._analyst.history.saved():
             for flag in saved.fold.flags.values():
                 log.warning("%s", flag["message"])
         if known and stored_s is not None:
-            log.warning("%d rows were left out: the state directory has data up to %s", known, iso(stored_s))
+            added = self._backfill.added
+            fate = f"gave only the {added} charges that were missing" if added else "were left out"
+            log.warning("%d rows %s: the state directory has data up to %s", known, fate, iso(stored_s))
         if self._calibrations:
             log.warning("%d calibrations were not used: the data ends at %s", len(self._calibrations), iso(now_s))
 
@@ -87,6 +93,8 @@ class Replay:
                     "the calibration of %s, %g Ah, is used, but is far below what is expected. Is it in kWh?",
                     iso(calibration.time_s), calibration.capacity_ah,
                 )  # fmt: skip
+        else:
+            history.set_conditions(calibration)
 
     def _warn(self) -> None:
         """Tells of each mistake in the set-up, also one that an earlier replay into this record has found."""

@@ -15,7 +15,8 @@ from soh_gateway.store import blobs
 
 _CHARGES = """from charges join clocks on clocks.id = clock join assignments on assignments.charge = charges.id
               where battery = ?"""
-# A battery's own bus gives its charges in order, whatever the clock does. A depot's bays give them in any order.
+_CHARGES_BY_END = _CHARGES.replace("join", "cross join")  # SQLite then starts from `charges`, and need not sort
+# Gateway time orders the charges of a battery's own bus, whatever the wall clock does. UTC orders those of a depot.
 _DATED = "iif(source = battery, 0, end_s + utc_offset_s)"
 
 
@@ -66,7 +67,7 @@ class History:
         """Charges in the order in which they ended."""
         columns = "charges.id, session, source, end_s + utc_offset_s, source != battery"
         chosen = "analysed" if analysed else "charge in (select id from charges where not analysed)"  # by its index
-        sql = f"select {columns} {_CHARGES} and {chosen} order by {_DATED}, 1"
+        sql = f"select {columns} {_CHARGES} and {chosen} order by {_DATED}, end_s, 1"
         return [ChargeRef(*row) for row in self._db.execute(sql, [self._battery])]
 
     def load(self, session: str) -> Charge:
@@ -81,17 +82,18 @@ class History:
 
     def latest(self, column: str, since_s: float | None = None) -> Any:
         """The last known value of a column among the analysed charges, or those of them that ended since a time."""
-        is_own = self._pick("source", None, "charge desc") == self._battery  # then an index has the order
-        return self._pick(column, since_s, "charge desc" if is_own else f"{_DATED} desc, charge desc")
+        if self._pick("source", None, "charge desc") == self._battery:  # then an index has the order
+            return self._pick(column, since_s, "end_s desc", charges=_CHARGES_BY_END)
+        return self._pick(column, since_s, f"{_DATED} desc, end_s desc")
 
     def odometer_near(self, time_s: float) -> float | None:
         """The odometer at the analysed charge that is nearest in time."""
         odometer: float | None = self._pick("odometer_km", None, "abs(end_s + utc_offset_s - ?)", time_s)
         return odometer
 
-    def _pick(self, column: str, since_s: float | None, order: str, *parameters: float) -> Any:
+    def _pick(self, column: str, since_s: float | None, order: str, *parameters: float, charges: str = _CHARGES) -> Any:
         known = f"analysed and {column} is not null and coalesce(end_s + utc_offset_s >= ?, true)"
-        sql = f"select {column} {_CHARGES} and {known} order by {order} limit 1"
+        sql = f"select {column} {charges} and {known} order by {order} limit 1"
         row = self._db.execute(sql, [self._battery, since_s, *parameters]).fetchone()
         return row and row[0]
 
@@ -118,6 +120,15 @@ class History:
         row = {**asdict(calibration), "battery": self._battery, "replaces": replaces}
         sql = f"insert or ignore into calibrations ({', '.join(row)}) values ({', '.join('?' * len(row))})"
         return self._db.execute(sql, list(row.values())).rowcount == 1
+
+    def set_conditions(self, test: Calibration) -> None:
+        """Gives a stored test the conditions and the note that it has now."""
+        columns, values = "(uncertainty_percent, temperature_c, c_rate, note)", "(?2, ?3, ?4, ?5)"
+        sql = f"update calibrations set {columns} = {values} where id = ?1 and {columns} is not {values}"
+        if self._db.execute(
+            sql, [test.id, test.uncertainty_percent, test.temperature_c, test.c_rate, test.note]
+        ).rowcount:
+            self.distrust_checkpoint()
 
     def withdraw(self, calibration: str) -> bool:
         """Cancels a calibration, if it stands. Its row is kept."""

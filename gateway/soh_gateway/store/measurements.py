@@ -58,11 +58,11 @@ class Measurements:
             [self._source, state, totals, rows_from_s, under_way and json.dumps(under_way), json.dumps(lookout)],
         )
 
-    def add_charge(self, charge: Charge, clock: int, battery: str | None) -> None:
-        """Records a finished charge, and whose it is."""
+    def add_charge(self, charge: Charge, clock: int, battery: str | None) -> int:
+        """Records a finished charge, and whose it is. Returns its number."""
         rows = charge.during
         number = self._db.execute("select coalesce(max(id), 0) + 1 from charges").fetchone()[0]
-        # The number orders the charges; the digest keeps apart those of different databases.
+        # The digest keeps apart the charges of different databases.
         content = [self._source, np.round(rows["charge_ah"], 3).tolist(), rows.known("voltage_v").tolist()]
         odometer, bms_soh = rows.known("odometer_km"), charge.samples.known("bms_soh_percent")
         self._db.table("charges").insert({
@@ -81,6 +81,21 @@ class Measurements:
         })  # fmt: skip
         self._add_samples(charge.samples, number)
         self._db.execute("insert into assignments values (?, ?)", [number, battery])
+        return int(number)
+
+    def add_missing_charge(self, charge: Charge, clock: int) -> bool:
+        """Records a battery's past charge, unless a stored one overlaps it. The charge's times are UTC.
+
+        One recomputation of the history then takes in all such charges, and sends their messages.
+        """
+        overlapping = """select 1 from charges join clocks on clocks.id = clock join assignments on charge = charges.id
+                         where ?1 in (source, battery) and start_s + utc_offset_s < ?3 and end_s + utc_offset_s > ?2"""
+        if self._db.execute(overlapping, [self._source, charge.start_s, charge.end_s]).fetchone():
+            return False
+        number = self.add_charge(charge, clock, self._source)
+        self._db.execute("update charges set analysed = true, redated = true where id = ?", [number])
+        self._db.execute("update checkpoints set fingerprint = null where battery = ?", [self._source])
+        return True
 
     def _add_samples(self, rows: Samples, charge: int | None) -> None:
         if len(rows):
