@@ -20,7 +20,7 @@ from benchmarks.speed.common import PROGRAM, ROOT, Bench, BenchError, Row, measu
 from soh_gateway.core.samples import join
 from soh_gateway.core.times import DAY_S
 from soh_gateway.simulation.pack import Pack
-from soh_gateway.sources.telemetry import telemetry_lines
+from soh_gateway.sources.tables.telemetry import telemetry_lines
 
 GATEWAYS = 1000
 IN_A_PROCESS = 200  # paho waits with select(), which takes no descriptor above 1023

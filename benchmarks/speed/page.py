@@ -18,7 +18,7 @@ from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.service.control import ask
 from soh_gateway.simulation.broker import embedded_broker, free_port
 from soh_gateway.simulation.pack import Pack
-from soh_gateway.sources.telemetry import telemetry_lines
+from soh_gateway.sources.tables.telemetry import telemetry_lines
 
 CHARGES, VISITORS, IDLE_S = 1095, 8, 60
 TOKEN = "for the benchmark"

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from soh_gateway.plugins.kinds import Command, Dataset, Example, Model, Runtime, Trainer, Training
     from soh_gateway.plugins.registry import Plugins
     from soh_gateway.sources.description import read_protocol
-    from soh_gateway.sources.table import Rows, read_table
+    from soh_gateway.sources.tables.reader import Rows, read_table
 
 __all__ = [
     "EXTENDED", "Battery", "Bits", "Broadcast", "Bundle", "Calibration", "Charge", "Command", "Dataset",
@@ -35,7 +35,7 @@ __all__ = [
 _MODULES = (
     "core.errors", "core.values", "core.interfaces", "plugins.hooks", "bundle", "plugins.kinds",
     "plugins.registry", "core.samples", "core.frames", "core.signals", "core.charge", "core.detector",
-    "sources.table", "sources.description", "conformance.kit",
+    "sources.tables.reader", "sources.description", "conformance.kit",
 )  # fmt: skip
 
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from soh_gateway import read_table
 from soh_gateway.sources.spool import Spool
-from soh_gateway.sources.tabular import cursor
-from soh_gateway.sources.tabular.settings import read_settings
-from soh_gateway.sources.tabular.spans import Spans
-from soh_gateway.sources.telemetry import TelemetryTable
+from soh_gateway.sources.tables import cursor
+from soh_gateway.sources.tables.settings import read_settings
+from soh_gateway.sources.tables.spans import Spans
+from soh_gateway.sources.tables.telemetry import TelemetryTable
 from support.passes import outcome
 from support.patching import Patch
 

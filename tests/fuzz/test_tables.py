@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from soh_gateway import InputError, read_table
 from soh_gateway.core.samples import join
-from soh_gateway.sources.calibrations import read_calibrations
-from soh_gateway.sources.tabular.settings import read_settings
-from soh_gateway.sources.telemetry import TelemetryTable
+from soh_gateway.sources.tables.capacity_tests import read_calibrations
+from soh_gateway.sources.tables.settings import read_settings
+from soh_gateway.sources.tables.telemetry import TelemetryTable
 from support.packs import BATTERY
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

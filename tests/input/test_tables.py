@@ -13,9 +13,9 @@ import pytest
 
 from soh_gateway import InputError, read_table
 from soh_gateway.core.samples import join
-from soh_gateway.sources.calibrations import read_calibrations
 from soh_gateway.sources.recording import Recording
-from soh_gateway.sources.tabular.settings import read_settings
+from soh_gateway.sources.tables.capacity_tests import read_calibrations
+from soh_gateway.sources.tables.settings import read_settings
 from support.packs import BATTERY
 
 HEADER = "timestamp,voltage_v,current_a,soc_pct\n"
@@ -285,10 +285,10 @@ def test_a_faulty_table_is_named(read, cause):
 
 def test_a_longer_sorted_table_takes_no_more_memory(tmp_path, monkeypatch):
     for name, value in {
-        "tabular.body.BLOCK_CELLS": 4500,
-        "tabular.cursor.BLOCK_BYTES": 10_000,
-        "ordering.BLOCK_ROWS": 500,
-        "ordering._IN_MEMORY_BYTES": 1,
+        "tables.body.BLOCK_CELLS": 4500,
+        "tables.cursor.BLOCK_BYTES": 10_000,
+        "tables.ordering.BLOCK_ROWS": 500,
+        "tables.ordering._IN_MEMORY_BYTES": 1,
     }.items():
         monkeypatch.setattr(f"soh_gateway.sources.{name}", value)
     peaks = []

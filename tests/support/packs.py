@@ -11,7 +11,7 @@ from soh_gateway.core.meter import Meter
 from soh_gateway.core.samples import join
 from soh_gateway.core.times import DAY_S, parse_time
 from soh_gateway.core.values import SessionRules
-from soh_gateway.sources.telemetry import telemetry_lines
+from soh_gateway.sources.tables.telemetry import telemetry_lines
 
 BATTERY = Battery("battery", 100.0)
 START_S = parse_time("2025-01-01T00:00:00Z")

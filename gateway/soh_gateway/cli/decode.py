@@ -27,7 +27,7 @@ def _run(options: Namespace) -> None:
     import numpy as np
 
     from soh_gateway.core.samples import TELEMETRY_COLUMNS
-    from soh_gateway.sources.telemetry import telemetry_lines
+    from soh_gateway.sources.tables.telemetry import telemetry_lines
 
     keep_freed_memory()
     if options.config:

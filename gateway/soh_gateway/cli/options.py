@@ -16,7 +16,7 @@ from soh_gateway.core.times import parse_time
 if TYPE_CHECKING:
     from soh_gateway.core.interfaces import Protocol
     from soh_gateway.sources.recording import Recording
-    from soh_gateway.sources.tabular.settings import TableSettings
+    from soh_gateway.sources.tables.settings import TableSettings
 
 
 def moment(text: str) -> float:
@@ -81,7 +81,7 @@ def add_table_options(parser: ArgumentParser) -> None:
 
 def table_settings(options: Namespace, entry: BatteryConfig | None = None) -> TableSettings:
     """The options of `add_table_options`, over the battery's `[battery.table]`."""
-    from soh_gateway.sources.tabular.settings import KEYS, read_settings
+    from soh_gateway.sources.tables.settings import KEYS, read_settings
 
     configured = read_settings(entry.table, f"{options.config}: [battery.table]") if entry and entry.table else None
     given = {key: dict(value) if isinstance(value, list) else value for key in KEYS if (value := getattr(options, key))}

@@ -91,7 +91,7 @@ def _run(options: Namespace) -> None:
     with lean_start():
         from soh_gateway.service.gateway import Gateway
         from soh_gateway.service.replay import Replay, paced
-        from soh_gateway.sources.calibrations import read_calibrations
+        from soh_gateway.sources.tables.capacity_tests import read_calibrations
         from soh_gateway.store.database import open_database
 
     keep_freed_memory()

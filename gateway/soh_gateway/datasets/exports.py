@@ -15,7 +15,7 @@ from soh_gateway.core.times import iso
 from soh_gateway.core.values import Declined
 from soh_gateway.report.sheet import write_csv
 from soh_gateway.report.tables import TABLES
-from soh_gateway.sources.telemetry import telemetry_lines
+from soh_gateway.sources.tables.telemetry import telemetry_lines
 from soh_gateway.store.dossier import Dossier, PastCharge
 
 BDF_HEADS = ("Test Time / s", "Voltage / V", "Current / A", "Unix Time / s", "Cycle Count / 1", "Net Capacity / Ah")

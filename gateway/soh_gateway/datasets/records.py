@@ -10,8 +10,8 @@ import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.samples import Samples, join
-from soh_gateway.sources.tabular.settings import TableSettings
-from soh_gateway.sources.telemetry import REQUIRED, TelemetryTable
+from soh_gateway.sources.tables.settings import TableSettings
+from soh_gateway.sources.tables.telemetry import REQUIRED, TelemetryTable
 
 _CLOCKS = ("timestamp", "time_s")
 _SIGNALS = ("line", *REQUIRED[1:], "temp_max_c", "temp_min_c", "soc_pct", "cell_max_v", "cell_min_v")

@@ -15,10 +15,10 @@ from soh_gateway.core.times import iso
 from soh_gateway.sources.canlog import JITTER_S, CanLog, open_log
 from soh_gateway.sources.choice import Flipped
 from soh_gateway.sources.named import NamedSamples
-from soh_gateway.sources.tabular.header import NoTableError
-from soh_gateway.sources.tabular.settings import TableSettings
-from soh_gateway.sources.tabular.workbook import is_workbook
-from soh_gateway.sources.telemetry import REQUIRED, TelemetryTable
+from soh_gateway.sources.tables.header import NoTableError
+from soh_gateway.sources.tables.settings import TableSettings
+from soh_gateway.sources.tables.telemetry import REQUIRED, TelemetryTable
+from soh_gateway.sources.tables.workbook import is_workbook
 
 HOLE_S = 60
 

@@ -9,9 +9,9 @@ from soh_gateway.core.calibration import check_calibration
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.messages import digest
 from soh_gateway.core.values import Battery, Calibration
-from soh_gateway.sources.table import OpenTable
-from soh_gateway.sources.tabular.owner import OneOwner
-from soh_gateway.sources.tabular.settings import TableSettings
+from soh_gateway.sources.tables.owner import OneOwner
+from soh_gateway.sources.tables.reader import OpenTable
+from soh_gateway.sources.tables.settings import TableSettings
 
 CONDITIONS = ("uncertainty_percent", "temperature_c", "c_rate")
 

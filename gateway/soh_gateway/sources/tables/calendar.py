@@ -9,13 +9,13 @@ import numpy as np
 
 from soh_gateway.core.samples import Floats, fill_forward
 from soh_gateway.core.times import DAY_S
-from soh_gateway.sources.tabular.dates import ORDERS, Day, days_since_1970, meanings, split
-from soh_gateway.sources.tabular.grid import Dated
-from soh_gateway.sources.tabular.hours import Hours, hours_of
-from soh_gateway.sources.tabular.iso import iso_micros
-from soh_gateway.sources.tabular.numbers import CellError, is_missing
-from soh_gateway.sources.tabular.settings import TableSettings, fixed_zone
-from soh_gateway.sources.tabular.spans import Spans
+from soh_gateway.sources.tables.dates import ORDERS, Day, days_since_1970, meanings, split
+from soh_gateway.sources.tables.grid import Dated
+from soh_gateway.sources.tables.hours import Hours, hours_of
+from soh_gateway.sources.tables.iso import iso_micros
+from soh_gateway.sources.tables.numbers import CellError, is_missing
+from soh_gateway.sources.tables.settings import TableSettings, fixed_zone
+from soh_gateway.sources.tables.spans import Spans
 
 EXAMPLE = "2025-03-01T14:30:00Z"
 _QUARTER_S = 900  # clocks change on a quarter of an hour

@@ -8,10 +8,10 @@ import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.samples import Floats, Samples, join
-from soh_gateway.sources.tabular.numbers import is_missing
+from soh_gateway.sources.tables.numbers import is_missing
 
 if TYPE_CHECKING:
-    from soh_gateway.sources.table import Rows
+    from soh_gateway.sources.tables.reader import Rows
 
 _VEHICLE = re.compile(
     r"(?i:van|bus|truck|lorry|car|taxi|forklift|vehicle)[\s#_-]*\d+|(?=\d*[A-Z])[A-Z\d]{13}\d{4}"

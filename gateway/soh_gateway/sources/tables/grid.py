@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from soh_gateway.core.errors import InputError
-from soh_gateway.sources.tabular.cursor import Cursor, Line, TextCursor
+from soh_gateway.sources.tables.cursor import Cursor, Line, TextCursor
 from soh_gateway.sources.text import read_lines
 
 MOST_COLUMNS = 4096

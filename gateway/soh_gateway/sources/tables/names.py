@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from soh_gateway.core.samples import TELEMETRY_COLUMNS
-from soh_gateway.sources.tabular.settings import ZONE_NAME
-from soh_gateway.sources.tabular.units import plain, scale_of, squash, units_of
+from soh_gateway.sources.tables.settings import ZONE_NAME
+from soh_gateway.sources.tables.units import plain, scale_of, squash, units_of
 
 TIMES = ("timestamp", "time")
 UNKNOWN_UNIT = 10  # added to the rank

@@ -10,13 +10,13 @@ import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.samples import Floats
-from soh_gateway.sources.tabular.body import Body
-from soh_gateway.sources.tabular.clock import Clock
-from soh_gateway.sources.tabular.columns import SAMPLE_ROWS, Layout
-from soh_gateway.sources.tabular.header import find_headers
-from soh_gateway.sources.tabular.numbers import CellError, Cells, Numbers, Scan
-from soh_gateway.sources.tabular.settings import TableSettings
-from soh_gateway.sources.tabular.units import NATIVE, scale_of, units_of
+from soh_gateway.sources.tables.body import Body
+from soh_gateway.sources.tables.clock import Clock
+from soh_gateway.sources.tables.columns import SAMPLE_ROWS, Layout
+from soh_gateway.sources.tables.header import find_headers
+from soh_gateway.sources.tables.numbers import CellError, Cells, Numbers, Scan
+from soh_gateway.sources.tables.settings import TableSettings
+from soh_gateway.sources.tables.units import NATIVE, scale_of, units_of
 from soh_gateway.sources.text import check_packing
 
 NO_OPTIONS = TableSettings(adjustable=False)

@@ -9,11 +9,11 @@ from datetime import tzinfo
 from typing import NoReturn
 
 from soh_gateway.core.errors import InputError
-from soh_gateway.sources.tabular.clock import shape_of
-from soh_gateway.sources.tabular.header import Header, chosen_places
-from soh_gateway.sources.tabular.names import TIMES, UNKNOWN_UNIT, match, stated_unit
-from soh_gateway.sources.tabular.settings import TableSettings, zone_in
-from soh_gateway.sources.tabular.units import scale_of, squash, units_of
+from soh_gateway.sources.tables.clock import shape_of
+from soh_gateway.sources.tables.header import Header, chosen_places
+from soh_gateway.sources.tables.names import TIMES, UNKNOWN_UNIT, match, stated_unit
+from soh_gateway.sources.tables.settings import TableSettings, zone_in
+from soh_gateway.sources.tables.units import scale_of, squash, units_of
 
 SAMPLE_ROWS = 200
 _MOST_LABELS = 8

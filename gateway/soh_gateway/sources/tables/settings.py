@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from soh_gateway.core.fields import Table
 from soh_gateway.core.samples import POSSIBLE
-from soh_gateway.sources.tabular.units import scale_of, units_of
+from soh_gateway.sources.tables.units import scale_of, units_of
 
 KEYS = ("columns", "units", "sheet", "date_order", "year", "timezone", "decimal")
 _COLUMNS = ("timestamp", "time_s", *POSSIBLE, "temperature_c", "time", "capacity_ah")

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from soh_gateway.core.errors import InputError
-from soh_gateway.sources.tabular.grid import MOST_COLUMNS, Grid, text_grids
-from soh_gateway.sources.tabular.names import TIMES, UNKNOWN_UNIT, match
-from soh_gateway.sources.tabular.settings import TableSettings
-from soh_gateway.sources.tabular.units import plain, squash
-from soh_gateway.sources.tabular.workbook import FULL_SHEET_ROWS, is_workbook, sheet_grids
+from soh_gateway.sources.tables.grid import MOST_COLUMNS, Grid, text_grids
+from soh_gateway.sources.tables.names import TIMES, UNKNOWN_UNIT, match
+from soh_gateway.sources.tables.settings import TableSettings
+from soh_gateway.sources.tables.units import plain, squash
+from soh_gateway.sources.tables.workbook import FULL_SHEET_ROWS, is_workbook, sheet_grids
 
 _VALUE = re.compile(r"\s*[-+]?\d[\d\s.,:/TZ+-]*")
 _SUMMARY = re.compile(r"statis|(?:step|cycle)$", re.IGNORECASE)  # cyclers' sheets with a row for each step or cycle

@@ -5,8 +5,8 @@ import re
 from datetime import date, datetime, tzinfo
 from typing import NamedTuple
 
-from soh_gateway.sources.tabular.settings import fixed_zone
-from soh_gateway.sources.tabular.units import plain
+from soh_gateway.sources.tables.settings import fixed_zone
+from soh_gateway.sources.tables.units import plain
 
 ORDERS = ("dmy", "mdy", "ymd")
 EXCEL_EPOCH_DAYS = 25_569  # the serial number of 1970-01-01

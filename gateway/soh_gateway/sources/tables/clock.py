@@ -9,11 +9,11 @@ import numpy as np
 
 from soh_gateway.core.samples import Floats
 from soh_gateway.core.times import DAY_S
-from soh_gateway.sources.tabular.calendar import EXAMPLE, Calendar, in_range
-from soh_gateway.sources.tabular.dates import EXCEL_DAYS, EXCEL_EPOCH_DAYS, MONTHS, meanings, split
-from soh_gateway.sources.tabular.numbers import CellError, Numbers, duration_s, is_missing, readings
-from soh_gateway.sources.tabular.settings import TableSettings
-from soh_gateway.sources.tabular.units import Scale, scale_of, squash
+from soh_gateway.sources.tables.calendar import EXAMPLE, Calendar, in_range
+from soh_gateway.sources.tables.dates import EXCEL_DAYS, EXCEL_EPOCH_DAYS, MONTHS, meanings, split
+from soh_gateway.sources.tables.numbers import CellError, Numbers, duration_s, is_missing, readings
+from soh_gateway.sources.tables.settings import TableSettings
+from soh_gateway.sources.tables.units import Scale, scale_of, squash
 
 Shape = Literal["moment", "day", "time of day", "count", "empty"]
 

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from soh_gateway.core.samples import Floats
-from soh_gateway.sources.tabular.grid import Exact
-from soh_gateway.sources.tabular.settings import TableSettings
-from soh_gateway.sources.tabular.spans import Spans
-from soh_gateway.sources.tabular.units import NATIVE, Scale, plain, scale_of, squash, units_of
+from soh_gateway.sources.tables.grid import Exact
+from soh_gateway.sources.tables.settings import TableSettings
+from soh_gateway.sources.tables.spans import Spans
+from soh_gateway.sources.tables.units import NATIVE, Scale, plain, scale_of, squash, units_of
 
 Cells = Mapping[str, Sequence[str]]
 Scan = Callable[[], Iterable[Cells]]  # the whole table once more, in blocks

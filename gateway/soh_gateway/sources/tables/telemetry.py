@@ -12,12 +12,12 @@ import numpy as np
 
 from soh_gateway.core.errors import InputError
 from soh_gateway.core.samples import POSSIBLE, Floats, Samples, possible
-from soh_gateway.sources.alignment import aligned
-from soh_gateway.sources.ordering import LINE, TIME, in_order
-from soh_gateway.sources.table import OpenTable, Rows
-from soh_gateway.sources.tabular.columns import SAMPLE_ROWS
-from soh_gateway.sources.tabular.owner import OneBattery, OneOwner
-from soh_gateway.sources.tabular.settings import TableSettings
+from soh_gateway.sources.tables.alignment import aligned
+from soh_gateway.sources.tables.columns import SAMPLE_ROWS
+from soh_gateway.sources.tables.ordering import LINE, TIME, in_order
+from soh_gateway.sources.tables.owner import OneBattery, OneOwner
+from soh_gateway.sources.tables.reader import OpenTable, Rows
+from soh_gateway.sources.tables.settings import TableSettings
 
 REQUIRED = ("timestamp", "voltage_v", "current_a")
 _OPTIONAL = (
