@@ -45,6 +45,12 @@ def test_a_calibration_is_sent_and_the_reply_shown(broker, site):
     until(lambda: fleet("--config", site.config), "the gateway's status")
     send = ("fleet", "--mqtt", broker.url, "calibrate")
     assert "traction: SOH 91.0 %" in run(*send, "van", "traction", "--capacity-ah", 91).stdout
+    typo = run(*send, "van", "traction", "--capacity-ah", 61, "--id", "typo")
+    assert "--replaces typo --confirm" in typo.stderr
+    assert "an unconfirmed test" in run("fleet", "--mqtt", broker.url).stdout
+    dated = site.status()["batteries"][0]["health_time"]
+    run(*send, "van", "traction", "--capacity-ah", 91, "--replaces", "typo", "--clear", "note")
+    assert site.status()["batteries"][0]["health_time"] == dated
     assert "Did you mean 'traction'" in refused(*send, "van", "tractio", "--capacity-ah", 91)
     assert "nothing was sent" in refused(*send, "vam", "traction", "--capacity-ah", 91)
 

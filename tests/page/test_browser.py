@@ -2,11 +2,13 @@
 
 import re
 import threading
+import time
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from soh_gateway.core.times import DAY_S, iso
 from support.browser import chromium, fits, open_tab, text_of
 from support.cli import run
 
@@ -80,6 +82,40 @@ def test_a_technician_answers_the_request_on_a_phone(browser, served):
     send(tab, "dismiss", served.token)
     health = served.health()
     assert (health["basis"]["kind"], health["pending_calibrations"]) == ("soc_only", [])
+
+
+def test_the_page_asks_about_a_typo_and_a_correction_keeps_the_date_and_conditions(browser, served):
+    day = iso(time.time() - 9 * DAY_S)[:10]
+    tab = open_tab(browser, 360)
+    tab.goto(served.url + "battery?id=traction")
+    tab.fill("[name=capacity_ah]", "60")
+    tab.fill("[name=time]", f"{day}T10:00")
+    tab.get_by_text("Conditions, note, correction").click()
+    tab.fill("[name=temperature_c]", "12")
+    tab.fill("[name=note]", NOTE)
+    send(tab, "calibrate", served.token)
+    assert re.search(r"Nothing was changed: .* gives an SOH of 60\.0 %, but .* No capacity test has", text_of(tab))
+    tab.get_by_label("I have checked").check()
+    send(tab, "calibrate", served.token)
+    assert "The operator has confirmed" in text_of(tab, "#tests")
+
+    tab.get_by_role("link", name="Correct").click()
+    names = ("capacity_ah", "time", "temperature_c", "note")
+    assert [tab.input_value(f"#calibrate [name={name}]") for name in names] == ["60", f"{day}T10:00", "12", NOTE]
+    tab.fill("[name=capacity_ah]", "90")
+    tab.fill("[name=note]", "")
+    send(tab, "calibrate", served.token)
+    assert re.search(rf"{day} .*90 Ah 12 °C", text_of(tab, "#tests tbody tr"))
+    assert tab.locator("#tests q").count() == 1
+    assert "Withdrawn, with the test result" in text_of(tab, "#alerts")
+
+    tab.get_by_text("Enter a test result").click()
+    tab.fill("[name=capacity_ah]", "89")
+    tab.get_by_text("Conditions, note, correction").click()
+    tab.select_option("[name=replaces]", index=1)
+    send(tab, "calibrate", served.token)
+    assert re.search(rf"{day} .*89 Ah 12 °C", text_of(tab, "#tests tbody tr"))
+    assert fits(tab)
 
 
 def test_a_form_on_another_site_changes_nothing_even_with_the_token(browser, unchanged, tmp_path):

@@ -8,6 +8,7 @@ from typing import Any
 
 from soh_gateway.cli.options import add_config
 from soh_gateway.config import load_config
+from soh_gateway.core.flags import advice, published_flags
 from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.kinds import Command
 from soh_gateway.service.control import ask
@@ -55,6 +56,7 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
         as_of = f", as of {battery['health_time'][:10]}" if battery["health_time"] else ""
         yield f"  health    {describe_health(health) if health else 'SOH unknown'}{as_of}"
         yield f"            {health['basis']['text'] if health else 'No charge or calibration yet.'}"
+        yield from (f"  FLAGGED   {name}: {advice(flag)}" for name, flag in published_flags(health).items())
         if health and health["online_percent"] not in (None, 100):
             yield f"  bank      {health['online_percent']:g} % is online, rated {health['nominal_ah']:g} Ah"
         yield from (f"  replaced  {_describe_pack(pack)}" for pack in battery["earlier_packs"])

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import htpy as h
 
@@ -13,7 +14,7 @@ from soh_gateway.report.trend import trend_chart
 from soh_gateway.store.dossier import Dossier
 from soh_gateway.web.charge_pages import charges_table, under_way_facts
 from soh_gateway.web.exchange import Response, link
-from soh_gateway.web.forms import change_forms
+from soh_gateway.web.forms import change_forms, correction_link
 from soh_gateway.web.live import charge_under_way, live_entry
 from soh_gateway.web.state import broker_state, bus_state
 from soh_gateway.web.visit import Visit
@@ -59,7 +60,9 @@ def battery_page(visit: Visit) -> Response:
                 section("Latest alerts", listings.alerts_table(dossier, alerts), name="alerts") if alerts else None,
             ],
         ],
-        section("Capacity tests", listings.tests_table(dossier), name="tests"),
+        section(
+            "Capacity tests", listings.tests_table(dossier, partial(correction_link, visit, dossier)), name="tests"
+        ),
     )
 
 

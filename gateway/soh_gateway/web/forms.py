@@ -8,11 +8,13 @@ from typing import Any
 
 import htpy as h
 
+from soh_gateway.core.calibration import CLEARABLE, CONFIRM_IT
 from soh_gateway.core.messages import digest
+from soh_gateway.core.times import iso
 from soh_gateway.core.values import Calibration
 from soh_gateway.report import words
 from soh_gateway.report.html import aside
-from soh_gateway.store.dossier import Dossier
+from soh_gateway.store.dossier import Dossier, Entry
 from soh_gateway.web.exchange import RefusedError, link
 from soh_gateway.web.visit import Visit
 
@@ -28,7 +30,6 @@ _FIELDS = {
     "dismiss": ("request",),
 }
 _NUMBER = re.compile(r"[+-]?([0-9]{1,9}([.,][0-9]*)?|[.,][0-9]+)")
-_CONFIRM = "It is this low, and it is in Ah"
 
 
 def command_of(form: Mapping[str, str], battery: str) -> dict[str, Any]:
@@ -39,6 +40,8 @@ def command_of(form: Mapping[str, str], battery: str) -> dict[str, Any]:
     for key in _FIELDS[name]:
         if text := form.get(key, "").strip():
             command[key] = _number(key, text) if key in _NUMBERS else text == "on" if key == "confirm" else text
+        elif key in CLEARABLE and form.get("filled"):  # the field showed the old value, and was emptied
+            command[key] = None
     return with_id(form, command)
 
 
@@ -55,9 +58,14 @@ def _number(key: str, text: str) -> float:
     return float(plain.replace(",", "."))
 
 
+def _confirmation(error: str) -> str:
+    """What the box says that overrules an error."""
+    return "It is this low, and it is in Ah" if "not kWh" in error else "I have checked the capacity and the date"
+
+
 def in_its_words(error: str) -> str:
     """A command's error, for someone who has only the form."""
-    text = re.sub(r"enter it again with --confirm.*", f'tick "{_CONFIRM}" and send it again', error)
+    text = error.replace(CONFIRM_IT, f'Correct it, or tick "{_confirmation(error)}" and save it again')
     return f"Nothing was changed: {re.sub('^(calibrate|withdraw|dismiss|assign): ', '', text).rstrip('.')}."
 
 
@@ -74,8 +82,21 @@ def command_form(visit: Visit, name: str, action: str, button: str, fields: h.No
     return h.form(method="post", action=action)[hidden, fields, h.label["Token", token], h.button[button]]
 
 
+def correction_link(visit: Visit, dossier: Dossier, entry: Entry) -> h.Node:
+    """Opens the form, filled with a listed test."""
+    if entry.is_withdrawn or visit.is_read_only or visit.is_retired(dossier):
+        return None
+    anchor = h.a(href=link("battery", dossier.battery.id, correct=entry.test.id) + "#calibrate")
+    return h.div[anchor["Correct or confirm" if entry.test.id in dossier.flags else "Correct"]]
+
+
+def _filled(test: Calibration) -> dict[str, str]:
+    numbers = {key: f"{value:.15g}" for key in _NUMBERS if (value := getattr(test, key)) is not None}
+    return numbers | {"time": iso(test.time_s)[:19], "note": test.note or "", "replaces": test.id, "filled": "yes"}
+
+
 def change_forms(visit: Visit, dossier: Dossier) -> h.Node:
-    """To enter a test, and to withdraw one or dismiss the request."""
+    """To enter or correct a test, and to withdraw one or dismiss the request."""
     battery, requests = dossier.battery.id, dossier.status["requests"]
     if visit.is_retired(dossier):
         return aside("This battery is no longer in the configuration, so its record cannot be changed.")
@@ -89,7 +110,17 @@ def change_forms(visit: Visit, dossier: Dossier) -> h.Node:
         body = command_form(visit, name, link("battery", battery), button, fields)
         return h.details(id=name, open=is_open or sent.get("command") == name)[h.summary[title], body]
 
-    forms = [form("calibrate", "Enter a test result", "Save", *_test_fields(visit, tests), is_open=bool(requests))]
+    asked = visit.request.query.get("correct")
+    values = sent or next((_filled(test) for test in tests if test.id == asked), {})
+    old = next((test for test in tests if values.get("filled") and test.id == values.get("replaces")), None)
+    title = f"Correct the {words.test(old)}" if old else "Enter a test result"
+    box = _confirmation(visit.refusal or "")
+    may_confirm = box in (visit.refusal or "") or "confirm" in sent or (old and old.id in dossier.flags)
+    confirm = h.label[h.input(type="checkbox", name="confirm", checked="confirm" in sent), box]
+    fields = [*_test_fields(values, tests, old, visit.now_s), confirm if may_confirm else None]
+    forms: list[h.Node] = [form("calibrate", title, "Save", *fields, is_open=bool(requests or old))]
+    if asked and not old:
+        forms.insert(0, h.p["That test has since been corrected or withdrawn."])
     for request in requests:
         field = h.input(type="hidden", name="request", value=request["request"])
         remark = aside("This puts the next request off for as long as a test would.")
@@ -101,8 +132,10 @@ def change_forms(visit: Visit, dossier: Dossier) -> h.Node:
     return forms
 
 
-def _test_fields(visit: Visit, tests: Sequence[Calibration]) -> list[h.Node]:
-    sent = visit.request.form or {}
+def _test_fields(
+    sent: Mapping[str, str], tests: Sequence[Calibration], old: Calibration | None, now_s: float
+) -> list[h.Node]:
+    """`old` is the test that the form was filled with."""
 
     def field(name: str, title: str, hint: str | None = None, **attributes: str | bool) -> h.Element:
         entry = h.input(name=name, value=sent.get(name), autocomplete="off", **attributes)
@@ -111,22 +144,23 @@ def _test_fields(visit: Visit, tests: Sequence[Calibration]) -> list[h.Node]:
     def number(name: str, hint: str | None = None, **attributes: str | bool) -> h.Element:
         return field(name, _NUMBERS[name], hint, **{"inputmode": "decimal", **attributes})
 
-    details = ("temperature_c", "c_rate", "uncertainty_percent", "note", "replaces")
-    more = h.details(open=any(map(sent.get, details)))[
+    if old:
+        corrects: h.Node = [h.input(type="hidden", name=key, value=sent[key]) for key in ("replaces", "filled")]
+    else:
+        choice = _choice("replaces", tests, sent, "no earlier test")
+        corrects = h.label["It corrects", choice, h.small["Empty fields then keep its values."]] if tests else None
+    more = h.details(open=any(map(sent.get, (*CLEARABLE, "replaces"))))[
         h.summary["Conditions, note, correction"],
         number("temperature_c", inputmode="text"),  # a decimal keypad may have no minus
         number("c_rate", "The current over the rated capacity."),
         number("uncertainty_percent", f"Half the 90 % interval. Empty is {Calibration.uncertainty_percent:g}."),
         field("note", "Note", maxlength="500"),
-        h.label["It corrects", _choice("replaces", tests, sent, "no earlier test")] if tests else None,
+        corrects,
     ]
-    needs_confirming = _CONFIRM in (visit.refusal or "") or "confirm" in sent
-    return [
-        number("capacity_ah", required=True),
-        field("time", "When, in UTC", f"Empty is now: {words.minute(visit.now_s)}.", type="datetime-local"),
-        more,
-        needs_confirming and h.label[h.input(type="checkbox", name="confirm", checked="confirm" in sent), _CONFIRM],
-    ]
+    empty = "Empty keeps the date." if sent.get("replaces") else f"Empty is now: {words.minute(now_s)}."
+    # A browser takes the step from the first value, and would refuse a new time with other seconds.
+    when = field("time", "When, in UTC", empty, type="datetime-local", step="1" if old else False)
+    return [number("capacity_ah", required=True), when, more]
 
 
 def _choice(name: str, tests: Sequence[Calibration], sent: Mapping[str, str], none: str, **more: bool) -> h.Element:
