@@ -63,12 +63,13 @@ def summarise(
 
 def setup_findings(connection: sqlite3.Connection, battery: str) -> list[dict[str, str]]:
     """The set-up mistakes that stand: those that the battery's samples show, and an SOH that is far too high."""
-    checks, warning = connection.execute(
-        """select (select json_extract(lookout, '$.setup.findings') from sources where id = :id),
+    state, warning = connection.execute(
+        """select (select lookout from sources where id = :id),
         (select json_extract(fold, '$.rating.warning') from checkpoints where battery = :id)""",
         {"id": battery},
     ).fetchone()
-    found = [{"setting": one["setting"], "message": one["message"]} for one in json.loads(checks or "{}").values()]
+    checks = json.loads(state or "{}").get("setup", {}).get("findings", {})  # it may hold NaN, which SQLite refuses
+    found = [{"setting": one["setting"], "message": one["message"]} for one in checks.values()]
     return found + ([{"setting": "nominal_ah", "message": warning}] if warning else [])
 
 
