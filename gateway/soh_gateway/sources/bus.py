@@ -18,7 +18,6 @@ from soh_gateway.core.frames import EXTENDED, Frames
 from soh_gateway.core.polling import SPACING_S, Outgoing, Poller
 from soh_gateway.sources.live.backlog import Backlog
 from soh_gateway.sources.live.port import Port, filters
-from soh_gateway.sources.live.slcan import open_channel
 
 if TYPE_CHECKING:
     import can  # 9 MiB, which plain SocketCAN does without
@@ -29,7 +28,7 @@ GATHER_S = 10.0  # `drain` does not wait for this, and nor does a buffer that fi
 GATHER_POLLING_S, GATHER_ASKING_S = 1.0, 0.01  # a long reply waits for our flow control
 STALLED_S = 60.0
 # A serial adapter should not even acknowledge, and should sleep between frames rather than poll.
-_DEFAULTS: dict[str, dict[str, Any]] = {"slcan": {"listen_only": True, "timeout": 0.25}}
+_SLCAN_DEFAULTS: dict[str, Any] = {"listen_only": True, "timeout": 0.25}
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +49,11 @@ def open_bus(settings: Mapping[str, Any]) -> can.BusABC:
     """A python-can bus from these settings alone, whatever python-can's own files say."""
     import can
 
-    return can.Bus(**{**_DEFAULTS.get(settings["interface"], {}), **settings, "ignore_config": True})
+    if settings["interface"] == "slcan":
+        from soh_gateway.sources.live.slcan import SerialAdapter
+
+        return SerialAdapter(**{**_SLCAN_DEFAULTS, **settings})
+    return can.Bus(**{**settings, "ignore_config": True})
 
 
 def _open_port(
@@ -65,12 +68,7 @@ def _open_port(
 
     pairs = filters(can_ids)
     wanted = [{"can_id": one & ~EXTENDED, "can_mask": mask, "extended": one >= EXTENDED} for one, mask in pairs]
-    with contextlib.ExitStack() as on_failure:
-        bus: Any = on_failure.enter_context(open_bus({"can_filters": wanted or None, **settings}))
-        if settings["interface"] == "slcan":
-            open_channel(bus.serialPortOrig, listen_only=settings.get("listen_only", True))
-        on_failure.pop_all()
-    return AdapterPort(bus, settings, clock, alarm)
+    return AdapterPort(open_bus({"can_filters": wanted or None, **settings}), settings, clock, alarm)
 
 
 class BusReader(threading.Thread):

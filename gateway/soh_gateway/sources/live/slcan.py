@@ -6,7 +6,8 @@ A CANable's has no `L`. It takes the mode from `M1` or `M0`, and answers only `V
 
 import logging
 import time
-from typing import Any
+
+from can.interfaces.slcan import slcanBus
 
 ANSWER_S = 0.15
 _REFUSAL = b"\a"
@@ -15,24 +16,41 @@ _NEVER_SILENT = b"normaldotcom/canable2-fw"  # it accepts M1, but opens in norma
 log = logging.getLogger(__name__)
 
 
-def open_channel(line: Any, *, listen_only: bool) -> None:
-    """`line` is the adapter's pyserial port. Raises OSError, with the channel closed, if it cannot listen only."""
-    own_timeout_s, line.timeout = line.timeout, ANSWER_S
-    line.write(b"C\r")
-    time.sleep(ANSWER_S)
-    line.reset_input_buffer()
-    line.write(b"C\rV\r")
-    version = line.read(200).lower()
-    if version and b"canable" not in version:
-        line.write(b"L\r" if listen_only else b"O\r")
-        can_open = not listen_only or _REFUSAL not in line.read_until(b"\r")
-    elif can_open := not listen_only or _NEVER_SILENT not in version:
-        line.write(b"M1\rL\rO\r" if listen_only else b"M0\rO\r")
-        if listen_only:
+class SerialAdapter(slcanBus):
+    """python-can's bus, which asks for the firmware's version before it opens the channel."""
+
+    _is_open = False
+
+    def open(self) -> None:
+        """Raises OSError, with the channel closed, if the adapter should listen only and cannot."""
+        if self._is_open:  # python-can calls this again after it has set the bit rate
+            return
+        line = self.serialPortOrig
+        own_timeout_s, line.timeout = line.timeout, ANSWER_S
+        self._is_open = self._try_to_open()
+        line.timeout = own_timeout_s
+        if not self._is_open:
+            line.close()
+            raise OSError(
+                "the adapter's firmware cannot listen without acknowledging frames. Flash one that can, such as "
+                "candleLight for SocketCAN, or set listen_only = false once the bit rate is known to be right"
+            )
+
+    def _try_to_open(self) -> bool:
+        line = self.serialPortOrig
+        line.write(b"C\r")
+        time.sleep(ANSWER_S)
+        line.reset_input_buffer()
+        line.write(b"C\rV\r")
+        version = line.read(200).lower()
+        if version and b"canable" not in version:
+            super().open()
+            return not self._listen_only or _REFUSAL not in line.read_until(b"\r")
+        if not self._listen_only:
+            line.write(b"M0\rO\r")
+        elif _NEVER_SILENT in version:
+            return False
+        else:
+            line.write(b"M1\rL\rO\r")
             log.warning("%s is opened as a CANable. Some of its firmware acknowledges frames in silent mode", line.port)
-    line.timeout = own_timeout_s
-    if not can_open:
-        raise OSError(
-            "the adapter's firmware cannot listen without acknowledging frames. Flash one that can, such as "
-            "candleLight for SocketCAN, or set listen_only = false once the bit rate is known to be right"
-        )
+        return True
