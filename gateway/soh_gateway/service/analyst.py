@@ -24,6 +24,7 @@ from soh_gateway.store.database import transaction
 from soh_gateway.store.history import History, Saved
 from soh_gateway.store.outbox import Outbox
 from soh_gateway.store.requests import Requests
+from soh_gateway.store.summary import setup_findings
 
 
 class Analyst:
@@ -145,11 +146,12 @@ class Analyst:
                 post(flag["time_s"], flags.advice(flag), name, *flag.get("contradicts", ()))
 
     def _tell_of_rating(self, before: Saved | None, at: Checkpoint, time_s: float) -> None:
-        """Warns once of an SOH that is far above 100 %."""
+        """Warns once of an SOH that is far above 100 %, unless another warning names its cause."""
         told = before.fold.rating.get("warning") if before else None
-        if (warning := at.rating.get("warning")) and warning != told:
+        finding = {"setting": "nominal_ah", "message": (warning := at.rating.get("warning"))}
+        if warning and warning != told and finding in setup_findings(self._db.conn, self.battery.id):
             logging.warning("%s: %s", self.battery.id, warning)
-            self._post("alert", time_s, {"kind": "setup_mistake", "message": warning, "setting": "nominal_ah"})
+            self._post("alert", time_s, {"kind": "setup_mistake", **finding})
 
     def _tell_of_late(self, replacement: Replacement, at: Checkpoint) -> None:
         for number, pack in enumerate(at.earlier_packs, 2):

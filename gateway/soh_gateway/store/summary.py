@@ -70,7 +70,9 @@ def setup_findings(connection: sqlite3.Connection, battery: str) -> list[dict[st
     ).fetchone()
     checks = json.loads(state or "{}").get("setup", {}).get("findings", {})  # it may hold NaN, which SQLite refuses
     found = [{"setting": one["setting"], "message": one["message"]} for one in checks.values()]
-    return found + ([{"setting": "nominal_ah", "message": warning}] if warning else [])
+    if warning and all(one["setting"] != "nominal_ah" for one in found):  # another one would be its cause
+        found.append({"setting": "nominal_ah", "message": warning})
+    return found
 
 
 def summarise_stopped(state_dir: Path, batteries: Iterable[str], config: Config | None = None) -> dict[str, Any]:
