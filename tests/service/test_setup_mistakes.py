@@ -68,3 +68,10 @@ def test_the_voltage_of_an_800_volt_pack_shows_that_its_rating_is_in_kwh(tmp_pat
     rows = daily_charges([0], capacity_ah=105)
     table = write_table(tmp_path / "t.csv", rows.with_columns(voltage_v=2 * rows["voltage_v"]))
     assert "V is about 108 Ah" in run("replay", table, "--nominal-ah", 80).stderr
+
+
+def test_a_table_whose_voltage_stays_unavailable_is_not_asked_for_its_unit(tmp_path):
+    rows = daily_charges([0])
+    table = write_table(tmp_path / "t.csv", rows.with_columns(voltage_v=0 * rows["voltage_v"] + 6553.5))
+    done = run("replay", table, "--nominal-ah", 100)
+    assert "means unavailable" in done.stderr and "SOH 90.0 %" in done.stdout

@@ -149,7 +149,9 @@ class _Reading:
         for name, strays in self._strays.items():
             milli = f"m{name[-1].upper()}"
             fix = self._settings.fix(f"its unit, like --unit {name}={milli}", "export it in volts and amperes")
-            if not self._known[name]:
+            if name == "voltage_v" and not self._known[name] and len(strays) <= 1:
+                log.warning("%s: voltage_v is empty, or stays at a value that means unavailable", self._path)
+            elif not self._known[name]:
                 raise InputError(f"{self._path}: no row has a possible {name}. {fix}")
             if len(strays) >= 10 and self._impossible[name] > self._known[name] / 10:
                 raise InputError(f"{self._path}: {name} is often impossible, like {max(strays, key=abs):g}. {fix}")
