@@ -167,8 +167,8 @@ class Connection:
             self._asked[self._client.subscribe([(name, options) for name in names])[1]] = names
         if has_session and self.topics:  # version 0.2 left this filter in it, which would bring each command twice
             self._client.unsubscribe(f"{self.topics[0]}/#")
-        limits = (getattr(properties, name, None) for name in ("MaximumPacketSize", "ReceiveMaximum"))
-        self._emit(Connected(self._client, *limits, session_expiry_s=granted_expiry_s(properties)))
+        largest, window = (getattr(properties, name, None) for name in ("MaximumPacketSize", "ReceiveMaximum"))
+        self._emit(Connected(self._client, largest, window, granted_expiry_s(properties)))
 
     def _on_subscribe(self, mid: int, codes: list[ReasonCode]) -> None:
         self.is_subscribed = True
