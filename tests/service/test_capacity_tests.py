@@ -64,7 +64,7 @@ def van(new_van):
     return new_van
 
 
-@pytest.mark.parametrize(("typo", "day"), [(60, 7.5), (120, 7.5), (75, 3.5)])
+@pytest.mark.parametrize(("typo", "day"), [(60, 7.5), (120, 7.5), (75, 3.5), (60, -1), (120, -30)])
 def test_a_test_far_from_the_charges_is_flagged_and_more_such_charges_do_not_certify_it(van, typo, day):
     van.send("typo", typo, day)
     assert van.holds(typo, 90) == [typo, 90]
@@ -182,10 +182,13 @@ def test_a_test_long_before_any_data_is_flagged_and_the_request_stays_open(new_v
     assert (new_van.flags, new_van.analyst.requests.pending()) == ({}, None)
 
 
-def test_a_test_shortly_before_the_data_is_a_reference(new_van):
-    new_van.send("commissioning", 91, -60)
-    new_van.charge(range(3))
-    assert (new_van.flags, new_van.analyst.requests.pending()) == ({}, None)
+@pytest.mark.parametrize(("tested", "shown"), [(91, 90), (102, 90), (70, 100)])
+def test_a_test_shortly_before_the_data_is_a_reference(new_van, tested, shown):
+    new_van.send("commissioning", tested, -100)
+    new_van.charge(range(3), shown)
+    request = new_van.analyst.requests.pending()
+    assert new_van.flags == {}
+    assert request is None or request.reason == "interval_too_wide"
 
 
 def test_a_correction_keeps_what_it_does_not_give_and_null_clears(van):

@@ -17,11 +17,13 @@ from soh_gateway.core.flags import (
     Contradiction,
     Tested,
     against_health,
+    against_later,
     against_test,
     named,
     widened,
 )
 from soh_gateway.core.fold import Fold, is_surprise
+from soh_gateway.core.interfaces import State
 from soh_gateway.core.packs import Replacement
 from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.core.values import Calibration, Declined, Estimate, Evidence, Health
@@ -45,6 +47,8 @@ class CheckedFold(Fold):
             self._leave_pack(before)
         elif before.dispute:
             self._weigh(session, charge)
+        elif before.unchecked:
+            self._check_afterwards(session, charge)
         self._widen()
         return answers
 
@@ -55,7 +59,8 @@ class CheckedFold(Fold):
 
     def add_calibration(self, calibration: Calibration) -> None:
         """Takes the next capacity test. One that was entered twice counts once, but may confirm the first."""
-        is_confirmed, rivals = calibration.id in self.confirmed, []
+        is_confirmed = calibration.id in self.confirmed
+        rivals: list[str] = []
         if (dispute := self.checkpoint.dispute) and (is_confirmed or not self._is_repeat(calibration)):
             if self._bears_out(calibration):
                 self._accept_disputed()
@@ -67,11 +72,12 @@ class CheckedFold(Fold):
             if at.dispute:
                 at.flags[calibration.id] = dict(at.flags[at.dispute["ids"][0]])
                 at.dispute["ids"].append(calibration.id)
-            self.alerts = []
+            self.alerts, at.unchecked = [], {} if is_confirmed else at.unchecked
             self._track(Evidence(calibration.time_s))
         else:
-            if not is_confirmed and (found := self._contradiction(calibration)):
-                self._dispute(calibration, found)
+            at.unchecked = {}
+            if not is_confirmed:
+                self._check(calibration)
             super().add_calibration(calibration)
         if not at.dispute:
             self._set_aside(but=rivals)
@@ -96,13 +102,37 @@ class CheckedFold(Fold):
         found = against_test(measured, Tested(*at.last_test), expected) if at.last_test else None
         return found or against_health(measured, test.capacity_ah, self._expected(at.time_s or test.time_s), expected)
 
-    def _dispute(self, test: Calibration, found: Contradiction) -> None:
-        """Flags a test that is about to be taken, and keeps the history as it is without it."""
-        at, measured = self.checkpoint, self._result(test)
+    def _check(self, test: Calibration) -> None:
+        """Comes before the test is taken, so that the checkpoint is still without it."""
+        at = self.checkpoint
+        if found := self._contradiction(test):
+            self._dispute(self._result(test), found, asdict(at))
+        elif not at.last_test and isinstance(self._expected(test.time_s), Declined):
+            at.unchecked = {"capacity_ah": test.capacity_ah, "without": asdict(at)}
+
+    def _check_afterwards(self, session: str, charge: Charge) -> None:
+        """Compares a test that came before all evidence with the first SOH that the charges give."""
+        at = self.checkpoint
+        if not at.last_test or charge.end_s - at.last_test[0] > BEFORE_DATA_S:
+            at.unchecked = {}
+        elif isinstance(later := self._add_without(session, charge, at.unchecked), Health):
+            measured, unchecked, at.unchecked = Tested(*at.last_test), at.unchecked, {}
+            if found := against_later(measured, unchecked["capacity_ah"], later, charge.end_s):
+                self._dispute(measured, found, unchecked["without"])
+
+    def _add_without(self, session: str, charge: Charge, holder: State) -> Health | Declined:
+        """Adds a charge to the history without the latest test."""
+        without = Fold(self._battery, self._methods, self._load, Checkpoint(**holder["without"]), self._withdrawn)
+        without.add_charge(session, charge)
+        holder["without"] = vars(without.checkpoint)
+        return without.health
+
+    def _dispute(self, measured: Tested, found: Contradiction, without: State) -> None:
+        at = self.checkpoint
         sides = {"soh": measured.soh_percent, "other_soh": found.soh_percent}
-        at.dispute = {"ids": [test.id], "time_s": test.time_s, **sides, "without": asdict(at)}
-        flag = {"state": UNCONFIRMED, "time_s": test.time_s, "message": found.message, "contradicts": found.tests}
-        at.flags[test.id] = flag | {"holds": [measured.interval_percent, found.interval_percent]}
+        at.dispute = {"ids": [measured.id], "time_s": measured.time_s, **sides, "without": without}
+        flag = {"state": UNCONFIRMED, "time_s": measured.time_s, "message": found.message, "contradicts": found.tests}
+        at.flags[measured.id] = flag | {"holds": [measured.interval_percent, found.interval_percent]}
 
     def _is_on_its_side(self, soh_percent: float) -> bool:
         """Whether an SOH is nearer to the disputed test than to what that contradicts."""
@@ -114,12 +144,10 @@ class CheckedFold(Fold):
         return fits and self._is_on_its_side(test.estimate(self._battery).soh_percent)
 
     def _weigh(self, session: str, charge: Charge) -> None:
-        """Adds a charge to the history without the disputed test, and accepts the test if that comes to the same."""
+        """Accepts the disputed test once the history without it comes to the same."""
         at = self.checkpoint
-        without = Fold(self._battery, self._methods, self._load, Checkpoint(**at.dispute["without"]), self._withdrawn)
-        without.add_charge(session, charge)
-        at.dispute["without"] = vars(without.checkpoint)
-        if not isinstance(other := without.health, Health) or not isinstance(self.health, Health):
+        other = self._add_without(session, charge, at.dispute)
+        if not isinstance(other, Health) or not isinstance(self.health, Health):
             return
         if self._is_on_its_side(other.soh_percent) and not is_surprise(self.health.soh_percent, other):
             self._accept_disputed()

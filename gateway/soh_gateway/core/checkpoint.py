@@ -23,6 +23,8 @@ class Checkpoint:
     # While the latest test is unconfirmed: the `ids` under which it was entered, its `time_s` and `soh`, the
     # `other_soh` that it contradicts, and the checkpoint `without` it.
     dispute: State = field(default_factory=dict)
+    # A test with no evidence before it, until charges can check it: its `capacity_ah`, and the checkpoint `without` it.
+    unchecked: State = field(default_factory=dict)
     doubts: dict[str, float] = field(default_factory=dict)  # reasons for a test, and when each arose
     suspicion: State = field(default_factory=dict)
     alerts: State = field(default_factory=dict)

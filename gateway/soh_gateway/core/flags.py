@@ -75,9 +75,16 @@ def against_health(
         lowest = expected.interval_percent[0] if isinstance(expected, Health) else 0
     if max(lowest - high, low - highest) <= MARGIN_POINTS:
         return None
-    message = f"{_gives(measured)}, but the evidence before it gave {format_soh(latest.soh_percent)} %."
+    message = f"{_gives(measured)}, but the other evidence gave {format_soh(latest.soh_percent)} %."
     hint = " The SOH in percent may have been entered as Ah." * is_percent
     return Contradiction(latest.soh_percent, latest.interval_percent, [], message + hint)
+
+
+def against_later(measured: Tested, capacity_ah: float, later: Health, time_s: float) -> Contradiction | None:
+    """A test well outside the interval that the charges after it give at `time_s`, with ageing added back."""
+    low, high = later.interval_percent
+    high += AGEING_POINTS_A_YEAR * (time_s - measured.time_s) / YEAR_S
+    return against_health(measured, capacity_ah, replace(later, interval_percent=(low, high)), later)
 
 
 def _gives(measured: Tested) -> str:
