@@ -202,7 +202,7 @@ def test_a_pack_weaker_than_any_in_training_is_declined_or_within_the_interval(o
     assert isinstance(found[-1], Declined)
 
 
-@pytest.mark.parametrize(("soh", "least_sd", "most_sd"), [(74, 5, 7), (82, 0, 2), (90, 4, 6)])
+@pytest.mark.parametrize(("soh", "least_sd", "most_sd"), [(74, 2.5, 4), (82, 0, 2), (90, 4, 6)])
 def test_the_interval_widens_at_both_ends_of_the_cards_range(bundle, soh, least_sd, most_sd):
     narrower = replace(bundle, card=bundle.card | {"data": bundle.card["data"] | {"soh_percent": [75, 89]}})
     (answer,) = answers(narrower, charge(soh))

@@ -14,7 +14,7 @@ import numpy as np
 from soh_gateway import Declined, Estimate, State
 from soh_plugins.trackers.priors import Z_90
 
-LOW_END_SD = 6.0  # points; the least uncertainty of an estimate at the low end
+LEAST_SD, MOST_SD = 3.0, 6.0  # points, between which an estimate at the low end is widened towards a worn pack
 WORN_PERCENT, NEW_PERCENT = 70.0, 98.0  # an interval that reaches these already allows for a worn pack, or a new one
 MOST_WIDENING = 2.0  # as a factor; beyond it the model declines, since many wide estimates average to a narrow one
 RECENT = 8  # estimates that show whether the pack is at the low end, or only one shallow charge
@@ -34,14 +34,15 @@ class TrainedRange:
         usual_soh, usual_sd = np.average(values, weights=sds**-2), np.mean(sds**-2) ** -0.5
         # The uncertainty with which the interval would also hold a worn pack.
         worn_sd = float(usual_soh - WORN_PERCENT) / Z_90 if usual_soh - Z_90 * usual_sd < self._low else 0.0
-        if worn_sd > max(LOW_END_SD, MOST_WIDENING * usual_sd):
+        if worn_sd > max(MOST_SD, MOST_WIDENING * usual_sd):
             return Declined(
                 "outside_domain",
                 f"the model was trained on SOH from {self._low:.0f} to {self._high:.0f} %, and this pack may be weaker",
             )
         lowest, highest = estimate.interval_percent
         if lowest < self._low:
-            estimate = _widened(estimate, max(LOW_END_SD, worn_sd))
+            own_sd = min((estimate.soh_percent - WORN_PERCENT) / Z_90, MOST_SD)
+            estimate = _widened(estimate, max(LEAST_SD, own_sd, worn_sd))
         if highest > self._high:
             estimate = _widened(estimate, (NEW_PERCENT - estimate.soh_percent) / Z_90)
         return estimate
