@@ -5,10 +5,10 @@ import sys
 import numpy as np
 
 from soh_gateway import Battery, Estimate, Health, Plugins, find_charges
-from soh_gateway.core.checkpoint import Checkpoint
-from soh_gateway.core.fold import Fold
-from soh_gateway.plugins.guard import Guard
-from soh_gateway.plugins.methods import GuardedMethods
+from soh_gateway.health.checkpoint import Checkpoint
+from soh_gateway.health.fold import Fold
+from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
+from soh_gateway.plugins.supervisor import Guard
 from soh_gateway.simulation.solar import SolarBank
 
 BANKS = {
@@ -22,7 +22,7 @@ def year(bank, seed):
     """Rows of truth, figure, low and high, for the health and for each estimator."""
     battery = Battery("bank", bank.nominal_ah, bank.cells_in_series, "lfp")
     charges = find_charges(bank.run(365, np.random.default_rng(seed)), battery)
-    fold = Fold(battery, GuardedMethods(Plugins(), Guard(), battery, "kalman", []), None, Checkpoint())
+    fold = Fold(battery, GuardedEstimatorSet(Plugins(), Guard(), battery, "kalman", []), None, Checkpoint())
     tables = {}
     for number, charge in enumerate(charges):
         for name, answer in {**fold.add_charge(str(number), charge), "health": fold.health}.items():

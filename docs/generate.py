@@ -7,11 +7,11 @@ from dataclasses import MISSING
 from pathlib import Path
 
 from soh_gateway import Plugins, schemas
+from soh_gateway.api.fields import Key, keys_of
+from soh_gateway.api.plugin_settings import takes_settings
+from soh_gateway.api.values import PollRules
 from soh_gateway.cli.parser import build_parser
 from soh_gateway.config.loading import REPEATED_TABLES, TABLES
-from soh_gateway.core.fields import Key, keys_of
-from soh_gateway.core.plugin_settings import takes_settings
-from soh_gateway.core.values import PollRules
 
 MARK = "<!-- 'make docs' writes the rest of this page from the code. -->"
 

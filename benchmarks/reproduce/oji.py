@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.reproduce.common import DATA, Row, evaluate
-from soh_gateway.core.times import parse_time
+from soh_gateway.api.times import parse_time
 
 PAPER = {"summary-elm": "MAPE 1.9 to 17.3 %", "summary-svr": "MAPE 1.4 to 6.7 %", "summary-rvm": "MAPE 2.2 to 6.7 %"}
 NOMINAL_AH = 100.0  # the cars' ratings differ, so each one's current is scaled to this

@@ -1,4 +1,4 @@
-"""Many simulated gateways in one process, each with the daemon's own outbox, uplink and connection.
+"""Many simulated gateways in one process, each with the daemon's own outbox, MQTT session and connection.
 
 What they publish is a copy of one simulated pack's messages. The process takes an order a line on standard input,
 and answers each with a line: the ids of the messages that it made.
@@ -14,14 +14,14 @@ from queue import SimpleQueue
 
 from sqlite_utils import Database
 
+from soh_gateway.api.values import Battery
 from soh_gateway.config import BatteryConfig, Config
 from soh_gateway.config.address import Address
-from soh_gateway.core.messages import Fields, battery_message
-from soh_gateway.core.values import Battery
+from soh_gateway.daemon.clock import DataClock
+from soh_gateway.daemon.mqtt_session import MqttSession
+from soh_gateway.messages.payloads import Fields, battery_message
+from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.service.clock import DataClock
-from soh_gateway.service.gateway import Gateway
-from soh_gateway.service.uplink import Uplink
 from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.schema import migrations
 
@@ -41,7 +41,7 @@ class Simulated:
         self.name = name
         self.gateway = Gateway(db, Config(name, Path(), (_PACK,), broker), plugins)
         clock = DataClock(recorded_clock(db), time.time())
-        self.uplink = Uplink(self.gateway, broker, clock, _BUSES, lambda: due.put(self))
+        self.mqtt_session = MqttSession(self.gateway, broker, clock, _BUSES, lambda: due.put(self))
 
     def charge(self, bodies: dict[str, Fields]) -> list[str]:
         """Queues a `session` and a `health`."""
@@ -55,7 +55,7 @@ class Simulated:
 
     def is_done(self) -> bool:
         """Whether it is connected, and the broker has acknowledged all."""
-        return bool(self.uplink.describe()["connected"]) and not self.gateway.outbox.backlog()
+        return bool(self.mqtt_session.describe()["connected"]) and not self.gateway.outbox.backlog()
 
 
 def main() -> None:
@@ -70,11 +70,11 @@ def main() -> None:
     for order in sys.stdin:
         ids = [name for one in crowd for name in one.charge(bodies)] if order.startswith("charge") else []
         for one in crowd:
-            one.uplink.step(_BUSES)
+            one.mqtt_session.step(_BUSES)
         while order.endswith("deliver\n") and not all(one.is_done() for one in crowd):
             time.sleep(0.02)
             for one in {due.get() for _ in range(due.qsize())}:
-                one.uplink.step(_BUSES)
+                one.mqtt_session.step(_BUSES)
         print(json.dumps(ids), flush=True)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 from benchmarks.speed.common import PROGRAM, Bench, BenchError, Row, measure, support
-from soh_gateway.service.control import ask
+from soh_gateway.daemon.control_socket import ask
 
 IDLE_S, SETTLE_S = 60, 8
 CONFIG = """

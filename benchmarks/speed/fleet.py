@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.speed.common import PROGRAM, ROOT, Bench, BenchError, Row, measure
-from soh_gateway.core.samples import join
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.samples import join
+from soh_gateway.api.times import DAY_S
 from soh_gateway.simulation.pack import Pack
 from soh_gateway.sources.tables.telemetry import telemetry_lines
 

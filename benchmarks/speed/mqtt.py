@@ -1,6 +1,6 @@
 """A month's MQTT traffic over TLS, and the wake-ups of the MQTT thread, against Mosquitto on loopback.
 
-The daemon's own uplink sends a simulated pack's charges, one by one. The kernel counts the bytes and segments of the
+The daemon's own code sends a simulated pack's charges, one by one. The kernel counts the bytes and segments of the
 connection in both directions. Pings are measured at a short keep-alive, and multiplied by their number in a month.
 """
 
@@ -23,13 +23,13 @@ import numpy as np
 
 from benchmarks.speed.common import Bench, BenchError, Row
 from soh_gateway import Battery, Plugins
+from soh_gateway.api.times import DAY_S
 from soh_gateway.config import BatteryConfig, Config
 from soh_gateway.config.address import Address
-from soh_gateway.core.times import DAY_S
-from soh_gateway.service.clock import DataClock
-from soh_gateway.service.gateway import Gateway
-from soh_gateway.service.replay import Replay
-from soh_gateway.service.uplink import Uplink
+from soh_gateway.daemon.clock import DataClock
+from soh_gateway.daemon.mqtt_session import MqttSession
+from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.replay import Replay
 from soh_gateway.simulation.pack import Pack
 from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.database import open_database
@@ -98,8 +98,8 @@ class _Vehicle:
 
     def switch_on(self, address: Address) -> None:
         clock = DataClock(recorded_clock(self._gateway.db), START_S)
-        self.uplink = Uplink(self._gateway, address, clock, {BATTERY.id: self._bus}, lambda: None)
-        self.wait(lambda: self.uplink.describe()["connected"])
+        self.mqtt_session = MqttSession(self._gateway, address, clock, {BATTERY.id: self._bus}, lambda: None)
+        self.wait(lambda: self.mqtt_session.describe()["connected"])
 
     def set_bus(self, state: str) -> None:
         self._bus = state
@@ -109,13 +109,13 @@ class _Vehicle:
         """Until that holds, all is sent, and the line is quiet."""
         counted, quiet_s, deadline_s = -1, 0.0, time.monotonic() + 120
         while (now_s := time.monotonic()) < deadline_s:
-            self.uplink.step({BATTERY.id: self._bus})
+            self.mqtt_session.step({BATTERY.id: self._bus})
             if counted != self._meter.total_bytes or not is_done() or self._gateway.outbox.backlog():
                 counted, quiet_s = self._meter.total_bytes, now_s + QUIET_S
             elif now_s > quiet_s:
                 return
             time.sleep(0.02)
-        raise BenchError(f"the broker did not answer: {self.uplink.describe()['error']}")
+        raise BenchError(f"the broker did not answer: {self.mqtt_session.describe()['error']}")
 
 
 def _switches() -> int:
@@ -144,7 +144,7 @@ def rows(bench: Bench) -> Iterator[Row]:
         before = _switches()
         time.sleep(idle_s)
         wakes = (_switches() - before) / idle_s
-        vehicle.uplink.close()
+        vehicle.mqtt_session.close()
 
         time.sleep(QUIET_S)
         before = meter.total_bytes
@@ -153,7 +153,7 @@ def rows(bench: Bench) -> Iterator[Row]:
         vehicle.wait(lambda: meter.pieces >= pieces + 3)
         ping = (meter.total_bytes - connected) / (meter.pieces - pieces)
         pinged = meter.total_bytes - connected
-        vehicle.uplink.close()
+        vehicle.mqtt_session.close()
         time.sleep(QUIET_S)
         connection = meter.total_bytes - before - pinged
 

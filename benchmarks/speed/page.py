@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.speed.common import PROGRAM, ROOT, Bench, BenchError, Row, measure
-from soh_gateway.core.times import DAY_S, iso
-from soh_gateway.service.control import ask
+from soh_gateway.api.times import DAY_S, iso
+from soh_gateway.daemon.control_socket import ask
 from soh_gateway.simulation.broker import embedded_broker, free_port
 from soh_gateway.simulation.pack import Pack
 from soh_gateway.sources.tables.telemetry import telemetry_lines

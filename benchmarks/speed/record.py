@@ -12,8 +12,8 @@ import numpy as np
 
 from benchmarks.speed.common import Bench, BenchError, Row, support
 from benchmarks.speed.daemon import proc_value
-from soh_gateway.core.times import DAY_S
-from soh_gateway.service.recorder import STEP_S
+from soh_gateway.api.times import DAY_S
+from soh_gateway.pipeline.recorder import STEP_S
 from soh_gateway.simulation.pack import Pack
 
 DAYS, MONTH = 3650, 30

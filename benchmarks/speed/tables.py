@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.speed.common import Bench, Row
 from benchmarks.speed.replays import baseline, growth, replay, speedup
 from benchmarks.speed.traffic import PACK, START_S
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.times import DAY_S
 
 ROWS = 3_000_000
 PAIRS = 7  # the two run in turn, since the machine's speed drifts by more than the margin to the target

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from soh_gateway import EXTENDED, Frames, Plugins, Samples
-from soh_gateway.core.frames import Bytes
+from soh_gateway.api.frames import Bytes
 from soh_gateway.simulation.pack import C_RATE, Pack
 
 FRAMES_HZ = 2_000

@@ -7,19 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from soh_gateway.bundle import Bundle
+    from soh_gateway.api.bundle import Bundle
+    from soh_gateway.api.charge import Charge
+    from soh_gateway.api.errors import GatewayError, InputError
+    from soh_gateway.api.frames import EXTENDED, Frames, Reading
+    from soh_gateway.api.interfaces import Decoder, Estimator, Feature, Features, Poll, Protocol, State, Tracker
+    from soh_gateway.api.samples import Floats, Samples
+    from soh_gateway.api.values import Battery, Calibration, Declined, Estimate, Evidence, Health, Message
+    from soh_gateway.can.signals import Bits, Broadcast, Signal
     from soh_gateway.conformance.kit import check_plugin
-    from soh_gateway.core.charge import Charge
-    from soh_gateway.core.detector import find_charges
-    from soh_gateway.core.errors import GatewayError, InputError
-    from soh_gateway.core.frames import EXTENDED, Frames, Reading
-    from soh_gateway.core.interfaces import Decoder, Estimator, Feature, Features, Poll, Protocol, State, Tracker
-    from soh_gateway.core.samples import Floats, Samples
-    from soh_gateway.core.signals import Bits, Broadcast, Signal
-    from soh_gateway.core.values import Battery, Calibration, Declined, Estimate, Evidence, Health, Message
     from soh_gateway.plugins.hooks import hookimpl
     from soh_gateway.plugins.kinds import Command, Dataset, Example, Model, Runtime, Trainer, Training
     from soh_gateway.plugins.registry import Plugins
+    from soh_gateway.sessions.detector import find_charges
     from soh_gateway.sources.description import read_protocol
     from soh_gateway.sources.tables.reader import Rows, read_table
 
@@ -33,8 +33,8 @@ __all__ = [
 
 # Searched in this order: the modules that need no numpy come first.
 _MODULES = (
-    "core.errors", "core.values", "core.interfaces", "plugins.hooks", "bundle", "plugins.kinds",
-    "plugins.registry", "core.samples", "core.frames", "core.signals", "core.charge", "core.detector",
+    "api.errors", "api.values", "api.interfaces", "plugins.hooks", "api.bundle", "plugins.kinds",
+    "plugins.registry", "api.samples", "api.frames", "can.signals", "api.charge", "sessions.detector",
     "sources.tables.reader", "sources.description", "conformance.kit",
 )  # fmt: skip
 

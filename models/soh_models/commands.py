@@ -50,7 +50,7 @@ def _prepare(options: Namespace, batteries: list[str] | None) -> Training:
         raise GatewayError(
             f"{missing[0]} is missing. Install the train extra: pip install '.[train]' in the source folder"
         )
-    from soh_models.datasets import read_dataset
+    from soh_models.data.datasets import read_dataset
 
     dataset = read_dataset(options.dataset, batteries, progress)
     return Training(dataset, options.plugins, dict(options.set), options.seed, progress)
@@ -129,9 +129,9 @@ def _evaluate(options: Namespace) -> None:
         if "." in name and name.partition(".")[0] not in methods:
             raise InputError(f"--set: {name} is for a method that is not evaluated. Add it to --method")
     training = _prepare(options, options.train + options.test if options.train and options.test else None)
-    from soh_models.comparison import compare
-    from soh_models.evaluation import Conditions, splits
-    from soh_models.tables import as_text
+    from soh_models.evaluation.comparison import compare
+    from soh_models.evaluation.held_out import Conditions, splits
+    from soh_models.evaluation.tables import as_text
 
     conditions = Conditions(
         options.label_noise, options.calibrate_every, options.calibrate_first, options.uncertainty_percent
@@ -139,7 +139,7 @@ def _evaluate(options: Namespace) -> None:
     comparison = compare(trainers, training, splits(training.dataset, options.train, options.test), conditions)
     print(json.dumps(comparison.as_json()) if options.json else as_text(comparison), flush=True)
     if options.report:
-        from soh_models.report import as_html
+        from soh_models.evaluation.report import as_html
 
         options.report.write_text(as_html(comparison, training), "utf-8", errors="replace")
         progress(f"wrote {options.report}")

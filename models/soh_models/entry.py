@@ -1,11 +1,15 @@
-"""The entry point. A module in `trainers` offers what its `PLUGINS` tuple holds."""
+"""The entry point. Each module in `TRAINERS` offers what its `PLUGINS` tuple holds."""
 
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from pkgutil import iter_modules
 
 from soh_gateway import Command, Model, Trainer, hookimpl
+
+TRAINERS = (
+    "any_window.trainer", "papers.anchored", "papers.blended", "papers.constant_voltage", "papers.gaussian_process",
+    "papers.incremental_capacity", "papers.random_forest", "papers.short_charge", "papers.summary",
+)  # fmt: skip
 
 
 @hookimpl
@@ -18,10 +22,8 @@ def register_commands(register: Callable[[Command], None]) -> None:
 
 @hookimpl
 def register_trainers(register: Callable[[Trainer], None]) -> None:
-    from soh_models import trainers
-
-    for module in iter_modules(trainers.__path__, f"{trainers.__name__}."):
-        for trainer in getattr(import_module(module.name), "PLUGINS", ()):
+    for module in TRAINERS:
+        for trainer in import_module(f"soh_models.{module}").PLUGINS:
             register(trainer)
 
 

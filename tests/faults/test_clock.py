@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from soh_gateway.core.times import DAY_S, parse_time
+from soh_gateway.api.times import DAY_S, parse_time
 from support.packs import START_S
 from support.rig import short_charge
 

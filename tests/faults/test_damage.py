@@ -8,9 +8,9 @@ from contextlib import closing
 import pytest
 
 from soh_gateway.store import recovery
-from soh_gateway.store.checks import find_damage
 from soh_gateway.store.database import PAGE_BYTES
-from soh_gateway.store.files import FORMAT
+from soh_gateway.store.integrity import find_damage
+from soh_gateway.store.state_dir import FORMAT
 from support.cli import refused, run
 from support.packs import START_S
 from support.rig import Rig

@@ -7,8 +7,8 @@ import signal
 
 import pytest
 
-from soh_gateway.core.times import iso
-from soh_gateway.service.recorder import STEP_S
+from soh_gateway.api.times import iso
+from soh_gateway.pipeline.recorder import STEP_S
 from support.cli import payloads
 from support.rig import DiedError, Rig, short_charge
 

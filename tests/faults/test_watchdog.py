@@ -5,9 +5,9 @@ import socket
 
 import pytest
 
+from soh_gateway.daemon.systemd import Notifier
 from soh_gateway.mqtt import link
-from soh_gateway.service.notify import Notifier
-from soh_gateway.sources import bus
+from soh_gateway.sources.live import bus
 from support.cli import run
 from support.mosquitto import free_port
 

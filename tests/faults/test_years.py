@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.times import DAY_S
 from support.years import DESCRIBED, Day, charges, live_days
 
 

@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from soh_gateway import Frames
-from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.samples import join, possible
+from soh_gateway.api.samples import join, possible
+from soh_gateway.can.sampler import Sampler
 from soh_gateway.sources.description import described_protocol
-from soh_gateway.sources.formats import candump_lines
 from soh_gateway.sources.live.adapter import AdapterPort
-from soh_gateway.sources.logfile import open_file
+from soh_gateway.sources.logs.candump import candump_lines
+from soh_gateway.sources.logs.logfile import open_file
 from support.frames import PROTOCOLS
 from support.logs import START_S, message
 

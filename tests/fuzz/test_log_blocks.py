@@ -10,13 +10,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from soh_gateway.sources import logfile
-from soh_gateway.sources.formats import blocks
-from soh_gateway.sources.formats.clock import LogClock
-from soh_gateway.sources.formats.fields import MIDNIGHT, Wrap
-from soh_gateway.sources.formats.lines import LineReader
+from soh_gateway.sources.logs import blocks, logfile
+from soh_gateway.sources.logs.clock import LogClock
+from soh_gateway.sources.logs.fields import MIDNIGHT, Wrap
+from soh_gateway.sources.logs.lines import LineReader
+from soh_gateway.sources.logs.textblocks import read_blocks
 from soh_gateway.sources.text import LONGEST_LINE, read_lines
-from soh_gateway.sources.textblocks import read_blocks
 from support.logs import FRAMES, TEXTS
 from support.passes import outcome
 from support.patching import Patch

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import soh_plugins.protocols
 from soh_gateway import Frames, InputError
-from soh_gateway.core.recognition import recognise
-from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.samples import join
+from soh_gateway.api.samples import join
+from soh_gateway.can.recognition import recognise
+from soh_gateway.can.sampler import Sampler
 from soh_gateway.sources.description import described_protocol
 from support.frames import PROTOCOLS, block, iso_tp, polled_reply, transported
 from support.packs import blocks

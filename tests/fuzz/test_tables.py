@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from soh_gateway import InputError, read_table
-from soh_gateway.core.samples import join
+from soh_gateway.api.samples import join
 from soh_gateway.sources.tables.capacity_tests import read_calibrations
 from soh_gateway.sources.tables.settings import read_settings
 from soh_gateway.sources.tables.telemetry import TelemetryTable

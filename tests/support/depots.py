@@ -6,13 +6,13 @@ import struct
 from itertools import count
 
 from soh_gateway import EXTENDED, Frames
+from soh_gateway.api.times import iso
+from soh_gateway.can.sampler import Sampler
 from soh_gateway.config import load_config
-from soh_gateway.core.bay import listen
-from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.times import iso
+from soh_gateway.depot.bay import listen
+from soh_gateway.pipeline.bay_recorder import BayRecorder
+from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.service.bay_recorder import BayRecorder
-from soh_gateway.service.gateway import Gateway
 from soh_gateway.store.clocks import next_clock, save_clock
 from support.packs import START_S
 

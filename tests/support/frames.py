@@ -3,7 +3,7 @@
 import numpy as np
 
 from soh_gateway import EXTENDED, Frames, Plugins
-from soh_gateway.core.sampler import Sampler
+from soh_gateway.can.sampler import Sampler
 
 PROTOCOLS = Plugins().all("protocol")
 

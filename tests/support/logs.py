@@ -2,8 +2,8 @@
 
 import can
 
-from soh_gateway.core.frames import EXTENDED
-from soh_gateway.sources.logfile import open_file
+from soh_gateway.api.frames import EXTENDED
+from soh_gateway.sources.logs.logfile import open_file
 
 START_S = 1_700_000_000  # 2023-11-14T22:13:20Z
 FRAMES = [(0x356, bytes.fromhex("BE14F401D200")), (0x123 | EXTENDED, bytes.fromhex("0102030405060708"))]

@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from soh_gateway import Battery, Samples
-from soh_gateway.core.detector import Detector
-from soh_gateway.core.meter import Meter
-from soh_gateway.core.samples import join
-from soh_gateway.core.times import DAY_S, parse_time
-from soh_gateway.core.values import SessionRules
+from soh_gateway.api.samples import join
+from soh_gateway.api.times import DAY_S, parse_time
+from soh_gateway.api.values import SessionRules
+from soh_gateway.sessions.detector import Detector
+from soh_gateway.sessions.meter import Meter
 from soh_gateway.sources.tables.telemetry import telemetry_lines
 
 BATTERY = Battery("battery", 100.0)

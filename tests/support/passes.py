@@ -3,7 +3,7 @@
 import logging
 from logging.handlers import BufferingHandler
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 
 
 def outcome(items):

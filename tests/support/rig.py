@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 
 from soh_gateway import GatewayError
-from soh_gateway.core.frames import Frames
-from soh_gateway.core.times import DAY_S
-from soh_gateway.service.control import ask
+from soh_gateway.api.frames import Frames
+from soh_gateway.api.times import DAY_S
+from soh_gateway.daemon.control_socket import ask
 from support.frames import PROTOCOLS
 from support.packs import START_S, drive_cycle, write_config
 

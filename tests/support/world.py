@@ -20,12 +20,12 @@ import numpy as np
 from soh_gateway.cli.startup import lean_start
 
 with lean_start():
+    from soh_gateway.api.frames import Frames
     from soh_gateway.cli.main import main
-    from soh_gateway.core.frames import Frames
-    from soh_gateway.plugins.guard import Guard
+    from soh_gateway.daemon.clock import SystemClock
+    from soh_gateway.daemon.lifecycle import Host
     from soh_gateway.plugins.registry import Plugins
-    from soh_gateway.service.clock import SystemClock
-    from soh_gateway.service.running import Host
+    from soh_gateway.plugins.supervisor import Guard
 
 NEW_USER, NEW_MOUNTS, READ_ONLY, REMOUNT = 0x1000_0000, 0x2_0000, 1, 32
 libc = ctypes.CDLL(None, use_errno=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.times import DAY_S
 from soh_gateway.simulation.pack import Pack
 from soh_gateway.store import backups
 

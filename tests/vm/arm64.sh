@@ -6,8 +6,8 @@ here=$(dirname "$(realpath "$0")")
 # shellcheck source-path=SCRIPTDIR
 source "$here/common.sh"
 cd "$here/../.."
-(($#)) || set -- tests/core tests/estimation/test_coulomb.py tests/system/test_bundles.py \
-    tests/methods/test_export.py tests/recommended/test_shipped.py -k "not real_vehicles"
+(($#)) || set -- tests/gateway/{api,can,sessions,health} tests/plugins/estimators/test_coulomb.py tests/plugins/runtimes/test_bundles.py \
+    tests/models/papers/test_export.py tests/models/any_window/test_shipped.py -k "not real_vehicles"
 
 venv=${XDG_CACHE_HOME:-$HOME/.cache}/soh-gateway/arm64
 mkdir -p "$venv/bin"

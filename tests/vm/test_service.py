@@ -8,7 +8,7 @@ import re
 
 import pytest
 
-from soh_gateway.core.times import parse_time
+from soh_gateway.api.times import parse_time
 from support.cli import payloads
 
 from .guest import CONFIG, PYTHON, glance, readme_commands, status, wait

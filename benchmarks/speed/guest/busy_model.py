@@ -8,7 +8,7 @@ import numpy as np
 
 import soh_gateway
 from soh_gateway import Battery, Declined, Estimator, Features, State, hookimpl
-from soh_plugins.estimators.onnx_session import load_graph
+from soh_plugins.runtimes.onnx_session import load_graph
 
 
 class BusyModel(Estimator):

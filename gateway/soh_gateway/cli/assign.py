@@ -3,10 +3,10 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.formatting import describe_health
 from soh_gateway.cli.options import add_config
 from soh_gateway.cli.submit import submit
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.kinds import Command
 
 

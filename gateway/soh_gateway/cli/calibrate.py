@@ -5,13 +5,13 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.formatting import describe_health
+from soh_gateway.api.values import Calibration
 from soh_gateway.cli.options import add_config, positive
 from soh_gateway.cli.submit import submit
-from soh_gateway.core.calibration import CLEARABLE
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.flags import UNCONFIRMED, published_flags
-from soh_gateway.core.values import Calibration
-from soh_gateway.core.wording import describe_health
+from soh_gateway.health.capacity_tests import CLEARABLE
+from soh_gateway.health.flagged_tests import UNCONFIRMED, published_flags
 from soh_gateway.plugins.kinds import Command
 
 _FIELDS = ("capacity_ah", "time", *CLEARABLE, "replaces", "confirm")

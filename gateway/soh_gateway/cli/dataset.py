@@ -11,9 +11,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.values import CHEMISTRIES, Battery
 from soh_gateway.cli.options import add_table_options, count, positive, table_settings
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.values import CHEMISTRIES, Battery
 from soh_gateway.plugins.kinds import Command
 
 if TYPE_CHECKING:

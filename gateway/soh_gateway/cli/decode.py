@@ -5,11 +5,11 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.values import Battery
 from soh_gateway.cli.options import add_log_options, add_table_options, chosen_battery, open_recording
 from soh_gateway.cli.startup import keep_freed_memory
 from soh_gateway.config import BatteryConfig, load_config
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.values import Battery
 from soh_gateway.plugins.kinds import Command
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ def _configure(parser: ArgumentParser) -> None:
 def _run(options: Namespace) -> None:
     import numpy as np
 
-    from soh_gateway.core.samples import TELEMETRY_COLUMNS
+    from soh_gateway.api.samples import TELEMETRY_COLUMNS
     from soh_gateway.sources.tables.telemetry import telemetry_lines
 
     keep_freed_memory()

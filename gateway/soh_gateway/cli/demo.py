@@ -3,9 +3,9 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from soh_gateway.api.fields import Table
 from soh_gateway.cli.options import count
 from soh_gateway.config.network import read_web
-from soh_gateway.core.fields import Table
 from soh_gateway.plugins.kinds import Command
 
 LISTEN = "127.0.0.1:8080"

@@ -9,18 +9,18 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.api.values import Battery
 from soh_gateway.cli.options import count, positive
 from soh_gateway.config import DEFAULT_PATH, DEFAULT_STATE_DIR, BatteryConfig, Config, load_config, names_a_file
 from soh_gateway.config.address import Address
-from soh_gateway.core.errors import GatewayError, InputError
-from soh_gateway.core.values import Battery
 from soh_gateway.doctor.check import Check
 from soh_gateway.plugins.kinds import Command
 
 if TYPE_CHECKING:
-    from soh_gateway.core.interfaces import Protocol
+    from soh_gateway.api.interfaces import Protocol
+    from soh_gateway.doctor.examination import Visit
     from soh_gateway.doctor.pack import Pack
-    from soh_gateway.doctor.visit import Visit
 
 Section = tuple[str | None, Iterable[Check]]  # a battery's id, or None for the gateway
 _WITHOUT_CONFIG = ("interface", "channel", "bitrate", "protocol", "nominal_ah", "write_config")
@@ -44,7 +44,7 @@ def _configure(parser: ArgumentParser) -> None:
 
 
 def _run(options: Namespace) -> None:
-    from soh_gateway.doctor.visit import Visit
+    from soh_gateway.doctor.examination import Visit
 
     visit = Visit(options.plugins, options.log, options.seconds)
     given = [name for name in _WITHOUT_CONFIG if getattr(options, name) is not None]
@@ -85,7 +85,7 @@ def _configured(visit: Visit, options: Namespace) -> Iterator[Section]:
 
 def _new(visit: Visit, options: Namespace) -> Iterator[Section]:
     from soh_gateway.doctor.proposal import gateway_name
-    from soh_gateway.sources.choice import choose_protocol
+    from soh_gateway.sources.protocol_choice import choose_protocol
 
     config = Config(gateway_name(), Path(DEFAULT_STATE_DIR), (), Address.parse(options.mqtt) if options.mqtt else None)
     battery, can = Battery("battery", options.nominal_ah or 1), _bus_settings(options)

@@ -5,12 +5,12 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.times import DAY_S
+from soh_gateway.api.values import Battery
 from soh_gateway.cli.dataset import add_credit, conclude, credit_of
 from soh_gateway.cli.options import positive
 from soh_gateway.cli.record import Record, add_record_options, find_record, open_record
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.times import DAY_S
-from soh_gateway.core.values import Battery
 from soh_gateway.plugins.kinds import Command
 
 
@@ -57,9 +57,9 @@ def _gateway(options: Namespace, record: Record) -> str:
 
 def _tables(options: Namespace, record: Record) -> None:
     from soh_gateway.datasets.exports import write_bdf, write_tables
-    from soh_gateway.store.dossier import Dossier
+    from soh_gateway.report.battery_view import BatteryView
 
-    dossiers = [Dossier(record.db, battery) for battery in record.batteries.values()]
+    dossiers = [BatteryView(record.db, battery) for battery in record.batteries.values()]
     if options.csv:
         count = write_tables(options.csv, dossiers)
     else:
@@ -70,9 +70,9 @@ def _tables(options: Namespace, record: Record) -> None:
 
 
 def _dataset(options: Namespace, record: Record) -> None:
-    from soh_gateway.core.fold import PAIRING_S
     from soh_gateway.datasets.calibrated import label_packs
     from soh_gateway.datasets.writer import write_dataset
+    from soh_gateway.health.fold import PAIRING_S
 
     within_s = options.within_days * DAY_S if options.within_days else PAIRING_S
     if within_s > PAIRING_S:

@@ -13,6 +13,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.fields import Table
+from soh_gateway.api.times import iso
 from soh_gateway.cli import assign, calibrate
 from soh_gateway.cli.options import positive
 from soh_gateway.cli.submit import given_arguments
@@ -20,10 +23,7 @@ from soh_gateway.config import load_config, with_secrets
 from soh_gateway.config.address import Address
 from soh_gateway.config.network import read_broker, secret_file
 from soh_gateway.config.secret_files import read_secret
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.fields import Table
-from soh_gateway.core.times import iso
-from soh_gateway.core.topics import check_id
+from soh_gateway.messages.topics import check_id
 from soh_gateway.plugins.kinds import Command
 
 _BROKER_KEYS = ("username", "password_file", "ca_file", "cert_file", "key_file", "prefix")
@@ -93,7 +93,7 @@ def _run(options: Namespace) -> None:
 
 def _show(broker: Address, quiet_s: float, options: Namespace) -> None:
     from soh_gateway.fleet.connection import Connection
-    from soh_gateway.fleet.listing import read_gateways
+    from soh_gateway.fleet.gateway_list import read_gateways
     from soh_gateway.fleet.ranking import rank
     from soh_gateway.fleet.survey import survey
 
@@ -127,7 +127,7 @@ def _text(rows: Sequence[dict[str, Any]], broker: Address, options: Namespace) -
 
 
 def _send(broker: Address, quiet_s: float, options: Namespace) -> None:
-    from soh_gateway.core.wording import describe_health
+    from soh_gateway.api.formatting import describe_health
     from soh_gateway.fleet.connection import Connection
     from soh_gateway.fleet.payloads import plain
     from soh_gateway.fleet.sending import send

@@ -3,7 +3,7 @@
 import os
 from argparse import Namespace
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 from soh_gateway.plugins.kinds import Command
 
 

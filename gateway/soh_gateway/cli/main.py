@@ -7,13 +7,13 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.cli.logs import report_failure, start_logging
 from soh_gateway.cli.parser import build_parser
-from soh_gateway.core.errors import GatewayError, InputError
 from soh_gateway.plugins.registry import Plugins
 
 if TYPE_CHECKING:
-    from soh_gateway.service.running import Host
+    from soh_gateway.daemon.lifecycle import Host
 
 
 def main(arguments: Sequence[str] | None = None, host: "Host | None" = None) -> int:

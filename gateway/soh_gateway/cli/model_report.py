@@ -7,23 +7,23 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from soh_gateway.api.errors import GatewayError
+from soh_gateway.api.times import iso
 from soh_gateway.config import BatteryConfig
-from soh_gateway.core.errors import GatewayError
-from soh_gateway.core.times import iso
 from soh_gateway.plugins.registry import Plugins
 
 if TYPE_CHECKING:
     from sqlite_utils import Database
 
-    from soh_gateway.bundle import Bundle
-    from soh_gateway.service.trial import Trial
+    from soh_gateway.api.bundle import Bundle
+    from soh_gateway.pipeline.backtest import Trial
 
 FAR_POINTS = 5.0  # from the tests, as RMS
 
 
 def model_rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict[str, Any]]:
     """Those in use, then those behind them, in the order in which rolling back brings them back."""
-    from soh_gateway.bundle import Bundle
+    from soh_gateway.api.bundle import Bundle
     from soh_gateway.store.installs import Installs
 
     installs = Installs(db, entry.battery.id)
@@ -69,8 +69,8 @@ def _part(card: Mapping[str, Any], key: str) -> Mapping[str, Any]:
 
 def report(db: Database, plugins: Plugins, gateway: str, entry: BatteryConfig, name: str, bundle: Bundle) -> str | None:
     """Prints how the bundle and the present models do on the stored charges. Returns what speaks against it."""
-    from soh_gateway.service.models import methods_in_use, methods_with
-    from soh_gateway.service.trial import try_models
+    from soh_gateway.pipeline.backtest import try_models
+    from soh_gateway.pipeline.models import methods_in_use, methods_with
 
     battery = entry.battery
     new = try_models(db, battery, methods_with(plugins, entry, name, bundle))

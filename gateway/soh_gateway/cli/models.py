@@ -9,14 +9,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.formatting import describe_health
+from soh_gateway.api.times import iso
 from soh_gateway.cli.options import add_config
 from soh_gateway.cli.submit import deliver
 from soh_gateway.config import BatteryConfig, Config, load_config
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.times import iso
-from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.kinds import Command
-from soh_gateway.store.files import DATABASE
+from soh_gateway.store.state_dir import DATABASE
 
 if TYPE_CHECKING:
     from sqlite_utils import Database
@@ -84,9 +84,9 @@ def _line(row: Mapping[str, Any]) -> str:
 
 
 def _install(options: Namespace, config: Config, entries: list[BatteryConfig]) -> None:
-    from soh_gateway.bundle import Bundle
+    from soh_gateway.api.bundle import Bundle
     from soh_gateway.cli.model_report import report
-    from soh_gateway.service.models import install_request
+    from soh_gateway.pipeline.models import install_request
 
     name, bundle = options.bundle.resolve().name, Bundle.read(options.bundle)
     request = install_request(name, bundle, [entry.battery.id for entry in entries])

@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.times import parse_time
 from soh_gateway.config import DEFAULT_PATH, BatteryConfig, Config
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.times import parse_time
 
 if TYPE_CHECKING:
-    from soh_gateway.core.interfaces import Protocol
+    from soh_gateway.api.interfaces import Protocol
     from soh_gateway.sources.recording import Recording
     from soh_gateway.sources.tables.settings import TableSettings
 
@@ -100,7 +100,7 @@ def chosen_battery(config: Config, options: Namespace) -> BatteryConfig:
 
 def open_recording(paths: list[Path], entry: BatteryConfig, options: Namespace) -> Recording:
     """The files, read by a battery's settings and, over those, the log and table options."""
-    from soh_gateway.sources.choice import choose_protocol
+    from soh_gateway.sources.protocol_choice import choose_protocol
     from soh_gateway.sources.recording import Recording
 
     flip_current = entry.flip_current or options.flip_current

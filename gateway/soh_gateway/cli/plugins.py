@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 from typing import Any
 
-from soh_gateway.core.plugin_settings import takes_settings
+from soh_gateway.api.plugin_settings import takes_settings
 from soh_gateway.plugins.kinds import Command
 from soh_gateway.plugins.registry import KINDS
 

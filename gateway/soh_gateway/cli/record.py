@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from soh_gateway.api.errors import InputError, suggest
+from soh_gateway.api.values import Battery
 from soh_gateway.config import DEFAULT_PATH, Config, load_config
-from soh_gateway.core.errors import InputError, suggest
-from soh_gateway.core.values import Battery
 
 if TYPE_CHECKING:
     from sqlite_utils import Database
@@ -45,7 +45,7 @@ def find_record(options: Namespace) -> tuple[Path, Config | None]:
 @contextmanager
 def open_record(options: Namespace) -> Iterator[Record]:
     """With all its batteries, or the one in `options.battery`. The daemon may be running."""
-    from soh_gateway.store.dossier import described_batteries
+    from soh_gateway.report.battery_view import described_batteries
     from soh_gateway.store.snapshot import gateway_id, open_snapshot
 
     state_dir, config = find_record(options)

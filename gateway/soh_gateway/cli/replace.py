@@ -2,9 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
+from soh_gateway.api.formatting import describe_health
 from soh_gateway.cli.options import add_config
 from soh_gateway.cli.submit import submit
-from soh_gateway.core.wording import describe_health
 from soh_gateway.plugins.kinds import Command
 
 

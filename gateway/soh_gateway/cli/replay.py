@@ -10,6 +10,9 @@ from dataclasses import asdict, fields, replace
 from functools import partial
 from pathlib import Path
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.fields import Table
+from soh_gateway.api.values import CHEMISTRIES, Battery, Message
 from soh_gateway.cli.options import (
     add_log_options,
     add_table_options,
@@ -23,10 +26,7 @@ from soh_gateway.cli.report import add_replay_report, check_replay_report, write
 from soh_gateway.cli.startup import keep_freed_memory, lean_start
 from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
 from soh_gateway.config.address import Address
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.fields import Table
-from soh_gateway.core.topics import under_prefix
-from soh_gateway.core.values import CHEMISTRIES, Battery, Message
+from soh_gateway.messages.topics import under_prefix
 from soh_gateway.plugins.kinds import Command
 
 BROKER_PATIENCE_S = 10
@@ -89,8 +89,8 @@ def _settings(options: Namespace, state_dir: Path) -> tuple[Config, str]:
 
 def _run(options: Namespace) -> None:
     with lean_start():
-        from soh_gateway.service.gateway import Gateway
-        from soh_gateway.service.replay import Replay, paced
+        from soh_gateway.pipeline.gateway import Gateway
+        from soh_gateway.pipeline.replay import Replay, paced
         from soh_gateway.sources.tables.capacity_tests import read_calibrations
         from soh_gateway.store.database import open_database
 

@@ -4,9 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from soh_gateway.core.times import parse_time
-from soh_gateway.core.values import Message
-from soh_gateway.core.wording import (
+from soh_gateway.api.formatting import (
     NOT_FOR_THIS_PACK,
     describe_health,
     format_amount,
@@ -15,6 +13,8 @@ from soh_gateway.core.wording import (
     in_words,
     request_reason,
 )
+from soh_gateway.api.times import parse_time
+from soh_gateway.api.values import Message
 
 _ROW = "{:<20}  {:>7}  {:>8}  {:>11}  {:>10}  {:>6}  {:>14}  {}"
 

@@ -9,9 +9,9 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from soh_gateway.api.errors import InputError
 from soh_gateway.cli.record import add_record_options, open_record
 from soh_gateway.config import Config
-from soh_gateway.core.errors import InputError
 from soh_gateway.plugins.kinds import Command
 
 if TYPE_CHECKING:
@@ -32,8 +32,8 @@ def _configure(parser: ArgumentParser) -> None:
 
 
 def _run(options: Namespace) -> None:
-    from soh_gateway.report.paper import render_report
-    from soh_gateway.store.dossier import Dossier
+    from soh_gateway.report.battery_view import BatteryView
+    from soh_gateway.report.printable import render_report
 
     threshold = _threshold(options)
     if options.out:
@@ -41,7 +41,7 @@ def _run(options: Namespace) -> None:
     with open_record(options) as record:
         if len(record.batteries) != 1:
             raise InputError(f"a report is of one battery. Name it: {', '.join(record.batteries) or 'there is none'}")
-        text = render_report(Dossier(record.db, *record.batteries.values()), record.gateway, time.time(), threshold)
+        text = render_report(BatteryView(record.db, *record.batteries.values()), record.gateway, time.time(), threshold)
     if options.out:
         options.out.write_text(text, "utf-8", errors="replace")
     else:
@@ -66,14 +66,14 @@ def write_replay_report(options: Namespace, db: Database, config: Config) -> Non
     """Writes the report, if one was asked for."""
     if not options.report:
         return
-    from soh_gateway.report.paper import render_report
-    from soh_gateway.store.dossier import Dossier
+    from soh_gateway.report.battery_view import BatteryView
+    from soh_gateway.report.printable import render_report
 
     names = [path.name for path in options.files]
     more = f" and {len(names) - NAMED_FILES} more" * (len(names) > NAMED_FILES)
     earlier = ", and from what the state directory held before" * bool(options.state_dir)
     origin = f"Computed from recorded files: {', '.join(names[:NAMED_FILES])}{more}{earlier}."
-    dossier = Dossier(db, config.batteries[0].battery)
+    dossier = BatteryView(db, config.batteries[0].battery)
     text = render_report(dossier, config.gateway, time.time(), _threshold(options), origin)
     options.report.write_text(text, "utf-8", errors="replace")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from soh_gateway.cli.options import add_config
 from soh_gateway.config import load_config
 from soh_gateway.plugins.kinds import Command
-from soh_gateway.store.files import DATABASE, locked
+from soh_gateway.store.state_dir import DATABASE, locked
 
 
 def _configure(parser: ArgumentParser) -> None:

@@ -7,14 +7,14 @@ from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.interfaces import Protocol
 from soh_gateway.cli.options import add_config
 from soh_gateway.cli.startup import lean_start
 from soh_gateway.config import Config, load_config, names_a_file, with_secrets
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.interfaces import Protocol
 from soh_gateway.plugins.kinds import Command
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.store.files import locked
+from soh_gateway.store.state_dir import locked
 
 log = logging.getLogger(__name__)
 
@@ -30,19 +30,19 @@ def _run(options: Namespace) -> None:
         if has_run := os.path.isdir(config.state_dir):  # noqa: PTH112 (it must not raise)
             stack.enter_context(lock)
         with lean_start():
-            from soh_gateway.plugins.crashes import Crashes
-            from soh_gateway.service.memory import keep_heap_small
-            from soh_gateway.service.running import Host, Service
+            from soh_gateway.daemon.lifecycle import Host, Service
+            from soh_gateway.daemon.memory import keep_heap_small
+            from soh_gateway.plugins.supervisor import CrashLog
 
             keep_heap_small()
             scratch = Path(os.environ.get("RUNTIME_DIRECTORY", "").partition(":")[0] or config.state_dir)
             host, plugins = options.host or Host(), options.plugins
             plugins.guard = host.guard
-            plugins.guard.crashes = Crashes(scratch, host.clock.boot_id())
+            plugins.guard.crashes = CrashLog(scratch, host.clock.boot_id())
             service = Service(config, plugins, _check_batteries(config, options.config, plugins), host)
         if not has_run:  # a configuration that is refused leaves nothing behind
             stack.enter_context(lock)
-            plugins.guard.crashes = Crashes(scratch, host.clock.boot_id())
+            plugins.guard.crashes = CrashLog(scratch, host.clock.boot_id())
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda _received, _frame: service.stop())
         if not stop_signals:
@@ -52,9 +52,9 @@ def _run(options: Namespace) -> None:
 
 def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, Protocol]:
     """Each bus's protocol. One whose protocol may be of a plugin that has failed is left out."""
-    from soh_gateway.plugins.methods import check_settings
-    from soh_gateway.sources.bus import check_bus_settings
-    from soh_gateway.sources.choice import choose_protocol
+    from soh_gateway.plugins.estimator_set import check_settings
+    from soh_gateway.sources.live.bus import check_bus_settings
+    from soh_gateway.sources.protocol_choice import choose_protocol
 
     protocols = {}
     for entry in (*config.batteries, *config.bays):

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.formatting import rounded_ah
+from soh_gateway.api.times import DAY_S, iso
 from soh_gateway.cli.options import count, moment, positive
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.times import DAY_S, iso
-from soh_gateway.core.wording import rounded_ah
 from soh_gateway.plugins.kinds import Command
 
 if TYPE_CHECKING:
-    from soh_gateway.core.frames import Frames
+    from soh_gateway.api.frames import Frames
 
 LOG_STEP_S, BUS_STEP_S = 5.0, 0.1
 
@@ -66,7 +66,7 @@ def _run(options: Namespace) -> None:
 
 
 def _write_log(path: Path, blocks: Iterator[Frames]) -> None:
-    from soh_gateway.sources.formats import candump_lines
+    from soh_gateway.sources.logs.candump import candump_lines
 
     if path.is_file():
         raise InputError(f"{path} exists, and may be a real recording. Remove it, or name another file")
@@ -82,7 +82,7 @@ def _frames(options: Namespace, step_s: float, speed: float) -> Iterator[Frames]
     """The frames of each charge. The truth about it goes to standard output, as CSV."""
     import numpy as np
 
-    from soh_gateway.core.samples import Samples
+    from soh_gateway.api.samples import Samples
     from soh_gateway.simulation.pack import FULL_V, LOWEST_SOH, Pack
 
     if not (LOWEST_SOH <= options.soh_percent <= 120 and 0 <= options.fade_per_year <= 100):

@@ -6,14 +6,14 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from soh_gateway.api.formatting import describe_health
 from soh_gateway.cli.options import add_config
 from soh_gateway.config import load_config
-from soh_gateway.core.flags import advice, published_flags
-from soh_gateway.core.wording import describe_health
+from soh_gateway.daemon.control_socket import ask
+from soh_gateway.health.flagged_tests import advice, published_flags
+from soh_gateway.pipeline.status import summarise_stopped
 from soh_gateway.plugins.kinds import Command
-from soh_gateway.service.control import ask
-from soh_gateway.store.files import is_in_use
-from soh_gateway.store.summary import summarise_stopped
+from soh_gateway.store.state_dir import is_in_use
 
 
 def _configure(parser: ArgumentParser) -> None:

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from soh_gateway.api.errors import InputError
 from soh_gateway.config import Config, load_config
-from soh_gateway.core.errors import InputError
+from soh_gateway.daemon.control_socket import ask
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.service.control import ask
-from soh_gateway.store.files import StateInUseError
+from soh_gateway.store.state_dir import StateInUseError
 
 STARTING_S = 30  # a daemon that is starting has the lock before it has the socket
 
@@ -55,7 +55,7 @@ def _answer(config: Config, plugins: Plugins, command: dict[str, Any]) -> dict[s
 
 
 def _apply_directly(config: Config, plugins: Plugins, command: dict[str, Any]) -> dict[str, Any]:
-    from soh_gateway.service.gateway import Gateway
+    from soh_gateway.pipeline.gateway import Gateway
     from soh_gateway.store.database import open_database
 
     with open_database(config.state_dir) as db:

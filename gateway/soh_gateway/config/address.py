@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import Annotated
 from urllib.parse import unquote, urlsplit
 
+from soh_gateway.api.errors import InputError
 from soh_gateway.config.secret_files import SECRET
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.topics import PREFIX, check_prefix
+from soh_gateway.messages.topics import PREFIX, check_prefix
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 

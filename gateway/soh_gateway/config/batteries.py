@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.fields import Key, Table, documented
+from soh_gateway.api.plugin_settings import PluginSettings
+from soh_gateway.api.values import BAY_AH, Battery, PollRules
 from soh_gateway.config.depot import Id
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.fields import Key, Table, documented
-from soh_gateway.core.plugin_settings import PluginSettings
-from soh_gateway.core.topics import GATEWAY_LEVELS
-from soh_gateway.core.values import BAY_AH, Battery, PollRules
+from soh_gateway.messages.topics import GATEWAY_LEVELS
 
 _Values = Mapping[str, Any]
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from soh_gateway.core.fields import Key, Table
-from soh_gateway.core.topics import check_id
+from soh_gateway.api.fields import Key, Table
+from soh_gateway.messages.topics import check_id
 
 LONGEST_FORWARDER = 48  # its id stands before a session's
 Id = Annotated[str, check_id]

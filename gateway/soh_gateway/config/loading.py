@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+from soh_gateway.api.errors import InputError, suggest
+from soh_gateway.api.fields import Key, Table, documented
+from soh_gateway.api.values import SessionRules
 from soh_gateway.config import network
 from soh_gateway.config.address import Address
 from soh_gateway.config.batteries import BATTERY_KEYS, BAY_KEYS, VEHICLE_KEYS, BatteryConfig, read_entry
@@ -12,12 +15,9 @@ from soh_gateway.config.depot import MODELS, VEHICLES, DepotRules, Id, read_depo
 from soh_gateway.config.network import MqttRules, WebConfig, read_broker, read_web, secret_file
 from soh_gateway.config.secret_files import read_secret
 from soh_gateway.config.toml_file import read_toml
-from soh_gateway.core.errors import InputError, suggest
-from soh_gateway.core.fields import Key, Table, documented
-from soh_gateway.core.planner import Schedule
-from soh_gateway.core.topics import PREFIX
-from soh_gateway.core.values import SessionRules
-from soh_gateway.vehicle_list import read_vehicles
+from soh_gateway.config.vehicle_list import read_vehicles
+from soh_gateway.health.planner import Schedule
+from soh_gateway.messages.topics import PREFIX
 
 DEFAULT_PATH = Path("/etc/soh-gateway/config.toml")
 DEFAULT_STATE_DIR = "/var/lib/soh-gateway"

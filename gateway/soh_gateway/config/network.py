@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.fields import Key, Table
 from soh_gateway.config.address import Address
 from soh_gateway.config.secret_files import SECRET, find_secret
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.fields import Key, Table
-from soh_gateway.core.topics import PREFIX, check_prefix
+from soh_gateway.messages.topics import PREFIX, check_prefix
 
 URL = Key("url", Annotated[str, Address.parse, "`mqtt://`, `mqtts://`, `ws://` or `wss://`. TLS is always verified"])
 PASSWORD_FILE = Key("password_file", Annotated[str, f"the password: {SECRET}"], None)

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 
 LARGEST_BYTES = 16_384
 CREDENTIAL_STORE = Path("/etc/credstore")

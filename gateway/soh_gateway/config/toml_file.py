@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 
 LARGEST_BYTES = 1_000_000
 _QUOTES = {0x201C: '"', 0x201D: '"', 0x201E: '"', 0x2018: "'", 0x2019: "'", 0xA0: " "}

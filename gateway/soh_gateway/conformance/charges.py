@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from soh_gateway.core.charge import Charge
-from soh_gateway.core.detector import find_charges
-from soh_gateway.core.samples import Samples
-from soh_gateway.core.values import Battery
+from soh_gateway.api.charge import Charge
+from soh_gateway.api.samples import Samples
+from soh_gateway.api.values import Battery
+from soh_gateway.sessions.detector import find_charges
 from soh_gateway.simulation.pack import CHEMISTRY, Pack
 
 PACK = Battery("simulated", 100.0, 96, CHEMISTRY)

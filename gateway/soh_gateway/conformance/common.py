@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from soh_gateway.core.values import Declined
+from soh_gateway.api.values import Declined
 
 
 def require(holds: object, fault: str) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from soh_gateway.api.interfaces import Estimator, Feature, Features, State
+from soh_gateway.api.values import Declined, Estimate
 from soh_gateway.conformance.charges import SOH_PERCENT, Case, Cases
 from soh_gateway.conformance.common import given, require, require_reason, same
-from soh_gateway.core.interfaces import Estimator, Feature, Features, State
-from soh_gateway.core.values import Declined, Estimate
 
 MEASURED = Estimate(SOH_PERCENT, 0.8, 0.0, ("calibration",))
 GAP_SDS = 3.0

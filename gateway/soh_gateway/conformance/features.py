@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from soh_gateway.api.interfaces import Feature, Features
+from soh_gateway.api.values import Declined
 from soh_gateway.conformance.charges import Case, Cases, doubled
 from soh_gateway.conformance.common import given, require, require_reason, same
-from soh_gateway.core.interfaces import Feature, Features
-from soh_gateway.core.values import Declined
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from soh_gateway.api.charge import Charge
+from soh_gateway.api.frames import Frames
+from soh_gateway.api.interfaces import Estimator, Feature, Protocol
+from soh_gateway.api.values import Battery
 from soh_gateway.conformance import estimators, features, protocols
 from soh_gateway.conformance.charges import PACK, cases
-from soh_gateway.core.charge import Charge
-from soh_gateway.core.frames import Frames
-from soh_gateway.core.interfaces import Estimator, Feature, Protocol
-from soh_gateway.core.values import Battery
 from soh_gateway.plugins.registry import Plugins
 
 T = TypeVar("T")

@@ -9,14 +9,14 @@ from typing import get_args
 
 import numpy as np
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.frames import EXTENDED, Frames
+from soh_gateway.api.interfaces import IDENTITY_KEYS, Protocol, SocScale
+from soh_gateway.api.samples import Samples, join
+from soh_gateway.api.values import Battery
+from soh_gateway.can.sampler import Sampler
 from soh_gateway.conformance.charges import PACK, START_S, simulated_samples
 from soh_gateway.conformance.common import given, require, same
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.frames import EXTENDED, Frames
-from soh_gateway.core.interfaces import IDENTITY_KEYS, Protocol, SocScale
-from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.samples import Samples, join
-from soh_gateway.core.values import Battery
 
 RANDOM_FRAMES = 600
 PACKS = (PACK, Battery("small", 50.0, 14), Battery("smaller", 20.0, 4))  # the first that it can encode is used

@@ -7,13 +7,13 @@ from statistics import median
 
 from sqlite_utils import Database
 
-from soh_gateway.core.bank import Bank
-from soh_gateway.core.flags import published_flags
-from soh_gateway.core.fold import UNUSABLE
-from soh_gateway.core.times import DAY_S, iso
-from soh_gateway.core.values import Battery, Declined
+from soh_gateway.api.times import DAY_S, iso
+from soh_gateway.api.values import Battery, Declined
 from soh_gateway.datasets.writer import Labelled, Rejected
-from soh_gateway.store.changes import Changes
+from soh_gateway.health.flagged_tests import published_flags
+from soh_gateway.health.fold import UNUSABLE
+from soh_gateway.sessions.modules import Bank
+from soh_gateway.store.events import PackEvents
 from soh_gateway.store.history import ChargeRef, History
 
 SMALLEST_C = 0.05  # of the nominal capacity
@@ -22,7 +22,7 @@ STEP_POINTS = 10.0
 
 def label_packs(db: Database, battery: Battery, within_s: float) -> dict[str, Iterator[Labelled | Rejected]]:
     """The life of each pack that has been this battery, by the end of its name: "", then ".pack2" and so on."""
-    history, changes = History(db, battery.id), Changes(db, battery.id)
+    history, changes = History(db, battery.id), PackEvents(db, battery.id)
     pending_s = [replacement.time_s for replacement in changes.replacements(analysed=False)]
     edges_s = [-math.inf, *sorted({*history.replaced_s(), *pending_s}), math.inf]
     return {

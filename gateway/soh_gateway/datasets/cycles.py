@@ -6,16 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from soh_gateway.core.calibration import HIGHEST_SOH, LOWEST_SOH
-from soh_gateway.core.charge import Charge
-from soh_gateway.core.detector import find_charges
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.meter import CHARGING_C
-from soh_gateway.core.samples import POSSIBLE, Samples
-from soh_gateway.core.values import Battery, Declined
+from soh_gateway.api.charge import Charge
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.samples import POSSIBLE, Samples
+from soh_gateway.api.values import CHARGING_C, Battery, Declined
 from soh_gateway.datasets.discharge import capacity_ah
 from soh_gateway.datasets.records import Record
 from soh_gateway.datasets.writer import Labelled, Rejected
+from soh_gateway.health.capacity_tests import HIGHEST_SOH, LOWEST_SOH
+from soh_gateway.sessions.detector import find_charges
 
 # Volts per cell that any full charge and any full discharge reach. Records of partial cycles alone do not.
 SURELY_V = {"lfp": (3.45, 2.85), None: (4.1, 3.05)}

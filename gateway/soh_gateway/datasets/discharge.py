@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from soh_gateway.core.meter import CHARGING_C
-from soh_gateway.core.samples import Samples
-from soh_gateway.core.times import DAY_S
-from soh_gateway.core.values import Declined
+from soh_gateway.api.samples import Samples
+from soh_gateway.api.times import DAY_S
+from soh_gateway.api.values import CHARGING_C, Declined
 
 LONGEST_REST_S = 7 * DAY_S
 # The share of the nominal capacity that may pass in one step between rows, and in one much longer than the others.

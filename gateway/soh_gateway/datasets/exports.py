@@ -8,21 +8,21 @@ from typing import TextIO
 
 import numpy as np
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.fold import UNUSABLE
-from soh_gateway.core.samples import TELEMETRY_COLUMNS, Samples
-from soh_gateway.core.times import iso
-from soh_gateway.core.values import Declined
-from soh_gateway.report.sheet import write_csv
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.samples import TELEMETRY_COLUMNS, Samples
+from soh_gateway.api.times import iso
+from soh_gateway.api.values import Declined
+from soh_gateway.health.fold import UNUSABLE
+from soh_gateway.report.battery_view import BatteryView, PastCharge
+from soh_gateway.report.spreadsheet import write_csv
 from soh_gateway.report.tables import TABLES
 from soh_gateway.sources.tables.telemetry import telemetry_lines
-from soh_gateway.store.dossier import Dossier, PastCharge
 
 BDF_HEADS = ("Test Time / s", "Voltage / V", "Current / A", "Unix Time / s", "Cycle Count / 1", "Net Capacity / Ah")
 _READINGS = (*TELEMETRY_COLUMNS, "bms_soh_percent")
 
 
-def write_tables(folder: Path, dossiers: Sequence[Dossier]) -> int:
+def write_tables(folder: Path, dossiers: Sequence[BatteryView]) -> int:
     """The tables of all batteries together, and each one's readings as a telemetry table. Returns the charges."""
     with _new_folder(folder):
         for name, (heads, rows) in TABLES.items():
@@ -36,7 +36,7 @@ def write_tables(folder: Path, dossiers: Sequence[Dossier]) -> int:
     return sum(len(dossier.charges) for dossier in dossiers)
 
 
-def _readings(dossier: Dossier) -> Iterator[Samples]:
+def _readings(dossier: BatteryView) -> Iterator[Samples]:
     """The rest between two charges may be kept with both, and is given once."""
     last_s = np.empty(0)
     for past in dossier.charges:
@@ -46,7 +46,7 @@ def _readings(dossier: Dossier) -> Iterator[Samples]:
             yield rows.with_columns(soc_is_counted=np.ones(len(rows))) if charge.soc_scale == "counted" else rows
 
 
-def write_bdf(folder: Path, gateway: str, dossiers: Sequence[Dossier]) -> tuple[int, Counter[str]]:
+def write_bdf(folder: Path, gateway: str, dossiers: Sequence[BatteryView]) -> tuple[int, Counter[str]]:
     """A file for each charge, so that no reader counts across the time between two.
 
     Returns the number of files, and how many charges were left out for each reason.
@@ -67,7 +67,7 @@ def write_bdf(folder: Path, gateway: str, dossiers: Sequence[Dossier]) -> tuple[
     return written.total(), left_out
 
 
-def _measured(dossier: Dossier, past: PastCharge) -> Samples | str:
+def _measured(dossier: BatteryView, past: PastCharge) -> Samples | str:
     """The rows that have a voltage and a current, or why the charge is left out."""
     for answer in dossier.answers(past).values():
         if isinstance(answer, Declined) and answer.code in UNUSABLE:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.samples import Samples, join
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.samples import Samples, join
 from soh_gateway.sources.tables.settings import TableSettings
 from soh_gateway.sources.tables.telemetry import REQUIRED, TelemetryTable
 

@@ -10,9 +10,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from soh_gateway.core.charge import Charge
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.values import Battery, Declined
+from soh_gateway.api.charge import Charge
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.values import Battery, Declined
 
 REJECTED = "rejected.csv"
 _NAME = re.compile(r"\w[\w.-]*")

@@ -7,9 +7,9 @@ from queue import Empty
 from paho.mqtt.client import MQTTv5
 
 from soh_gateway.config.address import Address
-from soh_gateway.core.messages import gateway_message
-from soh_gateway.core.topics import under_prefix
 from soh_gateway.doctor.check import Check
+from soh_gateway.messages.payloads import gateway_message
+from soh_gateway.messages.topics import under_prefix
 from soh_gateway.mqtt.link import Acknowledged, Connected, Link, encode
 
 PATIENCE_S = 10.0

@@ -7,12 +7,12 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from soh_gateway.api.times import DAY_S, iso
 from soh_gateway.config import BatteryConfig
-from soh_gateway.core.times import DAY_S, iso
 from soh_gateway.doctor.check import Check
-from soh_gateway.plugins.guard import Guard
-from soh_gateway.plugins.methods import GuardedMethods
+from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.registry import Plugins
+from soh_gateway.plugins.supervisor import Guard
 
 LEAST_MB, AMPLE_MB = 20, 300
 
@@ -51,7 +51,7 @@ def check_disk(state_dir: Path) -> Check:
 
 def check_models(entry: BatteryConfig, plugins: Plugins) -> Iterator[Check]:
     """Loads them as the daemon does."""
-    methods = GuardedMethods(plugins, Guard(), entry.battery, entry.tracker, entry.models, settings=entry.settings)
+    methods = GuardedEstimatorSet(plugins, Guard(), entry.battery, entry.tracker, entry.models, settings=entry.settings)
     for fault in methods.faults:
         fix = "Mend that, or list only usable folders in models"
         yield Check("models", "warning" if entry.models is None else "fault", str(fault), fix)

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from soh_gateway.core.frames import Frames
+from soh_gateway.api.frames import Frames
 from soh_gateway.doctor.check import Check
-from soh_gateway.sources.bus import BusReader, check_bus_settings
+from soh_gateway.sources.live.bus import BusReader, check_bus_settings
 
 _ARPHRD_CAN = "280"
 _BIT_RATE = "Try the other bit rate, 250000 or 500000. Then check for swapped wires and the two 120 ohm terminators"

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from soh_gateway.core.frames import Frames
-from soh_gateway.core.interfaces import Protocol
-from soh_gateway.core.recognition import recognise
-from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.samples import NO_SAMPLES, POSSIBLE, Samples
-from soh_gateway.core.setup_check import SPOILING, foreseen_excess, verdicts
-from soh_gateway.core.values import Battery
+from soh_gateway.api.frames import Frames
+from soh_gateway.api.interfaces import Protocol
+from soh_gateway.api.samples import NO_SAMPLES, POSSIBLE, Samples
+from soh_gateway.api.values import Battery
+from soh_gateway.can.recognition import recognise
+from soh_gateway.can.sampler import Sampler
 from soh_gateway.doctor.check import Check
+from soh_gateway.sessions.plausibility import SPOILING, foreseen_excess, verdicts
 
 _UNKNOWN = "Check that this is the battery's own bus. Any other BMS can be described by its DBC file; see the manual"
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from soh_gateway.api.samples import Samples
+from soh_gateway.api.values import CHEMISTRIES, Battery
 from soh_gateway.config import DEFAULT_STATE_DIR
 from soh_gateway.config.address import Address
-from soh_gateway.core.samples import Samples
-from soh_gateway.core.values import CHEMISTRIES, Battery
 from soh_gateway.doctor.pack import Pack
 
 _LINK_UNIT = "# soh-can@ sets 500 kbit/s. For another rate, write BITRATE=250000 to /etc/soh-gateway/<channel>.env\n"

@@ -13,8 +13,8 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from soh_gateway.api.errors import GatewayError
 from soh_gateway.config.address import Address
-from soh_gateway.core.errors import GatewayError
 from soh_gateway.mqtt.connection import FILTERS_A_PACKET, NEVER_EXPIRES, granted_expiry_s
 from soh_gateway.mqtt.tls import explain, tls_context
 

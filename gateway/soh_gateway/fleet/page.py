@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import htpy as h
 
-from soh_gateway.core.messages import Fields
 from soh_gateway.fleet.payloads import plain
 from soh_gateway.fleet.views import cells, counts
+from soh_gateway.messages.payloads import Fields
 from soh_gateway.report import html, words
 
 _HEADS = ("Battery", "SOH", "Based on", "Loss a year", "As of", "Attention")

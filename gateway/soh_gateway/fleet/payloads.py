@@ -4,9 +4,9 @@ import json
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-from soh_gateway.core.messages import SCHEMA, Fields
-from soh_gateway.core.times import parse_time
-from soh_gateway.core.topics import is_id
+from soh_gateway.api.times import parse_time
+from soh_gateway.messages.payloads import SCHEMA, Fields
+from soh_gateway.messages.topics import is_id
 
 LARGEST_BYTES = 262_144
 DEEPEST = 8

@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from statistics import median
 
-from soh_gateway.core.flags import UNCONFIRMED
-from soh_gateway.core.messages import Fields
-from soh_gateway.core.times import DAY_S, iso, parse_time
-from soh_gateway.core.values import Battery
-from soh_gateway.core.wording import request_reason
+from soh_gateway.api.formatting import request_reason
+from soh_gateway.api.times import DAY_S, iso, parse_time
+from soh_gateway.api.values import Battery
 from soh_gateway.fleet.payloads import plain
-from soh_gateway.fleet.picture import Known, Picture
+from soh_gateway.fleet.retained import Known, RetainedMessages
+from soh_gateway.health.flagged_tests import UNCONFIRMED
+from soh_gateway.messages.payloads import Fields
 
 FEWEST_PEERS = 5
 FASTER_SDS, FASTER_POINTS = 3.0, 1.0  # a year's loss must exceed the peers' median by both
@@ -21,7 +21,7 @@ _NO_HEALTH = dict.fromkeys((
 ))  # fmt: skip
 
 
-def rank(picture: Picture, now_s: float, stale_days: float) -> list[Fields]:
+def rank(picture: RetainedMessages, now_s: float, stale_days: float) -> list[Fields]:
     """The lowest SOH comes first, and batteries without an SOH last."""
     rows = [row for gateway, known in picture.gateways.items() for row in _rows(gateway, known)]
     _compare_ageing(rows)

@@ -4,19 +4,19 @@ import contextlib
 import json
 import time
 
-from soh_gateway.core.errors import GatewayError, InputError
-from soh_gateway.core.messages import Fields
+from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.fleet import payloads
 from soh_gateway.fleet.connection import Connection
-from soh_gateway.fleet.picture import Picture
+from soh_gateway.fleet.retained import RetainedMessages
 from soh_gateway.fleet.survey import fetch
+from soh_gateway.messages.payloads import Fields
 
 
 def send(
     connection: Connection, gateway: str, command: Fields, quiet_s: float, patience_s: float
 ) -> tuple[Fields, Fields | None]:
     """The reply, and the battery's health if the command has changed it."""
-    picture = Picture([gateway])
+    picture = RetainedMessages([gateway])
     fetch(connection, [f"{gateway}/status"], picture, quiet_s)
     known = picture.gateways[gateway]
     if known.status is None:

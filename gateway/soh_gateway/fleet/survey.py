@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 
 from soh_gateway.fleet.connection import Connection
-from soh_gateway.fleet.picture import FILTERS, Picture
+from soh_gateway.fleet.retained import FILTERS, RetainedMessages
 
 AT_ONCE = 48  # AWS IoT Core allows a connection 50 subscriptions
 _DEPTH = 3  # a status names batteries, and a health names requests
 
 
-def survey(connection: Connection, gateways: Sequence[str] | None, quiet_s: float) -> Picture:
+def survey(connection: Connection, gateways: Sequence[str] | None, quiet_s: float) -> RetainedMessages:
     """The whole fleet, or by exact topics these gateways.
 
     A broker may drop part of a large answer to a wildcard, so what is missing then is asked for by name.
     """
-    picture = Picture(gateways or ())
+    picture = RetainedMessages(gateways or ())
     if gateways is None:
         for wildcard in FILTERS:
             connection.subscribe([wildcard])
@@ -30,7 +30,7 @@ def survey(connection: Connection, gateways: Sequence[str] | None, quiet_s: floa
     return picture
 
 
-def fetch(connection: Connection, topics: Sequence[str], picture: Picture, quiet_s: float) -> None:
+def fetch(connection: Connection, topics: Sequence[str], picture: RetainedMessages, quiet_s: float) -> None:
     """Adds these topics to the picture, as far as the broker holds them."""
     connection.subscribe(topics)
     awaited = set(topics)

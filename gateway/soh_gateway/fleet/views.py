@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TextIO
 
-from soh_gateway.core.messages import Fields
-from soh_gateway.core.wording import format_interval, format_soh
+from soh_gateway.api.formatting import format_interval, format_soh
 from soh_gateway.fleet.payloads import plain
+from soh_gateway.messages.payloads import Fields
 from soh_gateway.report import words
-from soh_gateway.report.sheet import write_csv
+from soh_gateway.report.spreadsheet import write_csv
 
 HEADS = ("gateway", "battery", "SOH %", "90 % interval", "based on", "loss/year", "as of", "attention")
 _ALIGNED_RIGHT = ("SOH %", "90 % interval", "loss/year")

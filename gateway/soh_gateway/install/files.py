@@ -5,7 +5,7 @@ import re
 from importlib.metadata import distribution
 from pathlib import Path
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 
 COMMAND = "usr/local/bin/soh-gateway"
 CONFIG = "etc/soh-gateway/config.toml"

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from soh_gateway.core.errors import GatewayError
+from soh_gateway.api.errors import GatewayError
 from soh_gateway.install import files
 
 NAME = "soh-gateway"

@@ -19,7 +19,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from soh_gateway.config.address import Address
-from soh_gateway.core.topics import PREFIX, moved
+from soh_gateway.messages.topics import PREFIX, moved
 from soh_gateway.mqtt import intake
 from soh_gateway.mqtt.events import TOO_LARGE, Acknowledged, Connected, Event, Presence, encode
 from soh_gateway.mqtt.tls import explain, tls_context

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from paho.mqtt.client import Client
 
-from soh_gateway.core.values import Message
+from soh_gateway.api.values import Message
 
 TOO_LARGE = "Packet too large"
 

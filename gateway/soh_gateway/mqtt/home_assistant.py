@@ -7,11 +7,10 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from soh_gateway.core.calibration import HIGHEST_SOH, LOWEST_SOH
-from soh_gateway.core.messages import digest
-from soh_gateway.core.topics import PREFIX, moved, topic
-from soh_gateway.core.values import Battery, Message
-from soh_gateway.core.wording import rounded_ah
+from soh_gateway.api.formatting import digest, rounded_ah
+from soh_gateway.api.values import Battery, Message
+from soh_gateway.health.capacity_tests import HIGHEST_SOH, LOWEST_SOH
+from soh_gateway.messages.topics import PREFIX, moved, topic
 from soh_gateway.store.outbox import Outbox
 
 _ID = "ha-{{ utcnow().strftime('%Y%m%dT%H%M%S.%f') }}"

@@ -12,7 +12,7 @@ from queue import SimpleQueue
 from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 
 from soh_gateway.config.address import Address
-from soh_gateway.core.topics import PREFIX, moved
+from soh_gateway.messages.topics import PREFIX, moved
 from soh_gateway.mqtt.connection import UNSUPPORTED, Connection
 from soh_gateway.mqtt.events import Acknowledged, Connected, Disconnected, Event, Presence, Received, encode
 from soh_gateway.mqtt.intake import Intake

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from soh_gateway.core.errors import GatewayError
-from soh_gateway.core.topics import under_prefix
-from soh_gateway.core.values import Message
+from soh_gateway.api.errors import GatewayError
+from soh_gateway.api.values import Message
+from soh_gateway.messages.topics import under_prefix
 from soh_gateway.mqtt.events import TOO_LARGE, Acknowledged, Connected, Disconnected, Received, encode
 from soh_gateway.mqtt.link import Link
 from soh_gateway.mqtt.refusals import Refusals
@@ -21,7 +21,7 @@ SURE_STRIKE = 3  # on a connection that had worked until then
 _HEADER_BYTES = 9  # of a PUBLISH, at most
 
 
-class _Parcel(NamedTuple):
+class _ForwardedCharge(NamedTuple):
     """A message as the broker sees it. One that is not from the outbox has no `seq`."""
 
     seq: int | None
@@ -51,8 +51,8 @@ class Publisher:
         self._republish = republish
         self._refusals = Refusals()
         self._connection: Connected | None = None
-        self._extras: dict[object, _Parcel] = {}  # not from the outbox, and not yet acknowledged
-        self._in_flight: dict[int, _Parcel] = {}  # by packet id
+        self._extras: dict[object, _ForwardedCharge] = {}  # not from the outbox, and not yet acknowledged
+        self._in_flight: dict[int, _ForwardedCharge] = {}  # by packet id
         self._suspects: dict[object, int] = {}  # their strikes
         self._unmarked: set[int] = set()  # acknowledged, which the outbox does not know yet
         self._handed_seq = 0
@@ -108,8 +108,8 @@ class Publisher:
         """Looks through the outbox from its start, for messages that are to be sent again."""
         self._handed_seq = 0
 
-    def _parcel(self, seq: int | None, message: Message) -> _Parcel:
-        return _Parcel(seq, under_prefix(message, self.link.address.prefix), encode(message))
+    def _parcel(self, seq: int | None, message: Message) -> _ForwardedCharge:
+        return _ForwardedCharge(seq, under_prefix(message, self.link.address.prefix), encode(message))
 
     def _begin(self, connection: Connected, greeting: Callable[[], Message] | None) -> None:
         self._connection, self._has_worked = connection, False
@@ -134,7 +134,7 @@ class Publisher:
             self._settle(parcel, refusal or "it closes the connection each time")
             self.link.hurry()
 
-    def _settle(self, parcel: _Parcel, refusal: str | None) -> None:
+    def _settle(self, parcel: _ForwardedCharge, refusal: str | None) -> None:
         self._progress_s = time.monotonic()
         self._suspects.pop(parcel.key, None)
         if refusal:
@@ -160,7 +160,7 @@ class Publisher:
                     return
                 self._handed_seq = seq
 
-    def _hand_over(self, parcel: _Parcel, connection: Connected) -> bool:
+    def _hand_over(self, parcel: _ForwardedCharge, connection: Connected) -> bool:
         """Sends a message, or passes it over. Returns False if it has to wait for room."""
         topic, flying = parcel.message.topic, self._in_flight.values()
         if parcel in flying or self._refusals.holds(topic, parcel.size):
@@ -175,7 +175,7 @@ class Publisher:
         self._in_flight[connection.client.publish(topic, parcel.payload, 1, parcel.message.retained).mid] = parcel
         return True
 
-    def _goes_alone(self, parcel: _Parcel) -> bool:
+    def _goes_alone(self, parcel: _ForwardedCharge) -> bool:
         return parcel.key in self._suspects or self._refusals.covers(parcel.message.topic, parcel.size)
 
     def settle(self, patience_s: float, *, at_most_s: float | None = None) -> None:

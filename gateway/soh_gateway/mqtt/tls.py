@@ -6,8 +6,8 @@ import ssl
 from pathlib import Path
 from typing import NoReturn
 
+from soh_gateway.api.errors import InputError
 from soh_gateway.config.address import Address
-from soh_gateway.core.errors import InputError
 
 
 def tls_context(address: Address) -> ssl.SSLContext:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import pluggy
 
 if TYPE_CHECKING:
-    from soh_gateway.core.interfaces import Estimator, Feature, Protocol, Tracker
-    from soh_gateway.core.values import Message
+    from soh_gateway.api.interfaces import Estimator, Feature, Protocol, Tracker
+    from soh_gateway.api.values import Message
     from soh_gateway.plugins.kinds import Command, Model, Runtime, Trainer
 
 PROJECT = "soh_gateway"

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from soh_gateway.bundle import Bundle
-    from soh_gateway.core.charge import Charge
-    from soh_gateway.core.interfaces import Estimator
-    from soh_gateway.core.values import Battery
+    from soh_gateway.api.bundle import Bundle
+    from soh_gateway.api.charge import Charge
+    from soh_gateway.api.interfaces import Estimator
+    from soh_gateway.api.values import Battery
     from soh_gateway.plugins.registry import Plugins
 
 

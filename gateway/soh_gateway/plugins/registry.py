@@ -11,16 +11,16 @@ from weakref import WeakValueDictionary
 
 import pluggy
 
-from soh_gateway.core.errors import GatewayError, InputError, suggest
-from soh_gateway.core.values import Declined
+from soh_gateway.api.errors import GatewayError, InputError, suggest
+from soh_gateway.api.values import Declined
 from soh_gateway.plugins import hooks
-from soh_gateway.plugins.guard import Guard
+from soh_gateway.plugins.supervisor import Guard
 
 if TYPE_CHECKING:
-    from soh_gateway.bundle import Bundle
-    from soh_gateway.core.charge import Charge
-    from soh_gateway.core.interfaces import Estimator, State
-    from soh_gateway.core.values import Battery, Estimate, Message
+    from soh_gateway.api.bundle import Bundle
+    from soh_gateway.api.charge import Charge
+    from soh_gateway.api.interfaces import Estimator, State
+    from soh_gateway.api.values import Battery, Estimate, Message
 
 KINDS = ("protocol", "feature", "estimator", "runtime", "model", "tracker", "trainer", "command")
 _OURS = "soh-gateway"

@@ -11,8 +11,8 @@ import htpy as h
 import numpy as np
 from numpy.typing import ArrayLike
 
-from soh_gateway.core.samples import Floats
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.samples import Floats
+from soh_gateway.api.times import DAY_S
 
 SIDE = 2000  # of the square in which lines are drawn
 MOST_TICKS = 6

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import htpy as h
 import numpy as np
 
-from soh_gateway.core.samples import Floats, Samples
+from soh_gateway.api.samples import Floats, Samples
 from soh_gateway.report.chart import Mark, chart, number_axis
 from soh_gateway.report.html import aside
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import htpy as h
 
-from soh_gateway.core.alerts import SUDDEN_POINTS, SUDDEN_S
-from soh_gateway.core.flags import BEFORE_DATA, SET_ASIDE, UNCONFIRMED
-from soh_gateway.core.times import parse_time
+from soh_gateway.api.times import parse_time
+from soh_gateway.health.alerts import SUDDEN_POINTS, SUDDEN_S
+from soh_gateway.health.flagged_tests import BEFORE_DATA, SET_ASIDE, UNCONFIRMED
 from soh_gateway.report import words
+from soh_gateway.report.battery_view import BatteryView, Entry
 from soh_gateway.report.html import table
-from soh_gateway.store.dossier import Dossier, Entry
 
 _FLAGS = {
     UNCONFIRMED: "Unconfirmed: it contradicts the other evidence. ",
@@ -21,7 +21,7 @@ _FLAGS = {
 }
 
 
-def tests_table(dossier: Dossier, action: Callable[[Entry], h.Node] = lambda entry: None) -> h.Node:
+def tests_table(dossier: BatteryView, action: Callable[[Entry], h.Node] = lambda entry: None) -> h.Node:
     """Every test, withdrawn ones too, and every charge that stood in for one. The newest comes first."""
     rows = [(entry.test.time_s, _test_row(entry, dossier, action(entry))) for entry in dossier.tests]
     for charge in dossier.references:
@@ -34,7 +34,7 @@ def tests_table(dossier: Dossier, action: Callable[[Entry], h.Node] = lambda ent
     return table(("Date", "Measured", "SOH", "Remarks"), dated, stacked=True)
 
 
-def _test_row(entry: Entry, dossier: Dossier, action: h.Node) -> list[h.Node]:
+def _test_row(entry: Entry, dossier: BatteryView, action: h.Node) -> list[h.Node]:
     test, flag = entry.test, dossier.flags.get(entry.test.id)
     successor = next((other.test for other in dossier.tests if other.replaces == test.id), None)
     conditions = [f"{v:g}\xa0{unit}" for v, unit in ((test.temperature_c, "°C"), (test.c_rate, "C")) if v is not None]
@@ -54,7 +54,7 @@ def _test_row(entry: Entry, dossier: Dossier, action: h.Node) -> list[h.Node]:
     return [measured, soh, remarks]
 
 
-def alerts_table(dossier: Dossier, alerts: list[dict[str, Any]]) -> h.Element:
+def alerts_table(dossier: BatteryView, alerts: list[dict[str, Any]]) -> h.Element:
     """The newest comes first. A test that an alert names by its id is named by its capacity and date instead."""
     tests = {entry.test.id: words.test(entry.test) for entry in dossier.tests}
 
@@ -66,7 +66,7 @@ def alerts_table(dossier: Dossier, alerts: list[dict[str, Any]]) -> h.Element:
     return table(("Date", "Alert"), ((words.whole(alert["time"][:10]), cell(alert)) for alert in reversed(alerts)))
 
 
-def _withdrawn_cause(alert: Mapping[str, Any], dossier: Dossier) -> str | None:
+def _withdrawn_cause(alert: Mapping[str, Any], dossier: BatteryView) -> str | None:
     """What the alert was due to, if that has since been withdrawn or corrected.
 
     A test may cause an alert about the SOH long after it, so such an alert is compared with the recomputed history.

@@ -6,13 +6,13 @@ from typing import Any
 
 import htpy as h
 
-from soh_gateway.core.flags import UNCONFIRMED
-from soh_gateway.core.times import DAY_S, parse_time
-from soh_gateway.core.values import Battery
-from soh_gateway.core.wording import in_words, widened
+from soh_gateway.api.formatting import in_words, widened
+from soh_gateway.api.times import DAY_S, parse_time
+from soh_gateway.api.values import Battery
+from soh_gateway.health.flagged_tests import UNCONFIRMED
 from soh_gateway.report import words
+from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.html import facts, pill
-from soh_gateway.store.dossier import Dossier
 
 STALE_S = 30 * DAY_S
 _NAMES = {"vin": "VIN", "serial": "Serial number"}
@@ -24,7 +24,7 @@ def basis_pill(health: Mapping[str, Any] | None) -> h.Element:
     return pill(tone, name)
 
 
-def headline(dossier: Dossier) -> h.Element:
+def headline(dossier: BatteryView) -> h.Element:
     """The SOH, never without its interval, its date and its basis."""
     status, health = dossier.status, dossier.health
     basis = status["health"]["basis"]["text"] if status["health"] else "No charge or test has been recorded yet."
@@ -42,7 +42,7 @@ def headline(dossier: Dossier) -> h.Element:
     ]
 
 
-def details(dossier: Dossier) -> h.Element | None:
+def details(dossier: BatteryView) -> h.Element | None:
     """The capacity's interval, the BMS's own SOH, and the forecast."""
     if not (health := dossier.health):
         return None
@@ -80,7 +80,7 @@ def _forecast(forecast: Mapping[str, Any] | None) -> Iterator[tuple[str, h.Node]
     yield f"Forecast to reach {forecast['end_of_life_percent']:g}\xa0%", [likely, h.small[between]]
 
 
-def doubts(dossier: Dossier, now_s: float) -> list[str]:
+def doubts(dossier: BatteryView, now_s: float) -> list[str]:
     """Reasons to distrust the SOH that its interval does not cover."""
     status, found = dossier.status, []
     found += [f"A setting does not fit the data: {finding['message'].rstrip('.')}." for finding in status["findings"]]
@@ -102,7 +102,7 @@ def rating(battery: Battery) -> str:
     return ", ".join(filter(None, (f"{battery.nominal_ah:g}\xa0Ah", cells, (battery.chemistry or "").upper())))
 
 
-def identity(dossier: Dossier) -> Iterator[tuple[str, h.Node]]:
+def identity(dossier: BatteryView) -> Iterator[tuple[str, h.Node]]:
     """What the pack has said of itself, and which pack it is."""
     for key, text in sorted(dossier.status["identity"].items()):
         yield _NAMES.get(key, in_words(key).capitalize()), h.bdi[text]

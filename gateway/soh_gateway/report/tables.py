@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
-from soh_gateway.core.times import iso
-from soh_gateway.core.values import Declined
-from soh_gateway.core.wording import rounded_ah
-from soh_gateway.store.dossier import Dossier
+from soh_gateway.api.formatting import rounded_ah
+from soh_gateway.api.times import iso
+from soh_gateway.api.values import Declined
+from soh_gateway.report.battery_view import BatteryView
 
 Rows: TypeAlias = Iterator[Sequence[object]]
 
@@ -16,13 +16,13 @@ def _rounded(*values: float | None) -> list[float | None]:
     return [None if value is None or math.isnan(value) else round(value, 2) for value in values]
 
 
-def _charges(dossier: Dossier) -> Rows:
+def _charges(dossier: BatteryView) -> Rows:
     for one in dossier.charges:
         head = dossier.battery.id, dossier.pack_at(one.end_s), one.session, one.source, iso(one.start_s), iso(one.end_s)
         yield *head, rounded_ah(one.charge_ah, 4), *_rounded(one.soh_percent, one.bms_soh_percent, one.odometer_km)
 
 
-def _estimates(dossier: Dossier) -> Rows:
+def _estimates(dossier: BatteryView) -> Rows:
     for charge in dossier.charges:
         for name, answer in dossier.answers(charge).items():
             head = dossier.battery.id, charge.session, iso(charge.end_s), name
@@ -32,12 +32,12 @@ def _estimates(dossier: Dossier) -> Rows:
                 yield *head, *_rounded(answer.soh_percent, *answer.interval_percent), None, None
 
 
-def _health(dossier: Dossier) -> Rows:
+def _health(dossier: BatteryView) -> Rows:
     for time_s, *figures in dossier.trend.tolist():
         yield dossier.battery.id, dossier.pack_at(time_s), iso(time_s), *_rounded(*figures)
 
 
-def _calibrations(dossier: Dossier) -> Rows:
+def _calibrations(dossier: BatteryView) -> Rows:
     for entry in dossier.tests:
         test = entry.test
         head = dossier.battery.id, dossier.pack_at(test.time_s), test.id, iso(test.time_s)
@@ -46,7 +46,7 @@ def _calibrations(dossier: Dossier) -> Rows:
 
 
 _FIGURE = "soh_percent", "low_percent", "high_percent"
-TABLES: dict[str, tuple[Sequence[str], Callable[[Dossier], Rows]]] = {
+TABLES: dict[str, tuple[Sequence[str], Callable[[BatteryView], Rows]]] = {
     "charges": (
         ("battery", "pack", "session", "source", "start", "end", "charge_ah", "soh_percent", "bms_soh_percent",
          "odometer_km"),

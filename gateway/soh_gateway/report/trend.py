@@ -3,10 +3,10 @@
 import htpy as h
 import numpy as np
 
-from soh_gateway.core.samples import Floats
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.samples import Floats
+from soh_gateway.api.times import DAY_S
+from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.chart import Mark, chart, number_axis, time_axis
-from soh_gateway.store.dossier import Dossier
 
 YEAR_S = 365.25 * DAY_S
 SILENCE_S = 45 * DAY_S  # no line is drawn over a longer time without evidence
@@ -14,7 +14,7 @@ NARROWING = 0.9
 MOST_DOTS = 1500
 
 
-def trend_chart(dossier: Dossier, limit: float, limit_name: str) -> h.Element | None:
+def trend_chart(dossier: BatteryView, limit: float, limit_name: str) -> h.Element | None:
     """SOH with its band, tests, forecast and the BMS's own SOH. None while there is nothing to draw."""
     time_s, soh, low, high = _broken(_held(dossier.trend)).T
     charges = dossier.charges[:: len(dossier.charges) // MOST_DOTS + 1]
@@ -51,7 +51,7 @@ def trend_chart(dossier: Dossier, limit: float, limit_name: str) -> h.Element | 
     return chart("State of health over time, in percent", x, y, marks, tall=True)
 
 
-def _forecast(dossier: Dossier) -> Floats:
+def _forecast(dossier: BatteryView) -> Floats:
     """From the present SOH to that in a year; only these two are known."""
     health = dossier.health
     if not health or not health["forecast"] or not len(dossier.trend):

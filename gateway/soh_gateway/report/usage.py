@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import htpy as h
 
-from soh_gateway.core.totals import SOC_BAND_PERCENT, TEMPERATURE_BAND_C
 from soh_gateway.report import words
+from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.html import aside, facts, notice
-from soh_gateway.store.dossier import Dossier
+from soh_gateway.sessions.meter import SOC_BAND_PERCENT, TEMPERATURE_BAND_C
 
 
-def usage(dossier: Dossier) -> h.Node:
+def usage(dossier: BatteryView) -> h.Node:
     """Throughput and equivalent cycles, the time that was not observed, and time by temperature and SOC."""
     totals, charges = dossier.totals, dossier.charges
     charged_ah = sum(charge.charge_ah for charge in charges)

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.times import DAY_S
-from soh_gateway.core.wording import widened
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.formatting import widened
+from soh_gateway.api.times import DAY_S
 from soh_gateway.report import words
+from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.parts import doubts
-from soh_gateway.store.dossier import Dossier
 
 RECENT_TEST_S = 183 * DAY_S
 _WITHOUT_TEST = {
@@ -39,7 +39,7 @@ def read_threshold(text: str) -> float:
     return value
 
 
-def judge(dossier: Dossier, threshold: float, now_s: float) -> Verdict:
+def judge(dossier: BatteryView, threshold: float, now_s: float) -> Verdict:
     """A side is stated only if the whole interval lies on it, and firmly only if there is no reservation."""
     reservations, limit = doubts(dossier, now_s), f"{threshold:g}\xa0%"
     if not (health := dossier.health):
@@ -56,7 +56,7 @@ def judge(dossier: Dossier, threshold: float, now_s: float) -> Verdict:
     return Verdict("good" if side == "above" else "bad", f"{side.capitalize()} {limit}", text, [])
 
 
-def _of_the_test(dossier: Dossier, basis: str, now_s: float) -> list[str]:
+def _of_the_test(dossier: BatteryView, basis: str, now_s: float) -> list[str]:
     pack = dossier.pack_at(math.inf)
     entries = [one for one in dossier.tests if not one.is_withdrawn and dossier.pack_at(one.test.time_s) == pack]
     if basis != "calibrated" or not entries:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import htpy as h
 
-from soh_gateway.core.times import DAY_S, iso
-from soh_gateway.core.values import Calibration
-from soh_gateway.core.wording import format_amount, format_interval, format_soh, in_words
+from soh_gateway.api.formatting import format_amount, format_interval, format_soh, in_words
+from soh_gateway.api.times import DAY_S, iso
+from soh_gateway.api.values import Calibration
 
 _BASES = {  # a short name, and its tone
     "calibrated": ("capacity test", "good"),

@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
+from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.api.formatting import describe_health
+from soh_gateway.api.frames import Frames
+from soh_gateway.api.samples import Samples
+from soh_gateway.api.times import DAY_S, parse_time
+from soh_gateway.api.values import Battery
 from soh_gateway.config import BatteryConfig, Config
 from soh_gateway.config.network import WebConfig
-from soh_gateway.core.errors import GatewayError, InputError
-from soh_gateway.core.frames import Frames
-from soh_gateway.core.messages import topic
-from soh_gateway.core.samples import Samples
-from soh_gateway.core.times import DAY_S, parse_time
-from soh_gateway.core.values import Battery
-from soh_gateway.core.wording import describe_health
+from soh_gateway.daemon.clock import DataClock
+from soh_gateway.daemon.control_socket import ask
+from soh_gateway.daemon.loop import Daemon
+from soh_gateway.messages.payloads import topic
+from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.service.clock import DataClock
-from soh_gateway.service.control import ask
-from soh_gateway.service.daemon import Daemon
-from soh_gateway.service.gateway import Gateway
 from soh_gateway.simulation.broker import embedded_broker
 from soh_gateway.simulation.pack import CHEMISTRY, Pack
 from soh_gateway.simulation.subscriber import PRINT_EVERY, Subscriber

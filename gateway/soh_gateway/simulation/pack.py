@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from soh_gateway.core.samples import Floats, Samples
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.samples import Floats, Samples
+from soh_gateway.api.times import DAY_S
 
 CHEMISTRY = "nmc"
 C_RATE = 0.4

@@ -7,8 +7,8 @@ from typing import Any
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from soh_gateway.api.formatting import describe_health
 from soh_gateway.config.address import Address
-from soh_gateway.core.wording import describe_health
 
 PRINT_EVERY = 12  # charges
 

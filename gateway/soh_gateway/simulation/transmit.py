@@ -6,9 +6,9 @@ from typing import Any
 
 import can
 
-from soh_gateway.core.errors import GatewayError
-from soh_gateway.core.frames import EXTENDED, Frames
-from soh_gateway.sources.bus import check_bus_settings, open_bus
+from soh_gateway.api.errors import GatewayError
+from soh_gateway.api.frames import EXTENDED, Frames
+from soh_gateway.sources.live.bus import check_bus_settings, open_bus
 
 LISTEN_S = 1.2  # the slowest broadcast BMSs speak once a second
 

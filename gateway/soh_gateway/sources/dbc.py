@@ -7,11 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from soh_gateway.core.bits import Bits
-from soh_gateway.core.errors import InputError, suggest
-from soh_gateway.core.frames import EXTENDED
-from soh_gateway.core.pgn import pgn
-from soh_gateway.core.signals import Signal
+from soh_gateway.api.errors import InputError, suggest
+from soh_gateway.api.frames import EXTENDED
+from soh_gateway.can.pgn import pgn
+from soh_gateway.can.signals import Bits, Signal
 from soh_gateway.sources.text import read_lines
 
 _MESSAGE = re.compile(r"\s*BO_\s+(?P<id>\d+)\s+(?P<name>\w+)\s*:")

@@ -7,17 +7,15 @@ from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any, Literal, cast
 
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.fields import Key, Table
+from soh_gateway.api.frames import EXTENDED
+from soh_gateway.api.interfaces import IDENTITY_KEYS, SocScale
+from soh_gateway.api.samples import POSSIBLE
+from soh_gateway.can.pgn import ByPgn
+from soh_gateway.can.signals import Bits, Broadcast, Checksum, Selectors, Signal, TextPart, byte_sum, crc8
 from soh_gateway.config.batteries import DESCRIPTION_KEYS, Description
 from soh_gateway.config.toml_file import read_toml
-from soh_gateway.core.bits import Bits, Selectors, TextPart
-from soh_gateway.core.checksums import Checksum, byte_sum, crc8
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.fields import Key, Table
-from soh_gateway.core.frames import EXTENDED
-from soh_gateway.core.interfaces import IDENTITY_KEYS, SocScale
-from soh_gateway.core.pgn import ByPgn
-from soh_gateway.core.samples import POSSIBLE
-from soh_gateway.core.signals import Broadcast, Signal
 from soh_gateway.sources.dbc import Dbc
 
 _FIELD_KEYS = ("byte", "size", "order", "shift", "bit", "width")

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.interfaces import Protocol
-from soh_gateway.core.sampler import Sampler
-from soh_gateway.core.samples import Samples
-from soh_gateway.core.times import iso
-from soh_gateway.sources.canlog import JITTER_S, CanLog, open_log
-from soh_gateway.sources.choice import Flipped
-from soh_gateway.sources.named import NamedSamples
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.interfaces import Protocol
+from soh_gateway.api.samples import Samples
+from soh_gateway.api.times import iso
+from soh_gateway.can.sampler import Sampler
+from soh_gateway.sources.logs.canlog import JITTER_S, CanLog, open_log
+from soh_gateway.sources.logs.decoded import NamedSamples
+from soh_gateway.sources.protocol_choice import Flipped
 from soh_gateway.sources.tables.header import NoTableError
 from soh_gateway.sources.tables.settings import TableSettings
 from soh_gateway.sources.tables.telemetry import REQUIRED, TelemetryTable

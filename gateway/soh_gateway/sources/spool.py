@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from soh_gateway.core.samples import Floats
+from soh_gateway.api.samples import Floats
 
 
 class Spool:

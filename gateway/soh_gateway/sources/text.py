@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 
 LONGEST_LINE = 65_536
 MOST_RATIO, FREE_BYTES = 500, 4_000_000  # measurements pack to a tenth or so, and only padding to a 500th

@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlite_utils import Database
 
-from soh_gateway.core.times import iso
+from soh_gateway.api.times import iso
 
 KEPT = 5000  # of the refused, and of the accepted; `commands` has those that changed the record for ever
 LONGEST_BYTES = 1024

@@ -6,12 +6,12 @@ import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 
-from soh_gateway.core.errors import GatewayError, InputError
-from soh_gateway.core.times import DAY_S
-from soh_gateway.store.checks import check
+from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.api.times import DAY_S
 from soh_gateway.store.database import connect_to_read, explained
-from soh_gateway.store.files import BACKUPS, DATABASE, replace_durably
+from soh_gateway.store.integrity import check
 from soh_gateway.store.snapshot import open_snapshot
+from soh_gateway.store.state_dir import BACKUPS, DATABASE, replace_durably
 
 EVERY_S = 7 * DAY_S
 SPARE_BYTES = 16 << 20  # a backup must not be what fills the disk

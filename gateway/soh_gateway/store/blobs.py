@@ -10,8 +10,8 @@ import zlib
 
 import numpy as np
 
-from soh_gateway.core.samples import Samples
-from soh_gateway.store.faults import DamageError
+from soh_gateway.api.samples import Samples
+from soh_gateway.store.sqlite_errors import DamageError
 
 
 def pack(samples: Samples) -> bytes:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from sqlite_utils import Database
 
-from soh_gateway.core.errors import GatewayError
-from soh_gateway.store.faults import DamageError, damage, disk_fault
-from soh_gateway.store.files import BACKUPS, DATABASE, FORMAT, check_format, hand_over, locked
+from soh_gateway.api.errors import GatewayError
 from soh_gateway.store.schema import migrations
+from soh_gateway.store.sqlite_errors import DamageError, damage, disk_fault
+from soh_gateway.store.state_dir import BACKUPS, DATABASE, FORMAT, check_format, hand_over, locked
 
 PAGE_BYTES = 1024  # a commit writes whole pages, and most commits change a few hundred bytes
 LOG_BYTES = 1 << 20

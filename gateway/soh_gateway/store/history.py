@@ -7,10 +7,10 @@ from typing import Any
 
 from sqlite_utils import Database
 
-from soh_gateway.core.charge import Charge
-from soh_gateway.core.checkpoint import Checkpoint
-from soh_gateway.core.samples import Samples
-from soh_gateway.core.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.api.charge import Charge
+from soh_gateway.api.samples import Samples
+from soh_gateway.api.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.store import blobs
 
 _CHARGES = """from charges join clocks on clocks.id = clock join assignments on assignments.charge = charges.id

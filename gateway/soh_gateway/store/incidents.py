@@ -2,7 +2,7 @@
 
 from sqlite_utils import Database
 
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.times import DAY_S
 
 REMIND_S = 30 * DAY_S
 MENDINGS = ("database_damaged", "history_restored")  # the kinds after which something may be missing

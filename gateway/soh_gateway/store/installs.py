@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from sqlite_utils import Database
 
-from soh_gateway.bundle import Bundle
-from soh_gateway.core.errors import GatewayError
+from soh_gateway.api.bundle import Bundle
+from soh_gateway.api.errors import GatewayError
 
 
 @dataclass(frozen=True)

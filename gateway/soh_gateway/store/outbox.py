@@ -6,8 +6,8 @@ from typing import Any
 
 from sqlite_utils import Database
 
-from soh_gateway.core.topics import PREFIX, topic
-from soh_gateway.core.values import Message
+from soh_gateway.api.values import Message
+from soh_gateway.messages.topics import PREFIX, topic
 from soh_gateway.store.database import transaction
 
 KEPT_REPLIES = 1000

@@ -12,16 +12,16 @@ from pathlib import Path
 
 from sqlite_utils import Database
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.times import iso
-from soh_gateway.core.topics import topic
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.times import iso
+from soh_gateway.messages.topics import topic
 from soh_gateway.store import salvage
 from soh_gateway.store.backups import backed_up
-from soh_gateway.store.checks import find_damage
 from soh_gateway.store.database import connect, connect_to_read, transaction
-from soh_gateway.store.files import BACKUPS, DATABASE, check_format, replace_durably
 from soh_gateway.store.incidents import add_incident
+from soh_gateway.store.integrity import find_damage
 from soh_gateway.store.snapshot import gateway_id
+from soh_gateway.store.state_dir import BACKUPS, DATABASE, check_format, replace_durably
 
 DAMAGED, REPLACED = "damaged", "replaced"
 SEQ_LEAP = 100_000  # over the numbers of messages that were published and are not in the new file

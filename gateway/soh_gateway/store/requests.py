@@ -2,9 +2,9 @@
 
 from sqlite_utils import Database
 
-from soh_gateway.core.messages import digest
-from soh_gateway.core.planner import Request
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.formatting import digest
+from soh_gateway.api.times import DAY_S
+from soh_gateway.health.planner import Request
 
 
 class Requests:

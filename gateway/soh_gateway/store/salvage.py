@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from soh_gateway.core.charge import UNSEEN
-from soh_gateway.core.samples import Samples
-from soh_gateway.core.thinning import EVERY_S
+from soh_gateway.api.charge import UNSEEN
+from soh_gateway.api.samples import Samples
+from soh_gateway.sessions.thinning import EVERY_S
 from soh_gateway.store import blobs
-from soh_gateway.store.checks import is_sound, tables
 from soh_gateway.store.database import connect_to_read
-from soh_gateway.store.faults import disk_fault
+from soh_gateway.store.integrity import is_sound, tables
+from soh_gateway.store.sqlite_errors import disk_fault
 
 DERIVED = ("trend", "estimates")  # worked out again
 _FIRST_ROWID, _LAST_ROWID = -1000, 2**62

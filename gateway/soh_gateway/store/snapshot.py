@@ -7,9 +7,9 @@ from pathlib import Path
 
 from sqlite_utils import Database
 
-from soh_gateway.core.errors import GatewayError, InputError
-from soh_gateway.core.values import Battery
-from soh_gateway.store.files import DATABASE, check_format, reading_uri
+from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.api.values import Battery
+from soh_gateway.store.state_dir import DATABASE, check_format, reading_uri
 
 
 @contextmanager

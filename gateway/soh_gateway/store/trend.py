@@ -2,8 +2,8 @@
 
 from sqlite_utils import Database
 
-from soh_gateway.core.fold import Fold
-from soh_gateway.core.values import Health
+from soh_gateway.api.values import Health
+from soh_gateway.health.fold import Fold
 
 
 class Trend:

@@ -6,18 +6,18 @@ from functools import partial
 
 import htpy as h
 
-from soh_gateway.core.planner import procedure
-from soh_gateway.core.wording import request_reason
+from soh_gateway.api.formatting import request_reason
+from soh_gateway.health.planner import procedure
 from soh_gateway.report import listings, parts, words
+from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.html import facts, notice, section
 from soh_gateway.report.trend import trend_chart
-from soh_gateway.store.dossier import Dossier
 from soh_gateway.web.charge_pages import charges_table, under_way_facts
+from soh_gateway.web.context import Visit
+from soh_gateway.web.daemon_state import charge_under_way, live_entry
 from soh_gateway.web.exchange import Response, link
 from soh_gateway.web.forms import change_forms, correction_link
-from soh_gateway.web.live import charge_under_way, live_entry
 from soh_gateway.web.state import broker_state, bus_state
-from soh_gateway.web.visit import Visit
 
 LATEST_CHARGES, LATEST_ALERTS = 8, 5
 _DONE = {
@@ -66,7 +66,7 @@ def battery_page(visit: Visit) -> Response:
     )
 
 
-def _news(visit: Visit, dossier: Dossier) -> Iterator[h.Element]:
+def _news(visit: Visit, dossier: BatteryView) -> Iterator[h.Element]:
     if visit.refusal:
         name = (visit.request.form or {}).get("command")
         yield notice("bad", visit.refusal, " ", h.a(href=f"#{name}")["To the form"] if name in _DONE else None)
@@ -83,7 +83,7 @@ def _news(visit: Visit, dossier: Dossier) -> Iterator[h.Element]:
         yield notice("warn", "A capacity test is requested. ", h.a(href="#request")["See how, and enter the result"])
 
 
-def _request(visit: Visit, dossier: Dossier) -> h.Element:
+def _request(visit: Visit, dossier: BatteryView) -> h.Element:
     forms, battery = change_forms(visit, dossier), dossier.battery
     for request in dossier.status["requests"]:
         why = h.p[words.sentence(request_reason(request["reason"]))]

@@ -6,17 +6,17 @@ from typing import Any
 
 import htpy as h
 
-from soh_gateway.core.charge import UNSEEN, Charge
-from soh_gateway.core.times import parse_time
-from soh_gateway.core.values import Declined, Estimate
-from soh_gateway.core.wording import NOT_FOR_THIS_PACK, estimator_title, in_words
+from soh_gateway.api.charge import UNSEEN, Charge
+from soh_gateway.api.formatting import NOT_FOR_THIS_PACK, estimator_title, in_words
+from soh_gateway.api.times import parse_time
+from soh_gateway.api.values import Declined, Estimate
 from soh_gateway.report import words
+from soh_gateway.report.battery_view import PastCharge
 from soh_gateway.report.curves import ic_chart, signal_charts
 from soh_gateway.report.html import aside, facts, pill, section, table
-from soh_gateway.store.dossier import PastCharge
+from soh_gateway.web.context import Visit
+from soh_gateway.web.daemon_state import charge_under_way
 from soh_gateway.web.exchange import RefusedError, Response, link
-from soh_gateway.web.live import charge_under_way
-from soh_gateway.web.visit import Visit
 
 PER_PAGE = 50
 _EVIDENCE = {"soc": "the BMS's SOC", "voltage": "the voltage"}

@@ -7,16 +7,16 @@ from urllib.parse import urlencode
 
 import htpy as h
 
-from soh_gateway.core.times import parse_time
-from soh_gateway.core.whose import why_unassigned
+from soh_gateway.api.times import parse_time
+from soh_gateway.depot.attribution import why_unassigned
+from soh_gateway.depot.visit_store import Visits
 from soh_gateway.report import words
 from soh_gateway.report.html import aside, facts, notice, section, table
-from soh_gateway.store.visits import Visits
+from soh_gateway.web.context import Visit
+from soh_gateway.web.daemon_state import Status
 from soh_gateway.web.exchange import RefusedError, Response, link
 from soh_gateway.web.forms import command_form, with_id
-from soh_gateway.web.live import Status
 from soh_gateway.web.state import bus_state
-from soh_gateway.web.visit import Visit
 
 _NOBODY = "-"  # no vehicle can have this id
 

@@ -6,14 +6,14 @@ from http import HTTPStatus
 
 import htpy as h
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 from soh_gateway.report.html import notice
-from soh_gateway.report.paper import render_report
-from soh_gateway.report.sheet import write_csv
+from soh_gateway.report.printable import render_report
+from soh_gateway.report.spreadsheet import write_csv
 from soh_gateway.report.tables import TABLES
 from soh_gateway.report.verdict import read_threshold
+from soh_gateway.web.context import Visit
 from soh_gateway.web.exchange import RefusedError, Response, link
-from soh_gateway.web.visit import Visit
 
 
 def report_page(visit: Visit) -> Response:

@@ -8,15 +8,15 @@ from typing import Any
 
 import htpy as h
 
-from soh_gateway.core.calibration import CLEARABLE, CONFIRM_IT
-from soh_gateway.core.messages import digest
-from soh_gateway.core.times import iso
-from soh_gateway.core.values import Calibration
+from soh_gateway.api.formatting import digest
+from soh_gateway.api.times import iso
+from soh_gateway.api.values import Calibration
+from soh_gateway.health.capacity_tests import CLEARABLE, CONFIRM_IT
 from soh_gateway.report import words
+from soh_gateway.report.battery_view import BatteryView, Entry
 from soh_gateway.report.html import aside
-from soh_gateway.store.dossier import Dossier, Entry
+from soh_gateway.web.context import Visit
 from soh_gateway.web.exchange import RefusedError, link
-from soh_gateway.web.visit import Visit
 
 _NUMBERS = {
     "capacity_ah": "Measured capacity, Ah",
@@ -82,7 +82,7 @@ def command_form(visit: Visit, name: str, action: str, button: str, fields: h.No
     return h.form(method="post", action=action)[hidden, fields, h.label["Token", token], h.button[button]]
 
 
-def correction_link(visit: Visit, dossier: Dossier, entry: Entry) -> h.Node:
+def correction_link(visit: Visit, dossier: BatteryView, entry: Entry) -> h.Node:
     """Opens the form, filled with a listed test."""
     if entry.is_withdrawn or visit.is_read_only or visit.is_retired(dossier):
         return None
@@ -95,7 +95,7 @@ def _filled(test: Calibration) -> dict[str, str]:
     return numbers | {"time": iso(test.time_s)[:19], "note": test.note or "", "replaces": test.id, "filled": "yes"}
 
 
-def change_forms(visit: Visit, dossier: Dossier) -> h.Node:
+def change_forms(visit: Visit, dossier: BatteryView) -> h.Node:
     """To enter or correct a test, and to withdraw one or dismiss the request."""
     battery, requests = dossier.battery.id, dossier.status["requests"]
     if visit.is_retired(dossier):

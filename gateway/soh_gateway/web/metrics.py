@@ -9,11 +9,11 @@ from prometheus_client import PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from soh_gateway.core.times import parse_time
-from soh_gateway.store.dossier import Dossier
+from soh_gateway.api.times import parse_time
+from soh_gateway.report.battery_view import BatteryView
+from soh_gateway.web.context import Visit
+from soh_gateway.web.daemon_state import Status, live_entry
 from soh_gateway.web.exchange import Response
-from soh_gateway.web.live import Status, live_entry
-from soh_gateway.web.visit import Visit
 
 Sample: TypeAlias = tuple[str, float | None, dict[str, str]]
 
@@ -95,7 +95,7 @@ def _of_bus(source: str, entry: Status) -> Iterator[Sample]:
         yield "soh_bus_charging", bool(entry.get("charge")), {"source": source}
 
 
-def _of_battery(dossier: Dossier) -> Iterator[tuple[str, float | None]]:
+def _of_battery(dossier: BatteryView) -> Iterator[tuple[str, float | None]]:
     status, last = dossier.status, dossier.status["health"] or {}
     yield "end_of_life_ratio", _ratio(dossier.battery.end_of_life_percent)
     yield "nominal_ah", last.get("nominal_ah", dossier.battery.nominal_ah)

@@ -4,16 +4,16 @@ import math
 
 import htpy as h
 
-from soh_gateway.core.times import parse_time
+from soh_gateway.api.times import parse_time
 from soh_gateway.report import parts, words
+from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.html import facts, pill, section, table
-from soh_gateway.store.dossier import Dossier
 from soh_gateway.web.battery_page import battery_page
+from soh_gateway.web.context import Visit
+from soh_gateway.web.daemon_state import charge_under_way, live_entry
 from soh_gateway.web.depot_pages import bay_states, unassigned_charges
 from soh_gateway.web.exchange import Response, link
-from soh_gateway.web.live import charge_under_way, live_entry
 from soh_gateway.web.state import broker_state
-from soh_gateway.web.visit import Visit
 
 
 def overview(visit: Visit) -> Response:
@@ -35,7 +35,7 @@ def overview(visit: Visit) -> Response:
     )
 
 
-def _row(visit: Visit, dossier: Dossier) -> list[h.Node]:
+def _row(visit: Visit, dossier: BatteryView) -> list[h.Node]:
     name, health, status = dossier.battery.id, dossier.health, dossier.status
     live = live_entry(visit.status, name)
     bus = (live.get("bus") or {}).get("state")

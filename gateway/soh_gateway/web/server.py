@@ -19,11 +19,11 @@ from soh_gateway.config.network import WebConfig
 from soh_gateway.config.secret_files import read_secret
 from soh_gateway.listener import Listener
 from soh_gateway.report.html import STYLE
+from soh_gateway.web.access import Guard
+from soh_gateway.web.daemon_state import Ask
 from soh_gateway.web.errors import error_response
 from soh_gateway.web.exchange import Request, Response
-from soh_gateway.web.guard import Guard
-from soh_gateway.web.live import Ask
-from soh_gateway.web.site import Site
+from soh_gateway.web.routes import Site
 
 MOST_CLIENTS = 24
 LARGEST_REQUEST, LARGEST_FORM = 65_536, 16_384

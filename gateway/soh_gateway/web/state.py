@@ -4,7 +4,7 @@ import htpy as h
 
 from soh_gateway.report import words
 from soh_gateway.report.html import pill
-from soh_gateway.web.live import Status
+from soh_gateway.web.daemon_state import Status
 
 _TONES = {"alive": "good", "silent": "plain", "failed": "bad"}
 

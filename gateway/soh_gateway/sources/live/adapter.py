@@ -8,8 +8,8 @@ from typing import Any
 
 import can
 
-from soh_gateway.core.frames import EXTENDED, Frame, Frames
-from soh_gateway.core.polling import Outgoing
+from soh_gateway.api.frames import EXTENDED, Frame, Frames
+from soh_gateway.can.polling import Outgoing
 from soh_gateway.sources.live.port import ERROR, Loss
 
 SEND_S, GATHER_S = 0.05, 1.0

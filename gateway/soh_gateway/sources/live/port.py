@@ -2,8 +2,8 @@
 
 from typing import Protocol, TypeAlias
 
-from soh_gateway.core.frames import EXTENDED, Frames
-from soh_gateway.core.polling import Outgoing
+from soh_gateway.api.frames import EXTENDED, Frames
+from soh_gateway.can.polling import Outgoing
 
 ERROR = 0x2000_0000  # set in the id of an error frame, whose other bits and data are as in linux/can/error.h
 MOST_FILTERS = 256  # the kernel takes 512

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from soh_gateway.core.frames import EXTENDED, Frames
-from soh_gateway.core.polling import Outgoing
+from soh_gateway.api.frames import EXTENDED, Frames
+from soh_gateway.can.polling import Outgoing
 from soh_gateway.sources.live.datagrams import Datagrams
 from soh_gateway.sources.live.port import Loss, filters
-from soh_gateway.sources.live.stamps import Stamps
+from soh_gateway.sources.live.timestamps import Stamps
 
 SATURATED_PER_S = 9000  # frames of 8 bytes at 1 Mbit/s
 _REMOTE = 0x4000_0000

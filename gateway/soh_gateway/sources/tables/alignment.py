@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from soh_gateway.core.samples import NO_SAMPLES, Floats, Samples, join
+from soh_gateway.api.samples import NO_SAMPLES, Floats, Samples, join
 
 REACH_S = 60  # how far from a current a reading may lie, and still count as taken with it
 

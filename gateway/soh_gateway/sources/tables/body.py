@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
+from soh_gateway.sources.logs.textblocks import TextBlock
 from soh_gateway.sources.tables.columns import Column, Layout
 from soh_gateway.sources.tables.cursor import Line
 from soh_gateway.sources.tables.grid import Dated, Grid
 from soh_gateway.sources.tables.numbers import is_missing
 from soh_gateway.sources.tables.spans import Spans, split
 from soh_gateway.sources.tables.units import units_of
-from soh_gateway.sources.textblocks import TextBlock
 
 BLOCK_CELLS = 40_000
 _TOTAL = re.compile(

@@ -7,8 +7,8 @@ from datetime import datetime, timedelta, tzinfo
 
 import numpy as np
 
-from soh_gateway.core.samples import Floats, fill_forward
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.samples import Floats, fill_forward
+from soh_gateway.api.times import DAY_S
 from soh_gateway.sources.tables.dates import ORDERS, Day, days_since_1970, meanings, split
 from soh_gateway.sources.tables.grid import Dated
 from soh_gateway.sources.tables.hours import Hours, hours_of

@@ -5,10 +5,10 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from soh_gateway.core.calibration import check_calibration
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.messages import digest
-from soh_gateway.core.values import Battery, Calibration
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.formatting import digest
+from soh_gateway.api.values import Battery, Calibration
+from soh_gateway.health.capacity_tests import check_calibration
 from soh_gateway.sources.tables.owner import OneOwner
 from soh_gateway.sources.tables.reader import OpenTable
 from soh_gateway.sources.tables.settings import TableSettings

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from soh_gateway.core.samples import Floats
-from soh_gateway.core.times import DAY_S
+from soh_gateway.api.samples import Floats
+from soh_gateway.api.times import DAY_S
 from soh_gateway.sources.tables.calendar import EXAMPLE, Calendar, in_range
 from soh_gateway.sources.tables.dates import EXCEL_DAYS, EXCEL_EPOCH_DAYS, MONTHS, meanings, split
 from soh_gateway.sources.tables.numbers import CellError, Numbers, duration_s, is_missing, readings

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import NoReturn
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 from soh_gateway.sources.tables.clock import shape_of
 from soh_gateway.sources.tables.header import Header, chosen_places
 from soh_gateway.sources.tables.names import TIMES, UNKNOWN_UNIT, match, stated_unit

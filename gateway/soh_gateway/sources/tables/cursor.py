@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.sources.textblocks import TextBlock, read_blocks
+from soh_gateway.api.errors import InputError
+from soh_gateway.sources.logs.textblocks import TextBlock, read_blocks
 
 Line = tuple[int, list[str]]  # its number and its cells
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 from soh_gateway.sources.tables.cursor import Cursor, Line, TextCursor
 from soh_gateway.sources.text import read_lines
 

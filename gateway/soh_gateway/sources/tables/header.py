@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from soh_gateway.core.errors import InputError
+from soh_gateway.api.errors import InputError
 from soh_gateway.sources.tables.grid import MOST_COLUMNS, Grid, text_grids
 from soh_gateway.sources.tables.names import TIMES, UNKNOWN_UNIT, match
 from soh_gateway.sources.tables.settings import TableSettings

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from soh_gateway.sources.bytewise import WORD, Places, decimal, gather, last_bytes
+from soh_gateway.sources.logs.bytewise import WORD, Places, decimal, gather, last_bytes
+from soh_gateway.sources.logs.textblocks import MARGIN
 from soh_gateway.sources.tables.dates import split
 from soh_gateway.sources.tables.spans import Spans
-from soh_gateway.sources.textblocks import MARGIN
 
 _CLOCK = re.compile(rb"(?<![\d:+-])\d\d?:(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<part>\d{1,9}))?)?(?![\d:.,])")
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from soh_gateway.core.samples import TELEMETRY_COLUMNS
+from soh_gateway.api.samples import TELEMETRY_COLUMNS
 from soh_gateway.sources.tables.settings import ZONE_NAME
 from soh_gateway.sources.tables.units import plain, scale_of, squash, units_of
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from soh_gateway.core.samples import Floats
+from soh_gateway.api.samples import Floats
 from soh_gateway.sources.tables.grid import Exact
 from soh_gateway.sources.tables.settings import TableSettings
 from soh_gateway.sources.tables.spans import Spans

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.samples import Bools, Floats
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.samples import Bools, Floats
 from soh_gateway.sources.spool import Spool
 
 LINE, TIME, CURRENT = 0, 1, 3  # columns of a block

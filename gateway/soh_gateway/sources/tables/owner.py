@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.samples import Floats, Samples, join
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.samples import Floats, Samples, join
 from soh_gateway.sources.tables.numbers import is_missing
 
 if TYPE_CHECKING:

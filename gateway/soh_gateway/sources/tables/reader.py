@@ -8,8 +8,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.samples import Floats
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.samples import Floats
 from soh_gateway.sources.tables.body import Body
 from soh_gateway.sources.tables.clock import Clock
 from soh_gateway.sources.tables.columns import SAMPLE_ROWS, Layout

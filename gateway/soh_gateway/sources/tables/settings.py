@@ -7,8 +7,8 @@ from datetime import timedelta, timezone, tzinfo
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from soh_gateway.core.fields import Table
-from soh_gateway.core.samples import POSSIBLE
+from soh_gateway.api.fields import Table
+from soh_gateway.api.samples import POSSIBLE
 from soh_gateway.sources.tables.units import scale_of, units_of
 
 KEYS = ("columns", "units", "sheet", "date_order", "year", "timezone", "decimal")

@@ -6,10 +6,10 @@ from typing import overload
 
 import numpy as np
 
-from soh_gateway.core.frames import Bytes
-from soh_gateway.core.samples import Bools, Floats
-from soh_gateway.sources.bytewise import WORD, Places, Words, at_every_byte, each_byte, last_bytes, word_value
-from soh_gateway.sources.textblocks import TextBlock
+from soh_gateway.api.frames import Bytes
+from soh_gateway.api.samples import Bools, Floats
+from soh_gateway.sources.logs.bytewise import WORD, Places, Words, at_every_byte, each_byte, last_bytes, word_value
+from soh_gateway.sources.logs.textblocks import TextBlock
 
 _MOST_CHARACTERS, _EXACT = 16, 2**53  # a whole number below that, over a power of ten, rounds as its text does
 _POWERS = np.array([10**count for count in range(_MOST_CHARACTERS + 1)], float)

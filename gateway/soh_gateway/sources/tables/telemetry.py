@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from soh_gateway.core.errors import InputError
-from soh_gateway.core.samples import POSSIBLE, Floats, Samples, possible
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.samples import POSSIBLE, Floats, Samples, possible
 from soh_gateway.sources.tables.alignment import aligned
 from soh_gateway.sources.tables.columns import SAMPLE_ROWS
 from soh_gateway.sources.tables.ordering import LINE, TIME, in_order

@@ -12,7 +12,7 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
-from soh_gateway.core.errors import InputError, suggest
+from soh_gateway.api.errors import InputError, suggest
 from soh_gateway.sources.tables.cursor import Cursor, Line
 from soh_gateway.sources.tables.grid import MOST_COLUMNS, Dated, Exact, Grid, head_of
 from soh_gateway.sources.text import open_bytes, unpacks_too_far

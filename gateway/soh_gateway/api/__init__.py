@@ -1,0 +1,1 @@
+"""The values, interfaces and errors that all stages and all plugins share."""

@@ -1,0 +1,86 @@
+"""Numbers and payloads as short text for people."""
+
+import hashlib
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+NOT_FOR_THIS_PACK = "ends_unknown"  # an estimator that declines with this code never answers, and is not shown
+_REASONS = {
+    "battery_changed": "the pack has been replaced",
+    "estimators_disagree": "the SOC and the voltage give different capacities",
+    "first_reference": "this pack has had no test yet",
+    "interval_too_wide": "the SOH has become too uncertain",
+    "due_time": "the last test was too long ago",
+    "due_distance": "the vehicle has driven far since the last test",
+}
+_ESTIMATORS = {
+    "coulomb": "Charge counted against SOC",
+    "self-alignment": "Voltage curve against this pack's earlier ones",
+    "running-count": "Charge counted from empty to full",
+    "any-window": "Trained model of the voltage curve",
+    "model": "Trained model",
+}
+
+
+def rounded_ah(ah: float, decimals: int = 3) -> float:
+    """To these decimals, or to four significant digits if that is finer, as it is for a small cell."""
+    return round(ah, decimals) if abs(ah) >= 10 ** (3 - decimals) else round(float(f"{ah:.4g}"), 9)
+
+
+def format_amount(value: float) -> str:
+    """Ampere-hours, amperes or the like to four significant digits, never with an exponent: 1,250 or 0.00225."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{rounded_ah(value, 0) + 0.0:.9f}".rstrip("0").rstrip(".")
+
+
+def format_soh(percent: float) -> str:
+    """To a tenth. Messages carry hundredths, so it is rounded by way of those, and reads the same from either."""
+    return f"{round(float(percent), 2):.1f}"
+
+
+def widened(interval: Sequence[float], digits: int = 1) -> tuple[float, float]:
+    """Rounded outwards, so that rounding never narrows an interval. Like `format_soh`, it starts one digit finer."""
+    low, high = (round(round(float(end), digits + 1) * 10**digits, 6) for end in interval)
+    return math.floor(low) / 10**digits, math.ceil(high) / 10**digits
+
+
+def format_interval(interval: Sequence[float]) -> str:
+    """An interval of SOH, like "87.8 to 97.0"."""
+    return "{:.1f} to {:.1f}".format(*widened(interval))
+
+
+def describe_soh(percent: float, interval: Sequence[float]) -> str:
+    """An SOH with its interval."""
+    return f"{format_soh(percent)} % (90 % interval {format_interval(interval)})"
+
+
+def describe_health(health: Mapping[str, Any]) -> str:
+    """The SOH with its interval and the capacity, or "unknown"."""
+    if health["soh_percent"] is None:
+        return "SOH unknown"
+    soh = describe_soh(health["soh_percent"], health["interval_percent"])
+    return f"SOH {soh}, {format_amount(health['capacity_ah'])} Ah"
+
+
+def in_words(name: str) -> str:
+    """A name or a code that has no description, such as a third party's: "cell_too_cold" is "cell too cold"."""
+    return re.sub(r"[-_]+", " ", name)
+
+
+def request_reason(code: str) -> str:
+    """Why a capacity test is requested."""
+    return _REASONS.get(code, in_words(code))
+
+
+def estimator_title(name: str) -> str:
+    """What an estimator does. A trained model's name is its method, with the model's own name after a colon."""
+    method, _, model = name.partition(":")
+    title = _ESTIMATORS.get(method) or in_words(method).capitalize()
+    return f"{title} ({model})" if model else title
+
+
+def digest(value: object, length: int = 16) -> str:
+    """A short name for a JSON value, the same wherever it is worked out."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]

@@ -1,1 +1,0 @@
-"""Values and pure logic: no socket, file or clock."""

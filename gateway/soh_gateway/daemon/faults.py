@@ -1,0 +1,56 @@
+"""Faults of the gateway itself, as alerts under each source's topic and as the `problems` of its status."""
+
+from collections.abc import Collection, Iterable
+
+from sqlite_utils import Database
+
+from soh_gateway.api.values import Message
+from soh_gateway.messages.payloads import Fields, battery_message
+from soh_gateway.store import incidents
+from soh_gateway.store.database import transaction
+from soh_gateway.store.outbox import Outbox
+
+Problem = tuple[str, str]  # its kind and its message
+
+
+class Faults:
+    """A problem is told when it begins, and again after a restart only if that was long ago."""
+
+    def __init__(self, db: Database, gateway: str, sources: Iterable[str], bays: Collection[str] = ()) -> None:
+        self._db = db
+        self._outbox = Outbox(db)
+        self._gateway = gateway
+        self._sources = list(sources)
+        self._bays = bays
+        self._told: set[Problem] | None = None
+
+    def messages(self, kind: str, text: str, time_s: float) -> list[Message]:
+        """The alerts as they would next go into the outbox."""
+        body: Fields = {"kind": kind, "message": text}
+        return [
+            battery_message(
+                self._gateway, source, "alert", time_s, seq, body | {"battery": None} if source in self._bays else body
+            )
+            for seq, source in enumerate(self._sources, self._outbox.last_seq() + 1)
+        ]
+
+    def post(self, kind: str, text: str, time_s: float) -> None:
+        """Queues an alert."""
+        with transaction(self._db):
+            for message in self.messages(kind, text, time_s):
+                self._outbox.add(message)
+
+    def tell(self, problems: Iterable[Problem], now_s: float) -> bool:
+        """Queues the alerts of new problems, and of what a recovery has left to tell. Returns whether it looked."""
+        standing = list(problems)
+        if self._told is not None and self._told.issuperset(standing):
+            return False
+        with transaction(self._db):
+            for kind, text in standing:
+                if not incidents.is_known(self._db, text, now_s):
+                    incidents.add_incident(self._db, kind, text, now_s)
+            for incident in incidents.untold(self._db):
+                self.post(*incident)
+            incidents.mark_told(self._db)
+        self._told = set(standing)
+        return True

@@ -1,0 +1,186 @@
+"""Starts the daemon's parts, watches them, and stops them."""
+
+import logging
+import sqlite3
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Protocol as Interface
+from typing import TypeVar
+
+from sqlite_utils import Database
+
+from soh_gateway.api.errors import GatewayError
+from soh_gateway.api.formatting import describe_health
+from soh_gateway.api.interfaces import Protocol
+from soh_gateway.api.values import Message
+from soh_gateway.can.polling import Poller
+from soh_gateway.config import Config
+from soh_gateway.daemon.clock import LiveClock, SystemClock
+from soh_gateway.daemon.control_socket import ask
+from soh_gateway.daemon.loop import Daemon
+from soh_gateway.daemon.maintenance import Maintenance
+from soh_gateway.daemon.systemd import Notifier
+from soh_gateway.daemon.write_retry import RETRY_S
+from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.plugins.supervisor import Guard
+from soh_gateway.sources.live.bus import BusReader
+from soh_gateway.store.database import VANISHED, connect_at_best, explained, has_vanished
+from soh_gateway.store.integrity import find_damage
+from soh_gateway.store.recovery import finish_swap, recover
+from soh_gateway.store.sqlite_errors import damage
+from soh_gateway.store.state_dir import DATABASE
+
+MOST_RECOVERIES = 4
+LONGEST_RECOVERY_S = 3600
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class _Watched(Interface):
+    def fault(self) -> str | None: ...
+
+
+class _Stopped(BaseException):
+    """Breaks off long work. None of it is committed yet, so the next start does it again."""
+
+
+@dataclass(frozen=True)
+class Host:
+    """What the daemon takes from the computer, and how long it waits for it. A simulation supplies its own."""
+
+    clock: SystemClock = field(default_factory=SystemClock)
+    open_bus: Callable[..., BusReader] = BusReader
+    connect: Callable[[Path], tuple[sqlite3.Connection, str | None]] = connect_at_best
+    wait: Callable[[Daemon, float], None] = Daemon.wait
+    guard: Guard = field(default_factory=Guard)
+    disk_retry_s: float = RETRY_S
+
+
+class Service:
+    """The daemon with live buses. `plugins.guard` is the guard of all plugin calls."""
+
+    def __init__(self, config: Config, plugins: Plugins, protocols: Mapping[str, Protocol], host: Host) -> None:
+        self._config = config
+        self._host = host
+        self._plugins = plugins
+        self._protocols = protocols
+        self._notifier = Notifier()
+        self._wake: Callable[[], None] = lambda: None
+        self._is_stopping = False
+
+    def stop(self) -> None:
+        """Makes `run` return. A signal handler may call this."""
+        self._is_stopping = True
+        self._wake()
+
+    def run(self) -> None:
+        """The caller holds the state directory's lock."""
+        state_dir = self._config.state_dir
+        with explained(state_dir / DATABASE):
+            finish_swap(state_dir)
+            for _ in range(MOST_RECOVERIES):
+                if (cause := VANISHED if has_vanished(state_dir) else self._serve_until_damage()) is None:
+                    return
+                log.warning("the database is damaged (%s); recovering it", cause)
+                self._with_patience(partial(recover, state_dir, cause, self._host.clock.wall_s()))
+        raise GatewayError(f"{state_dir}: the database is damaged again and again. Replace the disk")
+
+    def _serve_until_damage(self) -> str | None:
+        """Damage may show as any error, so each is followed by a check."""
+        try:
+            self._serve()
+        except GatewayError:
+            raise
+        except Exception as error:
+            if cause := damage(error) or self._with_patience(partial(find_damage, self._config.state_dir / DATABASE)):
+                return cause
+            raise
+        return None
+
+    def _with_patience(self, work: Callable[[], T]) -> T:
+        """Keeps systemd from ending work that takes minutes on a large database."""
+        with ThreadPoolExecutor(1) as pool:
+            outcome, until_s = pool.submit(work), time.monotonic() + LONGEST_RECOVERY_S
+            while not wait([outcome], 1).done and time.monotonic() < until_s:
+                self._notifier.send("WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
+            return outcome.result()
+
+    def _serve(self) -> None:
+        config, guard, host = self._config, self._plugins.guard, self._host
+        with ExitStack() as stack:
+            connection, _ = host.connect(config.state_dir / DATABASE)
+            db = stack.enter_context(closing(Database(connection, execute_plugins=False)))
+            clock = LiveClock(db, host.clock)
+            pollers = {
+                name: Poller(protocol, entry.poll, entry.battery.nominal_ah)
+                for name, protocol in self._protocols.items()
+                if (entry := config.bus(name)).poll
+            }
+            buses = {name: self._start_bus(name, clock, pollers.get(name), stack) for name in self._protocols}
+            gateway = Gateway(db, config, self._plugins)
+            gateway.listener = _log_message
+            for fault in gateway.faults:
+                log.warning("%s", fault)
+            maintenance = stack.enter_context(closing(Maintenance(db, config.state_dir, config.max_database_mb)))
+            daemon = Daemon(gateway, clock, buses, self._protocols, maintenance, pollers, host.disk_retry_s)
+            stack.callback(daemon.close)
+            watched: list[_Watched] = [daemon, *buses.values()]
+            if config.web:
+                from soh_gateway.web.server import PageServer
+
+                page = PageServer(config, config.web, partial(ask, config.state_dir))
+                watched.append(stack.enter_context(closing(page)))
+
+            def meanwhile() -> None:
+                if self._is_stopping:
+                    raise _Stopped
+                self._notifier.heartbeat()
+                daemon.meanwhile()
+
+            self._wake, guard.heartbeat = daemon.wake, meanwhile
+            stack.callback(setattr, guard, "heartbeat", self._notifier.heartbeat)
+            self._notifier.send("READY=1")
+            log.info("gateway %s is running", config.gateway)
+            self._loop(daemon, watched)
+
+    def _loop(self, daemon: Daemon, watched: list[_Watched]) -> None:
+        try:
+            while not self._is_stopping:
+                daemon.step()
+                if fault := next(filter(None, (part.fault() for part in watched)), None):
+                    raise GatewayError(f"{fault}; only a restart mends that")
+                self._notifier.heartbeat()
+                self._host.wait(daemon, self._notifier.every_s)
+        except _Stopped:
+            pass
+        self._notifier.send("STOPPING=1")
+
+    def _start_bus(self, name: str, clock: LiveClock, poller: Poller | None, stack: ExitStack) -> BusReader:
+        bus = self._host.open_bus(self._config.bus(name).can, self._protocols[name].can_ids, clock.now, poller)
+        bus.start()
+        stack.callback(bus.join, 2)
+        stack.callback(bus.stop)
+        return bus
+
+
+def _log_message(message: Message) -> None:
+    payload = message.payload or {}
+    if unassigned := payload.get("unassigned"):
+        log.info("%s: the charge %s is nobody's: %s", payload["source"], payload["session"], unassigned["reason"])
+    elif "charge_ah" in payload:
+        log.info("%s: a charge of %.4g Ah has ended", payload["battery"], payload["charge_ah"])
+    elif "basis" in payload:
+        log.info("%s: %s", payload["battery"], describe_health(payload))
+    elif "request" in payload:
+        log.info("%s: request %s (%s) is %s", *(payload[key] for key in ("battery", "request", "reason", "state")))
+    elif "kind" in payload:
+        log.warning("%s: %s", message.topic.split("/")[-2], payload["message"])
+    elif payload.get("error") and "id" in payload:
+        log.warning("command %r was refused: %s", payload["id"], payload["error"])

@@ -1,0 +1,201 @@
+"""The daemon's main loop: the one thread that writes. Other threads only fill queues."""
+
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Mapping
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from soh_gateway.api.interfaces import Protocol
+from soh_gateway.can.polling import Poller
+from soh_gateway.daemon.clock import DataClock
+from soh_gateway.daemon.control_requests import ControlRequests
+from soh_gateway.daemon.faults import Faults, Problem
+from soh_gateway.daemon.maintenance import Maintenance
+from soh_gateway.daemon.memory import release_freed
+from soh_gateway.daemon.mqtt_session import MqttSession
+from soh_gateway.daemon.write_retry import RETRY_S, WriteRetry
+from soh_gateway.pipeline.bay_recorder import BayRecorder
+from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.ingest import BayIngest, Bus, BusIngest
+from soh_gateway.pipeline.recorder import STEP_S, Recorder
+from soh_gateway.store.clocks import save_clock
+
+REVIEW_S = 3600
+
+log = logging.getLogger(__name__)
+
+
+class Daemon:
+    """Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have one for each bus that is read."""
+
+    def __init__(
+        self,
+        gateway: Gateway,
+        clock: DataClock,
+        buses: Mapping[str, Bus],
+        protocols: Mapping[str, Protocol],
+        maintenance: Maintenance | None = None,
+        pollers: Mapping[str, Poller] = {},
+        disk_retry_s: float = RETRY_S,
+    ) -> None:
+        self._gateway = gateway
+        config = gateway.config
+        self._clock = clock
+        self._maintenance = maintenance
+        self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
+        self._disk = WriteRetry(gateway.db, config.state_dir, disk_retry_s)
+        self._disk.attempt(partial(save_clock, gateway.db, clock.row))
+        self._stations: dict[str, BusIngest | BayIngest] = {}
+        for name, protocol in protocols.items():
+            entry, how = config.bus(name), (config.sessions, protocol, clock.row, self._disk.attempt)
+            if entry in config.bays:
+                self._stations[name] = BayIngest(
+                    buses[name], protocol, BayRecorder(gateway.db, name, *how), gateway.guard
+                )
+            else:
+                self._stations[name] = BusIngest(
+                    buses[name], protocol, Recorder(gateway.db, entry.battery, *how), gateway.guard, pollers.get(name)
+                )
+        bays = [entry.battery.id for entry in config.bays]
+        self._alarms = Faults(gateway.db, config.gateway, self._stations or gateway.updaters, bays)
+        idle_s = [entry.poll.idle_after_s for entry in config.batteries if entry.poll]
+        # A poller must learn of the current before it takes the pack for idle.
+        self._step_s = min(STEP_S, config.sessions.end_after_s / 8, min(idle_s, default=math.inf) / 4)
+        self._bus_states = self._read_bus_states()
+        self._has_news, self._review_s, self._recorded_s = True, -math.inf, time.monotonic()
+        self._outage: list[tuple[str, str, float]] | None = None  # its alert, until the outbox has taken it
+        self._desk = ControlRequests(gateway, clock, self._disk, self._status, self.wake)
+        self._mqtt_session = (
+            MqttSession(gateway, config.broker, clock, self._bus_states, self.wake) if config.broker else None
+        )
+
+    def wake(self) -> None:
+        """Ends `wait`. Any thread or signal handler may call this."""
+        self._wakes.put(None)
+
+    def wait(self, longest_s: float = STEP_S) -> None:
+        """Sleeps until the next step is due."""
+        with contextlib.suppress(Empty):
+            self._wakes.get(timeout=min(longest_s, self._step_s))
+            while True:
+                self._wakes.get_nowait()
+
+    def step(self) -> None:
+        """Does all that is waiting."""
+        if self._disk.retry(self._make_good):
+            self._desk.listen()
+        self._disk.attempt(self._follow_clock)
+        self._record()
+        self._disk.attempt(self._analyse)
+        self._desk.serve()
+        self._note_bus_states()
+        if self._mqtt_session:
+            self._disk.tolerate(partial(self._mqtt_session.step, self._bus_states, self._described_problems()))
+        self._disk.attempt(self._keep_up)
+        if self._disk.fault and self._outage is None:
+            self._outage = [("storage_failed", self._disk.fault, self._clock.utc())]
+            for message in self._alarms.messages(*self._outage[0]):
+                if self._mqtt_session:
+                    self._mqtt_session.send_now(message)
+
+    def meanwhile(self) -> None:
+        """For the pauses in long work: the buses are still recorded, and `status` is still answered."""
+        if time.monotonic() - self._recorded_s >= self._step_s and not self._gateway.db.conn.in_transaction:
+            self._record()
+            self._desk.serve(only_status=True)
+
+    def _record(self) -> None:
+        self._recorded_s = math.inf  # a decoder's call has pauses too
+        for station in self._stations.values():
+            # It reads the time before it drains its bus, so that it has all frames up to that time.
+            self._has_news |= station.step(self._clock.now())
+        self._recorded_s = time.monotonic()
+
+    def _follow_clock(self) -> None:
+        if self._clock.follow_wall_clock():
+            self._has_news, self._review_s = True, -math.inf
+        self._gateway.heed_dates(not self._clock.has_leapt())
+
+    def _analyse(self) -> None:
+        gateway, clock = self._gateway, self._clock
+        if self._alarms.tell(self._problems(), clock.utc()):
+            gateway.announce()
+        is_review = clock.now() >= self._review_s
+        if self._has_news or is_review:
+            self._has_news = False
+            gateway.catch_up(clock.utc())
+            release_freed()
+        if is_review:
+            self._review_s = clock.now() + REVIEW_S
+            gateway.review(clock.utc())
+
+    def _keep_up(self) -> None:
+        if self._maintenance and self._maintenance.step():
+            self.wake()
+
+    def _make_good(self) -> None:
+        """Writes what was held in memory while the disk had failed."""
+        save_clock(self._gateway.db, self._clock.row)
+        if self._outage:
+            self._alarms.post(*self._outage[0])
+            self._outage.clear()
+        for station in self._stations.values():
+            station.recorder.save()
+        lost = sum(station.recorder.lost for station in self._stations.values())
+        text = f"Since the start, {lost} charges have not fitted in memory" if lost else "No charge was lost"
+        self._alarms.post("storage_recovered", f"the database can be written again. {text}", self._clock.utc())
+        self._outage, self._has_news = None, True
+
+    def _problems(self) -> list[Problem]:
+        faults = [*self._gateway.plugin_faults(), *(station.fault for station in self._stations.values())]
+        found = [("plugin_failed", fault) for fault in dict.fromkeys(faults)]
+        found += [("storage_failed", self._disk.fault), ("clock_behind", self._clock.problem)]
+        return [(kind, text) for kind, text in found if text] + (
+            self._maintenance.problems() if self._maintenance else []
+        )
+
+    def _described_problems(self) -> list[dict[str, str]]:
+        return [{"kind": kind, "message": text} for kind, text in self._problems()]
+
+    def _note_bus_states(self) -> None:
+        before, self._bus_states = self._bus_states, self._read_bus_states()
+        for battery, state in self._bus_states.items() - before.items():
+            log.info("%s: the bus is %s", battery, "unusable" if state == "failed" else state)
+
+    def _read_bus_states(self) -> dict[str, str]:
+        return {battery: station.state(self._clock.now()) for battery, station in self._stations.items()}
+
+    def _status(self) -> dict[str, Any]:
+        status = self._gateway.summary()
+        for entry in status["batteries"]:
+            if station := self._stations.get(entry["battery"]):
+                entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
+        for entry in status.get("bays", ()):
+            if isinstance(station := self._stations.get(entry["bay"]), BayIngest):
+                entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
+                entry.update(self._gateway.depot.visitor(entry["bay"], station.recorder.bay.visit, self._clock.row))
+        if self._mqtt_session:
+            status["broker"] = self._mqtt_session.describe()
+            if status.get("forwarding"):
+                status["forwarding"]["error"] = self._mqtt_session.forwarding_error()
+        return {**status, "running": True, "problems": self._described_problems()}
+
+    def fault(self) -> str | None:
+        """What only a restart can mend: a thread that has ended or is stuck."""
+        return self._desk.fault() or (self._mqtt_session.fault() if self._mqtt_session else None)
+
+    def close(self) -> None:
+        """Saves a charge under way, to be resumed at the next start, and says goodbye to the broker."""
+        self._desk.close()
+        try:
+            self._record()
+            self._disk.retry(self._make_good, at_once=True)
+            for station in self._stations.values():
+                self._disk.attempt(station.recorder.save)
+        finally:
+            if self._mqtt_session:
+                self._disk.tolerate(self._mqtt_session.close)

@@ -1,0 +1,229 @@
+"""The daemon's side of MQTT: the outbox and the status go out, and commands come in."""
+
+import contextlib
+import logging
+import sqlite3
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import version
+from typing import Any
+
+from soh_gateway.api.values import Message
+from soh_gateway.config import BatteryConfig
+from soh_gateway.config.address import Address
+from soh_gateway.daemon.clock import DataClock
+from soh_gateway.depot.forwarding import Collector, Forwarder, Relay
+from soh_gateway.messages.payloads import gateway_message
+from soh_gateway.messages.topics import topic
+from soh_gateway.mqtt.events import Received
+from soh_gateway.mqtt.home_assistant import announce, discovery
+from soh_gateway.mqtt.link import Link, Presence
+from soh_gateway.mqtt.publisher import Publisher
+from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.status import setup_findings
+
+DISK_RETRY_S = 10.0
+UNLIMITED = 1e9
+
+log = logging.getLogger(__name__)
+
+
+class Inbox:
+    """A minute's allowance may be used at once. The broker holds on to a message until it is dealt with."""
+
+    def __init__(self, per_minute: float, apply: Callable[[Received], None]) -> None:
+        self.waiting: deque[Received] = deque()
+        self._per_minute = per_minute
+        self._apply = apply
+        self._allowance = per_minute
+        self._counted_s: float | None = None
+        self._resume_s: float | None = None
+
+    def step(self, now_s: float) -> bool:
+        """Deals with one at most, since the buses must be read in between. Returns whether it did."""
+        elapsed_s, self._counted_s = 0 if self._counted_s is None else now_s - self._counted_s, now_s
+        self._allowance = min(self._allowance + elapsed_s * self._per_minute / 60, self._per_minute)
+        if not self.waiting or (self._resume_s is not None and now_s < self._resume_s):
+            return False
+        if self.waiting[0].payload:  # an empty one is a retained command being cleared
+            if self._allowance < 1:
+                return False
+            try:
+                self._apply(self.waiting[0])
+            except sqlite3.OperationalError as error:
+                if self._resume_s is None:
+                    log.warning("messages from the broker wait until the database can be written: %s", error)
+                self._resume_s = now_s + DISK_RETRY_S
+                return False
+            self._allowance, self._resume_s = self._allowance - 1, None
+        self.waiting.popleft().acknowledge()
+        return True
+
+
+FAREWELL_S = 3.0
+
+
+class MqttSession:
+    """Runs in the thread that writes. `bus_states` has the state of each battery's bus."""
+
+    def __init__(
+        self,
+        gateway: Gateway,
+        broker: Address,
+        clock: DataClock,
+        bus_states: Mapping[str, str],
+        wake: Callable[[], None],
+    ) -> None:
+        self._gateway = gateway
+        self._id = gateway.config.gateway
+        self._clock = clock
+        self._bus_states = bus_states
+        self._problems: list[Mapping[str, str]] = []
+        self._findings = self._read_findings()
+        self._wake = wake
+        self._version = version("soh-gateway")
+        self._relay = _relay(gateway)
+        link = Link(broker, f"soh-gateway-{self._id}", self._presence(), wake)
+        self._publisher = Publisher(gateway.outbox, link, republish=True)
+        self._inbox = Inbox(gateway.config.mqtt.commands_per_minute, self._apply)
+        self._relayed = Inbox(UNLIMITED, lambda got: self._relay.receive(got.topic, got.payload, clock.utc()))
+        self._urgent: list[Message] = []
+        self._has_announced = False
+        self._subscription_error: str | None = None
+        if broker.password and not broker.is_encrypted and broker.host not in ("localhost", "127.0.0.1", "::1"):
+            log.warning("the password goes to %s unencrypted. Use mqtts:// or wss://", broker)
+        link.start()
+
+    def step(self, bus_states: Mapping[str, str], problems: Sequence[Mapping[str, str]] = ()) -> None:
+        """Sends what is waiting, and applies the commands that have come. A problem has a `kind` and a `message`."""
+
+        def online() -> Message:
+            return self._status_message("online", self._clock.utc())
+
+        def greeting() -> Message:
+            self._relay.greet()
+            return online()
+
+        with contextlib.suppress(sqlite3.OperationalError):  # tried again at the next step
+            self._follow_findings()
+        if (bus_states, list(problems)) != (self._bus_states, self._problems):
+            self._bus_states, self._problems = bus_states, list(problems)
+            self._publisher.send(online())
+        self._send_urgent({problem["kind"] for problem in problems})
+        if not self._has_announced:
+            with contextlib.suppress(sqlite3.OperationalError):  # tried again at the next step
+                self._announce()
+        for received in self._publisher.pump(greeting):
+            if received.topic in self._relay.topics:
+                self._relayed.waiting.append(received)
+            elif f"{received.topic}/".startswith(topic(self._id, "cmd/")):
+                self._inbox.waiting.append(received)
+            else:  # the broker remembers the subscriptions of an earlier configuration
+                received.acknowledge()
+        for inbox in (self._relayed, self._inbox):
+            if inbox.step(time.monotonic()):
+                self._wake()
+        if self._publisher.is_connected and self._relay.step(self._clock.utc()):
+            self._wake()
+        if (error := self._publisher.link.subscription_error) and error != self._subscription_error:
+            self._subscription_error = error
+            log.warning("%s", error)
+
+    def _read_findings(self) -> dict[str, list[dict[str, str]]]:
+        names = (entry.battery.id for entry in self._gateway.config.batteries)
+        return {name: found for name in names if (found := setup_findings(self._gateway.db.conn, name))}
+
+    def _follow_findings(self) -> None:
+        """Set-up mistakes are in the last will too, so that they still show while a vehicle is switched off."""
+        if (findings := self._read_findings()) != self._findings:
+            self._findings = findings
+            self._publisher.link.renew(self._presence())
+
+    def send_now(self, message: Message) -> None:
+        """Publishes an alert that cannot be put in the outbox yet, if the broker is there while its problem lasts."""
+        self._urgent.append(message)
+        self._wake()
+
+    def _send_urgent(self, standing: set[str]) -> None:
+        self._urgent = [alert for alert in self._urgent if alert.payload and alert.payload["kind"] in standing]
+        while self._urgent and self._publisher.is_connected:
+            self._publisher.send(self._urgent.pop(0))
+
+    def _announce(self) -> None:
+        config, devices = self._gateway.config, []
+        if config.mqtt.discovery_prefix:
+            prefixes = (config.prefix, config.mqtt.discovery_prefix)
+            devices = [
+                discovery(self._id, updater.battery, prefixes, self._version, commands=config.mqtt.commands)
+                for updater in self._gateway.updaters.values()
+            ]
+        announce(self._gateway.outbox, devices)
+        self._has_announced = True
+
+    def _apply(self, command: Received) -> None:
+        now_s, has_waited = self._clock.utc(), time.monotonic() > command.fresh_until_s
+        self._gateway.mqtt_command(
+            command.topic, command.payload, now_s, retained=command.retained, has_waited=has_waited
+        )
+        self._gateway.outbox.forget_old_replies(self._id)
+        self._publisher.rewind()  # it may have been `history`
+
+    def _presence(self) -> Presence:
+        return Presence(self._status_message("offline", None), topic(self._id, "cmd"), self._relay.topics)
+
+    def _status_message(self, state: str, time_s: float | None) -> Message:
+        buses = self._bus_states if state == "online" else dict.fromkeys(self._bus_states)
+        config = self._gateway.config
+
+        def listed(kind: str, entries: Sequence[BatteryConfig]) -> list[dict[str, Any]]:
+            states = {entry.battery.id: buses.get(entry.battery.id) for entry in entries}
+            return [
+                {kind: name, "bus_alive": bus and bus == "alive", "bus": bus}
+                | ({"findings": self._findings[name]} if kind == "battery" and name in self._findings else {})
+                for name, bus in states.items()
+            ]
+
+        fields: dict[str, Any] = {"state": state, "version": self._version}
+        fields |= {"batteries": listed("battery", config.batteries)}
+        fields |= {"bays": listed("bay", config.bays)} if config.bays else {}
+        fields["problems"] = [] if time_s is None else self._problems
+        return gateway_message(self._id, "status", time_s, fields)
+
+    def describe(self) -> dict[str, Any]:
+        """The connection, for `status`."""
+        publisher = self._publisher
+        errors = filter(None, (publisher.link.error, publisher.refusal, publisher.link.subscription_error))
+        return {
+            "url": str(publisher.link.address),
+            "connected": publisher.is_connected,
+            "error": "; ".join(errors) or None,
+            "session_expiry_s": publisher.link.session_expiry_s,
+            "commands_waiting": len(self._inbox.waiting),
+        }
+
+    def forwarding_error(self) -> str | None:
+        """Why a depot's charges do not reach their owner."""
+        return self._relay.error
+
+    def fault(self) -> str | None:
+        """What only a restart can mend: a thread that has ended or is stuck."""
+        if not self._publisher.link.is_alive():
+            return "the MQTT thread has ended"
+        return "the MQTT thread is stuck" if self._publisher.link.is_stuck() else None
+
+    def close(self) -> None:
+        """Says goodbye to the broker."""
+        publisher = self._publisher
+        publisher.pump()
+        if publisher.is_connected:
+            publisher.send(self._status_message("offline", self._clock.utc()))
+            publisher.settle(FAREWELL_S, at_most_s=FAREWELL_S)
+        publisher.link.stop()
+
+
+def _relay(gateway: Gateway) -> Relay:
+    config = gateway.config
+    if config.depot.owner:
+        return Forwarder(gateway.db, config.gateway, config.depot.owner)
+    return Collector(gateway.db, config, gateway.catch_up) if config.depot.gateways else Relay()

@@ -1,0 +1,82 @@
+"""Whose a depot's charge is. The answer depends on no order of arrival, and in doubt it is nobody's."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+from soh_gateway.api.values import Declined
+
+
+class ClaimBasis(IntEnum):
+    """Why a charge is thought to be a vehicle's, from the weakest up."""
+
+    NONE = 0
+    BAY = 1
+    SESSION = 2
+    VIN = 3
+    CONFIRMED = 4
+
+
+class Claim(NamedTuple):
+    """A `battery` of None is nobody."""
+
+    battery: str | None
+    ground: ClaimBasis
+
+
+@dataclass(frozen=True)
+class DepotCharge:
+    """A charge, its best claim, and the history that it is in. Times are UTC."""
+
+    number: int
+    session: str
+    source: str
+    start_s: float
+    end_s: float
+    vin: str | None
+    claim: Claim
+    battery: str | None
+
+
+def contradicts(vin: str | None, battery: str | None, vins: Mapping[str, str]) -> bool:
+    """Whether the vehicle list says that a charge with this VIN is not that vehicle's."""
+    if vin is None or battery is None:
+        return False
+    return vins[vin] != battery if vin in vins else battery in vins.values()
+
+
+def best_claim(vin: str | None, entered: Sequence[Claim], vins: Mapping[str, str]) -> Claim:
+    """The last of the operators' claims that the VIN allows, or else the VIN's."""
+    by_vin = Claim(vins[vin], ClaimBasis.VIN) if vin is not None and vin in vins else Claim(None, ClaimBasis.NONE)
+    for claim in reversed(entered):
+        if claim.ground is ClaimBasis.CONFIRMED or not contradicts(vin, claim.battery, vins):
+            return max(claim, by_vin, key=lambda one: one.ground) if claim.battery == by_vin.battery else claim
+    return by_vin
+
+
+def rival(stay: DepotCharge, others: Iterable[DepotCharge]) -> DepotCharge | None:
+    """A charge that has the same vehicle at another bay at the same time, on grounds at least as good.
+
+    One of the two is then another vehicle's, or each is only a part of the current.
+    """
+    if stay.claim.battery is None or stay.claim.ground is ClaimBasis.CONFIRMED:
+        return None
+    for other in others:
+        shared_s = min(stay.end_s, other.end_s) - max(stay.start_s, other.start_s)
+        shorter_s = min(stay.end_s - stay.start_s, other.end_s - other.start_s)
+        is_rival = other.source != stay.source and other.claim.battery == stay.claim.battery
+        if is_rival and shared_s > shorter_s / 2 and other.claim.ground >= stay.claim.ground:
+            return other
+    return None
+
+
+def why_unassigned(claim: Claim, vin: str | None) -> Declined:
+    """For a charge that is in no history, from its best claim and the VIN that the vehicle gave."""
+    if claim.battery:
+        return Declined("overlap", f"{claim.battery} seems to have charged at another bay at the same time")
+    if claim.ground:
+        return Declined("nobody", "an operator assigned it to nobody")
+    if vin:
+        return Declined("vin_unknown", f"the VIN {vin} is not in the vehicle list")
+    return Declined("no_vin", "the vehicle gave no VIN, and no assignment names it")

@@ -1,0 +1,108 @@
+"""All checks in turn, of a configured gateway or of a bus or a log alone."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.api.interfaces import Protocol
+from soh_gateway.api.values import Battery
+from soh_gateway.config import BatteryConfig, Config, with_secrets
+from soh_gateway.daemon.control_socket import ask
+from soh_gateway.doctor import host, link
+from soh_gateway.doctor.broker import check_broker
+from soh_gateway.doctor.check import Check
+from soh_gateway.doctor.pack import Pack, examine
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.sessions.monitor import CHARGING_LINKS
+from soh_gateway.sources.logs.canlog import probe
+from soh_gateway.sources.protocol_choice import choose_protocol
+
+_SHARED_LINK = Check(
+    "settings",
+    "warning",
+    "this is a DC charging link, and a [[battery]] takes every vehicle on it for the same pack",
+    "At a charger that several vehicles use, make it a [[bay]]; see Depots in the manual",
+)
+
+
+@dataclass(frozen=True)
+class Visit:
+    """A `log` is read in place of any bus."""
+
+    plugins: Plugins
+    log: Path | None
+    seconds: float
+
+    def pack(
+        self,
+        can: Mapping[str, Any],
+        protocol: Protocol | None,
+        battery: Battery | None,
+        *,
+        polls: bool = False,
+        is_bay: bool = False,
+    ) -> Pack:
+        """Of several buses in a log, the one with a pack counts."""
+        if self.log is None:
+            checks, frames = link.listen(can, self.seconds, polls=polls, is_bay=is_bay)
+            buses = [frames] if len(frames) else []
+        elif found := probe(self.log):
+            checks, buses = [], list(found.values())
+        else:
+            raise InputError(f"{self.log} is no CAN log in a known format. For a table, try 'decode' or 'replay'")
+        packs = [examine(frames, protocol, self.plugins.all("protocol").values(), battery) for frames in buses]
+        best = max(packs, key=lambda pack: len(pack.samples), default=Pack([]))
+        is_shared = not is_bay and best.protocol is not None and best.protocol.name in CHARGING_LINKS
+        return replace(best, checks=checks + best.checks + [_SHARED_LINK] * is_shared)
+
+    def battery(self, config: Config, entry: BatteryConfig) -> Iterator[Check]:
+        """One configured battery, bay or vehicle. A bay has no rating or models of its own, and a vehicle no bus."""
+        is_bay = entry in config.bays
+        try:
+            if entry.is_vehicle and self.log is None:
+                yield from host.check_models(entry, self.plugins)
+                return
+            protocol = choose_protocol(entry, self.plugins)
+            if self.log is None and entry.can.get("interface") != "socketcan" and _is_running(config):
+                fix = "Stop the service to let doctor listen, or see 'status'"
+                yield Check("link", "warning", "the running gateway has the adapter open", fix)
+            else:
+                pack = self.pack(
+                    entry.can, protocol, None if is_bay else entry.battery, polls=bool(entry.poll), is_bay=is_bay
+                )
+                yield from (check for check in pack.checks if not (entry.poll and check.subject == "polling"))
+                if pack.protocol and not protocol:
+                    yield Check("settings", "fault", "protocol is missing", f'Set protocol = "{pack.protocol.name}"')
+            if entry.poll and protocol and not protocol.polls:
+                yield Check("settings", "fault", f"{protocol.name} has no requests", "Remove [battery.poll]")
+            if not is_bay:
+                yield from host.check_models(entry, self.plugins)
+        except InputError as error:
+            yield Check("settings", "fault", str(error), "Correct the battery's settings")
+
+    def gateway(self, config: Config) -> Iterator[Check]:
+        """What all batteries share."""
+        yield host.check_clock()
+        yield host.check_disk(config.state_dir)
+        for failure in self.plugins.failures:
+            yield Check("plugins", "warning", failure, "Update or remove that plugin")
+        try:
+            broker = with_secrets(config).broker
+        except InputError as error:
+            yield Check("broker", "fault", str(error), "If the file is there, run doctor with sudo")
+            return
+        if broker:
+            yield check_broker(broker, config.gateway)
+        else:
+            yield Check(
+                "broker", "warning", "none is named, so messages would wait", "Set url in [mqtt], or give --mqtt"
+            )
+
+
+def _is_running(config: Config) -> bool:
+    try:
+        return ask(config.state_dir, {}) is not None
+    except GatewayError:  # its socket is there, but not for this user
+        return True

@@ -1,0 +1,1 @@
+"""The stages joined together, as the daemon and `replay` both run them."""

@@ -1,0 +1,69 @@
+"""How some models do on a battery's stored charges. Nothing is written."""
+
+import math
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from sqlite_utils import Database
+
+from soh_gateway.api.interfaces import State
+from soh_gateway.api.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.health.combination import combined_soh
+from soh_gateway.health.fold import PAIRING_S, UNUSABLE
+from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
+from soh_gateway.store.events import PackEvents
+from soh_gateway.store.history import ChargeRef, History
+
+
+@dataclass
+class Trial:
+    """`readings` has the SOH at the answered charge nearest to each test, by the test's id, if one is near."""
+
+    charges: int = 0
+    answered: int = 0
+    declined: Counter[str] = field(default_factory=Counter)
+    reasons: dict[str, str] = field(default_factory=dict)  # the last one of each code
+    tests: list[Calibration] = field(default_factory=list)
+    readings: dict[str, float] = field(default_factory=dict)
+
+    def rms_points(self, battery: Battery) -> float | None:
+        """Of the differences from the tests."""
+        paired = [test for test in self.tests if test.id in self.readings]
+        squares = [(self.readings[test.id] - test.estimate(battery).soh_percent) ** 2 for test in paired]
+        return math.sqrt(sum(squares) / len(squares)) if squares else None
+
+
+def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> Trial:
+    """A model learns from a test only after the charges that are compared with it. Each pack starts afresh."""
+    history, changes = History(db, battery.id), PackEvents(db, battery.id)
+    bank, replaced_s = changes.bank(battery.nominal_ah), history.replaced_s()
+    trial = Trial(tests=[bank.whole_test(test) for test in history.calibrations(analysed=True)])
+    charges = [ref for ref in history.charges(analysed=True) if not history.declined(ref, UNUSABLE)]
+
+    def pack(event: ChargeRef | Calibration) -> int:
+        return sum(time_s <= event.time_s for time_s in replaced_s)
+
+    def nearest(test: Calibration, refs: list[ChargeRef]) -> ChargeRef | None:
+        near = [ref for ref in refs if abs(ref.time_s - test.time_s) <= PAIRING_S and pack(ref) == pack(test)]
+        return min(near, key=lambda ref: abs(ref.time_s - test.time_s), default=None)
+
+    states: dict[tuple[int, str], State] = {}
+    readings: dict[ChargeRef, float] = {}
+    waiting = deque(trial.tests)
+    for ref in charges:
+        while waiting and waiting[0].time_s + PAIRING_S < ref.time_s:
+            test = waiting.popleft()
+            if taught := nearest(test, charges):
+                charge = bank.whole_charge(history.load(taught.session))
+                for name in methods.models:
+                    methods.learn(name, charge, test.estimate(battery), states.setdefault((pack(test), name), {}))
+        charge = bank.whole_charge(history.load(ref.session))
+        answers = [methods.estimate(name, charge, states.setdefault((pack(ref), name), {})) for name in methods.models]
+        if (soh := combined_soh([answer for answer in answers if isinstance(answer, Estimate)])) is not None:
+            readings[ref] = soh
+        elif answers and isinstance(answers[0], Declined):
+            trial.declined[answers[0].code] += 1
+            trial.reasons[answers[0].code] = answers[0].reason
+    trial.charges, trial.answered = len(charges), len(readings)
+    trial.readings = {test.id: readings[near] for test in trial.tests if (near := nearest(test, list(readings)))}
+    return trial

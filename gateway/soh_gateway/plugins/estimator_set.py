@@ -1,0 +1,192 @@
+"""One battery's estimators and tracker, loaded and made safe to call."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import TypeVar
+
+from soh_gateway.api.bundle import Bundle
+from soh_gateway.api.charge import Charge
+from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.api.formatting import digest
+from soh_gateway.api.interfaces import Estimator, State, Tracker
+from soh_gateway.api.plugin_settings import PluginSettings
+from soh_gateway.api.values import Battery, Declined, Estimate, Evidence, Health
+from soh_gateway.plugins.registry import Plugins
+from soh_gateway.plugins.supervisor import Guard
+
+T = TypeVar("T")
+_NO_SETTINGS = PluginSettings()
+
+
+def check_settings(settings: PluginSettings, plugins: Plugins, tracker: str) -> None:
+    """Raises InputError unless a battery with this tracker has a use for the settings, and they are valid."""
+    if settings.tables:
+        kinds = ("protocol", "estimator", "tracker")
+        protocols, estimators, trackers = map(plugins.all, kinds)
+        lost = [name for name in settings.tables if all(plugins.has_lost(kind, name) for kind in kinds)]
+        settings.check([*protocols.values(), *estimators.values(), trackers.get(tracker)], lost)
+
+
+class GuardedEstimatorSet:
+    """What a `Fold` calls. `models` replaces the shipped bundles unless it is None.
+
+    A shipped bundle's estimator is `method:model`; one whose card names another chemistry is left out.
+    A bundle that cannot be loaded declines every charge, with the cause, and is listed in `faults`.
+    `fingerprint` changes whenever earlier results may no longer hold.
+    `failures` has each plugin's latest failed call, until the caller empties it.
+    """
+
+    def __init__(
+        self,
+        plugins: Plugins,
+        guard: Guard,
+        battery: Battery,
+        tracker: str,
+        models: Sequence[Path] | None,
+        read: Callable[[Path], Bundle] = Bundle.read,
+        settings: PluginSettings = _NO_SETTINGS,
+    ) -> None:
+        self.faults: list[GatewayError] = []
+        self.failures: dict[str, Declined] = {}
+        self._failed_calls: dict[str, Callable[[], object]] = {}
+        self._has_answered: set[str] = set()
+        self._plugins = plugins
+        self._read = read
+        self._guard = guard
+        self._battery = battery
+        self.tracker = tracker
+        self._tracker: Tracker | None = (
+            None if plugins.has_lost("tracker", tracker) else settings.apply(plugins.get("tracker", tracker))
+        )
+        check_settings(settings, plugins, tracker)
+        plugins.all("feature")  # not within an estimator's call, which would get the blame for another's import
+        self._estimators: dict[str, Estimator | Declined] = {
+            name: settings.apply(one) for name, one in plugins.all("estimator").items()
+        }
+        if models is None:
+            cards = [self._add_model(model.folder, model.name) for model in plugins.all("model").values()]
+        else:
+            cards = [self._add_model(folder) for folder in models]
+        self.estimators = tuple(self._estimators)
+        self.models = self.estimators[len(plugins.all("estimator")) :]  # those of them that stand for bundles
+        working = self._tracker and tracker not in guard.crashes.set_aside() and tracker
+        described = [repr(battery), repr(settings.tables)]
+        self.fingerprint = digest([version("soh-gateway"), described, working, self.estimators, cards])
+
+    def _add_model(self, folder: Path, shipped_as: str | None = None) -> str | None:
+        name = f"model:{shipped_as}" if shipped_as else self._new_name("model", folder)
+        try:
+            bundle = self._read(folder)
+            method = bundle.card["method"]
+            if shipped_as and not self._may_suit(bundle):
+                return None
+            own = f"{method}:{shipped_as}" if shipped_as else self._new_name(method, folder)
+            self._estimators[own] = self._load(bundle, folder)
+        except GatewayError as error:
+            self.faults.append(error)
+            self._estimators[name] = Declined("model_unusable", str(error))
+            return None
+        return digest(bundle.card)
+
+    def _may_suit(self, bundle: Bundle) -> bool:
+        """Whether a shipped bundle is worth loading. Those that want the chemistry known say so once."""
+        domain = bundle.card.get("domain")
+        chemistry = domain.get("chemistry") if isinstance(domain, dict) else None
+        if chemistry and self._battery.chemistry is None:
+            reason = "set chemistry and cells_in_series, so that the shipped models can be tried"
+            self._estimators.setdefault(bundle.card["method"], Declined("chemistry_unknown", reason))
+        return chemistry in (None, self._battery.chemistry)
+
+    def _load(self, bundle: Bundle, folder: Path) -> Estimator:
+        try:
+            loaded = self._plugins.shared_model(bundle, digest(bundle.card))
+        except GatewayError as error:
+            raise type(error)(f"{folder}: {error}") from None
+        except Exception as error:
+            raise InputError(f"{folder}: the model cannot be loaded ({error!r}). Train it again") from None
+        if isinstance(loaded, Declined):
+            raise GatewayError(f"{folder}: {loaded.reason}")
+        return loaded
+
+    def _new_name(self, method: str, folder: Path) -> str:
+        """The method's name for its first bundle; further ones add their folder's."""
+        name = method if method not in self._estimators else f"{method}:{folder.name}"
+        while name in self._estimators:
+            name += "+"
+        return name
+
+    def estimate(self, estimator: str, charge: Charge, state: State) -> Estimate | Declined:
+        chosen = self._estimators[estimator]
+        if isinstance(chosen, Declined):
+            return chosen
+        return self._call(
+            estimator, state, lambda own: _sound_estimate(self._plugins.estimate(chosen, charge, self._battery, own))
+        )
+
+    def learn(self, estimator: str, charge: Charge, measured: Estimate, state: State) -> bool:
+        chosen = self._estimators[estimator]
+        if isinstance(chosen, Declined):
+            return False
+
+        def work(own: State) -> Declined | None:
+            feature = self._plugins.get("feature", chosen.feature)
+            features = feature.extract(charge, self._battery, chosen.parameters)
+            if isinstance(features, Declined):
+                return features
+            chosen.learn(features, measured, self._battery, own)
+            return None
+
+        return self._call(estimator, state, work) is None
+
+    def track(self, evidence: Evidence, state: State) -> Health | Declined:
+        if (tracker := self._tracker) is None:
+            return Declined("plugin_error", "The tracker's plugin could not be loaded.")
+        return self._call(tracker.name, state, lambda own: _sound_health(tracker.update(evidence, self._battery, own)))
+
+    def _call(self, name: str, state: State, work: Callable[[State], T]) -> T | Declined:
+        """Runs `work` on a copy of the state, which replaces the state only if all went well."""
+        before = json.dumps(state)
+
+        def on_a_copy() -> tuple[T, State]:
+            own = json.loads(before)
+            return work(own), json.loads(json.dumps(own, allow_nan=False))
+
+        outcome = self._guard.call(name, on_a_copy)
+        if isinstance(outcome, Declined):
+            self.failures[name], self._failed_calls[name] = outcome, on_a_copy
+            return outcome
+        self._has_answered.add(name)
+        state.clear()
+        state.update(outcome[1])
+        return outcome[0]
+
+    def may_have_recovered(self, name: str, code: str) -> bool:
+        """Repeats the plugin's latest failed call, which costs far less than recomputing a history.
+
+        A plugin that failed before this start gets another chance, but one that crashed must first answer a call.
+        """
+        if call := self._failed_calls.get(name):
+            return not isinstance(self._guard.call(name, call), Declined)
+        return code != "plugin_set_aside" or name in self._has_answered
+
+
+def _sound_estimate(answer: Estimate | Declined) -> Estimate | Declined:
+    if isinstance(answer, Declined):
+        return Declined(str(answer.code), str(answer.reason))
+    soh, sd, bias_sd = float(answer.soh_percent), float(answer.sd_points), float(answer.bias_sd_points)
+    if not (0 < soh < 1000 and 1e-6 < sd < 1000 and 0 <= bias_sd <= sd):
+        raise ValueError(f"unsound estimate: {answer}")
+    return Estimate(soh, sd, bias_sd, tuple(map(str, answer.evidence)), bool(answer.relative))
+
+
+def _sound_health(answer: Health | Declined) -> Health | Declined:
+    if isinstance(answer, Declined):
+        return Declined(str(answer.code), str(answer.reason))
+    soh, (low, high) = float(answer.soh_percent), map(float, answer.interval_percent)
+    if not -math.inf < low <= soh <= high < math.inf:
+        raise ValueError(f"unsound health: {soh} in [{low}, {high}]")
+    forecast = json.loads(json.dumps(answer.forecast, allow_nan=False))
+    return Health(soh, (low, high), str(answer.basis_kind), str(answer.basis_text), forecast)

@@ -1,0 +1,237 @@
+"""All that the record holds of one battery, for people to read. It only reads. Times are UTC."""
+
+import json
+import math
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from sqlite_utils import Database
+
+from soh_gateway.api.charge import Charge
+from soh_gateway.api.samples import Floats, Samples
+from soh_gateway.api.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.health.combination import combined_soh
+from soh_gateway.health.flagged_tests import published_flags
+from soh_gateway.pipeline.status import summarise
+from soh_gateway.sessions.meter import Totals
+from soh_gateway.store.charges import ChargeStore
+from soh_gateway.store.events import PackEvents
+from soh_gateway.store.history import History
+from soh_gateway.store.incidents import MENDINGS
+from soh_gateway.store.snapshot import rated_batteries
+
+_CHARGES = "from charges join clocks on clocks.id = clock join assignments on assignments.charge = charges.id"
+_EVENTS = ("calibrations", "replacements", "charges join assignments on charge = id")
+
+
+class PastCharge(NamedTuple):
+    """A charge without its samples. `soh_percent` is from this charge alone."""
+
+    number: int
+    session: str
+    source: str
+    start_s: float
+    end_s: float
+    charge_ah: float
+    odometer_km: float | None
+    bms_soh_percent: float | None
+    soc_scale: str
+    soh_percent: float | None
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A capacity test as it was entered. `soh_percent` heeds how much of a bank was online."""
+
+    test: Calibration
+    soh_percent: float
+    interval_percent: tuple[float, float]
+    entered_s: float | None
+    replaces: str | None
+    is_withdrawn: bool
+    is_confirmed: bool
+
+
+def described_batteries(db: Database, configured: Iterable[Battery]) -> dict[str, Battery]:
+    """Each battery of the record, with the rating that its health was worked out for and its configured limit."""
+    batteries = rated_batteries(db)
+    for battery in configured:
+        if battery.id in batteries:
+            batteries[battery.id] = replace(batteries[battery.id], end_of_life_percent=battery.end_of_life_percent)
+    return batteries
+
+
+class BatteryView:
+    """Reads each part when it is first asked for, so `db` must stay within one transaction."""
+
+    def __init__(self, db: Database, battery: Battery) -> None:
+        self.battery = battery
+        self._db = db
+
+    def _rows(self, sql: str) -> list[Any]:
+        return self._db.execute(sql, [self.battery.id]).fetchall()
+
+    def _rows_if(self, table: str, sql: str) -> list[Any]:
+        """A record of format 1, which a reader cannot migrate, lacks some tables."""
+        return self._rows(sql) if self._db.table(table).exists() else []
+
+    @cached_property
+    def status(self) -> dict[str, Any]:
+        """The battery's part of `status --json`."""
+        status: dict[str, Any] = summarise(self._db.conn, [self.battery.id])["batteries"][0]
+        return status
+
+    @property
+    def health(self) -> dict[str, Any] | None:
+        """The body of the last `health` message, if that has a figure."""
+        health = self.status["health"]
+        return health if health and health["soh_percent"] is not None else None
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the record holds something that the health does not heed yet."""
+        waiting = [f"select 1 from {table} where battery = ?1 and not analysed" for table in _EVENTS]
+        stale = (
+            "select 1 from checkpoints where battery = ?1 and (fingerprint is null or json_extract(health, '$.behind'))"
+        )
+        return bool(self._rows(" union all ".join([*waiting, stale]))) or self._is_of_another_rating()
+
+    def _is_of_another_rating(self) -> bool:
+        """A corrected rating is in the record before the history has been worked out with it."""
+        if not (health := self.health):
+            return False
+        share = (health.get("online_percent") or 100) / 100
+        return not math.isclose(health["nominal_ah"], share * self.battery.nominal_ah, rel_tol=0.002)
+
+    def pack_at(self, time_s: float) -> int:
+        """The number of the pack that was there at a time, from 1."""
+        return 1 + sum(since_s <= time_s for since_s in self._replaced_s)
+
+    @cached_property
+    def _replaced_s(self) -> list[float]:
+        return History(self._db, self.battery.id).replaced_s()
+
+    @cached_property
+    def charges(self) -> list[PastCharge]:
+        """Oldest first."""
+        estimates = self._db.execute(
+            """select charge, soh_percent, sd_points, bias_sd_points, evidence from estimates
+               join assignments using (charge) where battery = ? and soh_percent is not null order by charge""",
+            [self.battery.id],
+        )
+        soh = {n: combined_soh([_estimate(*row[1:]) for row in rows]) for n, rows in groupby(estimates, lambda r: r[0])}
+        rows = self._db.execute(
+            f"""select charges.id, session, source, start_s + utc_offset_s, end_s + utc_offset_s, charge_ah,
+                odometer_km, bms_soh_percent, soc_scale {_CHARGES} where battery = ? order by 5, 1""",
+            [self.battery.id],
+        )
+        return [PastCharge._make((*row, soh.get(row[0]))) for row in rows]
+
+    def samples(self, charge: PastCharge) -> Charge | None:
+        """None if its rows are no longer kept."""
+        is_kept = self._db.execute("select 1 from samples where charge = ?", [charge.number]).fetchone()
+        return History(self._db, self.battery.id).load(charge.session) if is_kept else None
+
+    def answers(self, charge: PastCharge) -> dict[str, Estimate | Declined]:
+        """What each estimator made of a charge."""
+        sql = """select estimator, soh_percent, sd_points, bias_sd_points, evidence, code, reason from estimates
+                 where charge = ? order by soh_percent is null, estimator"""
+        rows = self._db.execute(sql, [charge.number])
+        return {row[0]: Declined(*row[5:]) if row[1] is None else _estimate(*row[1:5]) for row in rows}
+
+    @cached_property
+    def trend(self) -> Floats:
+        """Rows of time, SOH and the ends of its interval, in time order. NaN is "no figure"."""
+        sql = "select time_s, soh_percent, low_percent, high_percent from trend where battery = ? order by 1, rowid"
+        return np.array(self._rows_if("trend", sql), dtype=float).reshape(-1, 4)
+
+    @cached_property
+    def references(self) -> list[PastCharge]:
+        """The charges from empty to full that stood in for a test."""
+        sessions = set(
+            self._rows_if("trend", "select reference from trend where battery = ? and reference is not null")
+        )
+        return [charge for charge in self.charges if (charge.session,) in sessions]
+
+    @cached_property
+    def tests(self) -> list[Entry]:
+        """Oldest first, withdrawn ones too."""
+        bank, entries = PackEvents(self._db, self.battery.id).bank(self.battery.nominal_ah), []
+        confirmed = History(self._db, self.battery.id).confirmed()
+        for *values, entered_s, replaces, is_withdrawn in self._rows(
+            """select id, time_s, capacity_ah, uncertainty_percent, temperature_c, c_rate, note, applied_s, replaces,
+               withdrawn from calibrations left join commands using (id) where battery = ?
+               order by time_s, calibrations.rowid"""
+        ):
+            test = Calibration(*values)
+            found = bank.whole_test(test).estimate(self.battery)
+            states = bool(is_withdrawn), test.id in confirmed
+            entries.append(Entry(test, found.soh_percent, found.interval_percent, entered_s, replaces, *states))
+        return entries
+
+    @cached_property
+    def flags(self) -> dict[str, Mapping[str, str]]:
+        """The `state` and `message` of each flagged test, by its id."""
+        return published_flags(self.status["health"])
+
+    def withdrawn_replacements(self) -> Collection[str]:
+        """Their ids."""
+        return PackEvents(self._db, self.battery.id).withdrawn()
+
+    def commands(self) -> list[tuple[float, dict[str, Any]]]:
+        """Those about this battery, with when they were applied."""
+        rows = self._rows("select applied_s, body from commands where json_extract(body, '$.battery') = ? order by 1")
+        return [(applied_s, json.loads(body)) for applied_s, body in rows]
+
+    def vins(self) -> list[tuple[str | None, int, int]]:
+        """Each VIN that a depot's bays read at its charges, with their number, and that of charges not counted here."""
+        sql = """select vin, total(battery = ?1), total(vin is not null and battery is not ?1)
+                 from visits join assignments using (charge) group by vin having total(battery = ?1) order by 2 desc"""
+        return [(vin, int(own), int(others)) for vin, own, others in self._rows_if("visits", sql)]
+
+    def taken_out(self) -> int:
+        """How many of a depot's charges were once published as this battery's, and no longer are."""
+        told = "select json_extract(payload, '$.session') from outbox where topic glob '*/' || ?1 || '/session'"
+        sql = f"""select count(*) from visits join charges on id = charge join assignments using (charge)
+                  where battery is not ?1 and session in ({told})"""
+        return sum(count for (count,) in self._rows_if("visits", sql))
+
+    def installs(self) -> list[tuple[float, str, bool]]:
+        """When each model was installed, its name, and whether it has been rolled back."""
+        return self._rows_if("installs", "select time_s, name, rolled_back from installs where battery = ?")
+
+    def mendings(self) -> list[tuple[float, str]]:
+        """When the whole record was repaired or restored, and what was said of that."""
+        sql = f"""select time_s, message from incidents where kind in {MENDINGS}
+                 and time_s >= (select min(end_s + utc_offset_s) {_CHARGES} where battery = ?)"""
+        return self._rows_if("incidents", sql)
+
+    def ratings(self) -> list[Battery]:
+        """Each description that the battery has had, oldest first."""
+        sql = "select battery, nominal_ah, cells_in_series, chemistry from ratings where battery = ? order by id"
+        return [Battery(*row) for row in self._rows(sql)]
+
+    def alerts(self) -> list[dict[str, Any]]:
+        """The payloads that the outbox still has, oldest first."""
+        sql = "select payload from outbox where topic glob '*/' || ? || '/alert' order by seq"
+        return [json.loads(payload) for (payload,) in self._rows(sql)]
+
+    @cached_property
+    def totals(self) -> Totals | None:
+        """None for a battery without a bus of its own, of which only charges are seen."""
+        rows = self._rows("select totals from sources where id = ?")
+        return Totals(**json.loads(rows[0][0])) if rows else None
+
+    def held_rows(self, source: str) -> Samples:
+        """The rows of a source's charge under way and of the rest before it, as last saved."""
+        rows = ChargeStore(self._db, source).resume()[2]
+        offset = self._db.execute("select utc_offset_s from clocks order by id desc limit 1").fetchone()
+        return Samples(rows.time_s + (offset[0] if offset else 0), rows.columns)
+
+
+def _estimate(soh_percent: float, sd_points: float, bias_sd_points: float, evidence: str) -> Estimate:
+    return Estimate(soh_percent, sd_points, bias_sd_points, tuple(json.loads(evidence)))

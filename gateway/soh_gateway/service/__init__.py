@@ -1,1 +1,0 @@
-"""What joins the core to the store, the plugins and the outside."""

@@ -1,0 +1,80 @@
+"""Assembles a charge from a meter's rows, and fills its gaps from the BMS's own count of ampere-hours."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from soh_gateway.api.charge import COUNTED, Charge
+from soh_gateway.api.interfaces import SocScale
+from soh_gateway.api.samples import Bools, Floats, Samples
+from soh_gateway.sessions.meter import GAP_S
+
+REACH_S = 120  # how far from a gap the counter's readings may lie
+SLACK_AH = 0.2  # two steps of a usual counter
+MANY_GAPS = 3  # with so many samples between two counts, interpolation cannot be far off
+SCALE_TOLERANCE = 0.03
+EDGE_S = 60  # how long the step from rest to charging may be and still be interpolated
+
+
+def counted_steps(rows: Samples, step_s: Floats, step_ah: Floats, is_gap: Bools) -> Floats:
+    """The charge of each gap that the counter can vouch for; NaN for all other steps.
+
+    A coarse or slowly refreshed counter is right only when it changes, so the steps from one change to the
+    next are judged together. They get what it gained, less what was measured meanwhile.
+    """
+    counter, counted = _counter(rows, step_ah, is_gap), np.full(len(rows), np.nan)
+    read = np.flatnonzero(np.isfinite(counter))
+    changes = read[np.diff(counter[read], prepend=np.nan) != 0]
+    if len(changes) < 2 or not is_gap.any():
+        return counted
+    slack_ah = max(SLACK_AH, float(np.median(np.abs(np.diff(counter[changes])))) if len(changes) > MANY_GAPS else 0)
+    peak_a = rows["current_a"].max()
+    for start, stop in pairwise(changes):
+        steps = np.arange(start + 1, stop + 1)
+        gaps, seen = steps[is_gap[steps]], steps[~is_gap[steps]]
+        if not len(gaps) or step_ah[seen].sum() > peak_a * REACH_S / 3600 + slack_ah:
+            continue
+        gap_ah, guessed_ah = counter[stop] - counter[start] - step_ah[seen].sum(), step_ah[gaps].sum()
+        # A counter that wrapped, or that the BMS corrected, shows more than any current could have brought.
+        most_ah = peak_a * step_s[gaps].sum() / 3600
+        least_ah = guessed_ah / 2 if len(gaps) >= MANY_GAPS else -0.1 * most_ah
+        if least_ah - slack_ah <= gap_ah <= 1.5 * most_ah + slack_ah:
+            shares = np.abs(step_ah[gaps]) + 1e-9 * step_s[gaps]
+            counted[gaps] = gap_ah * shares / shares.sum()
+    return counted
+
+
+def _counter(rows: Samples, step_ah: Floats, is_gap: Bools) -> Floats:
+    """The BMS's net count; missing throughout if it has none that moves."""
+    for counter in (rows["bms_in_ah"] - rows["bms_out_ah"], rows["bms_in_ah"]):
+        known = counter[np.isfinite(counter)]
+        if len(known) and known.max() > known.min():
+            return counter
+    # What remains is often just SOC times the rating. It is a count only if it matches the current where that was seen.
+    gains = np.diff(rows["bms_remaining_ah"], prepend=np.nan)
+    seen = np.isfinite(gains) & ~is_gap
+    is_count = abs(gains[seen].sum() - step_ah[seen].sum()) < SCALE_TOLERANCE * step_ah[seen].sum()
+    return rows["bms_remaining_ah"] if is_count else np.full(len(rows), np.nan)
+
+
+def assemble(rows: Samples, first: int, last: int, soc_scale: SocScale, end_after_s: float) -> Charge:
+    """The charge whose current flows from row `first` to row `last` of a meter's rows."""
+    step_s = np.diff(rows.time_s, prepend=rows.time_s[0])
+    step_ah = np.diff(rows["charge_ah"], prepend=rows["charge_ah"][0])
+    gap = rows["gap"].copy()
+    gap[0] = 0
+    counted = counted_steps(rows, step_s, step_ah, (step_s > GAP_S) & (step_s < end_after_s))
+    gap[np.isfinite(counted)] = COUNTED
+    step_ah = np.where(np.isfinite(counted), counted, step_ah)
+
+    def is_edge(step: int) -> bool:
+        """Whether the step between rest and charging is known well enough to belong to the charge."""
+        return 0 < step < len(rows) and bool(gap[step] == COUNTED or step_s[step] < min(EDGE_S, end_after_s))
+
+    first, last = first - is_edge(first), last + is_edge(last + 1)
+    total = np.cumsum(step_ah)
+    columns = {**rows.columns, "charge_ah": total - total[first], "count_ah": rows["charge_ah"], "gap": gap}
+    kept = {name: values for name, values in columns.items() if name != "moved" and np.isfinite(values).any()}
+    return Charge(
+        Samples(rows.time_s, kept), first, last, "counted" if len(rows.known("soc_is_counted")) else soc_scale
+    )

@@ -1,0 +1,127 @@
+"""A text log format as data, and the one reader of all such formats."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+from soh_gateway.sources.logs.clock import LogClock
+from soh_gateway.sources.logs.entries import Entries, Entry, Skipped, marked_id
+from soh_gateway.sources.logs.fields import Wrap, hex_id
+
+LONGEST_FRAME_LINE = 1_000  # no pattern sees a longer line, which bounds the time that any can take
+
+
+def bare(line: str) -> str:
+    """Without what joined files and power cuts leave before a line, or the quotation marks that a spreadsheet adds."""
+    return line.lstrip("\ufeff\0").replace('"', "")
+
+
+class Pattern:
+    """A regular expression that is compiled when it is first used, since a command needs few of them."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    @cached_property
+    def match(self) -> Callable[[str], re.Match[str] | None]:
+        return re.compile(self._text, re.IGNORECASE | re.ASCII).match
+
+    @cached_property
+    def search(self) -> Callable[[str], re.Match[str] | None]:
+        return re.compile(self._text, re.IGNORECASE | re.ASCII).search
+
+
+@dataclass(frozen=True)
+class LogFormat:
+    """One of `layouts` matches a line with a classic data frame.
+
+    A layout has the groups time, id and data, and may have bus, length, extended (not empty for a 29-bit
+    identifier) and remark (where any text may stand). Without `length`, all of the data counts. `other` matches the
+    lines that rightly have no such frame and are a sign of this format; `comment` those that any file might have.
+    `header` gives the format of what follows one of the `other` lines.
+    """
+
+    name: str
+    layouts: tuple[Pattern, ...]
+    other: Pattern
+    _: KW_ONLY
+    comment: Pattern | None = None
+    header: Callable[["LogFormat", str], "LogFormat"] | None = None
+    read_time: Callable[[str], float] = float
+    read_id: Callable[[str], int] = hex_id
+    read_data: Callable[[str], bytes] = bytes.fromhex
+    padded: bool = False  # there may be more data than `length` says
+    even_bytes: bool = True  # every byte has as many digits, so one that is cut short shows
+    tick_s: float = 1.0
+    wrap: Wrap | None = None
+    deltas: bool = False  # a stamp counts from the line before, also in the time group of `other`
+    start_s: float = 0.0  # when the log began, by its header
+    start_is_final: bool = False
+
+    def entries(self, lines: Iterable[str], skipped: Skipped) -> Entries:
+        """The frames in the lines of a log."""
+        return LineReader(self).entries(lines, skipped)
+
+    def match(self, text: str) -> re.Match[str] | None:
+        """By the first layout that fits."""
+        for layout in self.layouts:
+            if line := layout.match(text):
+                return line
+        return None
+
+    def stamp_s(self, stamp: str) -> float:
+        """The time group's text in seconds."""
+        return self.read_time(stamp) * self.tick_s
+
+    def payload(self, line: re.Match[str], cells: dict[str, str]) -> bytes:
+        """Raises ValueError unless it is whole."""
+        data = self.read_data(cells["data"])
+        length = min(int(cells["length"], 16), 8) if "length" in cells else len(data)
+        if length > 8 or len(data) < length or (len(data) > length and not self.padded):
+            raise ValueError(data)
+        if not line.string.endswith("\n"):  # the file ends here, perhaps within the frame
+            has_every_byte = "length" in cells or length == 8
+            is_last_whole = self.even_bytes or line.end("data") < len(line.string)
+            if not (has_every_byte and (is_last_whole or (self.padded and cells["data"][-2:].isalnum()))):
+                raise ValueError(data)
+        return data[:length]
+
+
+class LineReader:
+    """One pass over a log, line by line. `form` and `clock` follow its headers."""
+
+    def __init__(self, form: LogFormat) -> None:
+        self._begin(form)
+
+    def _begin(self, form: LogFormat) -> None:
+        self.form, self.clock = form, LogClock(form.start_s, form.wrap, deltas=form.deltas)
+
+    def entries(self, lines: Iterable[str], skipped: Skipped, first_number: int = 1) -> Entries:
+        """The frames in the next lines."""
+        for number, text in enumerate(lines, first_number):
+            if not text.isspace() and (entry := self.entry(number, text, skipped)):
+                yield entry
+
+    def entry(self, number: int, text: str, skipped: Skipped) -> Entry | None:
+        """The frame in the next line, if it has one."""
+        form, text = self.form, bare(text)
+        try:
+            if len(text) > LONGEST_FRAME_LINE:
+                raise ValueError(number)
+            if line := form.match(text):
+                cells = line.groupdict()
+                time_s = self.clock.read(form.stamp_s(cells["time"])) if cells["time"] else math.nan
+                can_id = marked_id(form.read_id(cells["id"]), cells.get("extended"))
+                return number, cells.get("bus") or "", time_s, can_id, form.payload(line, cells)
+            if line := form.other.match(text):
+                if form.deltas and (stamp := line.groupdict().get("time")):
+                    self.clock.read(form.stamp_s(stamp))
+                if form.header and (after := form.header(form, text)) is not form:
+                    self._begin(after)
+            elif text.strip() and not (form.comment and form.comment.match(text)):
+                raise ValueError(number)
+        except ValueError:
+            skipped.add(number)
+        return None

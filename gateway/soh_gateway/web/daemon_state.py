@@ -1,0 +1,59 @@
+"""What only the running daemon knows: its buses, its broker, and the charges under way."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from soh_gateway.api.errors import GatewayError
+
+Ask: TypeAlias = Callable[[dict[str, Any]], dict[str, Any] | None]
+Status: TypeAlias = dict[str, Any]
+
+FRESH_S = 1.0
+PATIENCE_S = 2.0
+
+
+class Live:
+    """However many look, the daemon has one question at a time, and at most one a second."""
+
+    def __init__(self, ask: Ask) -> None:
+        self._ask = ask
+        self._lock = threading.Lock()
+        self._status: Status | None = None
+        self._asked_s = self._answered_s = -math.inf
+        self._is_answered = threading.Event()
+        self._is_answered.set()
+
+    def status(self) -> Status | None:
+        """That of `status --json`; None while the daemon is too busy to answer."""
+        with self._lock:
+            if self._is_answered.is_set() and time.monotonic() - self._answered_s >= FRESH_S:
+                self._is_answered.clear()
+                self._asked_s = time.monotonic()
+                threading.Thread(target=self._fetch, name="page-status", daemon=True).start()
+        return self._status if self._is_answered.wait(self._asked_s + PATIENCE_S - time.monotonic()) else None
+
+    def _fetch(self) -> None:
+        answer = None
+        try:
+            with contextlib.suppress(GatewayError):
+                answer = self._ask({})
+        finally:
+            self._status, self._answered_s = answer and answer["status"], time.monotonic()
+            self._is_answered.set()
+
+
+def live_entry(status: Status | None, battery: str) -> Status:
+    """A battery's part of the status; empty if there is none."""
+    return next((entry for entry in (status["batteries"] if status else ()) if entry["battery"] == battery), {})
+
+
+def charge_under_way(status: Status | None, stored: Status) -> Status | None:
+    """At the battery's own bus, or at a bay. `stored` is the battery's entry as last saved."""
+    name = stored["battery"]
+    at_bays = (bay["charge"] for bay in (status or {}).get("bays") or () if bay["vehicle"] == name and bay["charge"])
+    charge: Status | None = next(at_bays, (live_entry(status, name) or stored)["charge"])
+    return charge

@@ -1,0 +1,1 @@
+"""The training of the recommended method, `any-window`."""

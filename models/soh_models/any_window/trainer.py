@@ -1,0 +1,189 @@
+"""The recommended method: typical curves of a cell type, matched with whatever part of one a charge covers."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from soh_gateway import Bundle, Charge, Declined, Features, InputError, Trainer, Training
+from soh_models.any_window.graph import Atlas
+from soh_models.any_window.typical_curves import typical_curves
+from soh_models.any_window.validation import Trial, as_in_a_pack, error_model, last_as_good, rehearse
+from soh_models.export.checked import export_regressor
+from soh_models.training.cards import LONE_BATTERY_SD, rounded
+from soh_models.training.design import FEWEST_CHARGES, Design
+from soh_models.training.regression import with_card
+from soh_models.training.settings import Choice, read_settings
+
+FEATURE, POINTS, TRAINING_POINTS = "charge-profile", 24, 160
+MOST_CHARGES = 1200
+REHEARSED_CHARGES, REHEARSED_LIFE = 360, 30
+# By how much a new cell's curve may differ in ways that training did not show: in volts, and in SOC. Loosest last.
+SHAPES = ((0.0003, 0.0001), (0.0009, 0.0004), (0.002, 0.001), (0.004, 0.002))
+ROOM_C = (20.0, 40.0)  # assumed where training has no temperatures
+TEMPERATURE_REACH_C = 15.0
+RATE_RATIO = (0.6, 1.5)  # of a charge's mean current to that of the curves that it matches
+PACK_REACH = 1.7  # times the 90th percentile of the left-out batteries' misfits
+PACK_MISFIT = (1.0, 3.0)  # its limits: 1 is what the model expects, and beyond 3 other cell types would pass
+CHARGE_REACH = 4.0  # for one charge, times the pack's limit
+# Of the nominal capacity, over all charges, by `match`: less does not tell one cell type from another.
+LEAST_DEPTH = {"usual": 0.15, "strict": 0.3}
+OTHER_RATE_DEPTH = 2.0  # the same, at a current unlike that in training
+UNLIMITED = 1e9
+SETTINGS = {"match": Choice("usual", ("usual", "strict"))}
+
+T = TypeVar("T")
+Shape: TypeAlias = tuple[float, float]
+
+
+class Known(NamedTuple):
+    """The usable charges, with their profiles. Of `rows`, only the labels, batteries and temperatures are filled."""
+
+    rows: Design
+    charges: Sequence[Charge]
+    profiles: Sequence[Features]
+
+
+class AnyWindow(Trainer):
+    """Any part of a charge, at constant or stepped current or constant voltage, with its own uncertainty."""
+
+    name = "any-window"
+
+    def train(self, training: Training) -> Bundle:
+        match = read_settings(training.settings, SETTINGS)["match"]
+        is_strict = match == "strict"
+        known, dataset = _known(training), training.dataset
+        rows = known.rows
+        tried = {shape: trials for shape, trials in self._rehearsals(training, known).items() if trials}
+        if not tried:
+            raise InputError(f"{dataset.name}: parts of the charges are too short to test a model. Add deeper charges")
+        shape = list(tried)[last_as_good(list(tried.values()), 0 if is_strict else 1)]
+        trials = tried[shape]
+        error = error_model(trials)[1]
+        if len(rows.names) == 1:
+            error["floor_points"] = round(math.hypot(error["floor_points"], LONE_BATTERY_SD), 4)
+        bundle = self._bundle(training, known, np.arange(len(rows.soh)))
+        usual = PACK_REACH * np.quantile([trial.usual_misfit for trial in trials], 0.9)
+        # A model that claims little, because its own cells differ widely, may also accept more.
+        pack_misfit = np.clip(max(usual, 0 if is_strict else error["floor_points"]), *PACK_MISFIT)
+        limits = {
+            "pack_misfit": round(float(pack_misfit), 4),
+            "charge_misfit": round(CHARGE_REACH * float(pack_misfit), 4),
+            "rate_ratio": RATE_RATIO,
+            "least_depth": LEAST_DEPTH[match],
+            "other_rate_depth": OTHER_RATE_DEPTH,
+            "temperature_reach_c": TEMPERATURE_REACH_C,
+        }
+        return with_card(
+            bundle,
+            data=bundle.card["data"] | {"soh_percent": rounded(np.array([rows.soh.min(), rows.soh.max()]))},
+            curves=bundle.card["curves"] | {"shape_v": shape[0], "shape_soc": shape[1]},
+            domain=bundle.card["domain"] | limits,
+            error={"validation": f"parts of charges, on {rows.validation}", **error},
+        )
+
+    def _rehearsals(self, training: Training, known: Known) -> dict[Shape, list[Trial]]:
+        """For each of `SHAPES`, the answers of models that were trained without the battery."""
+        rng, battery = np.random.default_rng(training.seed), training.dataset.battery_type
+        folds, trials = list(known.rows.folds()), dict[Shape, list[Trial]]()
+        for turn, out in enumerate(folds, 1):
+            training.progress(f"trying parts of charges on {known.rows.validation}: {turn} of {len(folds)}")
+            bundle = self._bundle(training, known, np.flatnonzero(~out))
+            lives = list(_lives(training, known, np.flatnonzero(out), REHEARSED_CHARGES // len(folds), rng))
+            for shape in SHAPES:
+                curves = bundle.card["curves"] | {"shape_v": shape[0], "shape_soc": shape[1]}
+                estimator = training.plugins.load_model(with_card(bundle, curves=curves))
+                for number, life in lives:
+                    trials.setdefault(shape, []).extend(rehearse(estimator, battery, number, life))
+        return trials
+
+    def _bundle(self, training: Training, known: Known, chosen: Any) -> Bundle:
+        """A model of the chosen rows that declines nothing and states its own deviation unchanged."""
+        dataset, rows = training.dataset, known.rows.take(chosen)
+        curves = typical_curves([known.profiles[row] for row in chosen], rows.soh, training.seed)
+        tables = curves.tables.astype(np.float32).astype(float)  # as the graph stores them
+        atlas = Atlas(tables, 100 / curves.soh / curves.soc_step, POINTS)
+        celsius = rows.temperature_c[np.isfinite(rows.temperature_c)]
+        card = {
+            "method": self.name,
+            "runtime": self.name,
+            "data": {
+                "name": dataset.name,
+                "credit": dataset.credit,
+                "licence": dataset.licence,
+                "batteries": sorted(rows.names),
+                "charges": len(rows.soh),
+                "soh_percent": (-UNLIMITED, UNLIMITED),
+            },
+            "seed": training.seed,
+            "feature": {"name": FEATURE, "parameters": {"points": POINTS}},
+            "error": {"scale": 1.0, "floor_points": 0.0, "repeating": 0.0},
+            "domain": {
+                "chemistry": dataset.battery_type.chemistry,
+                "temperature_c": rounded(np.array([celsius.min(), celsius.max()])) if len(celsius) else ROOM_C,
+                "temperature_reach_c": UNLIMITED,
+                "rate_ratio": (-UNLIMITED, UNLIMITED),
+                "least_depth": 0.0,
+                "other_rate_depth": 0.0,
+                "pack_misfit": UNLIMITED,
+                "charge_misfit": UNLIMITED,
+            },
+            "curves": {
+                "resistance_v_per_c": curves.resistance,
+                "soh_percent": rounded(curves.soh),
+                "soh_sd_points": rounded(curves.soh_sd),
+                "columns": curves.tables.shape[2],
+            },
+        }
+        probes = [
+            np.r_[each["charge"][-POINTS:], (each["voltage_v"] - curves.resistance * each["c_rate"])[-POINTS:]]
+            for each in _thinned(known.profiles, 4)
+        ]
+        vectors = np.array([np.r_[probe, np.eye(POINTS).ravel()] for probe in probes])
+        return Bundle(card, {"model.onnx": export_regressor(atlas, vectors)})
+
+
+def _thinned(items: Sequence[T], most: int) -> list[T]:
+    return [items[place] for place in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def _known(training: Training) -> Known:
+    dataset, feature = training.dataset, training.plugins.get("feature", FEATURE)
+    usable, reasons = [], Counter[str]()
+    for example in _thinned(dataset.examples, MOST_CHARGES):
+        if example.charge is None:
+            reasons["no charge was found; charging current must be positive"] += 1
+        elif isinstance(
+            profile := feature.extract(example.charge, dataset.battery_type, {"points": TRAINING_POINTS}), Declined
+        ):
+            reasons[profile.code] += 1
+        else:
+            usable.append((example.battery, example.soh_percent, example.charge, profile))
+    if len(usable) < FEWEST_CHARGES:
+        causes = "".join(f"; {count} were left out: {reason}" for reason, count in reasons.most_common())
+        raise InputError(f"{dataset.name}: {len(usable)} charges are usable, and {FEWEST_CHARGES} are needed{causes}")
+    names, soh, charges, profiles = zip(*usable, strict=True)
+    celsius, empty = np.array([profile["temperature_c"][0] for profile in profiles]), np.zeros(len(soh))
+    rows = Design(FEATURE, {}, empty, np.array(soh), np.array(names), empty, celsius)
+    kept = np.flatnonzero(rows.credible)
+    return Known(rows.take(kept), [charges[row] for row in kept], [profiles[row] for row in kept])
+
+
+def _lives(
+    training: Training, known: Known, out: Any, charges: int, rng: np.random.Generator
+) -> Iterator[tuple[int, list[tuple[Features, float]]]]:
+    """About so many of the rows left out, as lives of packs. Each comes with its battery's number."""
+    battery, feature = training.dataset.battery_type, training.plugins.get("feature", FEATURE)
+    names = known.rows.take(out).names
+    for turn in range(max(charges // REHEARSED_LIFE, 1)):
+        name = names[turn * len(names) // max(charges // REHEARSED_LIFE, 1)]
+        rows = _thinned(out[known.rows.batteries[out] == name], REHEARSED_LIFE)
+        parts = as_in_a_pack([known.charges[row] for row in rows], battery, rng)
+        profiles = (feature.extract(part, battery, {"points": POINTS}) for part in parts)
+        pairs = zip(profiles, known.rows.soh[rows], strict=True)
+        yield known.rows.names.index(name), [pair for pair in pairs if not isinstance(pair[0], Declined)]
+
+
+PLUGINS = (AnyWindow(),)

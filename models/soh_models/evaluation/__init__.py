@@ -1,0 +1,1 @@
+"""Scoring methods on batteries that were left out of training."""

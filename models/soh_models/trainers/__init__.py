@@ -1,1 +1,0 @@
-"""The methods of `train` and `evaluate`. Each imports its libraries only when it trains."""

@@ -1,0 +1,1 @@
+"""The steps that all training methods share."""

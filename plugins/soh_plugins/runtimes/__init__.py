@@ -1,0 +1,1 @@
+"""Runtimes: the estimators that run a trained bundle."""
