@@ -7,7 +7,6 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-NOT_FOR_THIS_PACK = "ends_unknown"  # an estimator that declines with this code never answers, and is not shown
 _REASONS = {
     "battery_changed": "the pack has been replaced",
     "estimators_disagree": "the SOC and the voltage give different capacities",
@@ -15,13 +14,6 @@ _REASONS = {
     "interval_too_wide": "the SOH has become too uncertain",
     "due_time": "the last test was too long ago",
     "due_distance": "the vehicle has driven far since the last test",
-}
-_ESTIMATORS = {
-    "coulomb": "Charge counted against SOC",
-    "self-alignment": "Voltage curve against this pack's earlier ones",
-    "running-count": "Charge counted from empty to full",
-    "any-window": "Trained model of the voltage curve",
-    "model": "Trained model",
 }
 
 
@@ -74,11 +66,17 @@ def request_reason(code: str) -> str:
     return _REASONS.get(code, in_words(code))
 
 
-def estimator_title(name: str) -> str:
-    """What an estimator does. A trained model's name is its method, with the model's own name after a colon."""
-    method, _, model = name.partition(":")
-    title = _ESTIMATORS.get(method) or in_words(method).capitalize()
-    return f"{title} ({model})" if model else title
+def estimator_title(name: str, estimators: Mapping[str, object], chemistry: str | None) -> str | None:
+    """What to call an estimator before people, or None if it can never answer for a pack of this chemistry.
+
+    `estimators` are those that plugins have registered. Any other name is that of a trained model.
+    """
+    if name not in estimators:
+        return f"Trained model ({name})"
+    suited = getattr(estimators[name], "chemistries", ())  # a plugin need not derive from `Estimator`
+    if suited and chemistry not in suited:
+        return None
+    return getattr(estimators[name], "title", "") or in_words(name).capitalize()
 
 
 def digest(value: object, length: int = 16) -> str:

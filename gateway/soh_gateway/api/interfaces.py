@@ -91,10 +91,15 @@ class Estimator(ABC):
     """Turns the output of the feature plugin named by `feature` into SOH.
 
     `state` belongs to one battery. It starts empty, may be changed in place, and must stay JSON.
+
+    `title` says to people what the estimator does; without one, its name is shown. `chemistries` lists the only
+    ones that it can answer for, if it is limited: it is then not shown to people for any other pack.
     """
 
     name: str
     feature: str
+    title: str = ""
+    chemistries: tuple[str, ...] = ()
     parameters: Mapping[str, Any] = MappingProxyType({})
 
     @abstractmethod

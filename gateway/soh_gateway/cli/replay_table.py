@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from soh_gateway.api.formatting import (
-    NOT_FOR_THIS_PACK,
     describe_health,
     format_amount,
     format_interval,
@@ -52,7 +51,7 @@ class ReplayTable:
         if session is None:
             print(_ROW.format(health["time"], "", "", "", "(update)", *figures, "").rstrip(), flush=True)
             return
-        declined = [decline for decline in session["declined"] if decline["code"] != NOT_FOR_THIS_PACK]
+        declined = session["declined"]
         for decline in declined:
             self._declines[decline["estimator"], decline["code"]] += 1
             self._reasons[decline["estimator"], decline["code"]] = decline["reason"]

@@ -135,7 +135,7 @@ class Service:
             if config.web:
                 from soh_gateway.web.server import PageServer
 
-                page = PageServer(config, config.web, partial(ask, config.state_dir))
+                page = PageServer(config, config.web, partial(ask, config.state_dir), self._plugins.all("estimator"))
                 watched.append(stack.enter_context(closing(page)))
 
             def meanwhile() -> None:

@@ -70,7 +70,7 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None = None) -> None:
         leaf, gateway = plugins.get("protocol", "leaf"), Gateway(db, config, plugins)
         daemon = stack.enter_context(closing(Daemon(gateway, clock, {BATTERY.id: bus}, {BATTERY.id: leaf})))
         token = secrets.token_hex(8)
-        page = stack.enter_context(closing(_open_page(config, web, token, clock))) if web else None
+        page = stack.enter_context(closing(_open_page(config, web, plugins, token, clock))) if web else None
         print(f"A simulated {BATTERY.nominal_ah:.0f} Ah pack charges {CHARGES} times in two years, in Leaf frames.")
         print(f"This is what a subscriber to soh/demo/# at {broker} receives (every {PRINT_EVERY}th charge):\n")
 
@@ -116,10 +116,11 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None = None) -> None:
                     subscriber.read()
 
 
-def _open_page(config: Config, web: WebConfig, token: str, clock: DataClock) -> PageServer:
+def _open_page(config: Config, web: WebConfig, plugins: Plugins, token: str, clock: DataClock) -> PageServer:
     (token_file := config.state_dir / "token").write_text(token)
     remark = "A demonstration: the pack, its charges, its tests and the clock are simulated."
-    page = PageServer(config, replace(web, token_file=token_file), partial(ask, config.state_dir), remark, clock.utc)
+    web, estimators = replace(web, token_file=token_file), plugins.all("estimator")
+    page = PageServer(config, web, partial(ask, config.state_dir), estimators, remark, clock.utc)
     if page.error:
         page.close()
         raise InputError(f"cannot listen at {page.url} ({page.error}). Name another address: --web 127.0.0.1:8081")

@@ -7,7 +7,7 @@ from typing import Any
 import htpy as h
 
 from soh_gateway.api.charge import UNSEEN, Charge
-from soh_gateway.api.formatting import NOT_FOR_THIS_PACK, estimator_title, in_words
+from soh_gateway.api.formatting import estimator_title, in_words
 from soh_gateway.api.times import parse_time
 from soh_gateway.api.values import Declined, Estimate
 from soh_gateway.report import words
@@ -77,7 +77,11 @@ def charge_page(visit: Visit) -> Response:
         *(_from_rows(charge) if charge else ()),
         ("SOH from this charge", "none" if past.soh_percent is None else words.percent(past.soh_percent)),
     )
-    rows = [_answer_row(*named) for named in answers.items() if getattr(named[1], "code", None) != NOT_FOR_THIS_PACK]
+    rows = [
+        _answer_row(estimator, title, answer)
+        for estimator, answer in answers.items()
+        if (title := estimator_title(estimator, visit.estimators, dossier.battery.chemistry))
+    ]
     verdicts = table(("Method", "SOH", "Why"), rows, stacked=True)
     links = [
         h.a(href=link("charge", name, session=charges[to].session))[title]
@@ -108,9 +112,9 @@ def _curves(charge: Charge | None) -> h.Element:
     return h.div(".columns")[charts[:2], ic_chart(charge.during), charts[2:]]
 
 
-def _answer_row(name: str, answer: Estimate | Declined) -> list[h.Node]:
+def _answer_row(name: str, title: str, answer: Estimate | Declined) -> list[h.Node]:
     """The names by which messages and the manual know the estimator and its code are in tooltips."""
-    method = h.span(title=name)[estimator_title(name)]
+    method = h.span(title=name)[title]
     if isinstance(answer, Declined):
         why = h.span(title=answer.code)[words.sentence(answer.reason or in_words(answer.code))]
         return [method, pill("plain", "declined"), why]

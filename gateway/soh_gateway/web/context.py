@@ -1,5 +1,6 @@
 """All that a page is made from, and what all pages have in common."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
 
@@ -22,6 +23,7 @@ class Visit:
     """`status` is None while the daemon is busy. `refusal` says why the form that was sent changed nothing."""
 
     config: Config
+    estimators: Mapping[str, object]
     db: Database
     request: Request
     status: Status | None

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import replace
 from http import HTTPStatus
@@ -43,11 +43,20 @@ _WITH_FORMS = ("/battery", "/assign")
 class Site:
     """One thread makes all pages, for at most half of the time, so that visitors add little memory and little load."""
 
-    def __init__(self, config: Config, guard: Guard, ask: Ask, remark: str | None, now: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        guard: Guard,
+        ask: Ask,
+        estimators: Mapping[str, object],
+        remark: str | None,
+        now: Callable[[], float],
+    ) -> None:
         self._now = now
         self._config = config
         self._guard = guard
         self._ask = ask
+        self._estimators = estimators
         self._remark = remark
         self._live = Live(ask)
         self._maker = ThreadPoolExecutor(1, "page-maker")
@@ -111,7 +120,9 @@ class Site:
                 with open_snapshot(self._config.state_dir) as db:
                     db.execute("pragma cache_size = -64")  # in KiB: a page reads little twice
                     is_read_only, remark = self._guard.is_read_only, self._remark
-                    visit = Visit(self._config, db, request, status, self._now(), is_read_only, remark, refusal)
+                    visit = Visit(
+                        self._config, self._estimators, db, request, status, self._now(), is_read_only, remark, refusal
+                    )
                     return _PAGES[request.path](visit)
             finally:
                 self._rested_s = time.monotonic() + time.thread_time() - began_s

@@ -8,7 +8,7 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any
@@ -50,12 +50,18 @@ class PageServer:
     """
 
     def __init__(
-        self, config: Config, web: WebConfig, ask: Ask, remark: str | None = None, now: Callable[[], float] = time.time
+        self,
+        config: Config,
+        web: WebConfig,
+        ask: Ask,
+        estimators: Mapping[str, object],
+        remark: str | None = None,
+        now: Callable[[], float] = time.time,
     ) -> None:
         token = read_secret(web.token_file, "token_file in [web]") if web.token_file else None
         if token and len(token.strip()) < SHORT_TOKEN:
             log.warning("the page's token is easy to guess. Use %d characters or more", SHORT_TOKEN)
-        self._site = Site(config, Guard(web, token), ask, remark, now)
+        self._site = Site(config, Guard(web, token), ask, estimators, remark, now)
         self.url = f"http://[{web.host}]:{web.port}/" if ":" in web.host else f"http://{web.host}:{web.port}/"
         self.error: str | None = None
         self._web = web

@@ -28,6 +28,7 @@ class Coulomb(Estimator):
     """Charge over change in SOC. Needs no model, but is only as good as the BMS's SOC."""
 
     name = "coulomb"
+    title = "Charge counted against SOC"
     feature = "charge-over-soc"
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:

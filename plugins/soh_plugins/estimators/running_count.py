@@ -30,6 +30,8 @@ class RunningCount(Estimator):
     """Needs no model and no SOC, but an LFP pack that is watched all the time, and now and then runs nearly empty."""
 
     name = "running-count"
+    title = "Charge counted from empty to full"
+    chemistries = ("lfp",)
     feature = "confirmed-ends"
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:

@@ -26,6 +26,7 @@ class SelfAlignment(Estimator):
     """
 
     name = "self-alignment"
+    title = "Voltage curve against this pack's earlier ones"
     feature = "loaded-curve"
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:

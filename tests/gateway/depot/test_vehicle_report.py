@@ -30,5 +30,5 @@ def test_an_owner_of_one_vehicle_shows_the_charges_of_nobody(new_yard):
     latest = [{"session": "a.1", "bay": "a.bay", "start": iso(T), "charge_ah": 50, "vin": None}]
     latest[0]["unassigned"] = {"code": "no_vin", "reason": "the vehicle gave no VIN"}
     status = owner.gateway.summary() | {"broker": None, "unassigned": {"count": 1, "latest": latest}}
-    visit = Visit(owner.config, owner.db, Request("", "/", {}, {}, None), status, T, True, None, None)
+    visit = Visit(owner.config, {}, owner.db, Request("", "/", {}, {}, None), status, T, True, None, None)
     assert "1 charge of no known vehicle" in plain(overview(visit).text)

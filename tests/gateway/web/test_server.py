@@ -6,6 +6,7 @@ import socket
 import subprocess
 import threading
 from contextlib import ExitStack, closing
+from types import SimpleNamespace
 
 import pytest
 
@@ -108,7 +109,7 @@ def test_a_missing_token_file_is_a_fault_of_the_configuration(tmp_path):
 
 def in_process(served, ask):
     config = Config("van", served.folder / "state", (BatteryConfig(Battery("traction", 100)),))
-    return closing(server.PageServer(config, WebConfig("127.0.0.1", served.port), ask))
+    return closing(server.PageServer(config, WebConfig("127.0.0.1", served.port), ask, {}))
 
 
 def test_a_busy_daemon_is_asked_once_and_the_page_still_comes(unstarted):
@@ -159,7 +160,7 @@ def test_a_batterys_page_warns_below_its_own_limit(unstarted):
     for limit, is_below in ((80, False), (99, True)):
         battery = BatteryConfig(Battery("traction", 100, end_of_life_percent=limit))
         config, port = Config("van", unstarted.folder / "state", (battery,)), free_port()
-        with closing(server.PageServer(config, WebConfig("127.0.0.1", port), lambda request: None)):
+        with closing(server.PageServer(config, WebConfig("127.0.0.1", port), lambda request: None, {})):
             unstarted.port = port
             assert (
                 f"below this battery's end-of-life limit of {limit} %" in plain(unstarted.get("/").text)
@@ -171,4 +172,10 @@ def test_a_charges_page_names_the_methods_in_words_and_leaves_out_those_for_othe
     text = plain(unchanged.get(f"/charge?id=traction&session={session}").text)
     assert "Voltage curve against this pack's earlier ones declined This is the pack's first curve" in text
     assert not re.search("coulomb|running-count|lfp|_", text)
-    assert estimator_title("acme_fade-net:bus") == "Acme fade net (bus)"
+
+
+def test_an_estimator_gives_its_own_title_and_chemistries():
+    own = {"fade_net": object(), "plateau": SimpleNamespace(title="Length of the plateau", chemistries=("lfp",))}
+    assert estimator_title("fade_net", own, None) == "Fade net"
+    assert [estimator_title("plateau", own, cells) for cells in ("lfp", "nmc")] == ["Length of the plateau", None]
+    assert estimator_title("forest:bus", own, "nmc") == "Trained model (forest:bus)"
