@@ -9,7 +9,7 @@ import pytest
 from soh_gateway import Samples
 from soh_gateway.doctor.host import check_clock, check_disk
 from soh_gateway.doctor.link import judge_link
-from soh_gateway.doctor.pack import Pack
+from soh_gateway.doctor.pack import HeardPack
 from soh_gateway.doctor.proposal import heard_battery
 from support.cli import payloads, refused, replay, run
 from support.depots import chademo
@@ -106,7 +106,7 @@ def test_a_clock_in_the_past_and_a_state_dir_that_is_a_file_are_faults(log, tmp_
 def test_the_cell_count_is_written_only_if_it_is_certain(lowest_v, cells):
     values = {"voltage_v": 355.2, "cell_max_v": 3.71, "cell_min_v": lowest_v, "bms_rated_ah": 150}
     samples = Samples(np.zeros(1), {name: np.array([value]) for name, value in values.items()})
-    battery = heard_battery(Pack([], samples=samples), None)
+    battery = heard_battery(HeardPack([], samples=samples), None)
     assert (battery.nominal_ah, battery.cells_in_series) == (150, cells)
 
 

@@ -14,13 +14,13 @@ from soh_gateway.api.values import Battery
 from soh_gateway.cli.options import count, positive
 from soh_gateway.config import DEFAULT_PATH, DEFAULT_STATE_DIR, BatteryConfig, Config, load_config, names_a_file
 from soh_gateway.config.address import Address
-from soh_gateway.doctor.check import Check
+from soh_gateway.doctor import Check
 from soh_gateway.plugins.kinds import Command
 
 if TYPE_CHECKING:
     from soh_gateway.api.interfaces import Protocol
-    from soh_gateway.doctor.examination import Visit
-    from soh_gateway.doctor.pack import Pack
+    from soh_gateway.doctor.examination import Examination
+    from soh_gateway.doctor.pack import HeardPack
 
 Section = tuple[str | None, Iterable[Check]]  # a battery's id, or None for the gateway
 _WITHOUT_CONFIG = ("interface", "channel", "bitrate", "protocol", "nominal_ah", "write_config")
@@ -44,9 +44,9 @@ def _configure(parser: ArgumentParser) -> None:
 
 
 def _run(options: Namespace) -> None:
-    from soh_gateway.doctor.examination import Visit
+    from soh_gateway.doctor.examination import Examination
 
-    visit = Visit(options.plugins, options.log, options.seconds)
+    examination = Examination(options.plugins, options.log, options.seconds)
     given = [name for name in _WITHOUT_CONFIG if getattr(options, name) is not None]
     if options.config and given:
         raise InputError(f"--{given[0].replace('_', '-')} is for a gateway that has no configuration yet")
@@ -54,7 +54,7 @@ def _run(options: Namespace) -> None:
         raise InputError(f"{options.write_config} exists already. Name a new file, or move that one away")
     is_configured = options.config or (not given and not options.log and DEFAULT_PATH.exists())
     checks: list[dict[str, Any]] = []
-    for battery, section in (_configured if is_configured else _new)(visit, options):
+    for battery, section in (_configured if is_configured else _new)(examination, options):
         for check in section:
             if not options.json:
                 if not checks or checks[-1]["battery"] != battery:
@@ -69,7 +69,7 @@ def _run(options: Namespace) -> None:
         raise GatewayError(f"{faults} {'fault was' if faults == 1 else 'faults were'} found")
 
 
-def _configured(visit: Visit, options: Namespace) -> Iterator[Section]:
+def _configured(examination: Examination, options: Namespace) -> Iterator[Section]:
     config = load_config(options.config or DEFAULT_PATH)
     if options.mqtt:
         config = replace(config, broker=Address.parse(options.mqtt), password_file=None)
@@ -79,27 +79,27 @@ def _configured(visit: Visit, options: Namespace) -> Iterator[Section]:
     if options.log and not entries:
         raise InputError("the configuration has no bus. Name the log's vehicle with --battery")
     for entry in entries:
-        yield entry.battery.id, visit.battery(config, entry)
-    yield None, visit.gateway(config)
+        yield entry.battery.id, examination.battery(config, entry)
+    yield None, examination.gateway(config)
 
 
-def _new(visit: Visit, options: Namespace) -> Iterator[Section]:
+def _new(examination: Examination, options: Namespace) -> Iterator[Section]:
     from soh_gateway.doctor.proposal import gateway_name
     from soh_gateway.sources.protocol_choice import choose_protocol
 
     config = Config(gateway_name(), Path(DEFAULT_STATE_DIR), (), Address.parse(options.mqtt) if options.mqtt else None)
     battery, can = Battery("battery", options.nominal_ah or 1), _bus_settings(options)
     protocol = choose_protocol(BatteryConfig(battery, options.protocol), options.plugins)
-    pack = visit.pack(can, protocol, battery if options.nominal_ah else None)
+    pack = examination.pack(can, protocol, battery if options.nominal_ah else None)
     yield battery.id, pack.checks
     if options.mqtt or not options.log:
-        yield None, visit.gateway(config)
+        yield None, examination.gateway(config)
     if options.write_config:
         yield None, _write(options, config, pack, protocol, can)
 
 
 def _write(
-    options: Namespace, config: Config, pack: Pack, named: Protocol | None, can: dict[str, Any]
+    options: Namespace, config: Config, pack: HeardPack, named: Protocol | None, can: dict[str, Any]
 ) -> Iterator[Check]:
     from soh_gateway.doctor.proposal import config_text, heard_battery
 

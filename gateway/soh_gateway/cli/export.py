@@ -1,6 +1,7 @@
-"""`soh-gateway export`."""
+"""`soh-gateway export`, and `restore`, which takes an exported backup in again."""
 
 import logging
+import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,18 +10,26 @@ from soh_gateway.api.errors import InputError
 from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import Battery
 from soh_gateway.cli.dataset import add_credit, conclude, credit_of
-from soh_gateway.cli.options import positive
-from soh_gateway.cli.record import Record, add_record_options, find_record, open_record
+from soh_gateway.cli.options import (
+    DatabaseSnapshot,
+    add_config,
+    add_database_options,
+    find_database,
+    open_batteries,
+    positive,
+)
+from soh_gateway.config import load_config
 from soh_gateway.plugins.kinds import Command
+from soh_gateway.store.state_dir import DATABASE, locked
 
 
-def _configure(parser: ArgumentParser) -> None:
+def _configure_export(parser: ArgumentParser) -> None:
     form = parser.add_mutually_exclusive_group(required=True)
     form.add_argument("--dataset", type=Path, metavar="DIR", help="write a training dataset into this new folder")
     form.add_argument("--csv", type=Path, metavar="DIR", help="write tables for a spreadsheet into this new folder")
     form.add_argument("--bdf", type=Path, metavar="DIR", help="write Battery Data Format files into this new folder")
     form.add_argument("--backup", type=Path, metavar="FILE", help="write the whole record, for 'restore'")
-    add_record_options(parser)
+    add_database_options(parser)
     add = parser.add_argument
     add("--battery", metavar="ID", help="default: all")
     add("--gateway", metavar="ID", help="a dataset names a battery GATEWAY.BATTERY; default: the gateway's id")
@@ -28,14 +37,14 @@ def _configure(parser: ArgumentParser) -> None:
     add_credit(parser)
 
 
-def _run(options: Namespace) -> None:
+def _export(options: Namespace) -> None:
     if not options.dataset and options.within_days:
         raise InputError("--within-days is for --dataset alone")
     if options.backup:
         _backup(options)
         return
-    with open_record(options) as record:
-        (_dataset if options.dataset else _tables)(options, record)
+    with open_batteries(options) as snapshot:
+        (_dataset if options.dataset else _tables)(options, snapshot)
 
 
 def _backup(options: Namespace) -> None:
@@ -43,33 +52,33 @@ def _backup(options: Namespace) -> None:
 
     if options.battery or options.gateway:
         raise InputError("--backup writes the whole record. Leave out --battery and --gateway")
-    export_record(find_record(options)[0], options.backup)
+    export_record(find_database(options)[0], options.backup)
     print(f"Wrote the record to {options.backup}")
 
 
-def _gateway(options: Namespace, record: Record) -> str:
+def _gateway(options: Namespace, snapshot: DatabaseSnapshot) -> str:
     from soh_gateway.datasets.writer import check_name
 
-    gateway: str = options.gateway or record.gateway
+    gateway: str = options.gateway or snapshot.gateway
     check_name(gateway, "Choose another with --gateway")
     return gateway
 
 
-def _tables(options: Namespace, record: Record) -> None:
+def _tables(options: Namespace, snapshot: DatabaseSnapshot) -> None:
     from soh_gateway.datasets.exports import write_bdf, write_tables
     from soh_gateway.report.battery_view import BatteryView
 
-    dossiers = [BatteryView(record.db, battery) for battery in record.batteries.values()]
+    views = [BatteryView(snapshot.db, battery) for battery in snapshot.batteries.values()]
     if options.csv:
-        count = write_tables(options.csv, dossiers)
+        count = write_tables(options.csv, views)
     else:
-        count, left_out = write_bdf(options.bdf, _gateway(options, record), dossiers)
+        count, left_out = write_bdf(options.bdf, _gateway(options, snapshot), views)
         for code, number in left_out.items():
             logging.warning("charges left out as %s: %d", code, number)
     print(f"Wrote {count} charge{'s' * (count != 1)} to {options.csv or options.bdf}")
 
 
-def _dataset(options: Namespace, record: Record) -> None:
+def _dataset(options: Namespace, snapshot: DatabaseSnapshot) -> None:
     from soh_gateway.datasets.calibrated import label_packs
     from soh_gateway.datasets.writer import write_dataset
     from soh_gateway.health.fold import PAIRING_S
@@ -77,13 +86,13 @@ def _dataset(options: Namespace, record: Record) -> None:
     within_s = options.within_days * DAY_S if options.within_days else PAIRING_S
     if within_s > PAIRING_S:
         raise InputError(f"--within-days may be at most {PAIRING_S // DAY_S}: a calibration says little beyond that")
-    configured = {entry.battery.id: entry.battery for entry in (record.config.batteries if record.config else ())}
-    batteries = {name: configured.get(name, battery) for name, battery in record.batteries.items()}
-    gateway = _gateway(options, record)
+    configured = {entry.battery.id: entry.battery for entry in (snapshot.config.batteries if snapshot.config else ())}
+    batteries = {name: configured.get(name, battery) for name, battery in snapshot.batteries.items()}
+    gateway = _gateway(options, snapshot)
     lives = {
         f"{gateway}.{name}{suffix}": life
         for name, battery in batteries.items()
-        for suffix, life in label_packs(record.db, battery, within_s).items()
+        for suffix, life in label_packs(snapshot.db, battery, within_s).items()
     }
     written = write_dataset(options.dataset, _one_type(batteries, gateway), credit_of(options), lives)
     conclude(options.dataset, written, "A label is a measured capacity near a charge: enter one with 'calibrate'")
@@ -103,6 +112,31 @@ def _one_type(batteries: Mapping[str, Battery], name: str) -> Battery:
     return types.pop()
 
 
-COMMAND = Command(
-    "export", "write the record as CSV, Battery Data Format, a training dataset or a backup", _configure, _run
+EXPORT = Command(
+    "export", "write the record as CSV, Battery Data Format, a training dataset or a backup", _configure_export, _export
 )
+
+
+def _configure_restore(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="from 'export --backup', or one of the daemon's backups"
+    )
+    parser.add_argument("--replace", action="store_true", help="set aside the charges and calibrations that are here")
+    add_config(parser)
+
+
+def _restore(options: Namespace) -> None:
+    from soh_gateway.store.database import explained
+    from soh_gateway.store.recovery import restore
+
+    config = load_config(options.config)
+    with locked(config.state_dir), explained(config.state_dir / DATABASE):
+        charges, calibrations, batteries = restore(
+            config.state_dir, options.file, config.gateway, time.time(), replace=options.replace
+        )
+    for battery in sorted(set(batteries) - {entry.battery.id for entry in config.batteries}):
+        logging.warning("the record has a battery %r, and the configuration has none. Give it that id", battery)
+    print(f"Restored {charges} charges and {calibrations} calibrations. The daemon works the health out at its start.")
+
+
+RESTORE = Command("restore", "take over an exported record, while the daemon is stopped", _configure_restore, _restore)

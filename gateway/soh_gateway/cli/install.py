@@ -1,30 +1,45 @@
-"""`soh-gateway install`."""
+"""`soh-gateway install` and `uninstall`."""
 
 import os
 from argparse import Namespace
 
 from soh_gateway.api.errors import InputError
+from soh_gateway.cli.parser import completion_script
+from soh_gateway.install import service
 from soh_gateway.plugins.kinds import Command
 
 
-def require_root(command: str) -> None:
+def _require_root(command: str) -> None:
     """Raises InputError for any other user."""
     if os.geteuid() != 0:
         raise InputError(f"{command} changes the system, so it must run as root. Put sudo before it")
 
 
-def _run(options: Namespace) -> None:
-    from soh_gateway.cli.completion import script
-    from soh_gateway.install import files, system
-
-    require_root("install")
-    if system.install(files.find_program(), {shell: script(options.plugins, shell) for shell in files.COMPLETIONS}):
+def _install(options: Namespace) -> None:
+    _require_root("install")
+    if service.install(
+        service.find_program(), {shell: completion_script(options.plugins, shell) for shell in service.COMPLETIONS}
+    ):
         print("Installed. The configuration and the record are as they were.")
     else:
-        print(f"Installed. Edit /{files.CONFIG}, or let 'soh-gateway doctor --write-config' make one. Then:")
+        print(f"Installed. Edit /{service.CONFIG}, or let 'soh-gateway doctor --write-config' make one. Then:")
         print("  sudo systemctl enable --now soh-can@can0 soh-gateway")
 
 
-COMMAND = Command(
-    "install", "set up or upgrade the systemd service, its user and its configuration", lambda _: None, _run
+INSTALL = Command(
+    "install", "set up or upgrade the systemd service, its user and its configuration", lambda _: None, _install
+)
+
+
+def _uninstall(_options: Namespace) -> None:
+    _require_root("uninstall")
+    service.uninstall()
+    print("The service is removed. These are kept, for you to delete or for the next install:")
+    print(f"  the record in /{service.STATE}, and the user {service.NAME} who owns it")
+    print(f"  the configuration, /{service.CONFIG}")
+    print("  the program, where pip put it")
+
+
+UNINSTALL = Command(
+    "uninstall", "stop and remove the service; the record and the configuration stay", lambda _: None, _uninstall
 )

@@ -1,19 +1,23 @@
-"""Options that several commands share."""
+"""Options that several commands share, and the files, batteries and databases that they name."""
 
 from __future__ import annotations
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from soh_gateway.api.errors import InputError
+from soh_gateway.api.errors import InputError, suggest
 from soh_gateway.api.times import parse_time
-from soh_gateway.config import DEFAULT_PATH, BatteryConfig, Config
+from soh_gateway.api.values import Battery
+from soh_gateway.config import DEFAULT_PATH, BatteryConfig, Config, load_config
 
 if TYPE_CHECKING:
+    from sqlite_utils import Database
+
     from soh_gateway.api.interfaces import Protocol
     from soh_gateway.sources.recording import Recording
     from soh_gateway.sources.tables.settings import TableSettings
@@ -111,3 +115,44 @@ def open_recording(paths: list[Path], entry: BatteryConfig, options: Namespace) 
         yield from map(entry.settings.apply, options.plugins.all("protocol").values())
 
     return Recording(paths, protocol, known(), options.bus, options.start, tables, flip_current=flip_current)
+
+
+@dataclass(frozen=True)
+class DatabaseSnapshot:
+    """A snapshot, with the batteries that were chosen. `config` is None if only a state directory was named."""
+
+    db: Database
+    config: Config | None
+    gateway: str
+    batteries: dict[str, Battery]
+
+
+def add_database_options(parser: ArgumentParser) -> None:
+    """Those of `find_database`."""
+    add = parser.add_argument
+    add("--config", type=Path, metavar="FILE", help=f"default, without --state-dir: {DEFAULT_PATH}")
+    add("--state-dir", type=Path, metavar="DIR", help="the record to read; default: the configuration's")
+
+
+def find_database(options: Namespace) -> tuple[Path, Config | None]:
+    """The state directory, and the configuration if there is one."""
+    if options.state_dir and not options.config:
+        return options.state_dir, None
+    config = load_config(options.config or DEFAULT_PATH)
+    return options.state_dir or config.state_dir, config
+
+
+@contextmanager
+def open_batteries(options: Namespace) -> Iterator[DatabaseSnapshot]:
+    """With all its batteries, or the one in `options.battery`. The daemon may be running."""
+    from soh_gateway.report.battery_view import described_batteries
+    from soh_gateway.store.snapshot import gateway_id, open_snapshot
+
+    state_dir, config = find_database(options)
+    with open_snapshot(state_dir) as db:
+        batteries = described_batteries(db, (entry.battery for entry in (config.batteries if config else ())))
+        if (name := options.battery) is not None:
+            if name not in batteries:
+                raise InputError(f"the record has no battery {name!r}. {suggest(name, batteries)}")
+            batteries = {name: batteries[name]}
+        yield DatabaseSnapshot(db, config, (config.gateway if config else gateway_id(db)) or "gateway", batteries)

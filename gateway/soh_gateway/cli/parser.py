@@ -1,15 +1,19 @@
-"""The parser of the command line, made from the built-in commands and the plugins' ones."""
+"""The parser of the command line, and `soh-gateway completion`, which makes a shell's script from it."""
 
 import logging
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser, Namespace
+from collections.abc import Iterator
 from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 from pkgutil import iter_modules
 from typing import NoReturn
 
 from soh_gateway import cli
 from soh_gateway.plugins.kinds import Command
 from soh_gateway.plugins.registry import Plugins
+
+SHELLS = ("bash", "zsh", "tcsh")
 
 log = logging.getLogger(__name__)
 
@@ -20,15 +24,13 @@ class _Parser(ArgumentParser):
 
 
 def build_parser(plugins: Plugins, wanted: str = "") -> ArgumentParser:
-    """If `wanted` names a built-in command, the parser has that one alone, and no plugin is loaded for it."""
+    """The parser of all commands, or of `wanted` alone if that is built in, so that it starts without plugins."""
     parser = _Parser(
         prog="soh-gateway", description="Battery state of health from ordinary charges.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('soh-gateway')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    names = [found.name for found in iter_modules(cli.__path__)]
-    alone = _built_in([wanted]) if wanted in names else []
-    for command in alone or (*_built_in(names), *plugins.all("command").values()):
+    for command in _commands(plugins, wanted):
         if command.name in subparsers.choices:
             log.warning("a plugin's command %r is left out, since that name is taken", command.name)
             continue
@@ -43,7 +45,45 @@ def build_parser(plugins: Plugins, wanted: str = "") -> ArgumentParser:
     return parser
 
 
-def _built_in(names: list[str]) -> list[Command]:
-    """The `COMMAND` of each of these modules that has one."""
-    modules = (import_module(f"{cli.__name__}.{name}") for name in names)
-    return [module.COMMAND for module in modules if hasattr(module, "COMMAND")]
+def _commands(plugins: Plugins, wanted: str) -> list[Command]:
+    """Every `Command` in this package's modules is built in. The module of the wanted one's name is tried first."""
+    found: dict[str, Command] = {}
+    for name in sorted((module.name for module in iter_modules(cli.__path__)), key=lambda name: name != wanted):
+        members = vars(import_module(f"{cli.__name__}.{name}")).values()
+        found |= {member.name: member for member in members if isinstance(member, Command)}
+        if wanted in found:
+            return [found[wanted]]
+    return [*(found[name] for name in sorted(found)), *plugins.all("command").values()]
+
+
+def completion_script(plugins: Plugins, shell: str) -> str:
+    """Completes the commands, their options, paths, and the protocols that are installed now."""
+    import shtab
+
+    parser = build_parser(plugins)
+    for action in _actions(parser):
+        if "--protocol" in action.option_strings:
+            action.choices = sorted(plugins.all("protocol"))
+        elif action.type is Path or str(action.metavar).startswith(("FILE", "DIR")):
+            action.complete = shtab.DIRECTORY if action.metavar == "DIR" else shtab.FILE  # type: ignore[attr-defined]
+    return str(shtab.complete(parser, shell))
+
+
+def _actions(parser: ArgumentParser) -> Iterator[Action]:
+    for action in parser._actions:
+        yield action
+        if isinstance(action.choices, dict):
+            for choice in action.choices.values():
+                if isinstance(choice, ArgumentParser):
+                    yield from _actions(choice)
+
+
+def _configure(parser: ArgumentParser) -> None:
+    parser.add_argument("shell", choices=SHELLS, help="'install' sets up bash and zsh by itself")
+
+
+def _run(options: Namespace) -> None:
+    print(completion_script(options.plugins, options.shell))
+
+
+COMMAND = Command("completion", "print a shell's completion script", _configure, _run)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.cli.record import add_record_options, open_record
+from soh_gateway.cli.options import add_database_options, open_batteries
 from soh_gateway.config import Config
 from soh_gateway.plugins.kinds import Command
 
@@ -28,7 +28,7 @@ def _configure(parser: ArgumentParser) -> None:
     parser.add_argument("battery", nargs="?", metavar="BATTERY", help="needed if the record has several")
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
     _add_threshold(parser)
-    add_record_options(parser)
+    add_database_options(parser)
 
 
 def _run(options: Namespace) -> None:
@@ -38,10 +38,12 @@ def _run(options: Namespace) -> None:
     threshold = _threshold(options)
     if options.out:
         _check_destination(options.out)
-    with open_record(options) as record:
-        if len(record.batteries) != 1:
-            raise InputError(f"a report is of one battery. Name it: {', '.join(record.batteries) or 'there is none'}")
-        text = render_report(BatteryView(record.db, *record.batteries.values()), record.gateway, time.time(), threshold)
+    with open_batteries(options) as snapshot:
+        if len(snapshot.batteries) != 1:
+            raise InputError(f"a report is of one battery. Name it: {', '.join(snapshot.batteries) or 'there is none'}")
+        text = render_report(
+            BatteryView(snapshot.db, *snapshot.batteries.values()), snapshot.gateway, time.time(), threshold
+        )
     if options.out:
         options.out.write_text(text, "utf-8", errors="replace")
     else:
@@ -73,15 +75,15 @@ def write_replay_report(options: Namespace, db: Database, config: Config) -> Non
     more = f" and {len(names) - NAMED_FILES} more" * (len(names) > NAMED_FILES)
     earlier = ", and from what the state directory held before" * bool(options.state_dir)
     origin = f"Computed from recorded files: {', '.join(names[:NAMED_FILES])}{more}{earlier}."
-    dossier = BatteryView(db, config.batteries[0].battery)
-    text = render_report(dossier, config.gateway, time.time(), _threshold(options), origin)
+    view = BatteryView(db, config.batteries[0].battery)
+    text = render_report(view, config.gateway, time.time(), _threshold(options), origin)
     options.report.write_text(text, "utf-8", errors="replace")
 
 
 def _threshold(options: Namespace) -> float | None:
     if options.threshold is None:
         return None
-    from soh_gateway.report.verdict import read_threshold
+    from soh_gateway.report.printable import read_threshold
 
     try:
         return read_threshold(options.threshold)

@@ -14,8 +14,7 @@ from soh_gateway.api.times import iso
 from soh_gateway.api.values import Declined
 from soh_gateway.health.fold import UNUSABLE
 from soh_gateway.report.battery_view import BatteryView, PastCharge
-from soh_gateway.report.spreadsheet import write_csv
-from soh_gateway.report.tables import TABLES
+from soh_gateway.report.spreadsheet import TABLES, write_csv
 from soh_gateway.sources.tables.telemetry import telemetry_lines
 
 BDF_HEADS = ("Test Time / s", "Voltage / V", "Current / A", "Unix Time / s", "Cycle Count / 1", "Net Capacity / Ah")

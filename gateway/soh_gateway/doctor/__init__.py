@@ -1,1 +1,14 @@
-"""The checks of `doctor`. None of them transmits on a bus or changes the record."""
+"""The checks of `doctor`. None of them transmits on a bus or changes the database."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Check:
+    """A `fault` keeps the gateway from working, and a `warning` may. Both come with a `fix`."""
+
+    subject: str
+    state: Literal["ok", "warning", "fault"]
+    text: str
+    fix: str | None = None

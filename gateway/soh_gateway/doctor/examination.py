@@ -10,10 +10,8 @@ from soh_gateway.api.interfaces import Protocol
 from soh_gateway.api.values import Battery
 from soh_gateway.config import BatteryConfig, Config, with_secrets
 from soh_gateway.daemon.control_socket import ask
-from soh_gateway.doctor import host, link
-from soh_gateway.doctor.broker import check_broker
-from soh_gateway.doctor.check import Check
-from soh_gateway.doctor.pack import Pack, examine
+from soh_gateway.doctor import Check, host, link
+from soh_gateway.doctor.pack import HeardPack, examine
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.sessions.monitor import CHARGING_LINKS
 from soh_gateway.sources.logs.canlog import probe
@@ -28,7 +26,7 @@ _SHARED_LINK = Check(
 
 
 @dataclass(frozen=True)
-class Visit:
+class Examination:
     """A `log` is read in place of any bus."""
 
     plugins: Plugins
@@ -43,7 +41,7 @@ class Visit:
         *,
         polls: bool = False,
         is_bay: bool = False,
-    ) -> Pack:
+    ) -> HeardPack:
         """Of several buses in a log, the one with a pack counts."""
         if self.log is None:
             checks, frames = link.listen(can, self.seconds, polls=polls, is_bay=is_bay)
@@ -53,7 +51,7 @@ class Visit:
         else:
             raise InputError(f"{self.log} is no CAN log in a known format. For a table, try 'decode' or 'replay'")
         packs = [examine(frames, protocol, self.plugins.all("protocol").values(), battery) for frames in buses]
-        best = max(packs, key=lambda pack: len(pack.samples), default=Pack([]))
+        best = max(packs, key=lambda pack: len(pack.samples), default=HeardPack([]))
         is_shared = not is_bay and best.protocol is not None and best.protocol.name in CHARGING_LINKS
         return replace(best, checks=checks + best.checks + [_SHARED_LINK] * is_shared)
 
@@ -94,7 +92,7 @@ class Visit:
             yield Check("broker", "fault", str(error), "If the file is there, run doctor with sudo")
             return
         if broker:
-            yield check_broker(broker, config.gateway)
+            yield host.check_broker(broker, config.gateway)
         else:
             yield Check(
                 "broker", "warning", "none is named, so messages would wait", "Set url in [mqtt], or give --mqtt"

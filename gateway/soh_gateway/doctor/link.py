@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from soh_gateway.api.frames import Frames
-from soh_gateway.doctor.check import Check
+from soh_gateway.doctor import Check
 from soh_gateway.sources.live.bus import BusReader, check_bus_settings
 
 _ARPHRD_CAN = "280"

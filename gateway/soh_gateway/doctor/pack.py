@@ -11,14 +11,14 @@ from soh_gateway.api.samples import NO_SAMPLES, POSSIBLE, Samples
 from soh_gateway.api.values import Battery
 from soh_gateway.can.recognition import recognise
 from soh_gateway.can.sampler import Sampler
-from soh_gateway.doctor.check import Check
+from soh_gateway.doctor import Check
 from soh_gateway.sessions.plausibility import SPOILING, foreseen_excess, verdicts
 
 _UNKNOWN = "Check that this is the battery's own bus. Any other BMS can be described by its DBC file; see the manual"
 
 
 @dataclass(frozen=True)
-class Pack:
+class HeardPack:
     """`protocol` is the one that reads it, if any does."""
 
     checks: list[Check]
@@ -27,22 +27,22 @@ class Pack:
     identity: Mapping[str, str] = field(default_factory=dict)
 
 
-def examine(frames: Frames, named: Protocol | None, known: Collection[Protocol], battery: Battery | None) -> Pack:
+def examine(frames: Frames, named: Protocol | None, known: Collection[Protocol], battery: Battery | None) -> HeardPack:
     """`named` and `battery` are what is configured, if anything is."""
     fitting = recognise(frames, known)
     names = " or ".join(protocol.name for protocol in fitting)
     if named is None and len(fitting) != 1:
         if fitting:
-            return Pack([Check("protocol", "fault", f"the frames could be {names}", "Name it with --protocol")])
+            return HeardPack([Check("protocol", "fault", f"the frames could be {names}", "Name it with --protocol")])
         ids = len(set(frames.can_id.tolist()))
-        return Pack([Check("protocol", "fault", f"no known protocol fits these {ids} identifiers", _UNKNOWN)])
+        return HeardPack([Check("protocol", "fault", f"no known protocol fits these {ids} identifiers", _UNKNOWN)])
     protocol = named or fitting[0]
     sampler = Sampler(protocol)
     samples = sampler.feed(frames)
     other = f'Set protocol = "{fitting[0].name}"' if fitting else _UNKNOWN
     is_recognised = protocol.name in {one.name for one in fitting}
     if not is_recognised and not np.isfinite(samples["voltage_v"] + samples["current_a"]).any():
-        return Pack([Check("protocol", "fault", f"{protocol.name} finds no voltage and current here", other)])
+        return HeardPack([Check("protocol", "fault", f"{protocol.name} finds no voltage and current here", other)])
     rivals = {one.name for one in known} - {one.name for one in fitting}
     if fitting and protocol.name in rivals:
         verdict = Check("protocol", "fault", f"it is set to {protocol.name}, but the frames look like {names}", other)
@@ -54,7 +54,7 @@ def examine(frames: Frames, named: Protocol | None, known: Collection[Protocol],
     if _is_asked(frames, protocol):
         fix = "If that device will not stay on the bus, add [battery.poll]"
         checks.append(Check("polling", "warning", "the pack answers another device's requests", fix))
-    return Pack(checks, protocol, samples, sampler.identity())
+    return HeardPack(checks, protocol, samples, sampler.identity())
 
 
 def _settings(samples: Samples, battery: Battery) -> Iterator[Check]:

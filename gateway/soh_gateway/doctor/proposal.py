@@ -12,7 +12,7 @@ from soh_gateway.api.samples import Samples
 from soh_gateway.api.values import CHEMISTRIES, Battery
 from soh_gateway.config import DEFAULT_STATE_DIR
 from soh_gateway.config.address import Address
-from soh_gateway.doctor.pack import Pack
+from soh_gateway.doctor.pack import HeardPack
 
 _LINK_UNIT = "# soh-can@ sets 500 kbit/s. For another rate, write BITRATE=250000 to /etc/soh-gateway/<channel>.env\n"
 VOLTAGE_SHARE = 0.002  # by which the pack's sensor may differ from the cells'
@@ -23,7 +23,7 @@ def gateway_name() -> str:
     return re.sub(r"[^A-Za-z0-9_.-]", "-", socket.gethostname()).lstrip("_.-")[:64] or "gateway"
 
 
-def heard_battery(pack: Pack, nominal_ah: float | None) -> Battery | None:
+def heard_battery(pack: HeardPack, nominal_ah: float | None) -> Battery | None:
     """None if neither `nominal_ah` nor the pack gives a rating."""
     rated = pack.samples.known("bms_rated_ah")
     if not (nominal_ah := nominal_ah or (float(rated.max()) if len(rated) else None)):

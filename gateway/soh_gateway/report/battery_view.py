@@ -44,7 +44,7 @@ class PastCharge(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Entry:
+class EnteredTest:
     """A capacity test as it was entered. `soh_percent` heeds how much of a bank was online."""
 
     test: Calibration
@@ -158,7 +158,7 @@ class BatteryView:
         return [charge for charge in self.charges if (charge.session,) in sessions]
 
     @cached_property
-    def tests(self) -> list[Entry]:
+    def tests(self) -> list[EnteredTest]:
         """Oldest first, withdrawn ones too."""
         bank, entries = PackEvents(self._db, self.battery.id).bank(self.battery.nominal_ah), []
         confirmed = History(self._db, self.battery.id).confirmed()
@@ -170,7 +170,7 @@ class BatteryView:
             test = Calibration(*values)
             found = bank.whole_test(test).estimate(self.battery)
             states = bool(is_withdrawn), test.id in confirmed
-            entries.append(Entry(test, found.soh_percent, found.interval_percent, entered_s, replaces, *states))
+            entries.append(EnteredTest(test, found.soh_percent, found.interval_percent, entered_s, replaces, *states))
         return entries
 
     @cached_property
@@ -204,7 +204,7 @@ class BatteryView:
         """When each model was installed, its name, and whether it has been rolled back."""
         return self._rows_if("installs", "select time_s, name, rolled_back from installs where battery = ?")
 
-    def mendings(self) -> list[tuple[float, str]]:
+    def repairs(self) -> list[tuple[float, str]]:
         """When the whole record was repaired or restored, and what was said of that."""
         sql = f"""select time_s, message from incidents where kind in {MENDINGS}
                  and time_s >= (select min(end_s + utc_offset_s) {_CHARGES} where battery = ?)"""

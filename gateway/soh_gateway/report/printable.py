@@ -1,19 +1,20 @@
-"""The printable report of one battery, for a sale or a warranty case."""
+"""The printable report of one battery, for a sale or a warranty case, with its verdict on a threshold."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from importlib.metadata import version
 from itertools import pairwise
 
 import htpy as h
 
-from soh_gateway.api.formatting import request_reason
-from soh_gateway.api.times import parse_time
-from soh_gateway.report import listings, parts, words
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.formatting import request_reason, widened
+from soh_gateway.api.times import DAY_S, parse_time
+from soh_gateway.report import sections, words
 from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.html import aside, document, facts, notice, section, table
-from soh_gateway.report.trend import trend_chart
-from soh_gateway.report.usage import usage
-from soh_gateway.report.verdict import judge
+from soh_gateway.report.plots import trend_chart
 
 _LIMITS = (
     "State of health (SOH) is the capacity in ampere-hours (Ah) divided by the rated capacity. It says nothing about "
@@ -27,10 +28,16 @@ _LIMITS = (
     "verify them. This file is not signed.",
     "The forecast assumes that use and ageing go on as before. A sudden loss cannot be foreseen.",
 )
+RECENT_TEST_S = 183 * DAY_S
+_WITHOUT_TEST = {
+    "soc_only": "The SOH depends on the state of charge that the battery itself reports. If that hides a loss of "
+    "capacity, the true SOH is lower, perhaps even below the interval.",
+    "reference_charge": "The SOH is based on a charge measured by the battery's own sensor, not on a capacity test.",
+}
 
 
 def render_report(
-    dossier: BatteryView,
+    view: BatteryView,
     gateway: str,
     now_s: float,
     threshold: float | None = None,
@@ -41,50 +48,50 @@ def render_report(
 
     `nav` is shown above the report, and not printed.
     """
-    limit = dossier.battery.end_of_life_percent if threshold is None else threshold
-    verdict, alerts = judge(dossier, limit, now_s), dossier.alerts()
-    changes = _corrections(dossier)
+    limit = view.battery.end_of_life_percent if threshold is None else threshold
+    verdict, alerts = judge(view, limit, now_s), view.alerts()
+    changes = _corrections(view)
     assumed = " No warranty threshold was given, so the battery's end-of-life limit is used." * (threshold is None)
     reservations = [h.h3["Reservations"], h.ul[[h.li[text] for text in verdict.reservations]]]
-    history = [parts.details(dossier), trend_chart(dossier, limit, "threshold")]
+    history = [sections.details(view), trend_chart(view, limit, "threshold")]
     made = f"Made {words.minute(now_s)} UTC by soh-gateway {version('soh-gateway')}"
-    end = f"All times are UTC. This is the end of the report on {dossier.battery.id}. {made}."
+    end = f"All times are UTC. This is the end of the report on {view.battery.id}. {made}."
     return document(
-        f"Battery health report: {dossier.battery.id}",
+        f"Battery health report: {view.battery.id}",
         h.nav[nav] if nav else None,
-        h.header[h.h1["Battery health report: ", dossier.battery.id], h.small[made]],
+        h.header[h.h1["Battery health report: ", view.battery.id], h.small[made]],
         notice(
             verdict.tone,
             h.h2[verdict.title],
-            parts.headline(dossier),
+            sections.headline(view),
             h.p[verdict.text, assumed],
             reservations if verdict.reservations else None,
             aside(f"Corrections and changes: {len(changes)}, listed below.") if changes else None,
             h.p[h.em[origin]] if origin else None,
         ),
-        section("The battery and its data", facts(*_identity(dossier, gateway), kind="rows")),
+        section("The battery and its data", facts(*_identity(view, gateway), kind="rows")),
         section("State of health over time", history) if any(history) else None,
-        section("Capacity tests", listings.tests_table(dossier)),
+        section("Capacity tests", sections.tests_table(view)),
         section("Corrections and changes", table(("Date", "Change"), changes) if changes else h.p["There are none."]),
-        section("Alerts", listings.alerts_table(dossier, alerts)) if alerts else None,
-        section("Use", usage(dossier)),
+        section("Alerts", sections.alerts_table(view, alerts)) if alerts else None,
+        section("Use", sections.usage(view)),
         section("Limits of the method", h.ul[[h.li[text] for text in _LIMITS]], aside(end)),
         kind="paper",
     )
 
 
-def _identity(dossier: BatteryView, gateway: str) -> Iterator[tuple[str, h.Node]]:
-    status, charges = dossier.status, dossier.charges
-    yield "Battery", f"{dossier.battery.id} (gateway: {gateway})"
-    vins = dossier.vins()
-    yield from (fact for fact in parts.identity(dossier) if not (vins and fact[0] == "VIN"))
+def _identity(view: BatteryView, gateway: str) -> Iterator[tuple[str, h.Node]]:
+    status, charges = view.status, view.charges
+    yield "Battery", f"{view.battery.id} (gateway: {gateway})"
+    vins = view.vins()
+    yield from (fact for fact in sections.identity(view) if not (vins and fact[0] == "VIN"))
     for vin, own, others in vins:
         elsewhere = f", and at {others:,} more that are not counted for this battery" * bool(others)
         remark = elsewhere if vin else ". The operator assigned these to this battery"
         yield "VIN at the charger", [h.bdi[vin or "None"], f" at {words.counted(own, 'charge')}{remark}."]
     if not status["identity"].keys() & {"serial", "vin"} and not any(vin for vin, *_ in vins):
         yield "Identity", "The data has no serial number or VIN, so nothing ties it to one particular battery."
-    yield "Rating (100 % SOH)", parts.rating(dossier.battery)
+    yield "Rating (100 % SOH)", sections.rating(view.battery)
     scales = sorted({words.SOC_SCALES.get(charge.soc_scale, words.SOC_SCALES["unknown"]) for charge in charges})
     yield "State of charge (SOC)", " ".join(scales) or None
     if charges:
@@ -95,11 +102,11 @@ def _identity(dossier: BatteryView, gateway: str) -> Iterator[tuple[str, h.Node]
         yield "Open request", f"A capacity test is due: {request_reason(request['reason'])}."
 
 
-def _corrections(dossier: BatteryView) -> list[list[h.Node]]:
+def _corrections(view: BatteryView) -> list[list[h.Node]]:
     """Every change to the history, by an operator or by the gateway, other than a new test."""
-    dated = [(time_s, words.sentence(message)) for time_s, message in dossier.mendings()]
-    tests = {entry.test.id: words.test(entry.test) for entry in dossier.tests}
-    for applied_s, command in dossier.commands():
+    dated = [(time_s, words.sentence(message)) for time_s, message in view.repairs()]
+    tests = {entry.test.id: words.test(entry.test) for entry in view.tests}
+    for applied_s, command in view.commands():
         match command:
             case {"command": "calibrate", "replaces": str(old)}:
                 new = tests.get(command["id"], "next one")
@@ -110,18 +117,76 @@ def _corrections(dossier: BatteryView) -> list[list[h.Node]]:
                 dated.append((applied_s, f"The {tests.get(old, 'test')} was withdrawn."))
             case {"command": "dismiss"}:
                 dated.append((applied_s, "A request for a capacity test was dismissed."))
-    for time_s, name, is_rolled_back in dossier.installs():
+    for time_s, name, is_rolled_back in view.installs():
         outcome = "and later rolled back" if is_rolled_back else "for the whole history"
         dated.append((time_s, f"The model {name} was installed, {outcome}."))
-    for pack in dossier.status["earlier_packs"]:
+    for pack in view.status["earlier_packs"]:
         last = "" if pack["capacity_ah"] is None else f", last at about {words.amount(pack['capacity_ah'], 'Ah')},"
         dated.append((parse_time(pack["until"]), f"Pack {pack['pack']}{last} was replaced: {pack['cause']}."))
     rows: list[list[h.Node]] = [[words.whole(words.day(at_s)), text] for at_s, text in sorted(dated, reverse=True)]
-    for before, after in pairwise(dossier.ratings()):
-        text = f"The rating was changed from {parts.rating(before)} to {parts.rating(after)}, for the whole history."
+    for before, after in pairwise(view.ratings()):
+        text = (
+            f"The rating was changed from {sections.rating(before)} to {sections.rating(after)}, for the whole history."
+        )
         rows.append(["not recorded", text])
-    if assigned := sum(command["command"] == "assign" for _, command in dossier.commands()):
+    if assigned := sum(command["command"] == "assign" for _, command in view.commands()):
         rows.append(["", f"{words.counted(assigned, 'command')} assigned charges to this battery."])
-    if taken := dossier.taken_out():
+    if taken := view.taken_out():
         rows.append(["", f"Once counted for this battery, and since taken out: {words.counted(taken, 'charge')}."])
     return rows
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`reservations` are the reasons why a side of the threshold is only an indication."""
+
+    tone: str
+    title: str
+    text: str
+    reservations: list[str]
+
+
+def read_threshold(text: str) -> float:
+    """SOH in percent. A fraction such as 0.7 is refused, since every pack would be above it."""
+    try:
+        value = float(text.strip().removesuffix("%").replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not 10 <= value <= 100:
+        raise InputError(f"{text[:40]!r} is not a percentage from 10 to 100, like 70")
+    return value
+
+
+def judge(view: BatteryView, threshold: float, now_s: float) -> Verdict:
+    """A side is stated only if the whole interval lies on it, and firmly only if there is no reservation."""
+    reservations, limit = sections.reservations(view, now_s), f"{threshold:g}\xa0%"
+    if not (health := view.health):
+        return Verdict("plain", "No statement", f"There is no SOH to compare with {limit}.", reservations)
+    reservations = _of_the_test(view, health["basis"]["kind"], now_s) + reservations
+    low, high = widened(health["interval_percent"])
+    if low <= threshold <= high:
+        text = f"The interval includes {limit}, so the battery may be on either side of the threshold."
+        return Verdict("warn", f"Undecided at {limit}", text, reservations)
+    side = "above" if low > threshold else "below"
+    text = f"The whole interval lies {side} the threshold of {limit}."
+    if reservations:
+        return Verdict("warn", f"Not confirmed: the estimate is {side} {limit}", text, reservations)
+    return Verdict("good" if side == "above" else "bad", f"{side.capitalize()} {limit}", text, [])
+
+
+def _of_the_test(view: BatteryView, basis: str, now_s: float) -> list[str]:
+    pack = view.pack_at(math.inf)
+    entries = [one for one in view.tests if not one.is_withdrawn and view.pack_at(one.test.time_s) == pack]
+    if basis != "calibrated" or not entries:
+        return [_WITHOUT_TEST.get(basis, "No capacity test has confirmed the SOH.")]
+    last, found = entries[-1], []
+    if (age_s := now_s - last.test.time_s) > RECENT_TEST_S:
+        found.append(f"The last capacity test is {words.duration(age_s)} old.")
+    if last.test.flaws:
+        found.append(f"The last capacity test was made {' and '.join(last.test.flaws)}.")
+    low, high = view.status["health"]["interval_percent"]
+    if last.interval_percent[0] > high or last.interval_percent[1] < low:
+        found.append(f"The last capacity test gave {words.percent(last.soh_percent)}, which does not match the SOH.")
+    if view.status["health"].get("online_percent") not in (None, 100):
+        found.append("Part of the bank is offline, and the SOH is that of the rest.")
+    return found

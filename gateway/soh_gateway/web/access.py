@@ -11,12 +11,12 @@ from http import HTTPStatus
 from urllib.parse import urlsplit
 
 from soh_gateway.config.network import WebConfig
-from soh_gateway.web.exchange import RefusedError, Request
+from soh_gateway.web.exchange import HttpRequest, RefusedError
 
 TRIES, TRIES_OF_ALL, TRIES_WITHIN_S = 10, 100, 60
 
 
-class Guard:
+class AccessControl:
     """Each check raises RefusedError. Without a `token`, nothing can be changed."""
 
     def __init__(self, web: WebConfig, token: str | None) -> None:
@@ -28,7 +28,7 @@ class Guard:
         self._wrong: deque[tuple[float, str]] = deque(maxlen=TRIES_OF_ALL)
         self._lock = threading.Lock()
 
-    def check_host(self, request: Request) -> None:
+    def check_host(self, request: HttpRequest) -> None:
         """Another site can point a name of its own at this address, and a browser would then let it read the page."""
         name = _host(request.headers.get("host", "localhost"))
         if name not in self._names and not _is_address(name):
@@ -37,7 +37,7 @@ class Guard:
                 f"This gateway is not known as {name[:70]!r}. Use its IP address, or add the name to hosts in [web].",
             )
 
-    def check_origin(self, request: Request) -> None:
+    def check_origin(self, request: HttpRequest) -> None:
         """A browser names the site that a form was on. Programs name none, and need only the token."""
         headers = request.headers
         if "sec-fetch-site" in headers:  # sent over HTTPS and to loopback only

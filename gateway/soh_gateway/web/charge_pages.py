@@ -1,5 +1,6 @@
-"""The list of a battery's charges, one past charge, and the charge under way."""
+"""The pages of charges: their list, also as CSV, one past charge, and the charge under way."""
 
+import io
 from collections.abc import Iterable, Mapping
 from http import HTTPStatus
 from typing import Any
@@ -12,11 +13,12 @@ from soh_gateway.api.times import parse_time
 from soh_gateway.api.values import Declined, Estimate
 from soh_gateway.report import words
 from soh_gateway.report.battery_view import PastCharge
-from soh_gateway.report.curves import ic_chart, signal_charts
 from soh_gateway.report.html import aside, facts, pill, section, table
-from soh_gateway.web.context import Visit
-from soh_gateway.web.daemon_state import charge_under_way
-from soh_gateway.web.exchange import RefusedError, Response, link
+from soh_gateway.report.plots import ic_chart, signal_charts
+from soh_gateway.report.spreadsheet import TABLES, write_csv
+from soh_gateway.web.context import PageContext
+from soh_gateway.web.daemon_status import charge_under_way
+from soh_gateway.web.exchange import HttpResponse, RefusedError, link
 
 PER_PAGE = 50
 _EVIDENCE = {"soc": "the BMS's SOC", "voltage": "the voltage"}
@@ -42,15 +44,15 @@ def _start(charge: PastCharge) -> h.Node:
     return [words.whole(day), " ", time]
 
 
-def charges_page(visit: Visit) -> Response:
+def charges_page(context: PageContext) -> HttpResponse:
     """The newest first, a page at a time."""
-    dossier, text = visit.dossier(), visit.request.query.get("page", "1")
-    name, charges = dossier.battery.id, dossier.charges[::-1]
+    view, text = context.view(), context.request.query.get("page", "1")
+    name, charges = view.battery.id, view.charges[::-1]
     pages = max(1, -(-len(charges) // PER_PAGE))
     if not (text.isdecimal() and len(text) < 9 and 1 <= (number := int(text)) <= pages):
         raise RefusedError(HTTPStatus.NOT_FOUND, f"The pages run from 1 to {pages}.")
     turns = ((number - 1, "Newer"), (number + 1, "Older"))
-    return visit.page(
+    return context.page(
         name,
         [h.a(href=link("battery", name))["Health"], h.a(href=link("charges.csv", name))["CSV"]],
         section(
@@ -62,15 +64,15 @@ def charges_page(visit: Visit) -> Response:
     )
 
 
-def charge_page(visit: Visit) -> Response:
+def charge_page(context: PageContext) -> HttpResponse:
     """Its curves, and why each estimator answered or declined."""
-    dossier, session = visit.dossier(), visit.request.query.get("session")
-    name, charges = dossier.battery.id, dossier.charges
+    view, session = context.view(), context.request.query.get("session")
+    name, charges = view.battery.id, view.charges
     place = next((place for place, past in enumerate(charges) if past.session == session), None)
     if place is None:
         raise RefusedError(HTTPStatus.NOT_FOUND, f"{name} has no such charge.")
     past = charges[place]
-    charge, answers = dossier.samples(past), dossier.answers(past)
+    charge, answers = view.samples(past), view.answers(past)
     summary = facts(
         ("Charge", words.amount(past.charge_ah, "Ah")),
         ("Duration", words.duration(past.end_s - past.start_s)),
@@ -80,7 +82,7 @@ def charge_page(visit: Visit) -> Response:
     rows = [
         _answer_row(estimator, title, answer)
         for estimator, answer in answers.items()
-        if (title := estimator_title(estimator, visit.estimators, dossier.battery.chemistry))
+        if (title := estimator_title(estimator, context.estimators, view.battery.chemistry))
     ]
     verdicts = table(("Method", "SOH", "Why"), rows, stacked=True)
     links = [
@@ -89,7 +91,7 @@ def charge_page(visit: Visit) -> Response:
         if 0 <= to < len(charges)
     ]
     origin = aside(f"Recorded at {past.source}. In commands and exports, its id is ", h.code[past.session], ".")
-    return visit.page(
+    return context.page(
         name,
         [links, h.a(href=link("charges", name))["Charges"], h.a(href=link("battery", name))["Health"]],
         section(f"The charge of {words.minute(past.start_s)} UTC", summary, origin),
@@ -137,15 +139,23 @@ def under_way_facts(charge: Mapping[str, Any]) -> h.Element:
     )
 
 
-def under_way_page(visit: Visit) -> Response:
+def under_way_page(context: PageContext) -> HttpResponse:
     """It loads itself again and again."""
-    dossier = visit.dossier()
-    name = dossier.battery.id
-    if charge := charge_under_way(visit.status, dossier.status):
-        bays = (bay["bay"] for bay in (visit.status or {}).get("bays") or () if bay["charge"] is charge)
-        charts = signal_charts(dossier.held_rows(next(bays, name)), parse_time(charge["start"]))
+    view = context.view()
+    name = view.battery.id
+    if charge := charge_under_way(context.status, view.status):
+        bays = (bay["bay"] for bay in (context.status or {}).get("bays") or () if bay["charge"] is charge)
+        charts = signal_charts(view.held_rows(next(bays, name)), parse_time(charge["start"]))
         remark = aside("The curves reach as far as the readings have been saved.")
         body = section("Charging now", under_way_facts(charge), h.div(".columns")[charts], remark)
     else:
         body = section("No charge is under way", h.p[h.a(href=link("charges", name))["See the past ones"]])
-    return visit.page(name, h.a(href=link("battery", name))["Health"], body, refreshes=True)
+    return context.page(name, h.a(href=link("battery", name))["Health"], body, refreshes=True)
+
+
+def charges_csv(context: PageContext) -> HttpResponse:
+    """As in `export --csv`."""
+    (heads, rows), view, text = TABLES["charges"], context.view(), io.StringIO()
+    write_csv(text, heads, rows(view))
+    name = {"Content-Disposition": f'attachment; filename="{view.battery.id}-charges.csv"'}
+    return HttpResponse(text.getvalue(), kind="text/csv; charset=utf-8", headers=name)

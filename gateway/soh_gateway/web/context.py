@@ -12,45 +12,45 @@ from soh_gateway.config import Config
 from soh_gateway.report.battery_view import BatteryView, described_batteries
 from soh_gateway.report.html import document, notice
 from soh_gateway.report.words import sentence
-from soh_gateway.web.daemon_state import Status
-from soh_gateway.web.exchange import RefusedError, Request, Response
+from soh_gateway.web.daemon_status import Status
+from soh_gateway.web.exchange import HttpRequest, HttpResponse, RefusedError
 
 REFRESH_S = 30
 
 
 @dataclass(frozen=True)
-class Visit:
+class PageContext:
     """`status` is None while the daemon is busy. `refusal` says why the form that was sent changed nothing."""
 
     config: Config
     estimators: Mapping[str, object]
     db: Database
-    request: Request
+    request: HttpRequest
     status: Status | None
     now_s: float
     is_read_only: bool
     remark: str | None
     refusal: str | None
 
-    def dossiers(self) -> list[BatteryView]:
+    def views(self) -> list[BatteryView]:
         """One for each battery in the database."""
         batteries = described_batteries(self.db, (entry.battery for entry in self.config.batteries))
         return [BatteryView(self.db, battery) for battery in batteries.values()]
 
-    def is_retired(self, dossier: BatteryView) -> bool:
+    def is_retired(self, view: BatteryView) -> bool:
         """Whether a battery is only in the database, and no longer in the configuration."""
-        return all(entry.battery.id != dossier.battery.id for entry in self.config.batteries)
+        return all(entry.battery.id != view.battery.id for entry in self.config.batteries)
 
-    def dossier(self) -> BatteryView:
+    def view(self) -> BatteryView:
         """That of the battery which the address names. A gateway's only one need not be named."""
-        known = {dossier.battery.id: dossier for dossier in self.dossiers()}
+        known = {view.battery.id: view for view in self.views()}
         name = self.request.query.get("id", next(iter(known)) if len(known) == 1 else "")[:70]
         if name not in known:
             cause = f"There is no battery {name!r}" if name else "The address names no battery"
             raise RefusedError(HTTPStatus.NOT_FOUND, f"{cause}. {suggest(name, known)}")
         return known[name]
 
-    def page(self, title: str, links: h.Node, *body: h.Node, refreshes: bool = False) -> Response:
+    def page(self, title: str, links: h.Node, *body: h.Node, refreshes: bool = False) -> HttpResponse:
         """Under the gateway's name. A page with a form never `refreshes`."""
         head = h.header[h.h1[h.a(href="./")[self.config.gateway, " /"], " ", title], h.nav[links]]
         busy = "The gateway is busy, perhaps recomputing a history. This page shows what it last saved."
@@ -62,4 +62,4 @@ class Visit:
             [notice("bad", sentence(problem["message"])) for problem in (self.status or {}).get("problems", ())],
             h.main[body],
         )
-        return Response(text, headers={"Refresh": str(REFRESH_S)} if refreshes else {})
+        return HttpResponse(text, headers={"Refresh": str(REFRESH_S)} if refreshes else {})

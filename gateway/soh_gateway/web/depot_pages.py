@@ -12,11 +12,10 @@ from soh_gateway.depot.attribution import why_unassigned
 from soh_gateway.depot.visit_store import Visits
 from soh_gateway.report import words
 from soh_gateway.report.html import aside, facts, notice, section, table
-from soh_gateway.web.context import Visit
-from soh_gateway.web.daemon_state import Status
-from soh_gateway.web.exchange import RefusedError, Response, link
+from soh_gateway.web.context import PageContext
+from soh_gateway.web.daemon_status import Status, bus_state
+from soh_gateway.web.exchange import HttpResponse, RefusedError, link
 from soh_gateway.web.forms import command_form, with_id
-from soh_gateway.web.state import bus_state
 
 _NOBODY = "-"  # no vehicle can have this id
 
@@ -39,9 +38,9 @@ def _charging(bay: Status) -> str | None:
     return f"Charging {bay['vehicle'] or unknown}: {words.amount(bay['charge']['charge_ah'], 'Ah')} so far."
 
 
-def unassigned_charges(visit: Visit) -> h.Node:
+def unassigned_charges(context: PageContext) -> h.Node:
     """The latest charges that are in no vehicle's history, each with a link to its form."""
-    unassigned = (visit.status or {}).get("unassigned")
+    unassigned = (context.status or {}).get("unassigned")
     if not unassigned or not unassigned["count"]:
         return None
     rows = [
@@ -62,40 +61,40 @@ def unassigned_charges(visit: Visit) -> h.Node:
     )
 
 
-def assign_page(visit: Visit) -> Response:
+def assign_page(context: PageContext) -> HttpResponse:
     """Whose a bay's charge is now, and the form that changes it."""
-    session = visit.request.query.get("session", "")
-    if not (stays := Visits(visit.db).by_session(session)):
+    session = context.request.query.get("session", "")
+    if not (visits := Visits(context.db).by_session(session)):
         raise RefusedError(HTTPStatus.NOT_FOUND, f"No charge of a bay has the id {session[:70]!r}.")
-    (stay,) = stays
-    if stay.battery:
-        owner = notice("good", "This charge counts for ", h.a(href=link("battery", stay.battery))[stay.battery], ".")
+    (visit,) = visits
+    if visit.battery:
+        owner = notice("good", "This charge counts for ", h.a(href=link("battery", visit.battery))[visit.battery], ".")
     else:
-        owner = notice("warn", f"This charge counts for no vehicle: {why_unassigned(stay.claim, stay.vin).reason}.")
+        owner = notice("warn", f"This charge counts for no vehicle: {why_unassigned(visit.claim, visit.vin).reason}.")
     described = facts(
-        ("Bay", stay.source),
-        ("Start, UTC", words.minute(stay.start_s)),
-        ("End, UTC", words.minute(stay.end_s)),
-        ("VIN", stay.vin or "The vehicle gave none."),
+        ("Bay", visit.source),
+        ("Start, UTC", words.minute(visit.start_s)),
+        ("End, UTC", words.minute(visit.end_s)),
+        ("VIN", visit.vin or "The vehicle gave none."),
         kind="rows",
     )
-    return visit.page(
+    return context.page(
         f"charge {session}",
         h.a(href="./")["All vehicles and unassigned charges"],
-        notice("bad", visit.refusal) if visit.refusal else owner,
+        notice("bad", context.refusal) if context.refusal else owner,
         section("The charge", described),
-        section("Assign it", _form(visit, session)),
+        section("Assign it", _form(context, session)),
     )
 
 
-def _form(visit: Visit, session: str) -> h.Element:
-    if visit.is_read_only:
+def _form(context: PageContext, session: str) -> h.Element:
+    if context.is_read_only:
         command = h.code[f"soh-gateway assign VEHICLE --session {session}"]
         return aside("This page is read-only: [web] has no token_file. Assign the charge with ", command, ".")
-    sent = visit.request.form or {}
+    sent = context.request.form or {}
     vehicles = {
         entry.battery.id: f"{entry.battery.id}, VIN {entry.vin}" if entry.vin else entry.battery.id
-        for entry in visit.config.batteries
+        for entry in context.config.batteries
         if entry.is_vehicle
     }
     choices = {"": "choose one", **vehicles, _NOBODY: "none of these vehicles"}
@@ -104,9 +103,9 @@ def _form(visit: Visit, session: str) -> h.Element:
     confirm = h.label[h.input(type="checkbox", name="confirm"), "Confirm: I have checked that it was this vehicle"]
     fields = [
         h.label["Vehicle", h.select(name="battery", required=True)[options]],
-        confirm if "or confirm" in (visit.refusal or "") else None,
+        confirm if "or confirm" in (context.refusal or "") else None,
     ]
-    return command_form(visit, "assign", assign_link(session), "Assign", fields)
+    return command_form(context, "assign", assign_link(session), "Assign", fields)
 
 
 def assign_command(form: Mapping[str, str], session: str) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from soh_gateway.api.times import iso
 from soh_gateway.api.values import Calibration
 from soh_gateway.health.capacity_tests import CLEARABLE, CONFIRM_IT
 from soh_gateway.report import words
-from soh_gateway.report.battery_view import BatteryView, Entry
+from soh_gateway.report.battery_view import BatteryView, EnteredTest
 from soh_gateway.report.html import aside
-from soh_gateway.web.context import Visit
+from soh_gateway.web.context import PageContext
 from soh_gateway.web.exchange import RefusedError, link
 
 _NUMBERS = {
@@ -69,25 +69,25 @@ def in_its_words(error: str) -> str:
     return f"Nothing was changed: {re.sub('^(calibrate|withdraw|dismiss|assign): ', '', text).rstrip('.')}."
 
 
-def command_form(visit: Visit, name: str, action: str, button: str, fields: h.Node) -> h.Element:
+def command_form(context: PageContext, name: str, action: str, button: str, fields: h.Node) -> h.Element:
     """A form that sends the command `name` to the address `action`, with the token."""
-    sent = visit.request.form or {}
+    sent = context.request.form or {}
     nonce = sent.get("nonce", "") if sent.get("command") == name else secrets.token_hex(8)
     token = h.input(name="token", type="password", required=True, autocomplete="current-password")
     hidden = [
         h.input(type="hidden", name="command", value=name),
         h.input(type="hidden", name="nonce", value=nonce),
-        h.input(hidden=True, autocomplete="username", value=visit.config.gateway),  # for a password manager
+        h.input(hidden=True, autocomplete="username", value=context.config.gateway),  # for a password manager
     ]
     return h.form(method="post", action=action)[hidden, fields, h.label["Token", token], h.button[button]]
 
 
-def correction_link(visit: Visit, dossier: BatteryView, entry: Entry) -> h.Node:
+def correction_link(context: PageContext, view: BatteryView, entry: EnteredTest) -> h.Node:
     """Opens the form, filled with a listed test."""
-    if entry.is_withdrawn or visit.is_read_only or visit.is_retired(dossier):
+    if entry.is_withdrawn or context.is_read_only or context.is_retired(view):
         return None
-    anchor = h.a(href=link("battery", dossier.battery.id, correct=entry.test.id) + "#calibrate")
-    return h.div[anchor["Correct or confirm" if entry.test.id in dossier.flags else "Correct"]]
+    anchor = h.a(href=link("battery", view.battery.id, correct=entry.test.id) + "#calibrate")
+    return h.div[anchor["Correct or confirm" if entry.test.id in view.flags else "Correct"]]
 
 
 def _filled(test: Calibration) -> dict[str, str]:
@@ -95,29 +95,29 @@ def _filled(test: Calibration) -> dict[str, str]:
     return numbers | {"time": iso(test.time_s)[:19], "note": test.note or "", "replaces": test.id, "filled": "yes"}
 
 
-def change_forms(visit: Visit, dossier: BatteryView) -> h.Node:
+def change_forms(context: PageContext, view: BatteryView) -> h.Node:
     """To enter or correct a test, and to withdraw one or dismiss the request."""
-    battery, requests = dossier.battery.id, dossier.status["requests"]
-    if visit.is_retired(dossier):
+    battery, requests = view.battery.id, view.status["requests"]
+    if context.is_retired(view):
         return aside("This battery is no longer in the configuration, so its record cannot be changed.")
-    if visit.is_read_only:
+    if context.is_read_only:
         command = h.code[f"soh-gateway calibrate {battery} --capacity-ah X"]
         return aside("This page is read-only: [web] has no token_file. Enter a test with ", command, ".")
-    sent = visit.request.form or {}
-    tests = [entry.test for entry in reversed(dossier.tests) if not entry.is_withdrawn]
+    sent = context.request.form or {}
+    tests = [entry.test for entry in reversed(view.tests) if not entry.is_withdrawn]
 
     def form(name: str, title: str, button: str, *fields: h.Node, is_open: bool = False) -> h.Element:
-        body = command_form(visit, name, link("battery", battery), button, fields)
+        body = command_form(context, name, link("battery", battery), button, fields)
         return h.details(id=name, open=is_open or sent.get("command") == name)[h.summary[title], body]
 
-    asked = visit.request.query.get("correct")
+    asked = context.request.query.get("correct")
     values = sent or next((_filled(test) for test in tests if test.id == asked), {})
     old = next((test for test in tests if values.get("filled") and test.id == values.get("replaces")), None)
     title = f"Correct the {words.test(old)}" if old else "Enter a test result"
-    box = _confirmation(visit.refusal or "")
-    may_confirm = box in (visit.refusal or "") or "confirm" in sent or (old and old.id in dossier.flags)
+    box = _confirmation(context.refusal or "")
+    may_confirm = box in (context.refusal or "") or "confirm" in sent or (old and old.id in view.flags)
     confirm = h.label[h.input(type="checkbox", name="confirm", checked="confirm" in sent), box]
-    fields = [*_test_fields(values, tests, old, visit.now_s), confirm if may_confirm else None]
+    fields = [*_test_fields(values, tests, old, context.now_s), confirm if may_confirm else None]
     forms: list[h.Node] = [form("calibrate", title, "Save", *fields, is_open=bool(requests or old))]
     if asked and not old:
         forms.insert(0, h.p["That test has since been corrected or withdrawn."])

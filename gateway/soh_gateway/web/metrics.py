@@ -11,9 +11,9 @@ from prometheus_client.registry import Collector
 
 from soh_gateway.api.times import parse_time
 from soh_gateway.report.battery_view import BatteryView
-from soh_gateway.web.context import Visit
-from soh_gateway.web.daemon_state import Status, live_entry
-from soh_gateway.web.exchange import Response
+from soh_gateway.web.context import PageContext
+from soh_gateway.web.daemon_status import Status, live_entry
+from soh_gateway.web.exchange import HttpResponse
 
 Sample: TypeAlias = tuple[str, float | None, dict[str, str]]
 
@@ -47,30 +47,30 @@ METRICS = {
 
 
 class _Scrape(Collector):
-    def __init__(self, visit: Visit) -> None:
-        self._visit = visit
+    def __init__(self, context: PageContext) -> None:
+        self._context = context
 
     def collect(self) -> Iterable[Metric]:
         families = {
             name: Metric(name.removesuffix("_total"), text, "counter" if name.endswith("_total") else "gauge")
             for name, text in METRICS.items()
         }
-        for name, value, labels in _samples(self._visit):
+        for name, value, labels in _samples(self._context):
             if value is not None:
-                families[name].add_sample(name, {"gateway": self._visit.config.gateway, **labels}, float(value))
+                families[name].add_sample(name, {"gateway": self._context.config.gateway, **labels}, float(value))
         return [*(family for family in families.values() if family.samples), *PROCESS_COLLECTOR.collect()]
 
 
-def metrics(visit: Visit) -> Response:
+def metrics(context: PageContext) -> HttpResponse:
     """In Prometheus's text format."""
-    return Response(generate_latest(_Scrape(visit)).decode(), kind="text/plain; version=0.0.4; charset=utf-8")
+    return HttpResponse(generate_latest(_Scrape(context)).decode(), kind="text/plain; version=0.0.4; charset=utf-8")
 
 
-def _samples(visit: Visit) -> Iterator[Sample]:
-    status = visit.status
+def _samples(context: PageContext) -> Iterator[Sample]:
+    status = context.status
     yield "soh_gateway_info", 1, {"version": _VERSION}
     yield "soh_gateway_responsive", status is not None, {}
-    size = visit.db.execute("select page_count * page_size from pragma_page_count, pragma_page_size").fetchone()[0]
+    size = context.db.execute("select page_count * page_size from pragma_page_count, pragma_page_size").fetchone()[0]
     yield "soh_gateway_database_bytes", size, {}
     if status:
         yield "soh_gateway_broker_connected", status["broker"] and status["broker"]["connected"], {}
@@ -79,12 +79,12 @@ def _samples(visit: Visit) -> Iterator[Sample]:
         yield "soh_gateway_unassigned_charges", (status.get("unassigned") or {}).get("count"), {}
         for bay in status.get("bays") or ():
             yield from _of_bus(bay["bay"], bay)
-    for dossier in filterfalse(visit.is_retired, visit.dossiers()):
-        name = dossier.battery.id
+    for view in filterfalse(context.is_retired, context.views()):
+        name = view.battery.id
         yield from _of_bus(name, live_entry(status, name))
-        basis = dossier.health["basis"]["kind"] if dossier.health else "none"
+        basis = view.health["basis"]["kind"] if view.health else "none"
         yield "soh_battery_info", 1, {"battery": name, "basis": basis}
-        yield from ((f"soh_battery_{key}", value, {"battery": name}) for key, value in _of_battery(dossier))
+        yield from ((f"soh_battery_{key}", value, {"battery": name}) for key, value in _of_battery(view))
 
 
 def _of_bus(source: str, entry: Status) -> Iterator[Sample]:
@@ -95,16 +95,16 @@ def _of_bus(source: str, entry: Status) -> Iterator[Sample]:
         yield "soh_bus_charging", bool(entry.get("charge")), {"source": source}
 
 
-def _of_battery(dossier: BatteryView) -> Iterator[tuple[str, float | None]]:
-    status, last = dossier.status, dossier.status["health"] or {}
-    yield "end_of_life_ratio", _ratio(dossier.battery.end_of_life_percent)
-    yield "nominal_ah", last.get("nominal_ah", dossier.battery.nominal_ah)
+def _of_battery(view: BatteryView) -> Iterator[tuple[str, float | None]]:
+    status, last = view.status, view.status["health"] or {}
+    yield "end_of_life_ratio", _ratio(view.battery.end_of_life_percent)
+    yield "nominal_ah", last.get("nominal_ah", view.battery.nominal_ah)
     yield "bms_health_ratio", _ratio(last.get("bms_soh_percent"))
     yield "open_requests", len(status["requests"])
     yield "setup_mistakes", len(status["findings"])
     yield "charges", status["charges"]
     yield "unseen_charges_total", status["charges_not_seen"]
-    if health := dossier.health:
+    if health := view.health:
         yield "health_ratio", _ratio(health["soh_percent"])
         yield from zip(("health_low_ratio", "health_high_ratio"), map(_ratio, health["interval_percent"]), strict=True)
         yield "health_timestamp_seconds", parse_time(status["health_time"])

@@ -11,22 +11,19 @@ from soh_gateway.api.errors import GatewayError
 from soh_gateway.config import Config
 from soh_gateway.store.snapshot import open_snapshot
 from soh_gateway.web import forms
-from soh_gateway.web.access import Guard
-from soh_gateway.web.battery_page import battery_page
-from soh_gateway.web.charge_pages import charge_page, charges_page, under_way_page
-from soh_gateway.web.context import Visit
-from soh_gateway.web.daemon_state import Ask, Live
+from soh_gateway.web.access import AccessControl
+from soh_gateway.web.battery_pages import battery_page, overview, report_page
+from soh_gateway.web.charge_pages import charge_page, charges_csv, charges_page, under_way_page
+from soh_gateway.web.context import PageContext
+from soh_gateway.web.daemon_status import Ask, StatusCache
 from soh_gateway.web.depot_pages import assign_command, assign_link, assign_page
-from soh_gateway.web.documents import charges_csv, report_page
-from soh_gateway.web.errors import error_response
-from soh_gateway.web.exchange import RefusedError, Request, Response, link
+from soh_gateway.web.exchange import HttpRequest, HttpResponse, RefusedError, error_response, link
 from soh_gateway.web.metrics import metrics
-from soh_gateway.web.overview import overview
 
 log = logging.getLogger(__name__)
 
 
-_PAGES: dict[str, Callable[[Visit], Response]] = {
+_PAGES: dict[str, Callable[[PageContext], HttpResponse]] = {
     "/": overview,
     "/battery": battery_page,
     "/charges": charges_page,
@@ -40,13 +37,13 @@ _PAGES: dict[str, Callable[[Visit], Response]] = {
 _WITH_FORMS = ("/battery", "/assign")
 
 
-class Site:
+class Router:
     """One thread makes all pages, for at most half of the time, so that visitors add little memory and little load."""
 
     def __init__(
         self,
         config: Config,
-        guard: Guard,
+        access: AccessControl,
         ask: Ask,
         estimators: Mapping[str, object],
         remark: str | None,
@@ -54,19 +51,19 @@ class Site:
     ) -> None:
         self._now = now
         self._config = config
-        self._guard = guard
+        self._access = access
         self._ask = ask
         self._estimators = estimators
         self._remark = remark
-        self._live = Live(ask)
+        self._status_cache = StatusCache(ask)
         self._maker = ThreadPoolExecutor(1, "page-maker")
         self._rested_s = 0.0
         self._last_fault: str | None = None
 
-    def answer(self, request: Request) -> Response:
+    def answer(self, request: HttpRequest) -> HttpResponse:
         """Never raises. Any thread may call this."""
         try:
-            self._guard.check_host(request)
+            self._access.check_host(request)
             if request.path not in _PAGES or (request.form is not None and request.path not in _WITH_FORMS):
                 raise RefusedError(HTTPStatus.NOT_FOUND, "There is no such page.")
             return self._page(request) if request.form is None else self._change(request)
@@ -83,12 +80,12 @@ class Site:
             text = "This page could not be made. The gateway's log has the cause."
             return error_response(request, HTTPStatus.INTERNAL_SERVER_ERROR, text)
 
-    def _change(self, request: Request) -> Response:
+    def _change(self, request: HttpRequest) -> HttpResponse:
         """A refused form is shown again as it was filled in."""
-        self._guard.check_origin(request)
+        self._access.check_origin(request)
         form, battery = request.form or {}, request.query.get("id", "")
         try:
-            self._guard.check_token(request.client, form.get("token", ""))
+            self._access.check_token(request.client, form.get("token", ""))
             if request.path == "/assign":
                 command = assign_command(form, request.query.get("session", ""))
                 battery, next_page = command["battery"] or "nobody", assign_link(command["session"])
@@ -108,22 +105,22 @@ class Site:
         except RefusedError as error:
             return replace(self._page(request, str(error)), status=error.status)
         log.info("%s: %s %s came from the page, at %s", battery, command["command"], command["id"], request.client)
-        return Response("", HTTPStatus.SEE_OTHER, headers={"Location": next_page})
+        return HttpResponse("", HTTPStatus.SEE_OTHER, headers={"Location": next_page})
 
-    def _page(self, request: Request, refusal: str | None = None) -> Response:
-        status = self._live.status()
+    def _page(self, request: HttpRequest, refusal: str | None = None) -> HttpResponse:
+        status = self._status_cache.status()
 
-        def make() -> Response:
+        def make() -> HttpResponse:
             time.sleep(max(0, self._rested_s - time.monotonic()))
             began_s = time.thread_time()
             try:
                 with open_snapshot(self._config.state_dir) as db:
                     db.execute("pragma cache_size = -64")  # in KiB: a page reads little twice
-                    is_read_only, remark = self._guard.is_read_only, self._remark
-                    visit = Visit(
+                    is_read_only, remark = self._access.is_read_only, self._remark
+                    context = PageContext(
                         self._config, self._estimators, db, request, status, self._now(), is_read_only, remark, refusal
                     )
-                    return _PAGES[request.path](visit)
+                    return _PAGES[request.path](context)
             finally:
                 self._rested_s = time.monotonic() + time.thread_time() - began_s
 

@@ -19,11 +19,10 @@ from soh_gateway.config.network import WebConfig
 from soh_gateway.config.secret_files import read_secret
 from soh_gateway.listener import Listener
 from soh_gateway.report.html import STYLE
-from soh_gateway.web.access import Guard
-from soh_gateway.web.daemon_state import Ask
-from soh_gateway.web.errors import error_response
-from soh_gateway.web.exchange import Request, Response
-from soh_gateway.web.routes import Site
+from soh_gateway.web.access import AccessControl
+from soh_gateway.web.daemon_status import Ask
+from soh_gateway.web.exchange import HttpRequest, HttpResponse, error_response
+from soh_gateway.web.routes import Router
 
 MOST_CLIENTS = 24
 LARGEST_REQUEST, LARGEST_FORM = 65_536, 16_384
@@ -61,7 +60,7 @@ class PageServer:
         token = read_secret(web.token_file, "token_file in [web]") if web.token_file else None
         if token and len(token.strip()) < SHORT_TOKEN:
             log.warning("the page's token is easy to guess. Use %d characters or more", SHORT_TOKEN)
-        self._site = Site(config, Guard(web, token), ask, estimators, remark, now)
+        self._router = Router(config, AccessControl(web, token), ask, estimators, remark, now)
         self.url = f"http://[{web.host}]:{web.port}/" if ":" in web.host else f"http://{web.host}:{web.port}/"
         self.error: str | None = None
         self._web = web
@@ -97,14 +96,14 @@ class PageServer:
 
     def _serve(self, connection: socket.socket, address: tuple[str, int], listener: Listener) -> None:
         with contextlib.suppress(OSError):
-            _Handler(connection, address, listener, self._site)
+            _Handler(connection, address, listener, self._router)
 
     def close(self) -> None:
         """Stops listening."""
         self._is_closed.set()
         if self._listener:
             self._listener.close()
-        self._site.close()
+        self._router.close()
 
 
 class _Incoming(io.RawIOBase):
@@ -130,8 +129,8 @@ class _Incoming(io.RawIOBase):
 class _Handler(BaseHTTPRequestHandler):
     """One request for each connection."""
 
-    def __init__(self, connection: socket.socket, address: tuple[str, int], listener: Listener, site: Site) -> None:
-        self._site = site
+    def __init__(self, connection: socket.socket, address: tuple[str, int], listener: Listener, router: Router) -> None:
+        self._router = router
         super().__init__(connection, address, listener)
 
     def setup(self) -> None:
@@ -159,14 +158,14 @@ class _Handler(BaseHTTPRequestHandler):
             self._answer(dict(parse_qsl(body.decode(errors="replace"))))
 
     def _answer(self, form: dict[str, str] | None) -> None:
-        self._send(self._site.answer(self._request(form)))
+        self._send(self._router.answer(self._request(form)))
 
-    def _request(self, form: dict[str, str] | None) -> Request:
+    def _request(self, form: dict[str, str] | None) -> HttpRequest:
         path, _, query = self.path.partition("?")
         headers = {name.lower(): value for name, value in self.headers.items()}
-        return Request(self.client_address[0], path, dict(parse_qsl(query)), headers, form)
+        return HttpRequest(self.client_address[0], path, dict(parse_qsl(query)), headers, form)
 
-    def _send(self, response: Response) -> None:
+    def _send(self, response: HttpResponse) -> None:
         body = response.text.encode(errors="replace")
         self.connection.settimeout(RESPONSE_S)
         self.send_response(response.status)

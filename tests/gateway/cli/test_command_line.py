@@ -18,7 +18,7 @@ done
 """
 LOG = """
 import logging, threading
-from soh_gateway.cli.logs import start_logging
+from soh_gateway.cli.main import start_logging
 start_logging()
 logging.getLogger().setLevel(logging.INFO)
 logging.info("a charge has ended")

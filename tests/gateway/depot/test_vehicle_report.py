@@ -3,9 +3,9 @@
 from soh_gateway.api.times import iso
 from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.printable import render_report
-from soh_gateway.web.context import Visit
-from soh_gateway.web.exchange import Request
-from soh_gateway.web.overview import overview
+from soh_gateway.web.battery_pages import overview
+from soh_gateway.web.context import PageContext
+from soh_gateway.web.exchange import HttpRequest
 from support.browser import plain
 from support.depots import gbt
 from support.packs import START_S as T
@@ -30,5 +30,5 @@ def test_an_owner_of_one_vehicle_shows_the_charges_of_nobody(new_yard):
     latest = [{"session": "a.1", "bay": "a.bay", "start": iso(T), "charge_ah": 50, "vin": None}]
     latest[0]["unassigned"] = {"code": "no_vin", "reason": "the vehicle gave no VIN"}
     status = owner.gateway.summary() | {"broker": None, "unassigned": {"count": 1, "latest": latest}}
-    visit = Visit(owner.config, {}, owner.db, Request("", "/", {}, {}, None), status, T, True, None, None)
+    visit = PageContext(owner.config, {}, owner.db, HttpRequest("", "/", {}, {}, None), status, T, True, None, None)
     assert "1 charge of no known vehicle" in plain(overview(visit).text)

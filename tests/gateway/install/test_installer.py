@@ -11,7 +11,7 @@ import pytest
 
 from soh_gateway import GatewayError, InputError
 from soh_gateway.config import load_config
-from soh_gateway.install import files, system
+from soh_gateway.install import service
 from support.cli import ROOT
 
 PROGRAM = Path("/srv/soh/bin/soh-gateway")
@@ -21,8 +21,8 @@ PROGRAM = Path("/srv/soh/bin/soh-gateway")
 def calls(tmp_path, monkeypatch):
     """The commands that would have been run."""
     calls, me, umask = [], pwd.getpwuid(os.getuid()), os.umask(0o077)
-    monkeypatch.setattr(system, "ROOT", tmp_path)
-    monkeypatch.setattr(system, "_call", lambda *command, **_: calls.append(" ".join(command)))
+    monkeypatch.setattr(service, "ROOT", tmp_path)
+    monkeypatch.setattr(service, "_call", lambda *command, **_: calls.append(" ".join(command)))
     monkeypatch.setattr(pwd, "getpwnam", lambda _: me)
     monkeypatch.setattr(os, "sync", lambda: None)
     yield calls
@@ -35,47 +35,47 @@ def contents(root):
 
 def test_an_upgrade_and_an_uninstall_keep_the_configuration_and_the_record(tmp_path, calls):
     (tmp_path / "run/systemd/system").mkdir(parents=True)
-    assert not system.install(PROGRAM, {"bash": "complete"})
-    config, unit = tmp_path / files.CONFIG, tmp_path / files.UNIT
+    assert not service.install(PROGRAM, {"bash": "complete"})
+    config, unit = tmp_path / service.CONFIG, tmp_path / service.UNIT
     assert load_config(config).gateway == "van-12"
     assert [path.stat().st_mode & 0o777 for path in (config, config.parent, unit)] == [0o640, 0o755, 0o644]
     assert f"ExecStart={PROGRAM} run" in unit.read_text()
-    assert (tmp_path / files.COMMAND).readlink() == PROGRAM
+    assert (tmp_path / service.COMMAND).readlink() == PROGRAM
 
     config.write_text("mine")
-    (tmp_path / files.STATE / "gateway.db").write_text("years")
+    (tmp_path / service.STATE / "gateway.db").write_text("years")
     before = contents(tmp_path)
-    assert system.install(PROGRAM, {"bash": "complete"})
+    assert service.install(PROGRAM, {"bash": "complete"})
     assert (contents(tmp_path), calls[-1]) == (before, "systemctl try-restart soh-gateway")
 
     for link in ("multi-user.target.wants/soh-gateway.service", "can0.device.wants/soh-can@can0.service"):
         (unit.parent / link).parent.mkdir()
         (unit.parent / link).symlink_to(unit)
-    system.uninstall()
-    system.uninstall()
+    service.uninstall()
+    service.uninstall()
     assert {name: (tmp_path / name).read_text() for name in contents(tmp_path)} == {
-        files.CONFIG: "mine",
-        f"{files.STATE}/gateway.db": "years",
+        service.CONFIG: "mine",
+        f"{service.STATE}/gateway.db": "years",
     }
 
 
 def test_an_image_is_prepared_without_a_running_systemd(tmp_path, calls):
-    system.install(PROGRAM, {})
-    assert files.UNIT in contents(tmp_path)
+    service.install(PROGRAM, {})
+    assert service.UNIT in contents(tmp_path)
     assert not any(call.startswith("systemctl") for call in calls)
 
 
 @pytest.mark.parametrize("place", ["/home/pi/soh/.venv/bin/soh-gateway", "/tmp/v/bin/soh-gateway", "/opt/my soh/bin"])
 def test_a_program_that_the_unit_could_not_run_is_refused(place):
     with pytest.raises(InputError, match="sudo python3 -m venv /opt/soh-gateway"):
-        files.check_place(Path(place))
+        service.check_place(Path(place))
 
 
 def test_a_step_that_fails_gives_its_cause():
     with pytest.raises(GatewayError, match=r"no space$"):
-        system._call("sh", "-c", "echo no space >&2; exit 1")
+        service._call("sh", "-c", "echo no space >&2; exit 1")
     with pytest.raises(GatewayError, match="needs a Linux with systemd"):
-        system._call("no-such-systemctl")
+        service._call("no-such-systemctl")
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze; make test-vm checks it too")

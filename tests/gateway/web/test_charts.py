@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from soh_gateway import Samples
 from soh_gateway.report.chart import number_axis, time_axis
-from soh_gateway.report.curves import incremental_capacity, signal_charts
+from soh_gateway.report.plots import incremental_capacity, signal_charts
 
 
 def curves(rows):

@@ -1,4 +1,4 @@
-"""What only the running daemon knows: its buses, its broker, and the charges under way."""
+"""Fetches and shows what only the running daemon knows: its buses, its broker and the charges under way."""
 
 import contextlib
 import math
@@ -7,16 +7,20 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import htpy as h
+
 from soh_gateway.api.errors import GatewayError
+from soh_gateway.report import words
+from soh_gateway.report.html import pill
 
 Ask: TypeAlias = Callable[[dict[str, Any]], dict[str, Any] | None]
 Status: TypeAlias = dict[str, Any]
-
 FRESH_S = 1.0
 PATIENCE_S = 2.0
+_TONES = {"alive": "good", "silent": "plain", "failed": "bad"}
 
 
-class Live:
+class StatusCache:
     """However many look, the daemon has one question at a time, and at most one a second."""
 
     def __init__(self, ask: Ask) -> None:
@@ -57,3 +61,21 @@ def charge_under_way(status: Status | None, stored: Status) -> Status | None:
     at_bays = (bay["charge"] for bay in (status or {}).get("bays") or () if bay["vehicle"] == name and bay["charge"])
     charge: Status | None = next(at_bays, (live_entry(status, name) or stored)["charge"])
     return charge
+
+
+def bus_state(bus: Status) -> h.Node:
+    """Whether frames come, and if not, why or since when."""
+    age_s = bus["last_frame_age_s"]
+    heard = "no frame from the battery yet" if age_s is None else f"last frame {words.duration(age_s)} ago"
+    dropped = f", {words.counted(bus['dropped_frames'], 'frame')} dropped" if bus["dropped_frames"] else ""
+    state = pill(_TONES.get(bus["state"], "plain"), bus["state"])
+    return [state, h.small[f"{bus['name']}: {bus['error'] or heard}{dropped}"]]
+
+
+def broker_state(status: Status | None) -> h.Node:
+    """Its address and its errors are left to `status`, since the page is open to all who reach it."""
+    if not status or not status["broker"]:
+        return None
+    tone, text = ("good", "connected") if status["broker"]["connected"] else ("warn", "not connected")
+    waiting = h.small[f"{words.counted(status['backlog'], 'message')} waiting"] if status["backlog"] else None
+    return [pill(tone, text), waiting]
