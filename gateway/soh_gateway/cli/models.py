@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import json
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping
@@ -13,13 +14,15 @@ from soh_gateway.api.errors import InputError
 from soh_gateway.api.formatting import describe_health
 from soh_gateway.api.times import iso
 from soh_gateway.cli.options import add_config
-from soh_gateway.cli.submit import deliver
+from soh_gateway.cli.submit import deliver, new_command
 from soh_gateway.config import BatteryConfig, Config, load_config
 from soh_gateway.plugins.kinds import Command
 from soh_gateway.store.state_dir import DATABASE
 
 if TYPE_CHECKING:
     from sqlite_utils import Database
+
+LARGEST_MB = 32
 
 
 def _configure(parser: ArgumentParser) -> None:
@@ -47,8 +50,8 @@ def _run(options: Namespace) -> None:
 
 
 @contextmanager
-def _record(config: Config) -> Iterator[Database]:
-    """An empty one for a gateway that has never run."""
+def _database(config: Config) -> Iterator[Database]:
+    """A snapshot of the database, which is empty for a gateway that has never run."""
     from sqlite_utils import Database
 
     from soh_gateway.store.schema import migrations
@@ -66,7 +69,7 @@ def _record(config: Config) -> Iterator[Database]:
 def _list(options: Namespace, config: Config, entries: list[BatteryConfig]) -> None:
     from soh_gateway.cli.model_report import model_rows
 
-    with _record(config) as db:
+    with _database(config) as db:
         rows = [row for entry in entries for row in model_rows(db, options.plugins, entry)]
     if options.json:
         print(json.dumps(rows))
@@ -86,35 +89,37 @@ def _line(row: Mapping[str, Any]) -> str:
 def _install(options: Namespace, config: Config, entries: list[BatteryConfig]) -> None:
     from soh_gateway.api.bundle import Bundle
     from soh_gateway.cli.model_report import report
-    from soh_gateway.pipeline.models import install_request
 
     name, bundle = options.bundle.resolve().name, Bundle.read(options.bundle)
-    request = install_request(name, bundle, [entry.battery.id for entry in entries])
-    with _record(config) as db:
+    if sum(map(len, bundle.files.values())) + len(json.dumps(bundle.card)) > LARGEST_MB * 1e6:
+        raise InputError(f"{name} is larger than {LARGEST_MB} MB. Name its folder under models in the configuration")
+    with _database(config) as db:
         objections = [report(db, options.plugins, config.gateway, entry, name, bundle) for entry in entries]
     if objection := next(filter(None, objections), None):
         if not options.force and not options.dry_run:
             raise InputError(f"{objection}, so nothing was installed. Choose with --battery, or insist with --force")
         print(f"Against it: {objection}.")
     if not options.dry_run:
-        _change(options, config, request, f"Installed {name}")
+        files = {file: base64.b64encode(content).decode() for file, content in bundle.files.items()}
+        request = new_command("models install", name=name, batteries=[entry.battery.id for entry in entries])
+        _change(options, config, request | {"attachment": [bundle.card, files]}, f"Installed {name}")
 
 
 def _roll_back(options: Namespace, config: Config, entries: list[BatteryConfig]) -> None:
     from soh_gateway.store.installs import Installs
 
-    with _record(config) as db:
+    with _database(config) as db:
         tops = {entry.battery.id: Installs(db, entry.battery.id).standing()[:1] for entry in entries}
     if not (last := max((top[0] for top in tops.values() if top), key=lambda one: one.number, default=None)):
         raise InputError("there is no installed model to roll back")
     # Without --battery, it undoes the last install, for whichever batteries that was.
     names = [name for name, top in tops.items() if options.battery or (top and top[0].time_s == last.time_s)]
     done = f"Rolled back {last.name} of {iso(last.time_s)[:10]}"
-    _change(options, config, {"models": "rollback", "batteries": names}, done)
+    _change(options, config, new_command("models rollback", batteries=names), done)
 
 
 def _change(options: Namespace, config: Config, request: dict[str, Any], done: str) -> None:
-    print("Working the history out again...", flush=True)
+    print("Recomputing the history...", flush=True)
     status = deliver(config, options.plugins, request)
     print(f"{done}.")
     for entry in status["batteries"]:

@@ -17,14 +17,19 @@ STARTING_S = 30  # a daemon that is starting has the lock before it has the sock
 
 
 def submit(options: Namespace, name: str, arguments: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The command's id, and the battery's health after it."""
+    """Sends a command. Returns its id, and the battery's health after it."""
     config = load_config(options.config)
     if options.battery is not None:
         config.battery(options.battery)
-    command = {"id": f"cli-{uuid.uuid4().hex[:8]}", "command": name, "battery": options.battery}
-    status = deliver(config, options.plugins, command | given_arguments(options, arguments))
+    command = new_command(name, battery=options.battery) | given_arguments(options, arguments)
+    status = deliver(config, options.plugins, command)
     healths = {entry["battery"]: entry["health"] for entry in status["batteries"]}
     return command["id"], healths.get(options.battery) or {"soh_percent": None}
+
+
+def new_command(name: str, /, **arguments: Any) -> dict[str, Any]:
+    """A command with an id of its own."""
+    return {"id": f"cli-{uuid.uuid4().hex[:8]}", "command": name, **arguments}
 
 
 def given_arguments(options: Namespace, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,7 +39,7 @@ def given_arguments(options: Namespace, arguments: Mapping[str, Any]) -> dict[st
 
 
 def deliver(config: Config, plugins: Plugins, request: dict[str, Any]) -> dict[str, Any]:
-    """The gateway's status after a request. Raises InputError if it was refused."""
+    """Sends a command, and returns the gateway's status after it. Raises InputError if it was refused."""
     answer = _answer(config, plugins, request)
     if not answer["outcome"]["ok"]:
         raise InputError(answer["outcome"]["error"])
@@ -60,6 +65,6 @@ def _apply_directly(config: Config, plugins: Plugins, command: dict[str, Any]) -
 
     with open_database(config.state_dir) as db:
         gateway = Gateway(db, config, plugins)
-        outcome = gateway.apply_local(command, time.time())
+        outcome = gateway.commands.apply_local(command, time.time())
         gateway.catch_up(time.time())
         return {"outcome": asdict(outcome), "status": gateway.summary()}

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class ControlRequests:
-    """Every answer has the `status`. A request with a `command` or `models` also gets its `outcome`."""
+    """Every answer has the `status`. A request with a `command` also gets its `outcome`."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class ControlRequests:
         """Answers those who wait."""
         while self._server and not self._server.requests.empty():
             request, answer = self._server.requests.get()
-            if "command" in request or "models" in request:
+            if "command" in request:
                 self._commands.append((request, answer))
             else:
                 answer.set_result({"status": self._status()})
@@ -61,7 +61,7 @@ class ControlRequests:
         gateway, now_s, outcomes = self._gateway, self._clock.utc(), []
 
         def apply() -> None:
-            outcomes.append(gateway.apply_local(request, now_s))
+            outcomes.append(gateway.commands.apply_local(request, now_s))
             gateway.catch_up(now_s)
 
         self._disk.attempt(apply)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from sqlite_utils import Database
 
 from soh_gateway.api.values import Message
-from soh_gateway.messages.payloads import Fields, battery_message
+from soh_gateway.messages.payloads import Fields
 from soh_gateway.store import incidents
 from soh_gateway.store.database import transaction
 from soh_gateway.store.outbox import Outbox
@@ -27,12 +27,8 @@ class Faults:
     def messages(self, kind: str, text: str, time_s: float) -> list[Message]:
         """The alerts as they would next go into the outbox."""
         body: Fields = {"kind": kind, "message": text}
-        return [
-            battery_message(
-                self._gateway, source, "alert", time_s, seq, body | {"battery": None} if source in self._bays else body
-            )
-            for seq, source in enumerate(self._sources, self._outbox.last_seq() + 1)
-        ]
+        alerts = ((name, "alert", body | {"battery": None} if name in self._bays else body) for name in self._sources)
+        return self._outbox.numbered(self._gateway, time_s, *alerts)
 
     def post(self, kind: str, text: str, time_s: float) -> None:
         """Queues an alert."""

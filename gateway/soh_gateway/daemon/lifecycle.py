@@ -171,16 +171,20 @@ class Service:
 
 
 def _log_message(message: Message) -> None:
-    payload = message.payload or {}
-    if unassigned := payload.get("unassigned"):
-        log.info("%s: the charge %s is nobody's: %s", payload["source"], payload["session"], unassigned["reason"])
-    elif "charge_ah" in payload:
-        log.info("%s: a charge of %.4g Ah has ended", payload["battery"], payload["charge_ah"])
-    elif "basis" in payload:
-        log.info("%s: %s", payload["battery"], describe_health(payload))
-    elif "request" in payload:
-        log.info("%s: request %s (%s) is %s", *(payload[key] for key in ("battery", "request", "reason", "state")))
-    elif "kind" in payload:
-        log.warning("%s: %s", message.topic.split("/")[-2], payload["message"])
-    elif payload.get("error") and "id" in payload:
-        log.warning("command %r was refused: %s", payload["id"], payload["error"])
+    if not (payload := message.payload):
+        return
+    match message.topic.split("/")[2:]:
+        case [bay, "session"] if unassigned := payload.get("unassigned"):
+            log.info("%s: the charge %s is nobody's: %s", bay, payload["session"], unassigned["reason"])
+        case ["receipt", _]:  # it ends with a gateway's id, which may be any word
+            pass
+        case [battery, "session"]:
+            log.info("%s: a charge of %.4g Ah has ended", battery, payload["charge_ah"])
+        case [battery, "health"]:
+            log.info("%s: %s", battery, describe_health(payload))
+        case [battery, "calibration", request]:
+            log.info("%s: request %s (%s) is %s", battery, request, payload["reason"], payload["state"])
+        case [source, "alert"]:
+            log.warning("%s: %s", source, payload["message"])
+        case ["reply"] if payload["error"]:
+            log.warning("command %r was refused: %s", payload["id"], payload["error"])

@@ -86,9 +86,8 @@ class Assignments:
 
     def _post(self, stay: DepotCharge, level: str, fields: payloads.Fields, vehicle: str | None = None) -> None:
         """Under the vehicle's topic or, without one, the bay's."""
-        outbox = Outbox(self._db)
-        seq, name, body = outbox.last_seq() + 1, vehicle or stay.source, {"battery": vehicle, **fields}
-        outbox.add(payloads.battery_message(self._config.gateway, name, level, stay.end_s, seq, body))
+        body = {"battery": vehicle, **fields}
+        Outbox(self._db).post(self._config.gateway, vehicle or stay.source, level, stay.end_s, body)
 
     def visitor(self, bay: str, visit: Visit | None, clock: ClockRow) -> dict[str, str | None]:
         """Who is plugged in at a bay, as far as is known yet."""

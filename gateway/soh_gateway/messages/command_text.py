@@ -1,4 +1,4 @@
-"""A command as it arrives: bytes from anyone who may publish."""
+"""Parses the text of a command, which anyone who may publish can have written."""
 
 import json
 from collections.abc import Mapping
@@ -10,10 +10,10 @@ LARGEST_BYTES = 8192
 LONGEST_ID = 128
 
 
-def parse_command(payload: bytes) -> dict[str, Any]:
+def parse_command(payload: bytes, *, is_limited: bool) -> dict[str, Any]:
     """The values, of which only the `id` is checked yet: a refusal can then name it."""
-    if len(payload) > LARGEST_BYTES:
-        raise InputError(f"the command has {len(payload)} bytes; at most {LARGEST_BYTES} are taken")
+    if is_limited:
+        _check_size(payload)
     try:
         values = json.loads(payload, object_pairs_hook=_unambiguous)
         json.dumps(values, ensure_ascii=False).encode()  # half a surrogate pair cannot be stored
@@ -30,8 +30,14 @@ def _unambiguous(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def check_plain(values: Mapping[str, Any]) -> None:
-    """Raises InputError for what no command may hold."""
+def _check_size(payload: bytes) -> None:
+    if len(payload) > LARGEST_BYTES:
+        raise InputError(f"the command has {len(payload)} bytes; at most {LARGEST_BYTES} are taken")
+
+
+def check_plain(payload: bytes, values: Mapping[str, Any]) -> None:
+    """Raises InputError unless the command is short and flat, as each that may come over MQTT has to be."""
+    _check_size(payload)
     if not values["id"].isprintable():  # it goes into the log and into alerts
         raise InputError("the id has a line break or another control character")
     for key, value in values.items():

@@ -1,37 +1,40 @@
-"""Commands, from MQTT or from the command line. Each is applied once for its id."""
+"""The commands that change the database, from MQTT, the command line or the page. Each is applied once for its id.
 
+A command is one class below: `@command` registers it under its name, its fields are its arguments (see
+`api/fields.py`), and `run` applies it. One that may come over MQTT is also described in `schemas/cmd.json`.
+"""
+
+import base64
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Annotated, Any, ClassVar, NoReturn, cast, dataclass_transform
 
 from sqlite_utils import Database
 
+from soh_gateway.api.bundle import Bundle
 from soh_gateway.api.errors import InputError, suggest
-from soh_gateway.api.fields import Table
+from soh_gateway.api.fields import Key, Table, keys_of
 from soh_gateway.api.times import DAY_S, iso, parse_time
 from soh_gateway.api.values import Calibration, Replacement
+from soh_gateway.config import Config
 from soh_gateway.depot.assignments import Assignments
 from soh_gateway.health.capacity_tests import CLEARABLE, CONFIRM_IT, check_calibration, check_not_surprising
 from soh_gateway.messages.command_text import check_plain, parse_command
 from soh_gateway.pipeline.health_updater import HealthUpdater
+from soh_gateway.pipeline.models import methods_in_use, methods_with
+from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.audit import note_command
 from soh_gateway.store.database import transaction
+from soh_gateway.store.events import PackEvents
+from soh_gateway.store.history import History
+from soh_gateway.store.installs import Installs
 from soh_gateway.store.outbox import Outbox
+from soh_gateway.store.requests import Requests
 
 LONGEST_ERROR = 600
+CLOCK_SLACK_S = 3600  # assumed: how far a sender's clock may be ahead of the gateway's
 LOCAL, PAGE = "local", "page"
-CLOCK_SLACK_S = 3600
-ARGUMENTS = {
-    "calibrate": (
-        "capacity_ah", "time", "uncertainty_percent", "temperature_c", "c_rate", "note", "replaces", "confirm",
-    ),
-    "replace": ("time",),
-    "withdraw": ("calibration", "replacement", "time"),
-    "dismiss": ("request", "time"),
-    "assign": ("session", "bay", "time", "confirm"),
-    "history": ("from", "to", "time"),
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -43,167 +46,323 @@ class Outcome:
     error: str | None = None
 
 
+@dataclass(frozen=True)
+class Arrival:
+    """When and how a command came. `origin` is `LOCAL`, `PAGE`, or "mqtt" and the topic."""
+
+    now_s: float
+    origin: str = LOCAL
+    retained: bool = False
+    has_waited: bool = False  # it may have been sent long ago
+    attachment: Any = None  # what is too large to keep with a local command, such as a model bundle
+
+
+@dataclass(frozen=True)
 class Commands:
-    """Changes the record. The updaters' next `catch_up` works out what follows."""
+    """Applies commands. The next `catch_up` of the updaters computes the health that follows."""
 
-    def __init__(
-        self, db: Database, updaters: Mapping[str, HealthUpdater], depot: Assignments, *, over_mqtt: bool = True
-    ) -> None:
-        self._db = db
-        self._over_mqtt = over_mqtt
-        self._updaters = updaters
-        self._depot = depot
+    db: Database
+    config: Config
+    plugins: Plugins
+    updaters: Mapping[str, HealthUpdater]
+    depot: Assignments
 
-    def apply(
-        self, payload: bytes, now_s: float, *, retained: bool, origin: str = LOCAL, has_waited: bool = False
-    ) -> Outcome:
-        """Applies a command, or says why not, and audits it. A refused command does not use up its id.
+    def apply(self, payload: bytes, arrival: Arrival) -> Outcome:
+        """Applies a command or says why not, and adds it to the audit. A refused command does not use up its id."""
+        command_id, applied, error = None, None, None
+        with transaction(self.db):
+            try:
+                values = parse_command(payload, is_limited=arrival.origin != LOCAL)
+                command_id = values["id"]
+                applied = self._apply_once(values, payload, arrival)
+            except InputError as refusal:
+                error = str(refusal)[:LONGEST_ERROR]
+            note_command(self.db, arrival.now_s, arrival.origin, payload, error)
+        if applied:
+            applied.after_commit(self)
+        return Outcome(command_id, error is None, error)
 
-        `origin` is "mqtt" and the topic, or a word for another way in. `has_waited` if it may have been sent long ago.
-        """
-        with transaction(self._db):
-            outcome = self._apply(payload, now_s, retained, origin, has_waited)
-            note_command(self._db, now_s, origin, payload, outcome.error)
-        return outcome
+    def apply_local(self, request: Mapping[str, Any], now_s: float) -> Outcome:
+        """Applies a request of the command line or the page: a command, with its `origin` and `attachment` if any."""
+        values = dict(request)
+        origin = PAGE if values.pop("origin", None) == PAGE else LOCAL
+        arrival = Arrival(now_s, origin, attachment=values.pop("attachment", None))
+        return self.apply(json.dumps(values).encode(), arrival)
 
-    def _apply(self, payload: bytes, now_s: float, retained: bool, origin: str, has_waited: bool) -> Outcome:
-        command_id = None
+    def _apply_once(self, values: dict[str, Any], payload: bytes, arrival: Arrival) -> "Command | None":
+        """Returns the command, unless it had been applied before."""
+        if arrival.origin not in (LOCAL, PAGE) and not self.config.mqtt.commands:
+            raise InputError("commands over MQTT are switched off on this gateway")
+        known = {name: kind for name, kind in COMMANDS.items() if kind.over_mqtt or arrival.origin == LOCAL}
+        kind = known.get(name := str(values.get("command"))[:40])
+        if kind is None or kind.over_mqtt:
+            check_plain(payload, values)
+        if earlier := self.db.execute("select body from commands where id = ?", [values["id"]]).fetchone():
+            if json.loads(earlier[0]) != values:
+                raise InputError(f"the id {values['id']!r} belongs to another command. Give this one its own")
+            return None
+        if kind is None:
+            raise InputError(f"there is no command {name!r}. {suggest(name, known)}")
+        keys = kind.keys()
+        table = Table(values, name, [key.name for key in keys.values()])
+        new = kind(**{field: table.value(key) for field, key in keys.items()}, table=table, arrival=arrival)
+        with transaction(self.db):
+            new.run(self)
+            row = [new.id, arrival.now_s, json.dumps(values, sort_keys=True)]
+            self.db.execute("insert into commands values (?, ?, ?)", row)
+        return new
+
+
+@dataclass(frozen=True, kw_only=True)
+class Command:
+    """What all commands have. `table` holds the values as they were sent."""
+
+    over_mqtt: ClassVar[bool]
+    id: str
+    command: str
+    table: Table
+    arrival: Arrival
+
+    @classmethod
+    def keys(cls) -> dict[str, Key]:
+        """The key that is sent for each field. A field such as `from_` is sent without its underscore."""
+        sent = {name: key for name, key in keys_of(cast(Any, cls)).items() if name not in ("table", "arrival")}
+        return {name: key._replace(name=name.removesuffix("_")) for name, key in sent.items()}
+
+    def run(self, gateway: Commands) -> None:
+        """Changes the database, within a transaction. Raises InputError to refuse."""
+        raise NotImplementedError
+
+    def after_commit(self, gateway: Commands) -> None:
+        """Changes what the gateway holds in memory, once the change to the database is safe."""
+
+    def fail(self, text: str) -> NoReturn:
+        """Refuses the command."""
+        self.table.fail(text)
+
+    def updater(self, gateway: Commands, battery: str) -> HealthUpdater:
+        """The updater of a battery, which must exist."""
+        if battery not in gateway.updaters:
+            self.fail(f"there is no battery {battery[:70]!r}. {suggest(battery[:70], gateway.updaters)}")
+        return gateway.updaters[battery]
+
+    def parsed_s(self, key: str, text: str) -> float:
+        """The time in one of the fields."""
         try:
-            values = parse_command(payload)
-            command_id = values["id"]
-            if origin.startswith("mqtt") and not self._over_mqtt:
-                raise InputError("commands over MQTT are switched off on this gateway")
-            check_plain(values)
-            body = json.dumps(values, sort_keys=True)
-            earlier = self._db.execute("select body from commands where id = ?", [command_id]).fetchone()
-            if earlier and json.loads(earlier[0]) != values:
-                raise InputError(f"the id {command_id!r} belongs to another command. Give this one its own")
-            if not earlier:
-                with transaction(self._db):
-                    self._dispatch(values, now_s, retained, has_waited, origin)
-                    self._db.execute("insert into commands values (?, ?, ?)", [command_id, now_s, body])
-        except InputError as error:
-            return Outcome(command_id, False, str(error)[:LONGEST_ERROR])
-        return Outcome(command_id, True)
+            return parse_time(text)
+        except ValueError as error:
+            self.fail(f"{key} {error}")
 
-    def _dispatch(self, values: Mapping[str, Any], now_s: float, retained: bool, has_waited: bool, origin: str) -> None:
-        name = str(values.get("command"))[:40]
-        if name not in ARGUMENTS:
-            raise InputError(f"there is no command {name!r}. {suggest(name, ARGUMENTS)}")
-        table = Table(values, name, ("id", "command", "battery", *ARGUMENTS[name]))
-        if name == "history":
-            battery = None if values.get("battery") is None else self._updater(table).battery.id
-            _history(table, Outbox(self._db), battery)
+    def event_s(self, time: str | None, event: str) -> float:
+        """The time of the event that the command reports: the given one, or else the present."""
+        now_s = self.arrival.now_s
+        if time is None and self.arrival.retained:
+            self.fail(f"a retained command may arrive much later, so it needs the time of the {event}")
+        time_s = now_s if time is None else self.parsed_s("time", time)
+        if time_s > now_s + CLOCK_SLACK_S:
+            self.fail(f"time {iso(time_s)} is in the future: the gateway's clock says {iso(now_s)}. Check both")
+        return time_s
+
+    def withdraw_test(self, history: History, battery: str, name: str) -> Calibration:
+        """Withdraws a capacity test, and returns it."""
+        tests = {test.id: test for done in (True, False) for test in history.calibrations(analysed=done)}
+        if not history.withdraw(name):
+            self.fail(f"{battery} has no calibration {name[:70]!r}. {suggest(name, tests)}")
+        return tests[name]
+
+
+COMMANDS: dict[str, type[Command]] = {}
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def command(name: str, *, over_mqtt: bool = True) -> Callable[[Any], Any]:
+    """Registers a subclass of `Command`. Without `over_mqtt`, only the command line may send it."""
+
+    def register(kind: Any) -> Any:
+        kind.over_mqtt = over_mqtt
+        return COMMANDS.setdefault(name, dataclass(frozen=True, kw_only=True)(kind))
+
+    return register
+
+
+@command("calibrate")
+class Calibrate(Command):
+    """Enters a capacity test, or corrects one. A test that will be flagged is stored, but the page asks first."""
+
+    battery: str
+    capacity_ah: float | None = None
+    time: str | None = None
+    uncertainty_percent: Annotated[float, (0.05, 25)] | None = None
+    temperature_c: Annotated[float, (-40, 80)] | None = None
+    c_rate: Annotated[float, (0.001, 20)] | None = None
+    note: str | None = None
+    replaces: str | None = None
+    confirm: bool = False
+
+    def run(self, gateway: Commands) -> None:
+        updater, history = self.updater(gateway, self.battery), History(gateway.db, self.battery)
+        old = None if self.replaces is None else self.withdraw_test(history, self.battery, self.replaces)
+        test, nominal_ah = self._test(old), updater.battery.nominal_ah
+        share = PackEvents(gateway.db, self.battery).bank(nominal_ah).share(test.time_s)
+        online = replace(updater.battery, nominal_ah=nominal_ah * share)
+        check_calibration(test, online)
+        is_same = old and (old.time_s, old.capacity_ah) == (test.time_s, test.capacity_ah)
+        if not self.confirm and not (is_same and self.replaces in history.confirmed()):
+            saved = history.saved()
+            check_not_surprising(test, online, saved.health["soh_percent"] if saved else None)
+            if self.arrival.origin == PAGE and (message := updater.flag_for(test)):
+                raise InputError(f"{message} {CONFIRM_IT}")
+        if not history.add_calibration(test, self.replaces):
+            self.fail(f"the id {test.id!r} belongs to another calibration. Give this one its own")
+
+    def _test(self, old: Calibration | None) -> Calibration:
+        """A correction keeps what it does not give again. A null clears a condition or the note."""
+        values: dict[str, Any] = (asdict(old) if old else {}) | {"id": self.id}
+        if not old or self.time is not None:
+            time_s = self.event_s(self.time, "measurement")
+            values["time_s"] = old.time_s if old and iso(old.time_s) == iso(time_s) else time_s
+        if not old or self.capacity_ah is not None:
+            values["capacity_ah"] = self.table.required("capacity_ah", float)
+        values |= {key: getattr(self, key) for key in CLEARABLE if self.table.has(key)}
+        return Calibration(**{key: value for key, value in values.items() if value is not None})
+
+
+@command("replace")
+class Replace(Command):
+    """Begins the history of a new pack."""
+
+    battery: str
+    time: str | None = None
+
+    def run(self, gateway: Commands) -> None:
+        self.updater(gateway, self.battery)
+        replacement = Replacement(self.id, self.event_s(self.time, "replacement"), "an operator said so")
+        if not PackEvents(gateway.db, self.battery).add_replacement(replacement):
+            self.fail(f"the id {self.id!r} belongs to another replacement. Give this one its own")
+
+
+@command("withdraw")
+class Withdraw(Command):
+    """Cancels one capacity test, or one replacement that was entered or detected."""
+
+    battery: str
+    calibration: str | None = None
+    replacement: str | None = None
+    time: Any = None  # ignored
+
+    def run(self, gateway: Commands) -> None:
+        self.updater(gateway, self.battery)
+        history, events = History(gateway.db, self.battery), PackEvents(gateway.db, self.battery)
+        if (wanted := self.replacement) is None:
+            self.withdraw_test(history, self.battery, self.table.required("calibration", str))
             return
-        if name == "assign":
-            is_by_bay = values.get("bay") is not None
-            if is_by_bay and has_waited and not retained and values.get("time") is None:
-                table.fail("this command has waited, and another vehicle may be in the bay now. Send it with its time")
-            self._depot.assign(table, _time_s(table, now_s, retained, "vehicle's visit") if is_by_bay else None)
-            return
-        updater = self._updater(table)
-        if name == "calibrate":
-            _calibrate(table, updater, now_s, retained=retained, can_ask=origin == PAGE)
-        elif name == "replace":
-            time_s = _time_s(table, now_s, retained, "replacement")
-            if not updater.changes.add_replacement(Replacement(values["id"], time_s, "an operator said so")):
-                table.fail(f"the id {values['id']!r} belongs to another replacement. Give this one its own")
-        elif name == "withdraw" and values.get("replacement") is not None:
-            _withdraw_replacement(table, updater, table.required("replacement", str))
-        elif name == "withdraw":
-            _withdraw(table, updater, table.required("calibration", str))
-        else:
-            request = updater.requests.pending()
-            if request is None or table.optional("request", str) not in (None, request.id):
-                table.fail(f"that request is not open; {updater.battery.id} has {request.id if request else 'none'}")
-            updater.dismiss(request, now_s)
-
-    def _updater(self, table: Table) -> HealthUpdater:
-        battery = table.required("battery", str)
-        if battery not in self._updaters:
-            table.fail(f"there is no battery {battery[:70]!r}. {suggest(battery[:70], self._updaters)}")
-        return self._updaters[battery]
+        if self.calibration is not None:
+            self.fail("it names a calibration and a replacement. Send one command for each")
+        saved = history.saved()
+        known = {
+            name: Replacement(name, pack["until_s"], pack["cause"])
+            for pack in (saved.fold.earlier_packs if saved else ())
+            for name in pack["replacements"]
+        }
+        if not events.withdraw(wanted) and not (wanted in known and events.withdraw_inferred(known[wanted])):
+            self.fail(f"{self.battery} has no replacement {wanted[:70]!r}. {suggest(wanted, known)}")
+        history.distrust_checkpoint()
 
 
-def _moment_s(table: Table, key: str) -> float:
-    try:
-        return parse_time(table.required(key, str))
-    except ValueError as error:
-        table.fail(f"{key} {error}")
+@command("dismiss")
+class Dismiss(Command):
+    """Closes the open request for a capacity test."""
+
+    battery: str
+    request: str | None = None
+    time: Any = None  # ignored
+
+    def run(self, gateway: Commands) -> None:
+        updater, pending = self.updater(gateway, self.battery), Requests(gateway.db, self.battery).pending()
+        if pending is None or self.request not in (None, pending.id):
+            self.fail(f"that request is not open; {self.battery} has {pending.id if pending else 'none'}")
+        updater.dismiss(pending, self.arrival.now_s)
 
 
-def _history(table: Table, outbox: Outbox, battery: str | None) -> None:
-    first, last = iso(_moment_s(table, "from")), "9999"
-    if (text := table.optional("to", str)) is not None:
-        is_whole_day = len(text.strip()) == len("2025-03-01")
-        last = iso(_moment_s(table, "to") + (DAY_S - 1) * is_whole_day)
-    if last < first:
-        table.fail(f"to ({last}) is before from ({first})")
-    if not outbox.send_again(first, last, battery):
-        table.fail("there is no message in that period")
+@command("assign")
+class Assign(Command):
+    """Says which vehicle a charge at a depot belongs to."""
+
+    battery: str | None = None
+    session: str | None = None
+    bay: str | None = None
+    time: str | None = None
+    confirm: bool = False
+
+    def run(self, gateway: Commands) -> None:
+        if self.bay is not None and self.time is None and self.arrival.has_waited and not self.arrival.retained:
+            self.fail("this command has waited, and another vehicle may be in the bay now. Send it with its time")
+        gateway.depot.assign(self.table, None if self.bay is None else self.event_s(self.time, "vehicle's visit"))
 
 
-def _time_s(table: Table, now_s: float, retained: bool, event: str) -> float:
-    if table.optional("time", str) is None:
-        if retained:
-            table.fail(f"a retained command may arrive much later, so it needs the time of the {event}")
-        return now_s
-    time_s = _moment_s(table, "time")
-    if time_s > now_s + CLOCK_SLACK_S:
-        table.fail(f"time {iso(time_s)} is in the future: the gateway's clock says {iso(now_s)}. Check both")
-    return time_s
+@command("history")
+class SendHistory(Command):
+    """Publishes the messages of a period again."""
+
+    from_: str
+    to: str | None = None
+    battery: str | None = None
+    time: Any = None  # ignored
+
+    def run(self, gateway: Commands) -> None:
+        if self.battery is not None:
+            self.updater(gateway, self.battery)
+        first, last = iso(self.parsed_s("from", self.from_)), "9999"
+        if self.to is not None:
+            is_whole_day = len(self.to.strip()) == len("2025-03-01")
+            last = iso(self.parsed_s("to", self.to) + (DAY_S - 1) * is_whole_day)
+        if last < first:
+            self.fail(f"to ({last}) is before from ({first})")
+        if not Outbox(gateway.db).send_again(first, last, self.battery):
+            self.fail("there is no message in that period")
 
 
-def _calibrate(table: Table, updater: HealthUpdater, now_s: float, *, retained: bool, can_ask: bool) -> None:
-    """A test that would be flagged is stored, unless its sender is there to be asked first."""
-    replaces, is_confirmed = table.optional("replaces", str), table.optional("confirm", bool)
-    old = None if replaces is None else _withdraw(table, updater, replaces)
-    test = _entered_test(table, old, now_s, retained)
-    if old and (old.time_s, old.capacity_ah) == (test.time_s, test.capacity_ah):
-        is_confirmed = is_confirmed or old.id in updater.history.confirmed()
-    nominal_ah = updater.battery.nominal_ah
-    online = replace(updater.battery, nominal_ah=nominal_ah * updater.changes.bank(nominal_ah).share(test.time_s))
-    check_calibration(test, online)
-    if not is_confirmed:
-        saved = updater.history.saved()
-        check_not_surprising(test, online, saved.health["soh_percent"] if saved else None)
-        if can_ask and (message := updater.flag_for(test)):
-            raise InputError(f"{message} {CONFIRM_IT}")
-    if not updater.history.add_calibration(test, replaces):
-        table.fail(f"the id {test.id!r} belongs to another calibration. Give this one its own")
+@command("models rollback", over_mqtt=False)
+class RollBackModel(Command):
+    """Takes the last installed model bundle of each battery out of use."""
+
+    batteries: tuple[str, ...]
+
+    def run(self, gateway: Commands) -> None:
+        for battery in self.batteries:
+            self.updater(gateway, battery)
+            installs = Installs(gateway.db, battery)
+            if not (installed := installs.standing()):
+                raise InputError(f"{battery} has no installed model to roll back")
+            installs.roll_back(installed[0])
+
+    def after_commit(self, gateway: Commands) -> None:
+        _reload_models(gateway, self.batteries)
 
 
-def _entered_test(table: Table, old: Calibration | None, now_s: float, retained: bool) -> Calibration:
-    """A correction keeps what it does not give again. A null clears a condition or the note."""
-    values = asdict(old) if old else {}
-    values["id"] = table.required("id", str)
-    if not old or table.optional("time", str) is not None:
-        time_s = _time_s(table, now_s, retained, "measurement")
-        values["time_s"] = old.time_s if old and iso(old.time_s) == iso(time_s) else time_s
-    if not old or table.optional("capacity_ah", float) is not None:
-        values["capacity_ah"] = table.required("capacity_ah", float)
-    for key in filter(table.has, CLEARABLE):
-        values[key] = table.optional(key, str) if key == "note" else table.optional(key, float)
-    return Calibration(**{key: value for key, value in values.items() if value is not None})
+@command("models install", over_mqtt=False)
+class InstallModel(Command):
+    """Installs a model bundle. Its card and files are the attachment, as the daemon cannot read the user's folders."""
+
+    name: str
+    batteries: tuple[str, ...]
+
+    def run(self, gateway: Commands) -> None:
+        try:
+            card, files = self.arrival.attachment
+            bundle = Bundle(card, {file: base64.b64decode(text) for file, text in files.items()})
+            methods_with(gateway.plugins, gateway.config.battery(self.batteries[0]), self.name, bundle)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            self.fail(f"it needs a battery and a model bundle ({error!r})")
+        for battery in self.batteries:
+            self.updater(gateway, battery)
+            Installs(gateway.db, battery).add(self.name, bundle, self.arrival.now_s)
+
+    def after_commit(self, gateway: Commands) -> None:
+        _reload_models(gateway, self.batteries)
 
 
-def _withdraw(table: Table, updater: HealthUpdater, name: str) -> Calibration:
-    standing = {test.id: test for done in (True, False) for test in updater.history.calibrations(analysed=done)}
-    if not updater.history.withdraw(name):
-        table.fail(f"{updater.battery.id} has no calibration {name[:70]!r}. {suggest(name, standing)}")
-    return standing[name]
-
-
-def _withdraw_replacement(table: Table, updater: HealthUpdater, replacement: str) -> None:
-    if table.optional("calibration", str) is not None:
-        table.fail("it names a calibration and a replacement. Send one command for each")
-    saved, changes = updater.history.saved(), updater.changes
-    standing = {
-        name: Replacement(name, pack["until_s"], pack["cause"])
-        for pack in (saved.fold.earlier_packs if saved else ())
-        for name in pack["replacements"]
-    }
-    is_done = changes.withdraw(replacement)
-    if not is_done and not (replacement in standing and changes.withdraw_inferred(standing[replacement])):
-        table.fail(f"{updater.battery.id} has no replacement {replacement[:70]!r}. {suggest(replacement, standing)}")
-    updater.history.distrust_checkpoint()
+def _reload_models(gateway: Commands, batteries: tuple[str, ...]) -> None:
+    gateway.plugins.guard.crashes.forgive()
+    for name in batteries:
+        gateway.updaters[name].use(methods_in_use(gateway.db, gateway.plugins, gateway.config.battery(name)))

@@ -1,7 +1,6 @@
 """What `run`, `replay`, `demo` and `calibrate` have in common: the batteries' updaters and the outbox."""
 
 import copy
-import json
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -9,14 +8,14 @@ from typing import Any
 
 from sqlite_utils import Database
 
-from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.api.errors import GatewayError
 from soh_gateway.api.values import Message
 from soh_gateway.config import Config
 from soh_gateway.depot.assignments import Assignments
 from soh_gateway.messages.payloads import gateway_message
-from soh_gateway.pipeline.commands import LOCAL, Commands, Outcome
+from soh_gateway.pipeline.commands import LOCAL, Arrival, Commands, Outcome
 from soh_gateway.pipeline.health_updater import HealthUpdater
-from soh_gateway.pipeline.models import change_models, configured_methods, methods_in_use
+from soh_gateway.pipeline.models import configured_methods, methods_in_use
 from soh_gateway.pipeline.status import summarise
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.outbox import Outbox
@@ -37,7 +36,7 @@ class Gateway:
             methods = methods_in_use(db, plugins, entry) if installed else configured_methods(plugins, entry)
             self.updaters[entry.battery.id] = HealthUpdater(db, config.gateway, entry.battery, methods, config.schedule)
         self.depot = Assignments(db, config)
-        self.commands = Commands(db, self.updaters, self.depot, over_mqtt=config.mqtt.commands)
+        self.commands = Commands(db, config, plugins, self.updaters, self.depot)
         self._announced_seq = self.outbox.last_seq()
 
     @property
@@ -60,29 +59,15 @@ class Gateway:
 
     def command(self, payload: bytes, now_s: float, *, retained: bool = False, origin: str = LOCAL) -> Outcome:
         """Applies a command, and works out what follows from it."""
-        outcome = self.commands.apply(payload, now_s, retained=retained, origin=origin)
+        outcome = self.commands.apply(payload, Arrival(now_s, origin, retained))
         self.catch_up(now_s)
         return outcome
-
-    def apply_local(self, request: dict[str, Any], now_s: float) -> Outcome:
-        """Applies what the command line or the page asks for: a command, or a change of models. `catch_up` follows."""
-        if "command" in request:
-            origin = "page" if request.pop("origin", None) == "page" else LOCAL
-            return self.commands.apply(json.dumps(request).encode(), now_s, retained=False, origin=origin)
-        try:
-            change_models(self.db, self.config, self.plugins, request, now_s)
-        except InputError as error:
-            return Outcome(None, False, str(error))
-        self.guard.crashes.forgive()
-        for name in request["batteries"]:
-            self.updaters[name].use(methods_in_use(self.db, self.plugins, self.config.battery(name)))
-        return Outcome(None, True)
 
     def mqtt_command(
         self, topic: str, payload: bytes, now_s: float, *, retained: bool, has_waited: bool = False
     ) -> None:
         """Applies a command and queues the reply. A retained one is then cleared."""
-        outcome = self.commands.apply(payload, now_s, retained=retained, origin=f"mqtt {topic}", has_waited=has_waited)
+        outcome = self.commands.apply(payload, Arrival(now_s, f"mqtt {topic}", retained, has_waited))
         self.catch_up(now_s)
         self.outbox.add(gateway_message(self.config.gateway, "reply", now_s, asdict(outcome)))
         if retained:

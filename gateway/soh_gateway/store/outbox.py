@@ -1,4 +1,4 @@
-"""Every message that has been, or is still to be, published."""
+"""The outbox: every message that has been published, or is still to be."""
 
 import json
 from collections.abc import Iterable
@@ -7,6 +7,7 @@ from typing import Any
 from sqlite_utils import Database
 
 from soh_gateway.api.values import Message
+from soh_gateway.messages.payloads import Fields, battery_message
 from soh_gateway.messages.topics import PREFIX, topic
 from soh_gateway.store.database import transaction
 
@@ -32,6 +33,19 @@ class Outbox:
         payload = None if message.payload is None else json.dumps(message.payload, allow_nan=False)
         row = [message.topic, payload, message.retained]
         self._db.execute("insert into outbox (topic, payload, retained) values (?, ?, ?)", row)
+
+    def numbered(self, gateway: str, time_s: float, *bodies: tuple[str, str, Fields]) -> list[Message]:
+        """The messages with the `seq` that they get if queued next. A body is a battery, a topic level and fields."""
+        return [
+            battery_message(gateway, battery, level, time_s, seq, fields)
+            for seq, (battery, level, fields) in enumerate(bodies, self.last_seq() + 1)
+        ]
+
+    def post(self, gateway: str, battery: str, level: str, time_s: float, fields: Fields) -> Message:
+        """Queues a message under a battery's topic, and returns it."""
+        (message,) = self.numbered(gateway, time_s, (battery, level, fields))
+        self.add(message)
+        return message
 
     def after(self, seq: int) -> list[tuple[int, Message]]:
         """All messages with a higher number."""
@@ -76,7 +90,7 @@ class Outbox:
         return int(self._db.execute(f"select count(*) from outbox where {period}", values).fetchone()[0])
 
     def forget_old_replies(self, gateway: str) -> None:
-        """Deletes what commands have left behind, once it is sent and old. Strangers must not fill the disk."""
+        """Deletes what commands have left behind, once it is sent and old. A flood must not fill the disk."""
         own = "sent and (topic = :reply or topic = :cmd or topic glob :cmd || '/*')"
         oldest = f"select seq from outbox where {own} order by seq desc limit 1 offset {KEPT_REPLIES}"
         values = {level: topic(gateway, level) for level in ("reply", "cmd")}

@@ -5,7 +5,7 @@ from jsonschema import Draft202012Validator
 
 from soh_gateway import schemas
 from soh_gateway.messages.payloads import gateway_message
-from soh_gateway.pipeline.commands import ARGUMENTS
+from soh_gateway.pipeline.commands import COMMANDS
 from support.schemas import check_message, validator
 
 NAMES = sorted(path.name.removesuffix(".json") for path in files(schemas).iterdir() if path.name.endswith(".json"))
@@ -23,7 +23,8 @@ def test_a_schema_is_valid_and_describes_each_field(name):
 
 def test_the_schema_of_commands_has_the_arguments_that_are_taken():
     described = {name: {argument[0] for argument in arguments} for name, _, arguments in schemas.command_fields()}
-    assert described == {name: {"battery", *arguments} for name, arguments in ARGUMENTS.items()}
+    declared = {name: {key.name for key in kind.keys().values()} for name, kind in COMMANDS.items() if kind.over_mqtt}
+    assert {name: {"id", "command", *keys} for name, keys in described.items()} == declared
     calibrate = {"id": "c1", "command": "calibrate", "battery": "traction", "capacity_ah": 101.5}
     assert validator("cmd").is_valid(calibrate)
     assert not validator("cmd").is_valid(calibrate | {"capacity_ah": "101.5"})

@@ -13,7 +13,7 @@ from soh_gateway.api.values import Message
 from soh_gateway.config import load_config
 from soh_gateway.daemon.mqtt_session import Inbox
 from soh_gateway.mqtt.events import Received
-from soh_gateway.pipeline.commands import ARGUMENTS
+from soh_gateway.pipeline.commands import COMMANDS
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.replay import Replay
 from soh_gateway.store import audit, outbox
@@ -57,8 +57,9 @@ def test_no_command_raises(gateway):
 
     @given(st.data())
     def check(data):
-        for name, arguments in ARGUMENTS.items():
-            fields = data.draw(st.dictionaries(st.sampled_from(["battery", *arguments]), values, max_size=2))
+        for name, kind in COMMANDS.items():
+            arguments = [key.name for key in kind.keys().values() if key.name not in ("id", "command")]
+            fields = data.draw(st.dictionaries(st.sampled_from(arguments), values, max_size=2))
             usual = {"calibrate": {"capacity_ah": 88}, "history": {"from": "2025-01-01"}}.get(name, {})
             command = {"id": data.draw(st.text()), "command": name, "battery": "traction"} | usual | fields
             outcome = send(gateway, **command)
@@ -80,6 +81,15 @@ def test_no_command_raises(gateway):
 def test_a_history_that_is_refused_queues_nothing(gateway, fields, cause):
     assert cause in send(gateway, command="history", **fields).error
     assert gateway.outbox.backlog() == 0
+
+
+def test_models_are_changed_from_the_command_line_alone_and_a_refusal_is_audited(gateway):
+    payload = json.dumps({"id": "m1", "command": "models rollback", "batteries": ["traction"]}).encode()
+    assert "no installed model" in gateway.command(payload, NOW_S).error
+    assert "no installed model" in audit.read_audit(gateway.db)[-1]["error"]
+    for origin in ("mqtt soh/van/cmd", "page"):
+        flat = b'{"id": "m1", "command": "models rollback"}'
+        assert "there is no command" in gateway.command(flat, NOW_S, origin=origin).error
 
 
 def test_history_retains_only_the_present(gateway):

@@ -107,8 +107,8 @@ def test_a_bundle_that_is_broken_or_of_no_use_is_refused(tested, tmp_path):
     assert "answers none of the charges" in refused("models", "install", bundle, "--config", tested.config)
     (bundle / "model.onnx").write_bytes(b"cut short")
     assert "checksum" in refused("models", "install", bundle, "--force", "--config", tested.config)
-    request = {"models": "install", "batteries": ["traction"], "name": "x", "card": {"method": "x"}, "files": {}}
-    assert not tested.ask(request)["outcome"]["ok"]
+    request = {"id": "m", "command": "models install", "batteries": ["traction"], "name": "x"}
+    assert not tested.ask(request | {"attachment": [{"method": "x"}, {}]})["outcome"]["ok"]
     assert tested.query("select * from installs") == []
 
 
