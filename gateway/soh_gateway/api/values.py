@@ -40,10 +40,19 @@ class Battery:
 
 @dataclass(frozen=True)
 class Declined:
-    """A normal answer that gives no figure. `code` is stable, for programs; `reason` is for people."""
+    """A normal answer that gives no SOH. `code` is stable, for programs; `reason` is for people.
+
+    An estimator that finds that it does not suit the pack sets `retracts`. Its estimates so far are then dropped,
+    unless the pack has had 30 charges with an estimate, or a capacity test.
+    """
 
     code: str
     reason: str
+    retracts: bool = False
+
+    def __post_init__(self) -> None:
+        if self.code == "other_cell_type":  # a plugin written for version 0.2 retracts by this code alone
+            object.__setattr__(self, "retracts", True)
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,16 @@ class Estimate:
     bias_sd_points: float
     evidence: tuple[str, ...]
     relative: bool = False
+
+    @property
+    def uses_soc(self) -> bool:
+        """Whether the estimate depends on the BMS's SOC."""
+        return "soc" in self.evidence
+
+    @property
+    def uses_voltage(self) -> bool:
+        """Whether the estimate depends on the voltage curve."""
+        return "voltage" in self.evidence
 
     @property
     def interval_percent(self) -> tuple[float, float]:

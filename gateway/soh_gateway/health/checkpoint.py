@@ -1,43 +1,110 @@
-"""All that the fold carries from one step to the next."""
+"""The state that the fold carries from one charge or capacity test to the next."""
 
+import json
 from dataclasses import dataclass, field
-from typing import Any
+
+import dacite
 
 from soh_gateway.api.interfaces import State
+from soh_gateway.api.values import Estimate
+from soh_gateway.health.alerts import AlertWatch
+from soh_gateway.health.disagreement import Disagreement
+from soh_gateway.health.flagged_tests import Flag, TestResult
+from soh_gateway.health.replacement import EarlierPack, RiseDetector
+from soh_gateway.health.setup_mistakes import CurrentCheck, RatingCheck
+
+_FROM_JSON = dacite.Config(cast=[tuple], strict=True)
+
+
+@dataclass
+class Pairing:
+    """An estimator's latest capacity test, which it learns again if a charge nearer to the test follows."""
+
+    measured: Estimate
+    until_s: float  # a charge that ends before this is nearer
+    state_before: State
+
+
+@dataclass
+class FirstEstimates:
+    """The estimates of one of a pack's first charges, which an estimator may still retract."""
+
+    time_s: float
+    estimates: dict[str, Estimate]
+
+
+@dataclass
+class Dispute:
+    """The latest capacity test, while it is unconfirmed."""
+
+    ids: list[str]  # more than one if it was entered twice
+    test: TestResult
+    other_soh: float  # what it contradicts
+    without: "Checkpoint"  # the history, carried on without the test
+
+    def is_supported_by(self, soh_percent: float) -> bool:
+        """Whether an SOH is nearer to the test than to what it contradicts."""
+        return abs(soh_percent - self.test.soh_percent) < abs(soh_percent - self.other_soh)
+
+
+@dataclass
+class UncheckedTest:
+    """A capacity test with no evidence before it, until later charges can check it."""
+
+    capacity_ah: float
+    without: "Checkpoint"
 
 
 @dataclass
 class Checkpoint:
-    """Where the fold stands. It is JSON, and can be thrown away and worked out again."""
+    """All that the fold knows of a battery at `time_s`. It can always be recomputed from the database.
+
+    `status` reads `time_s`, `earlier_packs` and `rating.warning` from the stored JSON, also from that of earlier
+    releases, so these keep their names.
+    """
 
     time_s: float | None = None
+    has_evidence: bool = False
+    earlier_packs: list[EarlierPack] = field(default_factory=list)
+
+    # The plugins
     tracker: State = field(default_factory=dict)
     estimators: dict[str, State] = field(default_factory=dict)
-    recent_charges: list[tuple[str, float]] = field(default_factory=list)  # session and end, for pairing
-    # By estimator: the last calibration, until when a later charge is its nearest, and the state before it.
-    pairings: dict[str, dict[str, Any]] = field(default_factory=dict)
-    calibrated_s: float | None = None  # by a test or a reference charge
-    last_test: list[Any] | None = None  # a `core.flags.Tested`
-    tests_before_data: dict[str, float] = field(default_factory=dict)  # their ids and times, until the first charge
-    flags: dict[str, dict[str, Any]] = field(default_factory=dict)  # see `core.flags`
-    # While the latest test is unconfirmed: the `ids` under which it was entered, its `time_s` and `soh`, the
-    # `other_soh` that it contradicts, and the checkpoint `without` it.
-    dispute: State = field(default_factory=dict)
-    # A test with no evidence before it, until charges can check it: its `capacity_ah`, and the checkpoint `without` it.
-    unchecked: State = field(default_factory=dict)
-    doubts: dict[str, float] = field(default_factory=dict)  # reasons for a test, and when each arose
-    suspicion: State = field(default_factory=dict)
-    alerts: State = field(default_factory=dict)
-    probation: State = field(default_factory=dict)
-    current: State = field(default_factory=dict)  # what charges have shown of its sign and unit
-    rating: State = field(default_factory=dict)  # the pack's voltage, and a warning if the SOH is far above 100 %
-    has_evidence: bool = False
-    failures: dict[str, str] = field(default_factory=dict)  # the plugins that failed on some evidence, and the codes
+    failures: dict[str, str] = field(default_factory=dict)  # those that failed on some evidence, with the codes
     lacks_test: bool = False  # the tracker failed on a capacity test of the present pack
-    # For each earlier pack: `until_s`, its last `capacity_ah`, the `cause`, and the ids of the `replacements`.
-    earlier_packs: list[dict[str, Any]] = field(default_factory=list)
+    first_estimates: list[FirstEstimates] | None = field(default_factory=list)  # None once they are final
+
+    # Capacity tests
+    calibrated_s: float | None = None  # by a test or a reference charge
+    doubts: dict[str, float] = field(default_factory=dict)  # reasons to ask for a test, and when each arose
+    recent_charges: list[tuple[str, float]] = field(default_factory=list)  # session and end, to pair with a test
+    pairings: dict[str, Pairing] = field(default_factory=dict)  # by estimator
+    last_test: TestResult | None = None
+    tests_before_data: dict[str, float] = field(default_factory=dict)  # ids and times, until the first charge
+    flags: dict[str, Flag] = field(default_factory=dict)  # by the test's id
+    dispute: Dispute | None = None
+    unchecked: UncheckedTest | None = None
+
+    # What is watched from charge to charge
+    current: CurrentCheck = field(default_factory=CurrentCheck)
+    rating: RatingCheck = field(default_factory=RatingCheck)
+    rise: RiseDetector = field(default_factory=RiseDetector)
+    disagreement: Disagreement = field(default_factory=Disagreement)
+    alerts: AlertWatch = field(default_factory=AlertWatch)
 
     def pack_at(self, time_s: float) -> tuple[int, float | None]:
         """The number of the pack at a time, and since when it was there if it is not the first."""
-        replaced_s = [pack["until_s"] for pack in self.earlier_packs if pack["until_s"] <= time_s]
+        replaced_s = [pack.until_s for pack in self.earlier_packs if pack.until_s <= time_s]
         return len(replaced_s) + 1, max(replaced_s, default=None)
+
+    def to_json(self) -> str:
+        """The checkpoint as it is stored."""
+        return json.dumps(self, default=vars)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Checkpoint | None":
+        """A stored checkpoint. One of another shape, as an earlier release wrote it, gives None."""
+        try:
+            return dacite.from_dict(cls, json.loads(text), _FROM_JSON)
+        except (dacite.DaciteError, AttributeError, TypeError):
+            return None

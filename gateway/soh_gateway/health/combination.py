@@ -9,7 +9,7 @@ LEAST_VARIANCE = 0.01
 
 def combined_soh(estimates: Collection[Estimate]) -> float | None:
     """Those that rest on the SOC are one witness, and the others a second. Each counts by its precision."""
-    groups = [[one for one in estimates if ("soc" in one.evidence) == by_soc] for by_soc in (True, False)]
+    groups = [[one for one in estimates if one.uses_soc == by_soc] for by_soc in (True, False)]
     witnesses = [_witness(group) for group in groups if group]
     return _mean(witnesses)[0] if witnesses else None
 

@@ -2,27 +2,37 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from soh_gateway.api.formatting import format_soh
 from soh_gateway.api.times import DAY_S, iso
 from soh_gateway.api.values import Z_90, Declined, Health
 
+# Assumed values.
 MARGIN_POINTS = 5.0  # between a test's interval and the expected one
 AGEING_POINTS_A_YEAR = 20.0  # several times what a pack in service loses
 RECOVERY_POINTS = 3.0  # what a pack may regain by rest or warmth
-PERCENT_AS_AH_POINTS = 2.0
+PERCENT_AS_AH_POINTS = 2.0  # a capacity this near to the SOH may be the SOH, entered as Ah
+
 YEAR_S = 365.25 * DAY_S
 UNCONFIRMED, SET_ASIDE, BEFORE_DATA = "unconfirmed", "set_aside", "before_data"
 
-# By a test's id: its `state`, `time_s` and a `message`. One that is unconfirmed also has the two ranges of SOH that
-# the interval `holds`, and the ids of the tests that it `contradicts`.
-Flags: TypeAlias = Mapping[str, Mapping[str, Any]]
+
+@dataclass(frozen=True)
+class Flag:
+    """Why a capacity test is not trusted."""
+
+    state: str
+    time_s: float
+    message: str
+    contradicts: list[str] = field(default_factory=list)  # the ids of other tests
+    intervals: list[tuple[float, float]] = field(default_factory=list)  # while unconfirmed: its own, and the other
 
 
-class Tested(NamedTuple):
-    """The result of a test."""
+@dataclass(frozen=True)
+class TestResult:
+    """The SOH that a capacity test measured."""
 
     time_s: float
     soh_percent: float
@@ -44,7 +54,7 @@ class Contradiction(NamedTuple):
     message: str
 
 
-def against_test(measured: Tested, earlier: Tested, expected: Health | Declined) -> Contradiction | None:
+def against_test(measured: TestResult, earlier: TestResult, expected: Health | Declined) -> Contradiction | None:
     """A change since the earlier test that neither ageing explains nor the charges have mostly shown."""
     change = measured.soh_percent - earlier.soh_percent
     ageing = AGEING_POINTS_A_YEAR * (measured.time_s - earlier.time_s) / YEAR_S
@@ -60,7 +70,7 @@ def against_test(measured: Tested, earlier: Tested, expected: Health | Declined)
 
 
 def against_health(
-    measured: Tested, capacity_ah: float, latest: Health | Declined, expected: Health | Declined
+    measured: TestResult, capacity_ah: float, latest: Health | Declined, expected: Health | Declined
 ) -> Contradiction | None:
     """A test well outside the `latest` interval. Tests are the best evidence, so only a clear case counts.
 
@@ -80,25 +90,25 @@ def against_health(
     return Contradiction(latest.soh_percent, latest.interval_percent, [], message + hint)
 
 
-def against_later(measured: Tested, capacity_ah: float, later: Health, time_s: float) -> Contradiction | None:
+def against_later(measured: TestResult, capacity_ah: float, later: Health, time_s: float) -> Contradiction | None:
     """A test well outside the interval that the charges after it give at `time_s`, with ageing added back."""
     low, high = later.interval_percent
     high += AGEING_POINTS_A_YEAR * (time_s - measured.time_s) / YEAR_S
     return against_health(measured, capacity_ah, replace(later, interval_percent=(low, high)), later)
 
 
-def _gives(measured: Tested) -> str:
+def _gives(measured: TestResult) -> str:
     return f"{named(measured.time_s)} gives an SOH of {format_soh(measured.soh_percent)} %"
 
 
 def named(time_s: float) -> str:
-    """A test, as people know it."""
+    """The words for a capacity test in a message."""
     return f"the capacity test of {iso(time_s)[:10]}"
 
 
-def widened(health: Health | Declined, flags: Flags) -> Health | Declined:
+def widened(health: Health | Declined, flags: Mapping[str, Flag]) -> Health | Declined:
     """The health with an interval that holds both sides of each unconfirmed test. No forecast could hold both."""
-    ends = [end for flag in flags.values() for side in flag.get("holds", ()) for end in side]
+    ends = [end for flag in flags.values() for side in flag.intervals for end in side]
     if isinstance(health, Declined) or not ends:
         return health
     ends += health.interval_percent
@@ -106,9 +116,9 @@ def widened(health: Health | Declined, flags: Flags) -> Health | Declined:
     return replace(health, interval_percent=(min(ends), max(ends)), basis_text=text, forecast=None)
 
 
-def flag_fields(flags: Flags) -> dict[str, Any]:
+def flag_fields(flags: Mapping[str, Flag]) -> dict[str, Any]:
     """The flags' part of a `health` message."""
-    listed = [{"calibration": name, "state": flag["state"], "message": flag["message"]} for name, flag in flags.items()]
+    listed = [{"calibration": name, "state": flag.state, "message": flag.message} for name, flag in flags.items()]
     return {"flagged_calibrations": listed}
 
 

@@ -260,9 +260,9 @@ class Withdraw(Command):
             self.fail("it names a calibration and a replacement. Send one command for each")
         saved = history.saved()
         known = {
-            name: Replacement(name, pack["until_s"], pack["cause"])
+            name: Replacement(name, pack.until_s, pack.cause)
             for pack in (saved.fold.earlier_packs if saved else ())
-            for name in pack["replacements"]
+            for name in pack.replacements
         }
         if not events.withdraw(wanted) and not (wanted in known and events.withdraw_inferred(known[wanted])):
             self.fail(f"{self.battery} has no replacement {wanted[:70]!r}. {suggest(wanted, known)}")

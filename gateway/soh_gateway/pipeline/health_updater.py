@@ -77,7 +77,7 @@ class HealthUpdater:
     def flag_for(self, test: Calibration) -> str | None:
         """Why a test that is not yet analysed would be flagged. Nothing is written."""
         flag = self._folding.fold(test)[0].checkpoint.flags.get(test.id)
-        return flag["message"] if flag else None
+        return flag.message if flag else None
 
     def dismiss(self, request: Request, now_s: float) -> None:
         """Closes the open request without a test."""
@@ -143,19 +143,19 @@ class HealthUpdater:
         told = flagged_tests.published_flags(before.health if before else None)
         for name, flag in at.flags.items():
             if name not in told:
-                post(flag["time_s"], flagged_tests.advice(flag), name, *flag.get("contradicts", ()))
+                post(flag.time_s, flagged_tests.advice(vars(flag)), name, *flag.contradicts)
 
     def _tell_of_rating(self, before: Saved | None, at: Checkpoint, time_s: float) -> None:
         """Warns once of an SOH that is far above 100 %, unless another warning names its cause."""
-        told = before.fold.rating.get("warning") if before else None
-        finding = {"setting": "nominal_ah", "message": (warning := at.rating.get("warning"))}
+        told = before.fold.rating.warning if before else None
+        finding = {"setting": "nominal_ah", "message": (warning := at.rating.warning)}
         if warning and warning != told and finding in setup_findings(self._db.conn, self.battery.id):
             logging.warning("%s: %s", self.battery.id, warning)
             self._post("alert", time_s, {"kind": "setup_mistake", **finding})
 
     def _tell_of_late(self, replacement: Replacement, at: Checkpoint) -> None:
         for number, pack in enumerate(at.earlier_packs, 2):
-            if pack["replacements"] == [replacement.id]:
+            if pack.replacements == [replacement.id]:
                 self._post("alert", replacement.time_s, replaced_alert(replacement, number)._asdict())
 
     def _news_of_refold(self, before: Saved | None, fold: Fold) -> list[Alert]:

@@ -74,7 +74,7 @@ class Replay:
         self._gateway.catch_up(now_s)
         if saved := self._updater.history.saved():
             for flag in saved.fold.flags.values():
-                log.warning("%s", flag["message"])
+                log.warning("%s", flag.message)
         if known and stored_s is not None:
             added = self._backfill.added
             fate = f"gave only the {added} charges that were missing" if added else "were left out"

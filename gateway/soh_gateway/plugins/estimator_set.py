@@ -175,7 +175,7 @@ class GuardedEstimatorSet:
 
 def _sound_estimate(answer: Estimate | Declined) -> Estimate | Declined:
     if isinstance(answer, Declined):
-        return Declined(str(answer.code), str(answer.reason))
+        return Declined(str(answer.code), str(answer.reason), bool(answer.retracts))
     soh, sd, bias_sd = float(answer.soh_percent), float(answer.sd_points), float(answer.bias_sd_points)
     if not (0 < soh < 1000 and 1e-6 < sd < 1000 and 0 <= bias_sd <= sd):
         raise ValueError(f"unsound estimate: {answer}")

@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 
-from soh_gateway.api.interfaces import State
 from soh_gateway.api.samples import Samples
-from soh_gateway.api.values import Battery, Health
+from soh_gateway.api.values import Battery
 
 # Capacities, over the nominal one.
-OVER, OVER_IF_TESTED = 1.05, 1.25  # a new pack can exceed its rating a little, and a test can prove that it does
-CLEARED = 0.02  # how far under those a warning ends
-SURELY_OVER = 0.95  # less its uncertainty. A BMS that miscounts gives a high SOH too, but with a wide interval
+OVER = 1.05  # a new pack can exceed its rating a little
+CLEARED = 0.02  # how far under the limit a warning ends
 LIKELY = (0.6, 1.2)  # of the right rating
 LFP_CELL_V, OXIDE_CELL_V = 3.2, 3.65  # nominal
 
@@ -44,21 +42,3 @@ def too_small(source: str, capacity_ah: float, nominal_ah: float, nominal_v: flo
     )
     share = capacity_ah / nominal_ah
     return f"{source} gives {capacity_ah:.4g} Ah, which is {share:.0%} of nominal_ah ({nominal_ah:g}). {advice}"
-
-
-def follow_health(health: Health, battery: Battery, state: State) -> None:
-    """Keeps a `warning` in `state` for as long as the SOH is too high. `state` may hold the pack's `nominal_v`."""
-    share, limit = health.soh_percent / 100, OVER_IF_TESTED if health.basis_kind == "calibrated" else OVER
-    least = 2 * share - health.interval_percent[1] / 100  # the interval's lower end also allows for hidden fade
-    margin = CLEARED if "warning" in state else 0
-    if share <= limit - margin or least <= SURELY_OVER - margin:
-        state.pop("warning", None)
-    elif "warning" not in state:
-        nominal_ah, nominal_v = battery.nominal_ah, state.get("nominal_v", math.nan)
-        state["warning"] = too_small("the SOH estimate", share * nominal_ah, nominal_ah, nominal_v)
-
-
-def follow_voltage(samples: Samples, battery: Battery, state: State) -> None:
-    """Keeps the pack's `nominal_v` in `state`."""
-    if math.isfinite(nominal_v := nominal_voltage(samples, battery)):
-        state["nominal_v"] = nominal_v

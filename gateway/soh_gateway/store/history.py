@@ -179,13 +179,13 @@ class History:
     def saved(self) -> Saved | None:
         """The last checkpoint."""
         for row in self._db.query("select * from checkpoints where battery = ?", [self._battery]):
-            fold = Checkpoint(**json.loads(row["fold"])) if row["fingerprint"] else Checkpoint()
-            return Saved(row["fingerprint"], fold, json.loads(row["health"]))
+            fold = Checkpoint.from_json(row["fold"]) if row["fingerprint"] else None
+            return Saved(row["fingerprint"] if fold else None, fold or Checkpoint(), json.loads(row["health"]))
         return None
 
     def save(self, saved: Saved) -> None:
         """Replaces the checkpoint."""
-        values = [self._battery, saved.fingerprint, json.dumps(saved.fold, default=vars), json.dumps(saved.health)]
+        values = [self._battery, saved.fingerprint, saved.fold.to_json(), json.dumps(saved.health)]
         self._db.execute("replace into checkpoints values (?, ?, ?, ?)", values)
 
     def distrust_checkpoint(self) -> None:

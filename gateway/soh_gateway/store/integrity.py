@@ -8,7 +8,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.sessions.meter import MeterState, Totals
 from soh_gateway.store import blobs
 from soh_gateway.store.database import connect_to_read
@@ -38,8 +37,6 @@ def is_sound(table: str, row: Mapping[str, Any]) -> bool:
                 read(row[column])
         if table == "bundles" and hashlib.sha256(row["content"]).hexdigest() != row["sha256"]:
             return False
-        if table == "checkpoints" and row["fingerprint"]:
-            Checkpoint(**json.loads(row["fold"]))
     except (ValueError, TypeError, DamageError):
         return False
     return True

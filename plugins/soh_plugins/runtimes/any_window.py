@@ -100,6 +100,7 @@ class AnyWindow(Estimator):
             return Declined(
                 "other_cell_type",
                 f"this pack does not charge as the model's cells do (misfit {usual:.3g}, limit {limit:.3g})",
+                retracts=True,
             )
         if (depth := sum(depths)) < (limit := self._domain["least_depth"]):
             return Declined(

@@ -1,10 +1,9 @@
-import json
-from dataclasses import asdict
-
 import pytest
 
 from soh_gateway import Calibration, Declined, Estimate, Plugins
 from soh_gateway.api.times import DAY_S
+from soh_gateway.api.values import Replacement
+from soh_gateway.health.checked_fold import CheckedFold
 from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.health.fold import Fold
 from support.packs import BATTERY, START_S, daily_charges, detect
@@ -55,7 +54,10 @@ class Mistaken:
     def estimate(self, estimator, charge, state):
         if estimator == "coulomb":
             return Estimate(90, 3, 2.7, ("soc",))
-        return Estimate(70, 1, 0.5, ("voltage",)) if day_of(charge) < 2 else Declined("other_cell_type", "")
+        return Estimate(70, 1, 0.5, ("voltage",)) if day_of(charge) < 2 else Declined("unsuited", "", retracts=True)
+
+    def learn(self, estimator, charge, measured, state):
+        return True
 
     def track(self, evidence, state):
         return Plugins().get("tracker", "kalman").update(evidence, BATTERY, state)
@@ -64,7 +66,7 @@ class Mistaken:
 def health_after_three_days(methods):
     at = Checkpoint()
     for charge in detect(daily_charges(range(3))):
-        fold = Fold(BATTERY, methods, None, Checkpoint(**json.loads(json.dumps(asdict(at)))))
+        fold = Fold(BATTERY, methods, None, Checkpoint.from_json(at.to_json()))
         fold.add_charge("session", charge)
         at = fold.checkpoint
     return fold.health
@@ -73,3 +75,24 @@ def health_after_three_days(methods):
 def test_a_model_of_another_cell_type_takes_its_first_answers_back():
     assert health_after_three_days(Mistaken("model")).code == "none"
     assert health_after_three_days(Mistaken("coulomb", "model")) == health_after_three_days(Mistaken("coulomb"))
+
+
+def test_a_plugin_written_for_the_last_release_retracts_by_its_code():
+    assert Declined("other_cell_type", "").retracts
+    assert not Declined("too_shallow", "").retracts
+
+
+def test_a_checkpoint_with_a_disputed_test_comes_back_from_json_as_it_was():
+    charges = dict(zip("abc", detect(daily_charges(range(3))), strict=True))
+    fold = CheckedFold(BATTERY, Mistaken("coulomb"), charges.get, Checkpoint())
+    fold.add_replacement(Replacement("new", START_S - DAY_S, "it was entered"))
+    for session, charge in charges.items():
+        fold.add_charge(session, charge)
+    fold.add_calibration(Calibration("low", START_S + 4 * DAY_S, 0.4 * BATTERY.nominal_ah))
+    assert fold.checkpoint.dispute.without.first_estimates
+    assert Checkpoint.from_json(fold.checkpoint.to_json()) == fold.checkpoint
+
+
+@pytest.mark.parametrize("text", ['{"suspicion": {}}', '{"dispute": {}}', '{"time_s": "noon"}', "[1]", "null"])
+def test_a_checkpoint_of_another_shape_is_not_used(text):
+    assert Checkpoint.from_json(text) is None

@@ -10,7 +10,7 @@ import pytest
 from soh_gateway import Estimate
 from soh_gateway.api.samples import join
 from soh_gateway.api.times import DAY_S
-from soh_gateway.health import disagreement as suspicion
+from soh_gateway.health.disagreement import Disagreement
 from support.cli import payloads, replay, run
 from support.packs import START_S, daily_charges, drive_cycle, write_config, write_table
 
@@ -123,15 +123,13 @@ def test_imbalance_and_resistance_are_judged_at_one_temperature(tmp_path, later,
 def test_disagreement_must_last_and_a_test_settles_it():
     def verdicts(*by_voltage):
         by_soc = Estimate(100, 3.3, 3, ("soc",))
-        return [
-            suspicion.disagree({"a": by_soc, "b": Estimate(soh, 1, 0.7, ("voltage",))}, state) for soh in by_voltage
-        ]
+        return [state.add({"a": by_soc, "b": Estimate(soh, 1, 0.7, ("voltage",))}) for soh in by_voltage]
 
-    state = {}
+    state = Disagreement()
     assert not any(verdicts(*[97] * 7, 70, 70, *[97] * 7))
     assert verdicts(*[90] * 4) == [False, False, False, True]
     assert all(verdicts(*[95] * 7))  # nearer than it took to raise it, but not yet near
-    suspicion.settle(state)
+    state = Disagreement(is_after_test=True)
     assert not any(verdicts(*[90] * 20))
     assert verdicts(*[80] * 4)[-1]
 
