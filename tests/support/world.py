@@ -51,7 +51,7 @@ class World:
         self.wall_error_s = settings["wall_error_s"]
         self.blocks = deque()
         self.daemon = self.gateway_now = None
-        self.due = None
+        self.due, self.is_analysing = None, False
 
     def host(self):
         settings = self.settings
@@ -66,10 +66,13 @@ class World:
         open_bus = Host.open_bus if settings["real_bus"] else self.bus
         return Host(clock=clock, guard=guard, open_bus=open_bus, connect=self.connect, wait=self.wait, disk_retry_s=0.1)
 
-    def wait(self, daemon, longest_s):
-        self.daemon = daemon
+    def wait(self, loop, longest_s):
+        """Simulated time stands still during an analysis, which takes none of it."""
+        if loop.is_busy:
+            return
+        self.daemon, self.is_analysing = loop, False
         if self.due is None and not self.advance():
-            daemon.wait(min(longest_s, 0.2))
+            loop.wait(min(longest_s, 0.2))
 
     def connect(self, path):
         connection, fault = Host.connect(path)
@@ -96,6 +99,7 @@ class World:
         frames, self.due = self.due, None
         if frames is None:
             return Frames.of([])
+        self.is_analysing = True
         self.blocks.popleft()
         if len(frames):
             self.times[1] = frames.time_s[-1]
@@ -119,7 +123,7 @@ class World:
             self.daemon.wake()
 
     def has_played(self):
-        return not self.blocks
+        return not self.blocks and not self.is_analysing
 
     def is_ready(self):
         return self.daemon is not None

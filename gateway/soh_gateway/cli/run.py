@@ -30,7 +30,7 @@ def _run(options: Namespace) -> None:
         if has_run := os.path.isdir(config.state_dir):  # noqa: PTH112 (it must not raise)
             stack.enter_context(lock)
         with lean_start():
-            from soh_gateway.daemon.lifecycle import Host, Service
+            from soh_gateway.daemon.lifecycle import Daemon, Host
             from soh_gateway.daemon.memory import keep_heap_small
             from soh_gateway.plugins.supervisor import CrashLog
 
@@ -39,14 +39,14 @@ def _run(options: Namespace) -> None:
             host, plugins = options.host or Host(), options.plugins
             plugins.guard = host.guard
             plugins.guard.crashes = CrashLog(scratch, host.clock.boot_id())
-            service = Service(config, plugins, _check_batteries(config, options.config, plugins), host)
+            daemon = Daemon(config, plugins, _check_batteries(config, options.config, plugins), host)
         if not has_run:  # a configuration that is refused leaves nothing behind
             stack.enter_context(lock)
             plugins.guard.crashes = CrashLog(scratch, host.clock.boot_id())
         for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda _received, _frame: service.stop())
+            signal.signal(number, lambda _received, _frame: daemon.stop())
         if not stop_signals:
-            service.run()
+            daemon.run()
     log.info("stopped")
 
 

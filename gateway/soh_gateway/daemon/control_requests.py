@@ -9,7 +9,6 @@ from typing import Any
 
 from soh_gateway.daemon.clock import DataClock
 from soh_gateway.daemon.control_socket import ControlServer
-from soh_gateway.daemon.memory import release_freed
 from soh_gateway.daemon.write_retry import WriteRetry
 from soh_gateway.pipeline.commands import Outcome
 from soh_gateway.pipeline.gateway import Gateway
@@ -34,6 +33,7 @@ class ControlRequests:
         self._status = status
         self._wake = wake
         self._commands: deque[tuple[dict[str, Any], Future[dict[str, Any]]]] = deque()
+        self._applied: tuple[Outcome, Future[dict[str, Any]]] | None = None
         self._server: ControlServer | None = None
         self.listen()
 
@@ -44,27 +44,26 @@ class ControlRequests:
         except OSError as error:
             log.warning("the command line cannot reach the daemon: its socket cannot be made (%s)", error.strerror)
 
-    def serve(self, *, only_status: bool = False) -> None:
-        """Answers those who wait."""
+    def serve(self, *, is_busy: bool) -> None:
+        """Answers those who wait. While the analysis `is_busy`, no command is applied or answered."""
         while self._server and not self._server.requests.empty():
             request, answer = self._server.requests.get()
             if "command" in request:
                 self._commands.append((request, answer))
             else:
                 answer.set_result({"status": self._status()})
-        while self._commands and not only_status:
+        if self._applied and not is_busy:
+            (outcome, answer), self._applied = self._applied, None
+            answer.set_result({"outcome": asdict(outcome), "status": self._status()})
+        if self._commands and not is_busy:
             request, answer = self._commands.popleft()
-            answer.set_result({"outcome": asdict(self._apply(request)), "status": self._status()})
-            release_freed()
+            self._applied = self._apply(request), answer
+            self._wake()
 
     def _apply(self, request: dict[str, Any]) -> Outcome:
-        gateway, now_s, outcomes = self._gateway, self._clock.utc(), []
-
-        def apply() -> None:
-            outcomes.append(gateway.commands.apply_local(request, now_s))
-            gateway.catch_up(now_s)
-
-        self._disk.attempt(apply)
+        outcomes: list[Outcome] = []
+        self._disk.attempt(lambda: outcomes.append(self._gateway.commands.apply_local(request, self._clock.utc())))
+        self._gateway.has_news = True
         return outcomes[0] if outcomes else Outcome(request.get("id"), False, f"not recorded: {self._disk.fault}")
 
     def fault(self) -> str | None:

@@ -14,7 +14,7 @@ Problem = tuple[str, str]  # its kind and its message
 
 
 class Faults:
-    """A problem is told when it begins, and again after a restart only if that was long ago."""
+    """Queues an alert when a problem begins, and again after a restart only if that was long ago."""
 
     def __init__(self, db: Database, gateway: str, sources: Iterable[str], bays: Collection[str] = ()) -> None:
         self._db = db
@@ -36,11 +36,11 @@ class Faults:
             for message in self.messages(kind, text, time_s):
                 self._outbox.add(message)
 
-    def tell(self, problems: Iterable[Problem], now_s: float) -> bool:
-        """Queues the alerts of new problems, and of what a recovery has left to tell. Returns whether it looked."""
+    def tell(self, problems: Iterable[Problem], now_s: float) -> None:
+        """Queues the alerts of new problems, and of what a recovery has left to tell."""
         standing = list(problems)
         if self._told is not None and self._told.issuperset(standing):
-            return False
+            return
         with transaction(self._db):
             for kind, text in standing:
                 if not incidents.is_known(self._db, text, now_s):
@@ -49,4 +49,3 @@ class Faults:
                 self.post(*incident)
             incidents.mark_told(self._db)
         self._told = set(standing)
-        return True

@@ -22,7 +22,7 @@ from soh_gateway.can.polling import Poller
 from soh_gateway.config import Config
 from soh_gateway.daemon.clock import LiveClock, SystemClock
 from soh_gateway.daemon.control_socket import ask
-from soh_gateway.daemon.loop import Daemon
+from soh_gateway.daemon.loop import MainLoop
 from soh_gateway.daemon.maintenance import Maintenance
 from soh_gateway.daemon.systemd import Notifier
 from soh_gateway.daemon.write_retry import RETRY_S
@@ -47,10 +47,6 @@ class _Watched(Interface):
     def fault(self) -> str | None: ...
 
 
-class _Stopped(BaseException):
-    """Breaks off long work. None of it is committed yet, so the next start does it again."""
-
-
 @dataclass(frozen=True)
 class Host:
     """What the daemon takes from the computer, and how long it waits for it. A simulation supplies its own."""
@@ -58,13 +54,13 @@ class Host:
     clock: SystemClock = field(default_factory=SystemClock)
     open_bus: Callable[..., BusReader] = BusReader
     connect: Callable[[Path], tuple[sqlite3.Connection, str | None]] = connect_at_best
-    wait: Callable[[Daemon, float], None] = Daemon.wait
+    wait: Callable[[MainLoop, float], None] = MainLoop.wait
     guard: Guard = field(default_factory=Guard)
     disk_retry_s: float = RETRY_S
 
 
-class Service:
-    """The daemon with live buses. `plugins.guard` is the guard of all plugin calls."""
+class Daemon:
+    """The process of `soh-gateway run`: it opens the database and the buses, and runs the main loop until stopped."""
 
     def __init__(self, config: Config, plugins: Plugins, protocols: Mapping[str, Protocol], host: Host) -> None:
         self._config = config
@@ -81,9 +77,9 @@ class Service:
         self._wake()
 
     def run(self) -> None:
-        """The caller holds the state directory's lock."""
+        """Serves until `stop`, and recovers a damaged database. The caller holds the state directory's lock."""
         state_dir = self._config.state_dir
-        with explained(state_dir / DATABASE):
+        with explained(state_dir / DATABASE), closing(self._plugins.guard.crashes):
             finish_swap(state_dir)
             for _ in range(MOST_RECOVERIES):
                 if (cause := VANISHED if has_vanished(state_dir) else self._serve_until_damage()) is None:
@@ -93,7 +89,7 @@ class Service:
         raise GatewayError(f"{state_dir}: the database is damaged again and again. Replace the disk")
 
     def _serve_until_damage(self) -> str | None:
-        """Damage may show as any error, so each is followed by a check."""
+        """Returns the damage that ended the loop, if any. It may show as any error, so each is followed by a check."""
         try:
             self._serve()
         except GatewayError:
@@ -113,7 +109,7 @@ class Service:
             return outcome.result()
 
     def _serve(self) -> None:
-        config, guard, host = self._config, self._plugins.guard, self._host
+        config, host = self._config, self._host
         with ExitStack() as stack:
             connection, _ = host.connect(config.state_dir / DATABASE)
             db = stack.enter_context(closing(Database(connection, execute_plugins=False)))
@@ -126,41 +122,27 @@ class Service:
             buses = {name: self._start_bus(name, clock, pollers.get(name), stack) for name in self._protocols}
             gateway = Gateway(db, config, self._plugins)
             gateway.listener = _log_message
-            for fault in gateway.faults:
-                log.warning("%s", fault)
+            for error in gateway.faults:
+                log.warning("%s", error)
             maintenance = stack.enter_context(closing(Maintenance(db, config.state_dir, config.max_database_mb)))
-            daemon = Daemon(gateway, clock, buses, self._protocols, maintenance, pollers, host.disk_retry_s)
-            stack.callback(daemon.close)
-            watched: list[_Watched] = [daemon, *buses.values()]
+            loop = MainLoop(gateway, clock, buses, self._protocols, maintenance, pollers, host.disk_retry_s)
+            stack.callback(loop.close)
+            watched: list[_Watched] = [loop, *buses.values()]
             if config.web:
                 from soh_gateway.web.server import PageServer
 
                 page = PageServer(config, config.web, partial(ask, config.state_dir), self._plugins.all("estimator"))
                 watched.append(stack.enter_context(closing(page)))
-
-            def meanwhile() -> None:
-                if self._is_stopping:
-                    raise _Stopped
-                self._notifier.heartbeat()
-                daemon.meanwhile()
-
-            self._wake, guard.heartbeat = daemon.wake, meanwhile
-            stack.callback(setattr, guard, "heartbeat", self._notifier.heartbeat)
+            self._wake = loop.wake
             self._notifier.send("READY=1")
             log.info("gateway %s is running", config.gateway)
-            self._loop(daemon, watched)
-
-    def _loop(self, daemon: Daemon, watched: list[_Watched]) -> None:
-        try:
             while not self._is_stopping:
-                daemon.step()
+                loop.step()
                 if fault := next(filter(None, (part.fault() for part in watched)), None):
                     raise GatewayError(f"{fault}; only a restart mends that")
                 self._notifier.heartbeat()
-                self._host.wait(daemon, self._notifier.every_s)
-        except _Stopped:
-            pass
-        self._notifier.send("STOPPING=1")
+                host.wait(loop, self._notifier.every_s)
+            self._notifier.send("STOPPING=1")
 
     def _start_bus(self, name: str, clock: LiveClock, poller: Poller | None, stack: ExitStack) -> BusReader:
         bus = self._host.open_bus(self._config.bus(name).can, self._protocols[name].can_ids, clock.now, poller)

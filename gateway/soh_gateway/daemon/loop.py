@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import math
-import time
 from collections.abc import Mapping
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -22,6 +21,7 @@ from soh_gateway.pipeline.bay_recorder import BayRecorder
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.ingest import BayIngest, Bus, BusIngest
 from soh_gateway.pipeline.recorder import STEP_S, Recorder
+from soh_gateway.pipeline.steps import Stepper, Steps
 from soh_gateway.store.clocks import save_clock
 
 REVIEW_S = 3600
@@ -29,8 +29,11 @@ REVIEW_S = 3600
 log = logging.getLogger(__name__)
 
 
-class Daemon:
-    """Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have one for each bus that is read."""
+class MainLoop:
+    """Serves the buses, the analysis, the control socket and the broker in turn. None of them calls back into it.
+
+    Call `step` and `wait` in turn, then `close`. `buses` and `protocols` have an entry for each bus that is read.
+    """
 
     def __init__(
         self,
@@ -49,26 +52,26 @@ class Daemon:
         self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
         self._disk = WriteRetry(gateway.db, config.state_dir, disk_retry_s)
         self._disk.attempt(partial(save_clock, gateway.db, clock.row))
-        self._stations: dict[str, BusIngest | BayIngest] = {}
+        self._ingests: dict[str, BusIngest | BayIngest] = {}
         for name, protocol in protocols.items():
             entry, how = config.bus(name), (config.sessions, protocol, clock.row, self._disk.attempt)
             if entry in config.bays:
-                self._stations[name] = BayIngest(
+                self._ingests[name] = BayIngest(
                     buses[name], protocol, BayRecorder(gateway.db, name, *how), gateway.guard
                 )
             else:
-                self._stations[name] = BusIngest(
+                self._ingests[name] = BusIngest(
                     buses[name], protocol, Recorder(gateway.db, entry.battery, *how), gateway.guard, pollers.get(name)
                 )
         bays = [entry.battery.id for entry in config.bays]
-        self._alarms = Faults(gateway.db, config.gateway, self._stations or gateway.updaters, bays)
+        self._faults = Faults(gateway.db, config.gateway, self._ingests or gateway.updaters, bays)
         idle_s = [entry.poll.idle_after_s for entry in config.batteries if entry.poll]
         # A poller must learn of the current before it takes the pack for idle.
         self._step_s = min(STEP_S, config.sessions.end_after_s / 8, min(idle_s, default=math.inf) / 4)
         self._bus_states = self._read_bus_states()
-        self._has_news, self._review_s, self._recorded_s = True, -math.inf, time.monotonic()
+        self._analysis, self._review_s = Stepper(), -math.inf
         self._outage: list[tuple[str, str, float]] | None = None  # its alert, until the outbox has taken it
-        self._desk = ControlRequests(gateway, clock, self._disk, self._status, self.wake)
+        self._control = ControlRequests(gateway, clock, self._disk, self._status, self.wake)
         self._mqtt_session = (
             MqttSession(gateway, config.broker, clock, self._bus_states, self.wake) if config.broker else None
         )
@@ -77,81 +80,81 @@ class Daemon:
         """Ends `wait`. Any thread or signal handler may call this."""
         self._wakes.put(None)
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether an analysis is due or under way. What could change its input waits: commands, clocks and thinning."""
+        return self._analysis.steps is not None or (self._gateway.has_news and not self._disk.fault)
+
     def wait(self, longest_s: float = STEP_S) -> None:
         """Sleeps until the next step is due."""
         with contextlib.suppress(Empty):
-            self._wakes.get(timeout=min(longest_s, self._step_s))
+            self._wakes.get(timeout=0 if self.is_busy else min(longest_s, self._step_s))
             while True:
                 self._wakes.get_nowait()
 
     def step(self) -> None:
-        """Does all that is waiting."""
-        if self._disk.retry(self._make_good):
-            self._desk.listen()
-        self._disk.attempt(self._follow_clock)
+        """Does what is waiting, and one slice of the analysis."""
+        if self._disk.retry(self._write_held):
+            self._control.listen()
+        if self._analysis.steps is None and self._disk.attempt(self._follow_clock):
+            self._analysis.steps = self._analyse()
         self._record()
-        self._disk.attempt(self._analyse)
-        self._desk.serve()
+        self._disk.tolerate(self._analysis.advance)
+        self._control.serve(is_busy=self.is_busy)
         self._note_bus_states()
         if self._mqtt_session:
-            self._disk.tolerate(partial(self._mqtt_session.step, self._bus_states, self._described_problems()))
-        self._disk.attempt(self._keep_up)
+            problems = self._described_problems()
+            self._disk.tolerate(partial(self._mqtt_session.step, self._bus_states, problems, is_busy=self.is_busy))
+        if not self.is_busy:
+            self._disk.attempt(self._maintain)
         if self._disk.fault and self._outage is None:
             self._outage = [("storage_failed", self._disk.fault, self._clock.utc())]
-            for message in self._alarms.messages(*self._outage[0]):
+            for message in self._faults.messages(*self._outage[0]):
                 if self._mqtt_session:
                     self._mqtt_session.send_now(message)
 
-    def meanwhile(self) -> None:
-        """For the pauses in long work: the buses are still recorded, and `status` is still answered."""
-        if time.monotonic() - self._recorded_s >= self._step_s and not self._gateway.db.conn.in_transaction:
-            self._record()
-            self._desk.serve(only_status=True)
-
     def _record(self) -> None:
-        self._recorded_s = math.inf  # a decoder's call has pauses too
-        for station in self._stations.values():
+        for ingest in self._ingests.values():
             # It reads the time before it drains its bus, so that it has all frames up to that time.
-            self._has_news |= station.step(self._clock.now())
-        self._recorded_s = time.monotonic()
+            self._gateway.has_news |= ingest.step(self._clock.now())
 
     def _follow_clock(self) -> None:
         if self._clock.follow_wall_clock():
-            self._has_news, self._review_s = True, -math.inf
+            self._gateway.has_news, self._review_s = True, -math.inf
         self._gateway.heed_dates(not self._clock.has_leapt())
 
-    def _analyse(self) -> None:
+    def _analyse(self) -> Steps[None]:
         gateway, clock = self._gateway, self._clock
-        if self._alarms.tell(self._problems(), clock.utc()):
-            gateway.announce()
-        is_review = clock.now() >= self._review_s
-        if self._has_news or is_review:
-            self._has_news = False
-            gateway.catch_up(clock.utc())
-            release_freed()
-        if is_review:
+        if self._disk.fault:  # recording has just failed
+            return
+        self._faults.tell(self._problems(), clock.utc())
+        if is_review := clock.now() >= self._review_s:
             self._review_s = clock.now() + REVIEW_S
-            gateway.review(clock.utc())
+        if gateway.has_news or is_review:
+            yield from gateway.analysis(clock.utc(), review=is_review)
+            release_freed()
+        else:
+            yield from gateway.announcements()
 
-    def _keep_up(self) -> None:
+    def _maintain(self) -> None:
         if self._maintenance and self._maintenance.step():
             self.wake()
 
-    def _make_good(self) -> None:
+    def _write_held(self) -> None:
         """Writes what was held in memory while the disk had failed."""
         save_clock(self._gateway.db, self._clock.row)
         if self._outage:
-            self._alarms.post(*self._outage[0])
+            self._faults.post(*self._outage[0])
             self._outage.clear()
-        for station in self._stations.values():
-            station.recorder.save()
-        lost = sum(station.recorder.lost for station in self._stations.values())
+        for ingest in self._ingests.values():
+            ingest.recorder.save()
+        lost = sum(ingest.recorder.lost for ingest in self._ingests.values())
         text = f"Since the start, {lost} charges have not fitted in memory" if lost else "No charge was lost"
-        self._alarms.post("storage_recovered", f"the database can be written again. {text}", self._clock.utc())
-        self._outage, self._has_news = None, True
+        self._faults.post("storage_recovered", f"the database can be written again. {text}", self._clock.utc())
+        self._outage, self._gateway.has_news = None, True
 
     def _problems(self) -> list[Problem]:
-        faults = [*self._gateway.plugin_faults(), *(station.fault for station in self._stations.values())]
+        faults = [*self._gateway.plugin_faults(), *(ingest.fault for ingest in self._ingests.values())]
         found = [("plugin_failed", fault) for fault in dict.fromkeys(faults)]
         found += [("storage_failed", self._disk.fault), ("clock_behind", self._clock.problem)]
         return [(kind, text) for kind, text in found if text] + (
@@ -167,17 +170,17 @@ class Daemon:
             log.info("%s: the bus is %s", battery, "unusable" if state == "failed" else state)
 
     def _read_bus_states(self) -> dict[str, str]:
-        return {battery: station.state(self._clock.now()) for battery, station in self._stations.items()}
+        return {battery: ingest.state(self._clock.now()) for battery, ingest in self._ingests.items()}
 
     def _status(self) -> dict[str, Any]:
         status = self._gateway.summary()
         for entry in status["batteries"]:
-            if station := self._stations.get(entry["battery"]):
-                entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
+            if ingest := self._ingests.get(entry["battery"]):
+                entry.update(bus=ingest.describe(self._clock.now()), charge=ingest.recorder.under_way())
         for entry in status.get("bays", ()):
-            if isinstance(station := self._stations.get(entry["bay"]), BayIngest):
-                entry.update(bus=station.describe(self._clock.now()), charge=station.recorder.under_way())
-                entry.update(self._gateway.depot.visitor(entry["bay"], station.recorder.bay.visit, self._clock.row))
+            if isinstance(ingest := self._ingests.get(entry["bay"]), BayIngest):
+                entry.update(bus=ingest.describe(self._clock.now()), charge=ingest.recorder.under_way())
+                entry.update(self._gateway.depot.visitor(entry["bay"], ingest.recorder.bay.visit, self._clock.row))
         if self._mqtt_session:
             status["broker"] = self._mqtt_session.describe()
             if status.get("forwarding"):
@@ -185,17 +188,17 @@ class Daemon:
         return {**status, "running": True, "problems": self._described_problems()}
 
     def fault(self) -> str | None:
-        """What only a restart can mend: a thread that has ended or is stuck."""
-        return self._desk.fault() or (self._mqtt_session.fault() if self._mqtt_session else None)
+        """Describes what only a restart can mend: a thread that has ended or is stuck."""
+        return self._control.fault() or (self._mqtt_session.fault() if self._mqtt_session else None)
 
     def close(self) -> None:
         """Saves a charge under way, to be resumed at the next start, and says goodbye to the broker."""
-        self._desk.close()
+        self._control.close()
         try:
             self._record()
-            self._disk.retry(self._make_good, at_once=True)
-            for station in self._stations.values():
-                self._disk.attempt(station.recorder.save)
+            self._disk.retry(self._write_held, at_once=True)
+            for ingest in self._ingests.values():
+                self._disk.attempt(ingest.recorder.save)
         finally:
             if self._mqtt_session:
                 self._disk.tolerate(self._mqtt_session.close)

@@ -20,6 +20,7 @@ from soh_gateway.mqtt.events import Received
 from soh_gateway.mqtt.home_assistant import announce, discovery
 from soh_gateway.mqtt.link import Link, Presence
 from soh_gateway.mqtt.publisher import Publisher
+from soh_gateway.pipeline.commands import Outcome
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.status import setup_findings
 
@@ -30,9 +31,12 @@ log = logging.getLogger(__name__)
 
 
 class Inbox:
-    """A minute's allowance may be used at once. The broker holds on to a message until it is dealt with."""
+    """A minute's allowance may be used at once. The broker holds on to a message until it is dealt with.
 
-    def __init__(self, per_minute: float, apply: Callable[[Received], None]) -> None:
+    If `apply` returns True, it acknowledges the message itself, later.
+    """
+
+    def __init__(self, per_minute: float, apply: Callable[[Received], bool | None]) -> None:
         self.waiting: deque[Received] = deque()
         self._per_minute = per_minute
         self._apply = apply
@@ -46,18 +50,21 @@ class Inbox:
         self._allowance = min(self._allowance + elapsed_s * self._per_minute / 60, self._per_minute)
         if not self.waiting or (self._resume_s is not None and now_s < self._resume_s):
             return False
+        is_kept: bool | None = False
         if self.waiting[0].payload:  # an empty one is a retained command being cleared
             if self._allowance < 1:
                 return False
             try:
-                self._apply(self.waiting[0])
+                is_kept = self._apply(self.waiting[0])
             except sqlite3.OperationalError as error:
                 if self._resume_s is None:
                     log.warning("messages from the broker wait until the database can be written: %s", error)
                 self._resume_s = now_s + DISK_RETRY_S
                 return False
             self._allowance, self._resume_s = self._allowance - 1, None
-        self.waiting.popleft().acknowledge()
+        received = self.waiting.popleft()
+        if not is_kept:
+            received.acknowledge()
         return True
 
 
@@ -88,6 +95,7 @@ class MqttSession:
         self._publisher = Publisher(gateway.outbox, link, republish=True)
         self._inbox = Inbox(gateway.config.mqtt.commands_per_minute, self._apply)
         self._relayed = Inbox(UNLIMITED, lambda got: self._relay.receive(got.topic, got.payload, clock.utc()))
+        self._applied: tuple[Received, Outcome] | None = None  # until it is analysed and has its reply
         self._urgent: list[Message] = []
         self._has_announced = False
         self._subscription_error: str | None = None
@@ -95,8 +103,13 @@ class MqttSession:
             log.warning("the password goes to %s unencrypted. Use mqtts:// or wss://", broker)
         link.start()
 
-    def step(self, bus_states: Mapping[str, str], problems: Sequence[Mapping[str, str]] = ()) -> None:
-        """Sends what is waiting, and applies the commands that have come. A problem has a `kind` and a `message`."""
+    def step(
+        self, bus_states: Mapping[str, str], problems: Sequence[Mapping[str, str]] = (), *, is_busy: bool = False
+    ) -> None:
+        """Sends what is waiting, and applies what has come unless the analysis `is_busy`.
+
+        A problem has a `kind` and a `message`.
+        """
 
         def online() -> Message:
             return self._status_message("online", self._clock.utc())
@@ -121,11 +134,13 @@ class MqttSession:
                 self._inbox.waiting.append(received)
             else:  # the broker remembers the subscriptions of an earlier configuration
                 received.acknowledge()
-        for inbox in (self._relayed, self._inbox):
-            if inbox.step(time.monotonic()):
+        if not is_busy:
+            self._reply()
+            for inbox in (self._relayed, self._inbox):
+                if inbox.step(time.monotonic()):
+                    self._wake()
+            if self._publisher.is_connected and self._relay.step(self._clock.utc()):
                 self._wake()
-        if self._publisher.is_connected and self._relay.step(self._clock.utc()):
-            self._wake()
         if (error := self._publisher.link.subscription_error) and error != self._subscription_error:
             self._subscription_error = error
             log.warning("%s", error)
@@ -161,13 +176,23 @@ class MqttSession:
         announce(self._gateway.outbox, devices)
         self._has_announced = True
 
-    def _apply(self, command: Received) -> None:
+    def _apply(self, command: Received) -> bool:
         now_s, has_waited = self._clock.utc(), time.monotonic() > command.fresh_until_s
-        self._gateway.mqtt_command(
+        outcome = self._gateway.apply_mqtt(
             command.topic, command.payload, now_s, retained=command.retained, has_waited=has_waited
         )
-        self._gateway.outbox.forget_old_replies(self._id)
+        self._applied = command, outcome
         self._publisher.rewind()  # it may have been `history`
+        return True
+
+    def _reply(self) -> None:
+        if self._applied:
+            command, outcome = self._applied
+            self._gateway.reply(command.topic, outcome, self._clock.utc(), retained=command.retained)
+            self._applied = None
+            command.acknowledge()
+            self._gateway.outbox.forget_old_replies(self._id)
+            self._wake()
 
     def _presence(self) -> Presence:
         return Presence(self._status_message("offline", None), topic(self._id, "cmd"), self._relay.topics)
@@ -226,4 +251,8 @@ def _relay(gateway: Gateway) -> Relay:
     config = gateway.config
     if config.depot.owner:
         return Forwarder(gateway.db, config.gateway, config.depot.owner)
-    return Collector(gateway.db, config, gateway.catch_up) if config.depot.gateways else Relay()
+
+    def note_news(_now_s: float) -> None:
+        gateway.has_news = True
+
+    return Collector(gateway.db, config, note_news) if config.depot.gateways else Relay()

@@ -1,4 +1,4 @@
-"""What `run`, `replay`, `demo` and `calibrate` have in common: the batteries' updaters and the outbox."""
+"""The top of the pipeline, which `run`, `replay`, `demo` and the commands share. It has no bus, clock or broker."""
 
 import copy
 from collections.abc import Callable
@@ -17,12 +17,16 @@ from soh_gateway.pipeline.commands import LOCAL, Arrival, Commands, Outcome
 from soh_gateway.pipeline.health_updater import HealthUpdater
 from soh_gateway.pipeline.models import configured_methods, methods_in_use
 from soh_gateway.pipeline.status import summarise
+from soh_gateway.pipeline.steps import Steps, finish, plugin_work
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.outbox import Outbox
 
 
 class Gateway:
-    """Without `installed`, the bundles that `models install` has put into the record are passed over."""
+    """One database with its batteries' health updaters, its commands and its outbox.
+
+    Without `installed`, the bundles that `models install` has put into the database are not used.
+    """
 
     def __init__(self, db: Database, config: Config, plugins: Plugins, *, installed: bool = True) -> None:
         self.db = db
@@ -32,6 +36,7 @@ class Gateway:
         self.updaters: dict[str, HealthUpdater] = {}
         self.listener: Callable[[Message], None] = lambda message: None
         self.guard = plugins.guard
+        self.has_news = True  # whether the database may hold something that is not analysed
         for entry in config.batteries:
             methods = methods_in_use(db, plugins, entry) if installed else configured_methods(plugins, entry)
             self.updaters[entry.battery.id] = HealthUpdater(db, config.gateway, entry.battery, methods, config.schedule)
@@ -41,56 +46,57 @@ class Gateway:
 
     @property
     def faults(self) -> list[GatewayError]:
-        """Of the models that could not be loaded."""
+        """The errors of the models that could not be loaded."""
         return [fault for updater in self.updaters.values() for fault in updater.methods.faults]
 
-    def catch_up(self, now_s: float) -> None:
-        """Analyses whatever is new in the record."""
+    def analysis(self, now_s: float, *, review: bool = False) -> Steps[None]:
+        """Analyses whatever is new in the database. A `review` also opens the requests that time has made due."""
+        self.has_news = False
         self.depot.catch_up()
         for updater in self.updaters.values():
-            updater.catch_up(now_s)
-        self.announce()
+            yield from updater.analysis(now_s)
+        for updater in self.updaters.values() if review else ():
+            yield from updater.review(now_s)
+        yield from self.announcements()
 
-    def review(self, now_s: float) -> None:
-        """Raises the requests that time alone has made due."""
-        for updater in self.updaters.values():
-            updater.review(now_s)
-        self.announce()
+    def catch_up(self, now_s: float, *, review: bool = False) -> None:
+        """Does the whole `analysis` at once. The daemon steps it instead."""
+        finish(self.analysis(now_s, review=review))
 
     def command(self, payload: bytes, now_s: float, *, retained: bool = False, origin: str = LOCAL) -> Outcome:
-        """Applies a command, and works out what follows from it."""
+        """Applies a command, and analyses what follows from it."""
         outcome = self.commands.apply(payload, Arrival(now_s, origin, retained))
         self.catch_up(now_s)
         return outcome
 
-    def mqtt_command(
-        self, topic: str, payload: bytes, now_s: float, *, retained: bool, has_waited: bool = False
-    ) -> None:
-        """Applies a command and queues the reply. A retained one is then cleared."""
-        outcome = self.commands.apply(payload, Arrival(now_s, f"mqtt {topic}", retained, has_waited))
-        self.catch_up(now_s)
+    def apply_mqtt(self, topic: str, payload: bytes, now_s: float, *, retained: bool, has_waited: bool) -> Outcome:
+        """Applies a command from the broker. Its `reply` follows the analysis."""
+        self.has_news = True
+        return self.commands.apply(payload, Arrival(now_s, f"mqtt {topic}", retained, has_waited))
+
+    def reply(self, topic: str, outcome: Outcome, now_s: float, *, retained: bool) -> None:
+        """Queues the reply to a command from the broker. A retained command is then cleared."""
         self.outbox.add(gateway_message(self.config.gateway, "reply", now_s, asdict(outcome)))
         if retained:
             self.outbox.add(Message(topic, None, retained=True))
-        self.announce()
 
     def summary(self) -> dict[str, Any]:
         """The stored state, for `status`."""
         return summarise(self.db.conn, self.updaters, self.config)
 
     def heed_dates(self, heeds: bool) -> None:
-        """Whether the passing of time may raise a request."""
+        """Sets whether the passing of time may open a request."""
         for updater in self.updaters.values():
             updater.heeds_dates = heeds
 
     def plugin_faults(self) -> list[str]:
-        """Of the plugins and models that are out of use."""
+        """Says which plugins and models are out of use, and why."""
         return [*self.plugins.failures, *map(str, self.faults), *self.guard.faults()]
 
-    def announce(self) -> None:
+    def announcements(self) -> Steps[None]:
         """Shows the listener and the plugins what is new in the outbox."""
         for seq, message in self.outbox.after(self._announced_seq):
             self._announced_seq = seq
             self.listener(message)
             for name, observer in self.plugins.observers().items():
-                self.guard.call(name, partial(observer, copy.deepcopy(message)))
+                yield from plugin_work(partial(self.guard.call, name, partial(observer, copy.deepcopy(message))))

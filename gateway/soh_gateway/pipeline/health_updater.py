@@ -19,6 +19,7 @@ from soh_gateway.messages import payloads
 from soh_gateway.messages.payloads import Fields
 from soh_gateway.pipeline.recompute import Event, Recompute
 from soh_gateway.pipeline.status import setup_findings
+from soh_gateway.pipeline.steps import Steps, plugin_work
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.store.database import transaction
 from soh_gateway.store.events import Notice, PackEvents
@@ -49,7 +50,7 @@ class HealthUpdater:
         self.methods = methods
         self._folding = Recompute(self.history, self.changes, self.battery, methods)
 
-    def catch_up(self, now_s: float) -> None:
+    def analysis(self, now_s: float) -> Steps[None]:
         """Deals with all that is new, with a change of models or of the database, and with a plugin that recovered."""
         self.history.set_rating(self.battery)
         news: list[Event | Notice] = list(self._folding.events(analysed=False))
@@ -57,18 +58,22 @@ class HealthUpdater:
             if isinstance(new, Notice):
                 self._notify(new)
             else:
-                self._analyse(new, now_s)
+                yield from self._analyse(new, now_s)
         if saved := self.history.saved():
-            is_stale = saved.fingerprint != self._folding.fingerprint() or self._folding.is_worth_retrying(saved.fold)
+            is_stale = saved.fingerprint != self._folding.fingerprint() or (
+                yield from self._folding.is_worth_retrying(saved.fold)
+            )
         else:
             is_stale = any(self._folding.events(analysed=True))
         if is_stale:
-            self._analyse(None, now_s)
+            yield from self._analyse(None, now_s)
 
-    def review(self, now_s: float) -> None:
+    def review(self, now_s: float) -> Steps[None]:
         """Asks for a test that has come due while nothing happened."""
         if saved := self.history.saved():
-            health = self.methods.track(Evidence(now_s), copy.deepcopy(saved.fold.tracker))
+            health = yield from plugin_work(
+                lambda: self.methods.track(Evidence(now_s), copy.deepcopy(saved.fold.tracker))
+            )
             health = flagged_tests.widened(health, saved.fold.flags)
             with transaction(self._db):
                 if changes := self._plan(now_s, saved.fold, health, just_calibrated=False, real_s=now_s):
@@ -76,7 +81,12 @@ class HealthUpdater:
 
     def flag_for(self, test: Calibration) -> str | None:
         """Why a test that is not yet analysed would be flagged. Nothing is written."""
-        flag = self._folding.fold(test)[0].checkpoint.flags.get(test.id)
+        steps = self._folding.fold(test)
+        try:
+            while True:
+                next(steps)()
+        except StopIteration as end:
+            flag = end.value[0].checkpoint.flags.get(test.id)
         return flag.message if flag else None
 
     def dismiss(self, request: Request, now_s: float) -> None:
@@ -98,9 +108,9 @@ class HealthUpdater:
             if saved and saved.fingerprint == self._folding.fingerprint():  # otherwise all is worked out again
                 self._publish(saved, [], notice.time_s)
 
-    def _analyse(self, new: Event | None, now_s: float) -> None:
+    def _analyse(self, new: Event | None, now_s: float) -> Steps[None]:
         before = self.history.saved()
-        fold, answers, trend = self._folding.fold(new)
+        fold, answers, trend = yield from self._folding.fold(new)
         time_s = now_s if fold.checkpoint.time_s is None else fold.checkpoint.time_s
         with transaction(self._db):
             trend.save(self._db, self.battery.id)

@@ -2,7 +2,9 @@
 
 import bisect
 import heapq
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from itertools import starmap
 from typing import TypeAlias
 
 from soh_gateway.api.charge import Charge
@@ -11,6 +13,7 @@ from soh_gateway.api.values import Battery, Calibration, Declined, Estimate, Rep
 from soh_gateway.health.checked_fold import CheckedFold
 from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.health.fold import Fold
+from soh_gateway.pipeline.steps import Steps, plugin_work
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.sessions.modules import Bank
 from soh_gateway.store.events import PackEvents
@@ -53,31 +56,34 @@ class Recompute:
             calibrations = sorted([*calibrations, extra], key=_time_s)
         return heapq.merge(replacements, charges, calibrations, key=_time_s)
 
-    def fold(self, new: Event | None) -> tuple[Fold, Answers, Trend]:
+    def fold(self, new: Event | None) -> Steps[tuple[Fold, Answers, Trend]]:
         """Steps the checkpoint forward if that is enough, and otherwise starts from the beginning."""
         saved = self._history.saved()
         if new and saved and saved.fingerprint == self.fingerprint() and self._comes_last(new, saved.fold):
-            result = self._run(new, saved.fold)
+            result = yield from self._run(new, saved.fold)
         else:
-            result = self._run(new)
-        return self._run(new) if self.is_worth_retrying(result[0].checkpoint) else result
+            result = yield from self._run(new)
+        return (yield from self._run(new)) if (yield from self.is_worth_retrying(result[0].checkpoint)) else result
 
-    def is_worth_retrying(self, at: Checkpoint) -> bool:
+    def is_worth_retrying(self, at: Checkpoint) -> Steps[bool]:
         """Whether a plugin that failed on some evidence may take it now."""
-        return any(self._methods.may_have_recovered(name, code) for name, code in at.failures.items())
+        return (yield from plugin_work(lambda: any(starmap(self._methods.may_have_recovered, at.failures.items()))))
 
-    def _run(self, new: Event | None, start: Checkpoint | None = None) -> tuple[Fold, Answers, Trend]:
+    def _run(self, new: Event | None, start: Checkpoint | None = None) -> Steps[tuple[Fold, Answers, Trend]]:
         """Adds the new event to a checkpoint. Without a checkpoint it goes over the whole history."""
         events = [new] if start and new else self.events(analysed=True, extra=new)
         bank, trend = self.bank(new), Trend(is_whole=start is None)
 
+        packed: dict[str, Callable[[], Charge]] = {}
+
         def load(session: str) -> Charge:
-            return bank.whole_charge(self._history.load(session))
+            return bank.whole_charge(packed[session]())
 
         fold = CheckedFold(self._battery, self._methods, load, start or Checkpoint(), self._changes.withdrawn())
         fold.confirmed = self._history.confirmed()
         answers: Answers = {}
-        for event in events:
+
+        def add(event: Event) -> None:
             self._methods.failures.clear()
             if isinstance(event, ChargeRef):
                 answers[event] = fold.add_charge(event.session, load(event.session))
@@ -87,6 +93,12 @@ class Recompute:
                 fold.add_calibration(bank.whole_test(event))
             self._note_failures(event, fold)
             trend.note(event.time_s, event.session if isinstance(event, ChargeRef) else None, fold)
+
+        for event in events:
+            sessions = [session for session, _ in fold.checkpoint.recent_charges]
+            sessions += [event.session] if isinstance(event, ChargeRef) else []
+            packed = {session: packed.get(session) or self._history.packed(session) for session in sessions}
+            yield from plugin_work(partial(add, event))
         return fold, answers, trend
 
     def _note_failures(self, event: Event, fold: Fold) -> None:

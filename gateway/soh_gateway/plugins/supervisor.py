@@ -4,11 +4,11 @@ import json
 import logging
 import os
 import threading
-import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,19 +16,25 @@ from soh_gateway.api.values import Declined
 
 FILE = "plugin-crashes"
 STRIKES = 2  # one may be a kill from outside
+DEADLINE_S = 20.0
+LOADING_S = 90.0  # imports from a cold SD card are slow
 _SLOT_BYTES = 256
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
 
 
 class CrashLog:
-    """The file has a line of fixed length for the running plugin, then the counts. They hold for one boot.
+    """Counts how often the process has ended while each plugin ran, since the computer booted.
 
-    Nothing is synchronised to the disk, and without a file that can be written nothing is noted.
+    Its file has a line of fixed length for the running plugin, then the counts. The file is not synchronised to the
+    disk, and if it cannot be written, nothing is counted.
     """
 
     def __init__(self, folder: Path | None = None, boot: str = "") -> None:
         self._counts: Counter[str] = Counter()
-        self._running = ""
         self._boot = boot
+        self._lock = threading.RLock()
         self._descriptor: int | None = None
         if folder is None:
             return
@@ -54,55 +60,52 @@ class CrashLog:
         self._counts.clear()
         self._save()
 
-    @contextmanager
-    def watching(self, plugin: str) -> Iterator[None]:
-        """Blames the plugin if the process ends within the block."""
-        outer, self._running = self._running, plugin
-        self._write()
-        try:
-            yield
-        finally:
-            self._running = outer
-            self._write()
+    def blame(self, plugin: str) -> None:
+        """Names the plugin that is blamed if the process ends now. An empty name is none."""
+        self._write(plugin.encode()[:_SLOT_BYTES].ljust(_SLOT_BYTES) + b"\n")
+
+    def close(self) -> None:
+        """Notes an orderly end, for which a plugin that still runs is not blamed."""
+        with self._lock:
+            self.blame("")
+            self._descriptor = None
 
     def _save(self) -> None:
         if self._descriptor is not None:
             with suppress(OSError):
                 os.ftruncate(self._descriptor, 0)
-        self._write(json.dumps([self._boot, self._counts]).encode())
+        self._write(b" " * _SLOT_BYTES + b"\n" + json.dumps([self._boot, self._counts]).encode())
 
-    def _write(self, rest: bytes = b"") -> None:
-        if self._descriptor is not None:
-            with suppress(OSError):
-                os.pwrite(self._descriptor, self._running.encode()[:_SLOT_BYTES].ljust(_SLOT_BYTES) + b"\n" + rest, 0)
+    def _write(self, content: bytes) -> None:
+        with self._lock, suppress(OSError):
+            if self._descriptor is not None:
+                os.pwrite(self._descriptor, content, 0)
 
 
-DEADLINE_S = 20.0
-LOADING_S = 90.0  # imports from a cold SD card are slow
-BEAT_S = 1.0
-
-T = TypeVar("T")
-log = logging.getLogger(__name__)
+@dataclass
+class _Call:
+    plugin: str
+    caller: threading.Thread
+    is_overdue: bool = False
 
 
 class Guard:
-    """Turns an exception or a hang into `Declined`. `heartbeat` is called before each piece of work, and during it."""
+    """Runs each plugin call on a thread of its own, and turns an exception or a hang into `Declined`."""
 
     def __init__(self, *, deadline_s: float = DEADLINE_S, loading_s: float = LOADING_S) -> None:
-        self.heartbeat: Callable[[], None] = lambda: None
         self.crashes = CrashLog()
         self._deadline_s = deadline_s
         self._loading_s = loading_s
-        self._overdue: dict[str, threading.Thread] = {}
+        self._lock = threading.RLock()
+        self._calls: dict[threading.Thread, _Call] = {}  # those that have not returned, by their threads
 
     def call(self, plugin: str, work: Callable[[], T], deadline_s: float | None = None) -> T | Declined:
         """The result of `work`. A plugin that overran is not called again until it has returned."""
-        self.heartbeat()
         deadline_s = deadline_s or self._deadline_s
         if reason := self.crashes.set_aside().get(plugin):
             return Declined("plugin_set_aside", reason)
         timed_out = Declined("plugin_timeout", f"{plugin} gave no answer within {deadline_s:g} s")
-        if plugin in self._overdue and self._overdue[plugin].is_alive():
+        if plugin in self._hanging():
             return timed_out
         outcome: Future[T] = Future()
 
@@ -111,17 +114,17 @@ class Guard:
                 outcome.set_result(work())
             except BaseException as error:  # SystemExit too: a plugin must not end the daemon
                 outcome.set_exception(error)
+            self._note(worker, None)
 
         worker = threading.Thread(target=run, name=f"plugin {plugin}", daemon=True)
-        with self.crashes.watching(plugin):
-            worker.start()
-            until_s = time.monotonic() + deadline_s
-            while not wait([outcome], min(BEAT_S, deadline_s)).done and time.monotonic() < until_s:
-                self.heartbeat()
-        if not outcome.done():
-            self._overdue[plugin] = worker
-            log.warning("%s", timed_out.reason)
-            return timed_out
+        self._note(worker, _Call(plugin, threading.current_thread()))
+        worker.start()
+        worker.join(deadline_s)
+        with self._lock:
+            if not outcome.done():
+                self._note(worker, _Call(plugin, threading.current_thread(), is_overdue=True))
+                log.warning("%s", timed_out.reason)
+                return timed_out
         if (error := outcome.exception()) is not None:
             log.warning("%s failed: %r", plugin, error)
             return Declined("plugin_error", f"{plugin} failed: {error!r}"[:300])
@@ -142,6 +145,22 @@ class Guard:
         return outcome if isinstance(outcome, Declined) else outcome[0]
 
     def faults(self) -> list[str]:
-        """Of the plugins that are not being called."""
-        hung = [name for name, worker in self._overdue.items() if worker.is_alive()]
-        return [*self.crashes.set_aside().values(), *(f"{name} hangs, and is not called meanwhile" for name in hung)]
+        """Says which plugins are not being called, and why."""
+        hanging = [f"{name} hangs, and is not called meanwhile" for name in self._hanging()]
+        return [*self.crashes.set_aside().values(), *hanging]
+
+    def _hanging(self) -> list[str]:
+        with self._lock:
+            return [call.plugin for call in self._calls.values() if call.is_overdue]
+
+    def _note(self, worker: threading.Thread, call: _Call | None) -> None:
+        """Notes a call or its end. A crash is blamed on a plugin that hangs, or else on one that runs alone."""
+        with self._lock:
+            if call:
+                self._calls[worker] = call
+            else:
+                del self._calls[worker]
+            waiting = {call.caller for call in self._calls.values()}  # a plugin's call may load another plugin
+            running = [call.plugin for thread, call in self._calls.items() if thread not in waiting]
+            suspects = self._hanging()[:1] or running
+            self.crashes.blame(suspects[0] if len(suspects) == 1 else "")

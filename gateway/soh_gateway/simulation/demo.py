@@ -28,7 +28,7 @@ from soh_gateway.config.address import Address
 from soh_gateway.config.network import WebConfig
 from soh_gateway.daemon.clock import DataClock
 from soh_gateway.daemon.control_socket import ask
-from soh_gateway.daemon.loop import Daemon
+from soh_gateway.daemon.loop import MainLoop
 from soh_gateway.messages.payloads import topic
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.plugins.registry import Plugins
@@ -130,7 +130,7 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None = None) -> None:
         subscriber = stack.enter_context(closing(Subscriber(broker)))
         clock, bus = DataClock(recorded_clock(db), START_S), _SimulatedBus()
         leaf, gateway = plugins.get("protocol", "leaf"), Gateway(db, config, plugins)
-        daemon = stack.enter_context(closing(Daemon(gateway, clock, {BATTERY.id: bus}, {BATTERY.id: leaf})))
+        loop = stack.enter_context(closing(MainLoop(gateway, clock, {BATTERY.id: bus}, {BATTERY.id: leaf})))
         token = secrets.token_hex(8)
         page = stack.enter_context(closing(_open_page(config, web, plugins, token, clock))) if web else None
         print(f"A simulated {BATTERY.nominal_ah:.0f} Ah pack charges {CHARGES} times in two years, in Leaf frames.")
@@ -141,8 +141,8 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None = None) -> None:
             while not done():
                 if time.monotonic() > deadline_s:
                     raise GatewayError("the demo's subscriber heard nothing for a minute")
-                daemon.step()
-                daemon.wait(0.005)
+                loop.step()
+                loop.wait(0.005)
                 subscriber.read()
 
         rng = np.random.default_rng(seed)
@@ -168,13 +168,13 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None = None) -> None:
             rows = PACK.charge(PACK.soh_after(CHARGES * EVERY_S), (0.2, 0.9), 10, rng)
             rows = Samples(rows.time_s + START_S + CHARGES * EVERY_S, rows.columns).take(slice(len(rows) * 2 // 3))
             bus.waiting, clock.time_s = leaf.encode(rows), float(rows.time_s[-1])
-            daemon.step()
+            loop.step()
             print(f"\nThe page is at {page.url}, and its forms take the token {token}. Ctrl-C ends it.", flush=True)
             signal.signal(signal.SIGTERM, signal.default_int_handler)
             with suppress(KeyboardInterrupt):
                 while True:
-                    daemon.step()
-                    daemon.wait()
+                    loop.step()
+                    loop.wait()
                     subscriber.read()
 
 

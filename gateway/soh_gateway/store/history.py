@@ -1,7 +1,7 @@
 """One battery's charges and calibrations, and what has been worked out from them. Times are UTC."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
@@ -72,13 +72,21 @@ class History:
 
     def load(self, session: str) -> Charge:
         """A charge with its samples."""
+        return self.packed(session)()
+
+    def packed(self, session: str) -> Callable[[], Charge]:
+        """Reads a charge, and returns a function that unpacks it without the database."""
         data, first, last, soc_scale, offset_s = self._db.execute(
             """select data, first_row, last_row, soc_scale, utc_offset_s from charges
                join samples on charge = charges.id join clocks on clocks.id = clock where session = ?""",
             [session],
         ).fetchone()
-        rows = blobs.unpack(data)
-        return Charge(Samples(rows.time_s + offset_s, rows.columns), first, last, soc_scale)
+
+        def unpack() -> Charge:
+            rows = blobs.unpack(data)
+            return Charge(Samples(rows.time_s + offset_s, rows.columns), first, last, soc_scale)
+
+        return unpack
 
     def latest(self, column: str, since_s: float | None = None) -> Any:
         """The last known value of a column among the analysed charges, or those of them that ended since a time."""

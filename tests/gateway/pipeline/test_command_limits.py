@@ -115,7 +115,9 @@ def test_a_flood_leaves_little_behind_and_hides_no_accepted_command(gateway, mon
     assert send(gateway, command="dismiss", battery="traction").ok
     before = len(gateway.outbox.after(0))
     for number in range(9):
-        gateway.mqtt_command(f"soh/van/cmd/{number}", b"\xff" * 9000, NOW_S, retained=True)
+        topic = f"soh/van/cmd/{number}"
+        outcome = gateway.apply_mqtt(topic, b"\xff" * 9000, NOW_S, retained=True, has_waited=False)
+        gateway.reply(topic, outcome, NOW_S, retained=True)
         gateway.outbox.mark_sent(range(gateway.outbox.last_seq() + 1))
         gateway.outbox.forget_old_replies("van")
     entries = audit.read_audit(gateway.db)

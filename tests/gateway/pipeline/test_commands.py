@@ -103,9 +103,9 @@ def test_a_late_calibration_counts_as_if_it_had_come_in_time(gateway, tmp_path):
 
 def test_a_dismissed_request_returns_after_six_months_without_any_charge(gateway):
     assert send(gateway, command="dismiss").ok
-    gateway.review(NOW_S + 180 * DAY_S)
+    gateway.catch_up(NOW_S + 180 * DAY_S, review=True)
     assert (pending(gateway), health(gateway)["pending_calibrations"]) == (None, [])
-    gateway.review(NOW_S + 184 * DAY_S)
+    gateway.catch_up(NOW_S + 184 * DAY_S, review=True)
     assert pending(gateway) == "first_reference"
 
 
