@@ -23,7 +23,7 @@ _TABLE = re.compile(r"\.(csv|tsv|txt|xlsx|xlsm|mpt|bdf|bdf\.csv)(\.gz)?$", re.IG
 
 
 def add_credit(parser: ArgumentParser) -> None:
-    """What a new dataset says of its origin. Models that are trained on it repeat this."""
+    """Adds the options for a new dataset's origin. Models that are trained on it repeat this."""
     parser.add_argument("--credit", metavar="TEXT", help="who measured the data")
     parser.add_argument("--licence", metavar="TEXT", help="the terms of its use")
 

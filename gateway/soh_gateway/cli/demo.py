@@ -12,7 +12,8 @@ LISTEN = "127.0.0.1:8080"
 
 
 def _configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--seed", type=count, default=0, help="of the simulation; default: %(default)s")
+    parser.add_argument("--seed", type=count, default=0, help="the simulation's random seed; default: %(default)s")
+    parser.add_argument("--verbose", action="store_true", help="also print each estimator's answer, and the errors")
     parser.add_argument(
         "--web", nargs="?", const=LISTEN, metavar="ADDRESS", help=f"then serve the page until Ctrl-C; default: {LISTEN}"
     )
@@ -22,7 +23,7 @@ def _run(options: Namespace) -> None:
     from soh_gateway.simulation.demo import run_demo
 
     web = None if options.web is None else read_web(Table({"listen": options.web}, "--web", ["listen"]), Path())
-    run_demo(options.plugins, options.seed, web)
+    run_demo(options.plugins, options.seed, web, verbose=options.verbose)
 
 
 COMMAND = Command("demo", "play two simulated years through the gateway; needs no hardware or broker", _configure, _run)

@@ -107,7 +107,7 @@ def _write(
     # A pack that only answers requests is silent here, so it is taken on trust.
     protocol = pack.protocol or (named if named and named.polls else None)
     if protocol is None or faults - {"traffic"}:
-        yield Check("config", "fault", f"{path} was not written", "Mend the battery's faults first")
+        yield Check("config", "fault", f"{path} was not written", "Correct the battery's faults first")
         return
     if not (heard := heard_battery(pack, options.nominal_ah)):
         text = f"{path} was not written, since the pack does not give its rated capacity"
@@ -143,5 +143,5 @@ def _bus_settings(options: Namespace) -> dict[str, Any]:
 
 
 COMMAND = Command(
-    "doctor", "check a bus or a log, the broker and the settings, and say how to mend them", _configure, _run
+    "doctor", "check a bus or a log, the broker and the settings, and say how to fix them", _configure, _run
 )

@@ -28,12 +28,12 @@ def _configure_export(parser: ArgumentParser) -> None:
     form.add_argument("--dataset", type=Path, metavar="DIR", help="write a training dataset into this new folder")
     form.add_argument("--csv", type=Path, metavar="DIR", help="write tables for a spreadsheet into this new folder")
     form.add_argument("--bdf", type=Path, metavar="DIR", help="write Battery Data Format files into this new folder")
-    form.add_argument("--backup", type=Path, metavar="FILE", help="write the whole record, for 'restore'")
+    form.add_argument("--backup", type=Path, metavar="FILE", help="write the whole database, for 'restore'")
     add_database_options(parser)
     add = parser.add_argument
     add("--battery", metavar="ID", help="default: all")
     add("--gateway", metavar="ID", help="a dataset names a battery GATEWAY.BATTERY; default: the gateway's id")
-    add("--within-days", type=positive, metavar="X", help="how near a calibration must be; default and most: 14")
+    add("--within-days", type=positive, metavar="X", help="how near a capacity test must be; default and most: 14")
     add_credit(parser)
 
 
@@ -51,9 +51,9 @@ def _backup(options: Namespace) -> None:
     from soh_gateway.store.backups import export_record
 
     if options.battery or options.gateway:
-        raise InputError("--backup writes the whole record. Leave out --battery and --gateway")
+        raise InputError("--backup writes the whole database. Leave out --battery and --gateway")
     export_record(find_database(options)[0], options.backup)
-    print(f"Wrote the record to {options.backup}")
+    print(f"Wrote the database to {options.backup}")
 
 
 def _gateway(options: Namespace, snapshot: DatabaseSnapshot) -> str:
@@ -66,9 +66,8 @@ def _gateway(options: Namespace, snapshot: DatabaseSnapshot) -> str:
 
 def _tables(options: Namespace, snapshot: DatabaseSnapshot) -> None:
     from soh_gateway.datasets.exports import write_bdf, write_tables
-    from soh_gateway.report.battery_view import BatteryView
 
-    views = [BatteryView(snapshot.db, battery) for battery in snapshot.batteries.values()]
+    views = list(snapshot.views.values())
     if options.csv:
         count = write_tables(options.csv, views)
     else:
@@ -85,9 +84,9 @@ def _dataset(options: Namespace, snapshot: DatabaseSnapshot) -> None:
 
     within_s = options.within_days * DAY_S if options.within_days else PAIRING_S
     if within_s > PAIRING_S:
-        raise InputError(f"--within-days may be at most {PAIRING_S // DAY_S}: a calibration says little beyond that")
+        raise InputError(f"--within-days may be at most {PAIRING_S // DAY_S}: a test says little beyond that")
     configured = {entry.battery.id: entry.battery for entry in (snapshot.config.batteries if snapshot.config else ())}
-    batteries = {name: configured.get(name, battery) for name, battery in snapshot.batteries.items()}
+    batteries = {name: configured.get(name, view.battery) for name, view in snapshot.views.items()}
     gateway = _gateway(options, snapshot)
     lives = {
         f"{gateway}.{name}{suffix}": life
@@ -113,7 +112,7 @@ def _one_type(batteries: Mapping[str, Battery], name: str) -> Battery:
 
 
 EXPORT = Command(
-    "export", "write the record as CSV, Battery Data Format, a training dataset or a backup", _configure_export, _export
+    "export", "write the data as CSV, Battery Data Format, a training dataset or a backup", _configure_export, _export
 )
 
 
@@ -121,7 +120,7 @@ def _configure_restore(parser: ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, metavar="FILE", help="from 'export --backup', or one of the daemon's backups"
     )
-    parser.add_argument("--replace", action="store_true", help="set aside the charges and calibrations that are here")
+    parser.add_argument("--replace", action="store_true", help="set aside the charges and capacity tests that are here")
     add_config(parser)
 
 
@@ -131,12 +130,14 @@ def _restore(options: Namespace) -> None:
 
     config = load_config(options.config)
     with locked(config.state_dir), explained(config.state_dir / DATABASE):
-        charges, calibrations, batteries = restore(
+        charges, tests, batteries = restore(
             config.state_dir, options.file, config.gateway, time.time(), replace=options.replace
         )
     for battery in sorted(set(batteries) - {entry.battery.id for entry in config.batteries}):
-        logging.warning("the record has a battery %r, and the configuration has none. Give it that id", battery)
-    print(f"Restored {charges} charges and {calibrations} calibrations. The daemon works the health out at its start.")
+        logging.warning("the backup has a battery %r, and the configuration has none. Give it that id", battery)
+    print(f"Restored {charges} charges and {tests} capacity tests. The daemon recomputes the SOH when it starts.")
 
 
-RESTORE = Command("restore", "take over an exported record, while the daemon is stopped", _configure_restore, _restore)
+RESTORE = Command(
+    "restore", "restore a backup of the database, while the daemon is stopped", _configure_restore, _restore
+)

@@ -20,7 +20,7 @@ def _install(options: Namespace) -> None:
     if service.install(
         service.find_program(), {shell: completion_script(options.plugins, shell) for shell in service.COMPLETIONS}
     ):
-        print("Installed. The configuration and the record are as they were.")
+        print("Installed. The configuration and the database are as they were.")
     else:
         print(f"Installed. Edit /{service.CONFIG}, or let 'soh-gateway doctor --write-config' make one. Then:")
         print("  sudo systemctl enable --now soh-can@can0 soh-gateway")
@@ -35,11 +35,11 @@ def _uninstall(_options: Namespace) -> None:
     _require_root("uninstall")
     service.uninstall()
     print("The service is removed. These are kept, for you to delete or for the next install:")
-    print(f"  the record in /{service.STATE}, and the user {service.NAME} who owns it")
+    print(f"  the database in /{service.STATE}, and the user {service.NAME} who owns it")
     print(f"  the configuration, /{service.CONFIG}")
     print("  the program, where pip put it")
 
 
 UNINSTALL = Command(
-    "uninstall", "stop and remove the service; the record and the configuration stay", lambda _: None, _uninstall
+    "uninstall", "stop and remove the service; the database and the configuration stay", lambda _: None, _uninstall
 )

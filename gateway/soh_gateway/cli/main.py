@@ -62,7 +62,7 @@ class _Journal(logging.Formatter):
 
 
 def _is_journal() -> bool:
-    """A child process inherits the variable, though its standard error may lead elsewhere."""
+    """Whether standard error leads to the journal. The variable alone may have been inherited."""
     try:
         stream = os.fstat(2)
     except OSError:
@@ -71,7 +71,7 @@ def _is_journal() -> bool:
 
 
 def start_logging() -> None:
-    """Once for a process."""
+    """Sends log lines to standard error: plain for a terminal, and with their priority for systemd's journal."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Journal() if _is_journal() else _Plain())
     logging.basicConfig(handlers=[handler])
@@ -86,7 +86,7 @@ def _log_crash(error: BaseException | None) -> None:
 
 
 def report_failure(error: Exception) -> None:
-    """The message with which a command ends."""
+    """Prints the error with which a command ends."""
     if _is_journal():
         log.error("%s", error)
     else:

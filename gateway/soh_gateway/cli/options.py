@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 
 from soh_gateway.api.errors import InputError, suggest
 from soh_gateway.api.times import parse_time
-from soh_gateway.api.values import Battery
 from soh_gateway.config import DEFAULT_PATH, BatteryConfig, Config, load_config
 
 if TYPE_CHECKING:
     from sqlite_utils import Database
 
     from soh_gateway.api.interfaces import Protocol
+    from soh_gateway.report.battery_view import BatteryView
     from soh_gateway.sources.recording import Recording
     from soh_gateway.sources.tables.settings import TableSettings
 
@@ -50,12 +50,12 @@ def count(text: str) -> int:
 
 
 def add_config(parser: ArgumentParser) -> None:
-    """The configuration of the installed gateway."""
+    """Adds the option for the configuration of the installed gateway."""
     parser.add_argument("--config", type=Path, default=DEFAULT_PATH, metavar="FILE", help="default: %(default)s")
 
 
 def add_log_options(parser: ArgumentParser) -> None:
-    """How to read a CAN log."""
+    """Adds the options that say how to read a CAN log."""
     parser.add_argument(
         "--protocol", metavar="ID", help="a CAN log's protocol: one that 'plugins' lists, or a .toml file"
     )
@@ -71,7 +71,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 def add_table_options(parser: ArgumentParser) -> None:
-    """The sign of the current, and how to read a table."""
+    """Adds the options for the sign of the current, and for how to read a table."""
     parser.add_argument("--flip-current", action="store_true", help="the files count discharging as positive")
     add = parser.add_argument_group("tables", "needed only where a message asks for them").add_argument
     add("--column", type=_pair, action="append", dest="columns", metavar="NAME=TITLE", help="like current_a=Ibat")
@@ -119,19 +119,19 @@ def open_recording(paths: list[Path], entry: BatteryConfig, options: Namespace) 
 
 @dataclass(frozen=True)
 class DatabaseSnapshot:
-    """A snapshot, with the batteries that were chosen. `config` is None if only a state directory was named."""
+    """A database as it is now, with the chosen batteries. `config` is None if only a state directory was named."""
 
     db: Database
     config: Config | None
     gateway: str
-    batteries: dict[str, Battery]
+    views: dict[str, BatteryView]
 
 
 def add_database_options(parser: ArgumentParser) -> None:
-    """Those of `find_database`."""
+    """Adds the options that `find_database` reads."""
     add = parser.add_argument
     add("--config", type=Path, metavar="FILE", help=f"default, without --state-dir: {DEFAULT_PATH}")
-    add("--state-dir", type=Path, metavar="DIR", help="the record to read; default: the configuration's")
+    add("--state-dir", type=Path, metavar="DIR", help="the folder of the database; default: the configuration's")
 
 
 def find_database(options: Namespace) -> tuple[Path, Config | None]:
@@ -144,15 +144,15 @@ def find_database(options: Namespace) -> tuple[Path, Config | None]:
 
 @contextmanager
 def open_batteries(options: Namespace) -> Iterator[DatabaseSnapshot]:
-    """With all its batteries, or the one in `options.battery`. The daemon may be running."""
-    from soh_gateway.report.battery_view import described_batteries
+    """Opens the database with all its batteries, or the one in `options.battery`. The daemon may be running."""
+    from soh_gateway.report.battery_view import battery_views
     from soh_gateway.store.snapshot import gateway_id, open_snapshot
 
     state_dir, config = find_database(options)
     with open_snapshot(state_dir) as db:
-        batteries = described_batteries(db, (entry.battery for entry in (config.batteries if config else ())))
+        views = battery_views(db, config)
         if (name := options.battery) is not None:
-            if name not in batteries:
-                raise InputError(f"the record has no battery {name!r}. {suggest(name, batteries)}")
-            batteries = {name: batteries[name]}
-        yield DatabaseSnapshot(db, config, (config.gateway if config else gateway_id(db)) or "gateway", batteries)
+            if name not in views:
+                raise InputError(f"the database has no battery {name!r}. {suggest(name, views)}")
+            views = {name: views[name]}
+        yield DatabaseSnapshot(db, config, (config.gateway if config else gateway_id(db)) or "gateway", views)

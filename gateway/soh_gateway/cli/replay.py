@@ -1,22 +1,24 @@
 """`soh-gateway replay`."""
 
+from __future__ import annotations
+
 import json
 import logging
 import tempfile
 import uuid
 from argparse import ArgumentParser, Namespace
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, fields, replace
 from functools import partial
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.fields import Table
 from soh_gateway.api.formatting import (
-    describe_health,
+    estimator_title,
     format_amount,
     format_interval,
     format_soh,
@@ -24,7 +26,7 @@ from soh_gateway.api.formatting import (
     request_reason,
 )
 from soh_gateway.api.times import parse_time
-from soh_gateway.api.values import CHEMISTRIES, Battery, Message
+from soh_gateway.api.values import CHEMISTRIES, Battery, Declined, Message
 from soh_gateway.cli.options import (
     add_log_options,
     add_table_options,
@@ -33,14 +35,23 @@ from soh_gateway.cli.options import (
     positive,
     table_settings,
 )
-from soh_gateway.cli.report import add_replay_report, check_replay_report, write_replay_report
+from soh_gateway.cli.report import add_threshold, check_destination, write_report
 from soh_gateway.cli.startup import keep_freed_memory, lean_start
 from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
 from soh_gateway.config.address import Address
+from soh_gateway.health.planner import procedure
 from soh_gateway.messages.topics import under_prefix
 from soh_gateway.plugins.kinds import Command
 
+if TYPE_CHECKING:
+    from soh_gateway.report.battery_view import BatteryView
+
 BROKER_PATIENCE_S = 10
+NAMED_FILES = 10
+_NO_CHARGE = (
+    "No charge was found. A charge is a positive current that lasts min_duration_s (120 s by default), "
+    "in rows less than end_after_s (900 s) apart."
+)
 _ROW = "{:<20}  {:>7}  {:>8}  {:>11}  {:>10}  {:>6}  {:>14}  {}"
 
 
@@ -51,20 +62,28 @@ def _configure(parser: ArgumentParser) -> None:
     add("--battery", metavar="ID", help="which of its batteries; without --config, the id to use")
     add_log_options(parser)
     add("--nominal-ah", type=positive, metavar="X", help="the rated capacity, which is SOH 100 %%")
-    add("--cells-in-series", type=int, metavar="N", help="the estimators that read the voltage need it")
+    add("--cells-in-series", type=int, metavar="N", help="needed by the estimators that read volts per cell")
     add("--chemistry", type=str.lower, choices=CHEMISTRIES, help="chooses the shipped models; every model needs it")
-    add("--model", type=Path, action="append", metavar="DIR", help="a bundle; repeatable; replaces the shipped ones")
+    add(
+        "--model",
+        type=Path,
+        action="append",
+        metavar="DIR",
+        help="a model to use instead of the shipped ones; repeatable",
+    )
     add(
         "--calibrations",
         type=Path,
         metavar="FILE",
         help="a table of capacity tests: time,capacity_ah, and any conditions",
     )
-    add("--state-dir", type=Path, metavar="DIR", help="keep the record here; default: a temporary directory")
+    add("--state-dir", type=Path, metavar="DIR", help="keep the database here; default: a temporary directory")
     add("--mqtt", type=str, metavar="URL", help="publish too, and exit once all is acknowledged")
-    add("--speed", type=positive, metavar="X", help="times real time; default: flat out")
+    add("--speed", type=positive, metavar="X", help="play at X times real time; default: as fast as possible")
     add("--json", action="store_true", help="print each MQTT message as a line of JSON")
-    add_replay_report(parser)
+    add("--verbose", action="store_true", help="also print each charge, why estimators declined, and the test's steps")
+    add("--report", type=Path, metavar="FILE", help="write a printable HTML report")
+    add_threshold(parser)
     add_table_options(parser)
 
 
@@ -103,11 +122,15 @@ def _run(options: Namespace) -> None:
     with lean_start():
         from soh_gateway.pipeline.gateway import Gateway
         from soh_gateway.pipeline.replay import Replay, paced
+        from soh_gateway.report.battery_view import BatteryView
         from soh_gateway.sources.tables.capacity_tests import read_calibrations
         from soh_gateway.store.database import open_database
 
     keep_freed_memory()
-    check_replay_report(options)
+    if options.report:
+        check_destination(options.report)
+    elif options.threshold is not None:
+        raise InputError("--threshold is for a report. Give --report FILE too")
     with ExitStack() as stack:
         state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
         config, prefix = _settings(options, state_dir)
@@ -122,12 +145,13 @@ def _run(options: Namespace) -> None:
         calibrations = read_calibrations(options.calibrations, entry.battery, tables) if options.calibrations else []
         db = stack.enter_context(open_database(state_dir))
         if not options.state_dir:
-            db.execute("pragma synchronous = off")  # this record is thrown away
+            db.execute("pragma synchronous = off")  # this database is thrown away
         gateway = Gateway(db, config, options.plugins, installed=not options.model)
         if gateway.faults and entry.models is not None:  # a shipped model that is unusable only declines
             raise gateway.faults[0]
-        table = ReplayTable()
-        gateway.listener = partial(_print_json, prefix) if options.json else table.add
+        title = partial(estimator_title, estimators=options.plugins.all("estimator"), chemistry=entry.battery.chemistry)
+        has_table = bool(options.verbose or options.speed)
+        gateway.listener = partial(_print_json, prefix) if options.json else _Progress(title, has_table=has_table)
         publisher = None
         if config.broker:
             from soh_gateway.mqtt.link import Link
@@ -142,11 +166,21 @@ def _run(options: Namespace) -> None:
             gateway, recording.protocol, calibrations, lambda: publisher and publisher.pump(), recording.identity
         )
         replay.play(paced(blocks, options.speed) if options.speed else blocks)
+        view = BatteryView(db, entry.battery)
         if not options.json:
-            table.finish()
-        write_replay_report(options, gateway.db, config)
+            _print_summary(view, title, verbose=options.verbose)
+        if options.report:
+            write_report(view, config.gateway, options.threshold, options.report, _origin(options))
         if publisher:
             publisher.deliver_all(BROKER_PATIENCE_S)
+
+
+def _origin(options: Namespace) -> str:
+    """Where a report says that its data is from."""
+    names = [path.name for path in options.files]
+    more = f" and {len(names) - NAMED_FILES} more" * (len(names) > NAMED_FILES)
+    earlier = ", and from what the state directory held before" * bool(options.state_dir)
+    return f"Computed from recorded files: {', '.join(names[:NAMED_FILES])}{more}{earlier}."
 
 
 def _print_json(prefix: str, message: Message) -> None:
@@ -154,76 +188,87 @@ def _print_json(prefix: str, message: Message) -> None:
     print(json.dumps({"topic": message.topic, "payload": message.payload}), flush=True)
 
 
-COMMAND = Command("replay", "put recorded CAN logs or telemetry tables through the gateway", _configure, _run)
+class _Progress:
+    """Prints alerts as they come. With `has_table`, it also prints a row for each `health` message."""
 
-
-class ReplayTable:
-    """One row for each health message: after a charge, a calibration or a change of settings."""
-
-    def __init__(self) -> None:
+    def __init__(self, is_shown: Callable[[str], object], *, has_table: bool) -> None:
+        self._is_shown = is_shown
+        self._has_table = has_table
         self._session: Mapping[str, Any] | None = None
-        self._health: Mapping[str, Any] | None = None
-        self._open_request: Mapping[str, Any] | None = None
-        self._declines: Counter[tuple[str, str]] = Counter()
-        self._reasons: dict[tuple[str, str], str] = {}
-
-    def add(self, message: Message) -> None:
-        """Takes the next message."""
-        if message.payload is None:
-            self._open_request = None
-        elif message.topic.endswith("/session"):
-            self._session = message.payload
-        elif message.topic.endswith("/health"):
-            self._print_row(message.payload)
-        elif message.topic.endswith("/alert"):
-            if message.payload["kind"] != "setup_mistake":  # that is a warning on standard error
-                print(f"{message.payload['time']}  alert: {message.payload['message']}", flush=True)
-        elif "request" in message.payload:
-            self._open_request = message.payload
-
-    def _print_row(self, health: Mapping[str, Any]) -> None:
-        if self._health is None:
+        if has_table:
             print(_ROW.format("start", "minutes", "Ah", "SOC %", "charge SOH", "SOH %", "90 % interval", "declined"))
-        session, self._session, self._health = self._session, None, health
-        interval = health["interval_percent"]
-        figures = _number(health["soh_percent"]), format_interval(interval) if interval else "-"
-        if session is None:
-            print(_ROW.format(health["time"], "", "", "", "(update)", *figures, "").rstrip(), flush=True)
-            return
-        declined = session["declined"]
-        for decline in declined:
-            self._declines[decline["estimator"], decline["code"]] += 1
-            self._reasons[decline["estimator"], decline["code"]] = decline["reason"]
-        row = _ROW.format(
+
+    def __call__(self, message: Message) -> None:
+        match message.topic.rpartition("/")[2], message.payload:
+            case "session", session:
+                self._session = session
+            case "health", {"time": time, "soh_percent": soh, "interval_percent": interval} if self._has_table:
+                *charge, declined = self._cells(self._session) if self._session else (time, "", "", "", "(update)", "")
+                row = _ROW.format(*charge, _soh(soh), format_interval(interval) if interval else "-", declined)
+                print(row.rstrip(), flush=True)
+                self._session = None
+            case "alert", {"kind": kind, "time": time, "message": text} if kind != "setup_mistake":  # that is a warning
+                print(f"{time}  alert: {text}", flush=True)
+
+    def _cells(self, session: Mapping[str, Any]) -> tuple[str, ...]:
+        soc = session["soc_start_percent"], session["soc_end_percent"]
+        declined = [one for one in session["declined"] if self._is_shown(one["estimator"])]
+        return (
             session["start"],
             f"{(parse_time(session['end']) - parse_time(session['start'])) / 60:.0f}",
             f"{session['charge_ah']:.2f}" if session["charge_ah"] >= 1 else format_amount(session["charge_ah"]),
-            _range(session["soc_start_percent"], session["soc_end_percent"]),
-            _number(session["soh_percent"]),
-            *figures,
-            ", ".join(f"{decline['estimator']}: {in_words(decline['code'])}" for decline in declined),
+            "-" if None in soc else "{:.0f} to {:.0f}".format(*soc),
+            _soh(session["soh_percent"]),
+            ", ".join(f"{one['estimator']}: {in_words(one['code'])}" for one in declined),
         )
-        print(row.rstrip(), flush=True)
-
-    def finish(self) -> None:
-        """Prints where things stand."""
-        if self._health is None:
-            print(
-                "No new charge was found. A charge is a positive current that lasts min_duration_s (120 s by default), "
-                "in rows less than end_after_s (900 s) apart."
-            )
-            return
-        print(f"\n{describe_health(self._health)}\n{self._health['basis']['text']}")
-        for (estimator, code), times in sorted(self._declines.items()):
-            charges = f"{times} charges, the last" if times > 1 else "1 charge,"
-            print(f"{estimator} declined {charges} because {self._reasons[estimator, code]} ({code})")
-        if request := self._open_request:
-            print(f"A capacity test is requested, since {request_reason(request['reason'])}. {request['procedure']}")
 
 
-def _number(value: float | None) -> str:
-    return "-" if value is None else format_soh(value)
+def _soh(percent: float | None) -> str:
+    return "-" if percent is None else format_soh(percent)
 
 
-def _range(low: float | None, high: float | None) -> str:
-    return "-" if low is None or high is None else f"{low:.0f} to {high:.0f}"
+def _declines(view: BatteryView, title: Callable[[str], str | None], *, verbose: bool) -> Iterator[tuple[str, str]]:
+    """Why each estimator declined charges: for every reason if `verbose`, otherwise for its commonest one."""
+    reasons: dict[tuple[str, str], list[str]] = {}
+    for charge in view.charges:
+        for name, answer in view.answers(charge).items():
+            if isinstance(answer, Declined) and title(name):
+                reasons.setdefault((name, answer.code), []).append(answer.reason)
+    for name, codes in groupby(sorted(reasons, key=lambda key: (key[0], -len(reasons[key]))), lambda key: key[0]):
+        for key in codes if verbose else [next(codes)]:
+            count = f"{name} declined {len(reasons[key])} as {key[1]}, most recently"
+            yield "Declined" if verbose else "Why", f"{count if verbose else title(name)}: {reasons[key][-1]}."
+
+
+def _next_steps(view: BatteryView, *, verbose: bool) -> Iterator[str]:
+    battery, status = view.battery, view.status
+    if status["findings"]:
+        settings = " and ".join(dict.fromkeys(finding["setting"] for finding in status["findings"]))
+        yield f"Check {settings}, as the warning says, and replay again."
+        return
+    if not view.charges:
+        yield "Replay a recording that includes a charge. If this one does, try --flip-current."
+        return
+    if not view.health:
+        yield "Replay more charges, and deeper ones."
+    if unset := [f"--{key.replace('_', '-')}" for key in ("cells_in_series", "chemistry") if not getattr(battery, key)]:
+        yield f"Give {' and '.join(unset)}, so that more estimators can be tried."
+    for request in status["requests"]:
+        yield f"Make a capacity test, since {request_reason(request['reason'])}."
+        yield "Give its result with --calibrations FILE, a table with the columns time,capacity_ah."
+        if verbose:
+            yield procedure(voltage_can_judge=not unset)
+    if not verbose:
+        yield "--verbose shows each charge" + " and how to make the test" * bool(status["requests"]) + "."
+
+
+def _print_summary(view: BatteryView, title: Callable[[str], str | None], *, verbose: bool) -> None:
+    from soh_gateway.report.summary import summary
+
+    more = [] if view.charges else [("Data", _NO_CHARGE)]
+    if verbose or not (view.health or view.status["findings"]):  # a mistake in the set-up is reason enough
+        more += _declines(view, title, verbose=verbose)
+    print("\n" * verbose + summary(view, [*more, *(("Next", step) for step in _next_steps(view, verbose=verbose))]))
+
+
+COMMAND = Command("replay", "estimate a battery's SOH from recorded CAN logs or telemetry tables", _configure, _run)

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from soh_gateway.api.formatting import describe_health
+from soh_gateway.api.formatting import describe_health, request_reason
 from soh_gateway.cli.options import add_config
 from soh_gateway.config import load_config
 from soh_gateway.daemon.control_socket import ask
@@ -55,12 +55,14 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
         health = battery["health"]
         as_of = f", as of {battery['health_time'][:10]}" if battery["health_time"] else ""
         yield f"  health    {describe_health(health) if health else 'SOH unknown'}{as_of}"
-        yield f"            {health['basis']['text'] if health else 'No charge or calibration yet.'}"
+        yield f"            {health['basis']['text'] if health else 'No charge or capacity test yet.'}"
         yield from (f"  FLAGGED   {name}: {advice(flag)}" for name, flag in published_flags(health).items())
         if health and health["online_percent"] not in (None, 100):
             yield f"  bank      {health['online_percent']:g} % is online, rated {health['nominal_ah']:g} Ah"
         yield from (f"  replaced  {_describe_pack(pack)}" for pack in battery["earlier_packs"])
-        requests = [f"{request['request']} ({request['reason']})" for request in battery["requests"]]
+        requests = [
+            f"a capacity test ({one['request']}), since {request_reason(one['reason'])}" for one in battery["requests"]
+        ]
         yield f"  requests  {', '.join(requests) or 'none'}"
 
 
@@ -103,4 +105,6 @@ def _describe_charge(charge: Mapping[str, Any] | None) -> str:
     return f"under way since {charge['start']}: {charge['charge_ah']:.4g} Ah, {charge['current_a']:g} A{soc}"
 
 
-COMMAND = Command("status", "show the buses, the charge under way, health, requests and backlog", _configure, _run)
+COMMAND = Command(
+    "status", "show the buses, charges under way, SOH, requested tests and unsent messages", _configure, _run
+)

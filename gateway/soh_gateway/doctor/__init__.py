@@ -6,7 +6,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Check:
-    """A `fault` keeps the gateway from working, and a `warning` may. Both come with a `fix`."""
+    """One check's result. A `fault` keeps the gateway from working, and a `warning` may. Both come with a `fix`."""
 
     subject: str
     state: Literal["ok", "warning", "fault"]

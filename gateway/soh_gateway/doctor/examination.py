@@ -27,7 +27,7 @@ _SHARED_LINK = Check(
 
 @dataclass(frozen=True)
 class Examination:
-    """A `log` is read in place of any bus."""
+    """One run of `doctor`. It listens to each bus for `seconds`, or reads a `log` instead."""
 
     plugins: Plugins
     log: Path | None
@@ -42,7 +42,7 @@ class Examination:
         polls: bool = False,
         is_bay: bool = False,
     ) -> HeardPack:
-        """Of several buses in a log, the one with a pack counts."""
+        """What a bus or the log shows of a pack. Of several buses in a log, the one with a pack counts."""
         if self.log is None:
             checks, frames = link.listen(can, self.seconds, polls=polls, is_bay=is_bay)
             buses = [frames] if len(frames) else []
@@ -56,7 +56,7 @@ class Examination:
         return replace(best, checks=checks + best.checks + [_SHARED_LINK] * is_shared)
 
     def battery(self, config: Config, entry: BatteryConfig) -> Iterator[Check]:
-        """One configured battery, bay or vehicle. A bay has no rating or models of its own, and a vehicle no bus."""
+        """Checks one configured battery, bay or vehicle. A bay has no rating or models, and a vehicle no bus."""
         is_bay = entry in config.bays
         try:
             if entry.is_vehicle and self.log is None:
@@ -81,7 +81,7 @@ class Examination:
             yield Check("settings", "fault", str(error), "Correct the battery's settings")
 
     def gateway(self, config: Config) -> Iterator[Check]:
-        """What all batteries share."""
+        """Checks what all batteries share."""
         yield host.check_clock()
         yield host.check_disk(config.state_dir)
         for failure in self.plugins.failures:

@@ -22,7 +22,7 @@ from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.plugins.supervisor import Guard
 
-LEAST_MB, AMPLE_MB = 20, 300
+LEAST_MB, AMPLE_MB = 20, 300  # assumed
 PATIENCE_S = 10.0
 _FIXES = (
     ("cert_file", "Check cert_file and key_file in [mqtt]"),
@@ -35,7 +35,7 @@ _FIXES = (
 
 
 def check_clock(now_s: float | None = None) -> Check:
-    """The clock cannot be right if it is earlier than this program's own files."""
+    """Checks the clock, which cannot be right if it is earlier than this program's own files."""
     now_s, fix = now_s or time.time(), "Turn on network time (sudo timedatectl set-ntp true), or fit a clock module"
     if now_s < Path(__file__).stat().st_mtime - DAY_S:
         return Check("clock", "fault", f"it shows {iso(now_s)}, which is before this program was installed", fix)
@@ -50,7 +50,7 @@ def check_clock(now_s: float | None = None) -> Check:
 
 
 def check_disk(state_dir: Path) -> Check:
-    """The state directory or, while there is none, the place where it will be made."""
+    """Checks the state directory or, while there is none, the place where it will be made."""
     place = next(folder for folder in (state_dir, *state_dir.parents) if os.path.exists(folder))  # noqa: PTH110
     free_mb = shutil.disk_usage(place).free / 1e6
     text = f"{free_mb:.0f} MB are free for {state_dir}"
@@ -67,13 +67,13 @@ def check_disk(state_dir: Path) -> Check:
 
 
 def check_models(entry: BatteryConfig, plugins: Plugins) -> Iterator[Check]:
-    """Loads them as the daemon does."""
+    """Checks a battery's models, by loading them as the daemon does."""
     methods = GuardedEstimatorSet(plugins, Guard(), entry.battery, entry.tracker, entry.models, settings=entry.settings)
     for fault in methods.faults:
-        fix = "Mend that, or list only usable folders in models"
+        fix = "Correct that, or list only usable folders in models"
         yield Check("models", "warning" if entry.models is None else "fault", str(fault), fix)
     if entry.models != () and None in (entry.battery.chemistry, entry.battery.cells_in_series):
-        text = "no model can answer, and no charge can serve as a reference"
+        text = "no model can answer, and no charge can serve as a capacity test"
         yield Check("models", "warning", text, "Set chemistry and cells_in_series")
     elif not methods.faults:
         loaded = [name for name in methods.estimators if name not in plugins.all("estimator")]

@@ -32,7 +32,7 @@ def link_details(channel: str) -> Mapping[str, Any]:
 
 
 def judge_link(channel: str, details: Mapping[str, Any], *, polls: bool) -> Iterator[Check]:
-    """`details` are those of `link_details`."""
+    """Checks the state of a SocketCAN interface. `details` are those of `link_details`."""
     settings = f"/etc/soh-gateway/{channel}.env"
     controller = details.get("linkinfo", {}).get("info_data", {})
     state, is_mute = controller.get("state", "up"), "LISTEN-ONLY" in controller.get("ctrlmode", ())

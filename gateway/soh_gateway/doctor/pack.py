@@ -19,7 +19,7 @@ _UNKNOWN = "Check that this is the battery's own bus. Any other BMS can be descr
 
 @dataclass(frozen=True)
 class HeardPack:
-    """`protocol` is the one that reads it, if any does."""
+    """A pack as its frames show it. `protocol` is the one that reads it, if any does."""
 
     checks: list[Check]
     protocol: Protocol | None = None
@@ -28,7 +28,7 @@ class HeardPack:
 
 
 def examine(frames: Frames, named: Protocol | None, known: Collection[Protocol], battery: Battery | None) -> HeardPack:
-    """`named` and `battery` are what is configured, if anything is."""
+    """Decodes and checks the frames. `named` and `battery` are what is configured, if anything is."""
     fitting = recognise(frames, known)
     names = " or ".join(protocol.name for protocol in fitting)
     if named is None and len(fitting) != 1:

@@ -15,7 +15,7 @@ from soh_gateway.config.address import Address
 from soh_gateway.doctor.pack import HeardPack
 
 _LINK_UNIT = "# soh-can@ sets 500 kbit/s. For another rate, write BITRATE=250000 to /etc/soh-gateway/<channel>.env\n"
-VOLTAGE_SHARE = 0.002  # by which the pack's sensor may differ from the cells'
+VOLTAGE_SHARE = 0.002  # assumed: by which the pack's sensor may differ from the cells'
 
 
 def gateway_name() -> str:
@@ -24,7 +24,7 @@ def gateway_name() -> str:
 
 
 def heard_battery(pack: HeardPack, nominal_ah: float | None) -> Battery | None:
-    """None if neither `nominal_ah` nor the pack gives a rating."""
+    """The battery's settings as far as they were heard. None if neither `nominal_ah` nor the pack gives a rating."""
     rated = pack.samples.known("bms_rated_ah")
     if not (nominal_ah := nominal_ah or (float(rated.max()) if len(rated) else None)):
         return None
@@ -33,7 +33,7 @@ def heard_battery(pack: HeardPack, nominal_ah: float | None) -> Battery | None:
 
 
 def _cells(samples: Samples) -> int | None:
-    """The count, if only one fits between the highest and the lowest cell."""
+    """The number of cells in series, if only one fits between the highest and the lowest cell."""
     rows = samples.take(np.isfinite(samples["voltage_v"] + samples["cell_max_v"] + samples["cell_min_v"]))
     if not len(rows):
         return None
@@ -45,7 +45,7 @@ def _cells(samples: Samples) -> int | None:
 def config_text(
     gateway: str, broker: Address | None, battery: Battery, protocol: str, can: Mapping[str, Any], *, may_poll: bool
 ) -> str:
-    """A password is never written, and polling is never turned on."""
+    """The configuration as TOML. A password is never written, and polling is never turned on."""
 
     def line(key: str, value: object, example: str = "") -> str:
         return f"# {key} = {example}\n" if value is None else f"{key} = {json.dumps(value, ensure_ascii=False)}\n"

@@ -35,10 +35,10 @@ def _row(row: Fields) -> list[h.Node]:
     soh, interval = row["soh_percent"], row["interval_percent"]
     return [
         [gateway, h.small[battery]],
-        "-" if soh is None else [h.strong[words.percent(soh)], interval and h.small[words.whole(words.span(interval))]],
+        "-" if soh is None else [h.strong[words.percent(soh)], interval and h.small[html.whole(words.span(interval))]],
         h.span(title=row["basis"] and plain(row["basis"]["text"]))[basis],
         loss if loss == "-" else f"{loss}\xa0points",
-        words.whole(day),
+        html.whole(day),
         [
             h.div(class_=_TONES.get(note["kind"], "plain"), style="color: var(--tone)")[note["message"]]
             for note in row["attention"]

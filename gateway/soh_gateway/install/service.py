@@ -71,7 +71,7 @@ def check_place(path: Path) -> None:
 
 
 def write(path: Path, text: str, mode: int = 0o644, group: int = -1) -> None:
-    """Afterwards the file is whole, or as it was."""
+    """Writes a file so that after a power cut it is whole, or as it was."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.new")
     with draft.open("w") as file:
@@ -84,7 +84,7 @@ def write(path: Path, text: str, mode: int = 0o644, group: int = -1) -> None:
 
 
 def install(program: Path, completions: Mapping[str, str]) -> bool:
-    """Returns whether there was a configuration already. A service that is running is restarted."""
+    """Installs the service, and restarts it if it runs. Returns whether there was a configuration already."""
     os.umask(0o022)
     texts = service_files(program)
     write(ROOT / USERS, texts.pop(USERS))
@@ -121,7 +121,7 @@ def install(program: Path, completions: Mapping[str, str]) -> bool:
 
 
 def uninstall() -> None:
-    """Stops the service and takes its links down. The user stays, since it owns the record."""
+    """Stops the service and takes its links down. The user stays, since it owns the database."""
     units = ROOT / Path(UNIT).parent
     links = [*units.glob(f"*.wants/{NAME}.service"), *units.glob("*.wants/soh-can@*.service")]
     if _is_booted():

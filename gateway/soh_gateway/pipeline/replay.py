@@ -1,4 +1,4 @@
-"""Recorded samples through the gateway, on the data's own clock."""
+"""Plays recorded samples through the gateway, on the data's own clock."""
 
 import logging
 import math
@@ -77,10 +77,10 @@ class Replay:
                 log.warning("%s", flag.message)
         if known and stored_s is not None:
             added = self._backfill.added
-            fate = f"gave only the {added} charges that were missing" if added else "were left out"
-            log.warning("%d rows %s: the state directory has data up to %s", known, fate, iso(stored_s))
+            outcome = f"gave only the {added} charges that were missing" if added else "were left out"
+            log.warning("%d rows %s: the state directory has data up to %s", known, outcome, iso(stored_s))
         if self._calibrations:
-            log.warning("%d calibrations were not used: the data ends at %s", len(self._calibrations), iso(now_s))
+            log.warning("%d capacity tests were not used: the data ends at %s", len(self._calibrations), iso(now_s))
 
     def _enter(self, calibration: Calibration) -> None:
         history = self._updater.history
@@ -90,14 +90,14 @@ class Replay:
                 check_not_surprising(calibration, self._updater.battery, saved.health["soh_percent"] if saved else None)
             except InputError:
                 log.warning(
-                    "the calibration of %s, %g Ah, is used, but is far below what is expected. Is it in kWh?",
+                    "the capacity test of %s, %g Ah, is used, but is far below what is expected. Is it in kWh?",
                     iso(calibration.time_s), calibration.capacity_ah,
                 )  # fmt: skip
         else:
             history.set_conditions(calibration)
 
     def _warn(self) -> None:
-        """Tells of each mistake in the set-up, also one that an earlier replay into this record has found."""
+        """Warns of each mistake in the set-up, also one that an earlier replay into this database has found."""
         for check, finding in self._recorder.monitor.setup.found.items():
             if check not in self._warned:
                 self._warned.add(check)

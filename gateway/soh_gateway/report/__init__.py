@@ -1,1 +1,1 @@
-"""The record for people: what the page and the printable report show, and tables for spreadsheets."""
+"""The database as people read it: a summary, the printable report, the page's sections, and CSV tables."""

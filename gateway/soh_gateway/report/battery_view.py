@@ -1,8 +1,8 @@
-"""All that the record holds of one battery, for people to read. It only reads. Times are UTC."""
+"""Reads all that the database holds of one battery, for the page, the report and exports. Times are UTC."""
 
 import json
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -14,6 +14,7 @@ from sqlite_utils import Database
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.samples import Floats, Samples
 from soh_gateway.api.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.config import Config
 from soh_gateway.health.combination import combined_soh
 from soh_gateway.health.flagged_tests import published_flags
 from soh_gateway.pipeline.status import summarise
@@ -45,7 +46,7 @@ class PastCharge(NamedTuple):
 
 @dataclass(frozen=True)
 class EnteredTest:
-    """A capacity test as it was entered. `soh_percent` heeds how much of a bank was online."""
+    """A capacity test as it was entered. `soh_percent` allows for how much of a bank was online."""
 
     test: Calibration
     soh_percent: float
@@ -56,17 +57,8 @@ class EnteredTest:
     is_confirmed: bool
 
 
-def described_batteries(db: Database, configured: Iterable[Battery]) -> dict[str, Battery]:
-    """Each battery of the record, with the rating that its health was worked out for and its configured limit."""
-    batteries = rated_batteries(db)
-    for battery in configured:
-        if battery.id in batteries:
-            batteries[battery.id] = replace(batteries[battery.id], end_of_life_percent=battery.end_of_life_percent)
-    return batteries
-
-
 class BatteryView:
-    """Reads each part when it is first asked for, so `db` must stay within one transaction."""
+    """One battery in the database. Each part is read when first needed, so `db` must stay in one transaction."""
 
     def __init__(self, db: Database, battery: Battery) -> None:
         self.battery = battery
@@ -76,7 +68,7 @@ class BatteryView:
         return self._db.execute(sql, [self.battery.id]).fetchall()
 
     def _rows_if(self, table: str, sql: str) -> list[Any]:
-        """A record of format 1, which a reader cannot migrate, lacks some tables."""
+        """A database of format 1, which a reader cannot migrate, lacks some tables."""
         return self._rows(sql) if self._db.table(table).exists() else []
 
     @cached_property
@@ -87,13 +79,18 @@ class BatteryView:
 
     @property
     def health(self) -> dict[str, Any] | None:
-        """The body of the last `health` message, if that has a figure."""
+        """The body of the last `health` message, if that has an SOH."""
         health = self.status["health"]
         return health if health and health["soh_percent"] is not None else None
 
     @property
+    def basis(self) -> str:
+        """What the SOH is based on, or why there is none."""
+        return str(self.status["health"]["basis"]["text"]) if self.status["health"] else ""
+
+    @property
     def is_behind(self) -> bool:
-        """Whether the record holds something that the health does not heed yet."""
+        """Whether the database holds something that the SOH does not include yet."""
         waiting = [f"select 1 from {table} where battery = ?1 and not analysed" for table in _EVENTS]
         stale = (
             "select 1 from checkpoints where battery = ?1 and (fingerprint is null or json_extract(health, '$.behind'))"
@@ -101,7 +98,7 @@ class BatteryView:
         return bool(self._rows(" union all ".join([*waiting, stale]))) or self._is_of_another_rating()
 
     def _is_of_another_rating(self) -> bool:
-        """A corrected rating is in the record before the history has been worked out with it."""
+        """A corrected rating is in the database before the history has been recomputed with it."""
         if not (health := self.health):
             return False
         share = (health.get("online_percent") or 100) / 100
@@ -117,7 +114,7 @@ class BatteryView:
 
     @cached_property
     def charges(self) -> list[PastCharge]:
-        """Oldest first."""
+        """The battery's charges, oldest first."""
         estimates = self._db.execute(
             """select charge, soh_percent, sd_points, bias_sd_points, evidence from estimates
                join assignments using (charge) where battery = ? and soh_percent is not null order by charge""",
@@ -132,7 +129,7 @@ class BatteryView:
         return [PastCharge._make((*row, soh.get(row[0]))) for row in rows]
 
     def samples(self, charge: PastCharge) -> Charge | None:
-        """None if its rows are no longer kept."""
+        """A charge with its samples, or None if those are no longer kept."""
         is_kept = self._db.execute("select 1 from samples where charge = ?", [charge.number]).fetchone()
         return History(self._db, self.battery.id).load(charge.session) if is_kept else None
 
@@ -145,13 +142,13 @@ class BatteryView:
 
     @cached_property
     def trend(self) -> Floats:
-        """Rows of time, SOH and the ends of its interval, in time order. NaN is "no figure"."""
+        """Rows of time, SOH and the ends of its interval, in time order. NaN means that there was no SOH."""
         sql = "select time_s, soh_percent, low_percent, high_percent from trend where battery = ? order by 1, rowid"
         return np.array(self._rows_if("trend", sql), dtype=float).reshape(-1, 4)
 
     @cached_property
     def references(self) -> list[PastCharge]:
-        """The charges from empty to full that stood in for a test."""
+        """The charges from empty to full that served as a capacity test."""
         sessions = set(
             self._rows_if("trend", "select reference from trend where battery = ? and reference is not null")
         )
@@ -159,7 +156,7 @@ class BatteryView:
 
     @cached_property
     def tests(self) -> list[EnteredTest]:
-        """Oldest first, withdrawn ones too."""
+        """The capacity tests, oldest first, including withdrawn ones."""
         bank, entries = PackEvents(self._db, self.battery.id).bank(self.battery.nominal_ah), []
         confirmed = History(self._db, self.battery.id).confirmed()
         for *values, entered_s, replaces, is_withdrawn in self._rows(
@@ -179,11 +176,11 @@ class BatteryView:
         return published_flags(self.status["health"])
 
     def withdrawn_replacements(self) -> Collection[str]:
-        """Their ids."""
+        """The ids of the pack replacements that were withdrawn."""
         return PackEvents(self._db, self.battery.id).withdrawn()
 
     def commands(self) -> list[tuple[float, dict[str, Any]]]:
-        """Those about this battery, with when they were applied."""
+        """The commands about this battery, with when they were applied."""
         rows = self._rows("select applied_s, body from commands where json_extract(body, '$.battery') = ? order by 1")
         return [(applied_s, json.loads(body)) for applied_s, body in rows]
 
@@ -205,7 +202,7 @@ class BatteryView:
         return self._rows_if("installs", "select time_s, name, rolled_back from installs where battery = ?")
 
     def repairs(self) -> list[tuple[float, str]]:
-        """When the whole record was repaired or restored, and what was said of that."""
+        """When the whole database was repaired or restored, and what was said of that."""
         sql = f"""select time_s, message from incidents where kind in {MENDINGS}
                  and time_s >= (select min(end_s + utc_offset_s) {_CHARGES} where battery = ?)"""
         return self._rows_if("incidents", sql)
@@ -216,13 +213,13 @@ class BatteryView:
         return [Battery(*row) for row in self._rows(sql)]
 
     def alerts(self) -> list[dict[str, Any]]:
-        """The payloads that the outbox still has, oldest first."""
+        """The payloads of the alerts that the outbox still has, oldest first."""
         sql = "select payload from outbox where topic glob '*/' || ? || '/alert' order by seq"
         return [json.loads(payload) for (payload,) in self._rows(sql)]
 
     @cached_property
     def totals(self) -> Totals | None:
-        """None for a battery without a bus of its own, of which only charges are seen."""
+        """The totals of use. None for a battery without a bus of its own, of which only charges are seen."""
         rows = self._rows("select totals from sources where id = ?")
         return Totals(**json.loads(rows[0][0])) if rows else None
 
@@ -231,6 +228,15 @@ class BatteryView:
         rows = ChargeStore(self._db, source).resume()[2]
         offset = self._db.execute("select utc_offset_s from clocks order by id desc limit 1").fetchone()
         return Samples(rows.time_s + (offset[0] if offset else 0), rows.columns)
+
+
+def battery_views(db: Database, config: Config | None) -> dict[str, BatteryView]:
+    """Each battery in the database, with the rating that its SOH was computed for and its configured limit."""
+    batteries = rated_batteries(db)
+    for entry in config.batteries if config else ():
+        if (name := entry.battery.id) in batteries:
+            batteries[name] = replace(batteries[name], end_of_life_percent=entry.battery.end_of_life_percent)
+    return {name: BatteryView(db, battery) for name, battery in batteries.items()}
 
 
 def _estimate(soh_percent: float, sd_points: float, bias_sd_points: float, evidence: str) -> Estimate:

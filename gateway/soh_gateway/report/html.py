@@ -6,6 +6,8 @@ from importlib.resources import files
 import htpy as h
 from markupsafe import Markup
 
+from soh_gateway.report import words
+
 STYLE = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
 
 
@@ -47,6 +49,16 @@ def notice(tone: str, *body: h.Node) -> h.Element:
 def pill(tone: str, text: str) -> h.Element:
     """A state in a word or two, in one of the tones of `notice`."""
     return h.span(class_=["pill", tone])[text]
+
+
+def whole(text: str) -> h.Element:
+    """Text that is never broken across lines."""
+    return h.span(".whole")[text]
+
+
+def with_interval(percent: float, interval: Sequence[float]) -> h.Node:
+    """An SOH, with its 90 % interval in small print under it."""
+    return [h.strong[words.percent(percent)], h.small(".whole")[words.span(interval)]]
 
 
 def aside(*body: h.Node) -> h.Element:

@@ -12,6 +12,7 @@ from soh_gateway.report.chart import Mark, chart, number_axis, time_axis
 from soh_gateway.report.html import aside
 
 YEAR_S = 365.25 * DAY_S
+# The rest are assumed. They shape only the pictures, never the SOH.
 SILENCE_S = 45 * DAY_S  # no line is drawn over a longer time without evidence
 NARROWING = 0.9
 MOST_DOTS = 1500

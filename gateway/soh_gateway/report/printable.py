@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from importlib.metadata import version
 from itertools import pairwise
 
 import htpy as h
 
-from soh_gateway.api.errors import InputError
 from soh_gateway.api.formatting import request_reason, widened
 from soh_gateway.api.times import DAY_S, parse_time
 from soh_gateway.report import sections, words
 from soh_gateway.report.battery_view import BatteryView
-from soh_gateway.report.html import aside, document, facts, notice, section, table
+from soh_gateway.report.html import aside, document, facts, notice, section, table, whole
 from soh_gateway.report.plots import trend_chart
+from soh_gateway.report.summary import describe_charges, reservations
 
 _LIMITS = (
     "State of health (SOH) is the capacity in ampere-hours (Ah) divided by the rated capacity. It says nothing about "
@@ -28,7 +27,7 @@ _LIMITS = (
     "verify them. This file is not signed.",
     "The forecast assumes that use and ageing go on as before. A sudden loss cannot be foreseen.",
 )
-RECENT_TEST_S = 183 * DAY_S
+RECENT_TEST_S = 183 * DAY_S  # assumed: the usual six months between tests
 _WITHOUT_TEST = {
     "soc_only": "The SOH depends on the state of charge that the battery itself reports. If that hides a loss of "
     "capacity, the true SOH is lower, perhaps even below the interval.",
@@ -44,15 +43,15 @@ def render_report(
     origin: str | None = None,
     nav: h.Node = None,
 ) -> str:
-    """Without a `threshold`, the end-of-life limit stands in. `origin` says where the data is from, if not a bus.
+    """The report as one HTML file. Without a `threshold`, the end-of-life limit is used.
 
-    `nav` is shown above the report, and not printed.
+    `origin` says where the data is from, if not from a bus. `nav` is shown above the report, and not printed.
     """
     limit = view.battery.end_of_life_percent if threshold is None else threshold
-    verdict, alerts = judge(view, limit, now_s), view.alerts()
-    changes = _corrections(view)
+    caveats = _test_reservations(view, now_s) + reservations(view, now_s)
+    tone, title, verdict = _verdict(view, limit, is_firm=not caveats)
+    changes, alerts = _corrections(view), view.alerts()
     assumed = " No warranty threshold was given, so the battery's end-of-life limit is used." * (threshold is None)
-    reservations = [h.h3["Reservations"], h.ul[[h.li[text] for text in verdict.reservations]]]
     history = [sections.details(view), trend_chart(view, limit, "threshold")]
     made = f"Made {words.minute(now_s)} UTC by soh-gateway {version('soh-gateway')}"
     end = f"All times are UTC. This is the end of the report on {view.battery.id}. {made}."
@@ -61,11 +60,11 @@ def render_report(
         h.nav[nav] if nav else None,
         h.header[h.h1["Battery health report: ", view.battery.id], h.small[made]],
         notice(
-            verdict.tone,
-            h.h2[verdict.title],
+            tone,
+            h.h2[title],
             sections.headline(view),
-            h.p[verdict.text, assumed],
-            reservations if verdict.reservations else None,
+            h.p[verdict, assumed],
+            [h.h3["Reservations"], h.ul[[h.li[text] for text in caveats]]] if caveats else None,
             aside(f"Corrections and changes: {len(changes)}, listed below.") if changes else None,
             h.p[h.em[origin]] if origin else None,
         ),
@@ -95,9 +94,7 @@ def _identity(view: BatteryView, gateway: str) -> Iterator[tuple[str, h.Node]]:
     scales = sorted({words.SOC_SCALES.get(charge.soc_scale, words.SOC_SCALES["unknown"]) for charge in charges})
     yield "State of charge (SOC)", " ".join(scales) or None
     if charges:
-        answered = sum(charge.soh_percent is not None for charge in charges)
-        period = f"{words.day(charges[0].start_s)} to {words.day(charges[-1].end_s)}"
-        yield "Data", f"{words.counted(len(charges), 'charge')} from {period}; {answered:,} gave an estimate."
+        yield "Data", describe_charges(view)
     for request in status["requests"]:
         yield "Open request", f"A capacity test is due: {request_reason(request['reason'])}."
 
@@ -123,7 +120,7 @@ def _corrections(view: BatteryView) -> list[list[h.Node]]:
     for pack in view.status["earlier_packs"]:
         last = "" if pack["capacity_ah"] is None else f", last at about {words.amount(pack['capacity_ah'], 'Ah')},"
         dated.append((parse_time(pack["until"]), f"Pack {pack['pack']}{last} was replaced: {pack['cause']}."))
-    rows: list[list[h.Node]] = [[words.whole(words.day(at_s)), text] for at_s, text in sorted(dated, reverse=True)]
+    rows: list[list[h.Node]] = [[whole(words.day(at_s)), text] for at_s, text in sorted(dated, reverse=True)]
     for before, after in pairwise(view.ratings()):
         text = (
             f"The rating was changed from {sections.rating(before)} to {sections.rating(after)}, for the whole history."
@@ -136,46 +133,27 @@ def _corrections(view: BatteryView) -> list[list[h.Node]]:
     return rows
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """`reservations` are the reasons why a side of the threshold is only an indication."""
-
-    tone: str
-    title: str
-    text: str
-    reservations: list[str]
-
-
-def read_threshold(text: str) -> float:
-    """SOH in percent. A fraction such as 0.7 is refused, since every pack would be above it."""
-    try:
-        value = float(text.strip().removesuffix("%").replace(",", "."))
-    except ValueError:
-        value = math.nan
-    if not 10 <= value <= 100:
-        raise InputError(f"{text[:40]!r} is not a percentage from 10 to 100, like 70")
-    return value
-
-
-def judge(view: BatteryView, threshold: float, now_s: float) -> Verdict:
-    """A side is stated only if the whole interval lies on it, and firmly only if there is no reservation."""
-    reservations, limit = sections.reservations(view, now_s), f"{threshold:g}\xa0%"
-    if not (health := view.health):
-        return Verdict("plain", "No statement", f"There is no SOH to compare with {limit}.", reservations)
-    reservations = _of_the_test(view, health["basis"]["kind"], now_s) + reservations
-    low, high = widened(health["interval_percent"])
+def _verdict(view: BatteryView, threshold: float, *, is_firm: bool) -> tuple[str, str, str]:
+    """The tone, the title and the text. A side is stated only if the whole interval lies on it."""
+    limit = f"{threshold:g}\xa0%"
+    if not view.health:
+        return "plain", "No statement", f"There is no SOH to compare with {limit}."
+    low, high = widened(view.health["interval_percent"])
     if low <= threshold <= high:
         text = f"The interval includes {limit}, so the battery may be on either side of the threshold."
-        return Verdict("warn", f"Undecided at {limit}", text, reservations)
+        return "warn", f"Undecided at {limit}", text
     side = "above" if low > threshold else "below"
     text = f"The whole interval lies {side} the threshold of {limit}."
-    if reservations:
-        return Verdict("warn", f"Not confirmed: the estimate is {side} {limit}", text, reservations)
-    return Verdict("good" if side == "above" else "bad", f"{side.capitalize()} {limit}", text, [])
+    if not is_firm:
+        return "warn", f"Not confirmed: the estimate is {side} {limit}", text
+    return "good" if side == "above" else "bad", f"{side.capitalize()} {limit}", text
 
 
-def _of_the_test(view: BatteryView, basis: str, now_s: float) -> list[str]:
-    pack = view.pack_at(math.inf)
+def _test_reservations(view: BatteryView, now_s: float) -> list[str]:
+    """Why no capacity test confirms the SOH, if none does."""
+    if not (health := view.health):
+        return []
+    basis, pack = health["basis"]["kind"], view.pack_at(math.inf)
     entries = [one for one in view.tests if not one.is_withdrawn and view.pack_at(one.test.time_s) == pack]
     if basis != "calibrated" or not entries:
         return [_WITHOUT_TEST.get(basis, "No capacity test has confirmed the SOH.")]
@@ -184,9 +162,9 @@ def _of_the_test(view: BatteryView, basis: str, now_s: float) -> list[str]:
         found.append(f"The last capacity test is {words.duration(age_s)} old.")
     if last.test.flaws:
         found.append(f"The last capacity test was made {' and '.join(last.test.flaws)}.")
-    low, high = view.status["health"]["interval_percent"]
+    low, high = health["interval_percent"]
     if last.interval_percent[0] > high or last.interval_percent[1] < low:
         found.append(f"The last capacity test gave {words.percent(last.soh_percent)}, which does not match the SOH.")
-    if view.status["health"].get("online_percent") not in (None, 100):
+    if health.get("online_percent") not in (None, 100):
         found.append("Part of the bank is offline, and the SOH is that of the rest.")
     return found

@@ -8,16 +8,15 @@ from typing import Any
 import htpy as h
 
 from soh_gateway.api.formatting import in_words, widened
-from soh_gateway.api.times import DAY_S, parse_time
+from soh_gateway.api.times import parse_time
 from soh_gateway.api.values import Battery
 from soh_gateway.health.alerts import SUDDEN_POINTS, SUDDEN_S
 from soh_gateway.health.flagged_tests import BEFORE_DATA, SET_ASIDE, UNCONFIRMED
 from soh_gateway.report import words
 from soh_gateway.report.battery_view import BatteryView, EnteredTest
-from soh_gateway.report.html import aside, facts, notice, pill, table
+from soh_gateway.report.html import aside, facts, notice, table, whole, with_interval
 from soh_gateway.sessions.meter import SOC_BAND_PERCENT, TEMPERATURE_BAND_C
 
-STALE_S = 30 * DAY_S
 _NAMES = {"vin": "VIN", "serial": "Serial number"}
 _FLAGS = {
     UNCONFIRMED: "Unconfirmed: it contradicts the other evidence. ",
@@ -26,27 +25,18 @@ _FLAGS = {
 }
 
 
-def basis_pill(health: Mapping[str, Any] | None) -> h.Element:
-    """What an SOH is based on, in a few words."""
-    name, tone = words.basis(health["basis"]["kind"] if health and health["soh_percent"] is not None else "none")
-    return pill(tone, name)
-
-
 def headline(view: BatteryView) -> h.Element:
     """The SOH, never without its interval, its date and its basis."""
-    status, health = view.status, view.health
-    basis = status["health"]["basis"]["text"] if status["health"] else "No charge or test has been recorded yet."
-    if not health:
-        return h.div[h.p(".figure")["Unknown"], h.p[basis]]
-    capacity, rated = (words.amount(health[key], "Ah") for key in ("capacity_ah", "nominal_ah"))
+    if not (health := view.health):
+        return h.div[h.p(".figure")["Unknown"], h.p[view.basis or "No charge or capacity test has been recorded yet."]]
     return h.div[
-        h.p[h.span(".figure")[words.percent(health["soh_percent"])], " state of health (SOH) on ", as_of(status)],
+        h.p[h.span(".figure")[words.percent(health["soh_percent"])], " state of health (SOH) on ", as_of(view.status)],
         h.p[
-            f"The battery holds about {capacity} of its rated {rated}. The true SOH is likely to be ",
+            f"The battery holds about {words.capacity(health)}. The true SOH is likely to be ",
             h.strong(".whole")[words.span(health["interval_percent"])],
             " (the 90\xa0% interval).",
         ],
-        h.p[basis],
+        h.p[view.basis],
     ]
 
 
@@ -61,18 +51,14 @@ def details(view: BatteryView) -> h.Element | None:
     return facts(
         ("Capacity", [words.amount(health["capacity_ah"], "Ah"), h.small[capacities]]),
         ("The BMS's own SOH", "not reported" if bms is None else words.percent(bms)),
-        ("Of its baseline capacity", _ranged(health["retention_percent"], retention) if retention else None),
+        ("Of its baseline capacity", with_interval(health["retention_percent"], retention) if retention else None),
         *_forecast(health["forecast"]),
     )
 
 
 def as_of(status: Mapping[str, Any]) -> h.Element:
     """The date of a battery's SOH."""
-    return words.whole((status["health_time"] or "")[:10])
-
-
-def _ranged(percent: float, interval: list[float]) -> h.Node:
-    return [words.percent(percent), h.small[words.span(interval)]]
+    return whole((status["health_time"] or "")[:10])
 
 
 def _forecast(forecast: Mapping[str, Any] | None) -> Iterator[tuple[str, h.Node]]:
@@ -80,28 +66,12 @@ def _forecast(forecast: Mapping[str, Any] | None) -> Iterator[tuple[str, h.Node]
         return
     yield (
         "Forecast for a year later",
-        _ranged(forecast["soh_in_1_year_percent"], forecast["soh_in_1_year_interval_percent"]),
+        with_interval(forecast["soh_in_1_year_percent"], forecast["soh_in_1_year_interval_percent"]),
     )
     first, last = (end and end[:7] for end in forecast["end_of_life_interval"])
     between = first and (f"{first} to {last}" if last else f"{first} or later")
     likely = (forecast["end_of_life"] or "")[:7] or "not in sight"
     yield f"Forecast to reach {forecast['end_of_life_percent']:g}\xa0%", [likely, h.small[between]]
-
-
-def reservations(view: BatteryView, now_s: float) -> list[str]:
-    """Reasons to distrust the SOH that its interval does not cover."""
-    status, found = view.status, []
-    found += [f"A setting does not fit the data: {finding['message'].rstrip('.')}." for finding in status["findings"]]
-    for flag in view.flags.values():
-        if flag["state"] == UNCONFIRMED:
-            found.append(f"{words.sentence(flag['message'])} Until the test is confirmed, the interval holds both.")
-    if view.is_behind:
-        found.append("The SOH does not include the latest charge or correction yet.")
-    if any(request["reason"] == "estimators_disagree" for request in status["requests"]):
-        found.append("The state of charge and the voltage give different capacities. No test has settled that.")
-    if view.health and (age_s := now_s - parse_time(status["health_time"])) > STALE_S:
-        found.append(f"The SOH is {words.duration(age_s)} old. The battery may have aged since.")
-    return found
 
 
 def rating(battery: Battery) -> str:
@@ -119,7 +89,7 @@ def identity(view: BatteryView) -> Iterator[tuple[str, h.Node]]:
 
 
 def tests_table(view: BatteryView, action: Callable[[EnteredTest], h.Node] = lambda entry: None) -> h.Node:
-    """Every test, withdrawn ones too, and every charge that stood in for one. The newest comes first."""
+    """A table of every capacity test, withdrawn ones too, and every charge that served as one, newest first."""
     rows = [(entry.test.time_s, _test_row(entry, view, action(entry))) for entry in view.tests]
     for charge in view.references:
         remark: h.Node = "A charge from empty to full, measured by the pack's own sensor."
@@ -127,7 +97,7 @@ def tests_table(view: BatteryView, action: Callable[[EnteredTest], h.Node] = lam
     if not rows:
         return h.p["No capacity test has been entered."]
     rows.sort(key=lambda row: row[0])
-    dated: list[list[h.Node]] = [[words.whole(words.day(time_s)), *cells] for time_s, cells in reversed(rows)]
+    dated: list[list[h.Node]] = [[whole(words.day(time_s)), *cells] for time_s, cells in reversed(rows)]
     return table(("Date", "Measured", "SOH", "Remarks"), dated, stacked=True)
 
 
@@ -152,7 +122,7 @@ def _test_row(entry: EnteredTest, view: BatteryView, action: h.Node) -> list[h.N
 
 
 def alerts_table(view: BatteryView, alerts: list[dict[str, Any]]) -> h.Element:
-    """The newest comes first. A test that an alert names by its id is named by its capacity and date instead."""
+    """A table of alerts, the newest first. A capacity test is named by its capacity and date, not by its id."""
     tests = {entry.test.id: words.test(entry.test) for entry in view.tests}
 
     def cell(alert: dict[str, Any]) -> h.Node:
@@ -160,7 +130,7 @@ def alerts_table(view: BatteryView, alerts: list[dict[str, Any]]) -> h.Element:
         cause = _withdrawn_cause(alert, view)
         return [h.strong[f"Withdrawn, with the {cause} that caused it. "], h.s[text]] if cause else text
 
-    return table(("Date", "Alert"), ((words.whole(alert["time"][:10]), cell(alert)) for alert in reversed(alerts)))
+    return table(("Date", "Alert"), ((whole(alert["time"][:10]), cell(alert)) for alert in reversed(alerts)))
 
 
 def _withdrawn_cause(alert: Mapping[str, Any], view: BatteryView) -> str | None:

@@ -19,7 +19,7 @@ Rows: TypeAlias = Iterator[Sequence[object]]
 
 
 def write_csv(stream: TextIO, heads: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """None is an empty cell. Text that could pass for a formula gets an apostrophe in front; numbers never do."""
+    """Writes a table. None is an empty cell, and text that could pass for a formula gets an apostrophe in front."""
     writer = csv.writer(stream)
     writer.writerow(heads)
     writer.writerows(map(_cell, row) for row in rows)
@@ -59,8 +59,8 @@ def _estimates(view: BatteryView) -> Rows:
 
 
 def _health(view: BatteryView) -> Rows:
-    for time_s, *figures in view.trend.tolist():
-        yield view.battery.id, view.pack_at(time_s), iso(time_s), *_rounded(*figures)
+    for time_s, *soh in view.trend.tolist():
+        yield view.battery.id, view.pack_at(time_s), iso(time_s), *_rounded(*soh)
 
 
 def _calibrations(view: BatteryView) -> Rows:
@@ -71,15 +71,15 @@ def _calibrations(view: BatteryView) -> Rows:
         yield *head, test.capacity_ah, *_rounded(entry.soh_percent), *conditions, entry.replaces, entry.is_withdrawn
 
 
-_FIGURE = "soh_percent", "low_percent", "high_percent"
+_SOH_HEADS = "soh_percent", "low_percent", "high_percent"
 TABLES: dict[str, tuple[Sequence[str], Callable[[BatteryView], Rows]]] = {
     "charges": (
         ("battery", "pack", "session", "source", "start", "end", "charge_ah", "soh_percent", "bms_soh_percent",
          "odometer_km"),
         _charges,
     ),
-    "estimates": (("battery", "session", "time", "estimator", *_FIGURE, "declined", "reason"), _estimates),
-    "health": (("battery", "pack", "time", *_FIGURE), _health),
+    "estimates": (("battery", "session", "time", "estimator", *_SOH_HEADS, "declined", "reason"), _estimates),
+    "health": (("battery", "pack", "time", *_SOH_HEADS), _health),
     "calibrations": (
         ("battery", "pack", "id", "time", "capacity_ah", "soh_percent", "uncertainty_percent", "temperature_c",
          "c_rate", "note", "replaces", "withdrawn"),

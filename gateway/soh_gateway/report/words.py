@@ -1,9 +1,10 @@
-"""Numbers and codes as people read them. Times are UTC."""
+"""Numbers and codes as people read and type them. Times are UTC."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import htpy as h
-
+from soh_gateway.api.errors import InputError
 from soh_gateway.api.formatting import format_amount, format_interval, format_soh, in_words
 from soh_gateway.api.times import DAY_S, iso
 from soh_gateway.api.values import Calibration
@@ -43,11 +44,6 @@ def minute(time_s: float) -> str:
     return iso(time_s)[:16].replace("T", " ")
 
 
-def whole(text: str) -> h.Element:
-    """Text that is never broken across lines."""
-    return h.span(".whole")[text]
-
-
 def duration(seconds: float) -> str:
     """In the unit that suits it."""
     if seconds >= 730 * DAY_S:
@@ -74,6 +70,11 @@ def span(interval: Sequence[float]) -> str:
     return f"{format_interval(interval)}\xa0%"
 
 
+def capacity(health: Mapping[str, Any]) -> str:
+    """Like "138.6 Ah of the rated 150 Ah"."""
+    return f"{amount(health['capacity_ah'], 'Ah')} of the rated {amount(health['nominal_ah'], 'Ah')}"
+
+
 def counted(number: int, noun: str) -> str:
     """Like "1 charge" or "2 charges"."""
     return f"{number:,} {noun}{'s' * (number != 1)}"
@@ -83,3 +84,14 @@ def sentence(text: str) -> str:
     """With a capital and a full stop. A first word that is a setting's name keeps its spelling."""
     first = text[:1] if "_" in text.partition(" ")[0] else text[:1].upper()
     return f"{first}{text[1:].rstrip('.')}."
+
+
+def read_threshold(text: str) -> float:
+    """Reads an SOH in percent. A fraction such as 0.7 is refused, since every pack would be above it."""
+    try:
+        value = float(text.strip().removesuffix("%").replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not 10 <= value <= 100:
+        raise InputError(f"{text[:40]!r} is not a percentage from 10 to 100, like 70")
+    return value

@@ -15,14 +15,14 @@ _HOST = "127.0.0.1"
 
 
 def free_port() -> int:
-    """One on loopback."""
+    """A TCP port on loopback that is not in use."""
     with socket.create_server((_HOST, 0)) as probe:
         return int(probe.getsockname()[1])
 
 
 @contextlib.contextmanager
 def embedded_broker() -> Iterator[Address]:
-    """A running broker's address."""
+    """Runs a broker, and gives its address."""
     for noisy in ("amqtt", "transitions"):
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
     port = free_port()

@@ -5,7 +5,8 @@ import secrets
 import signal
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -18,7 +19,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from soh_gateway.api.errors import GatewayError, InputError
-from soh_gateway.api.formatting import describe_health
+from soh_gateway.api.formatting import describe_health, request_reason
 from soh_gateway.api.frames import Frames
 from soh_gateway.api.samples import Samples
 from soh_gateway.api.times import DAY_S, parse_time
@@ -32,6 +33,8 @@ from soh_gateway.daemon.loop import MainLoop
 from soh_gateway.messages.payloads import topic
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.plugins.registry import Plugins
+from soh_gateway.report.battery_view import BatteryView
+from soh_gateway.report.summary import summary
 from soh_gateway.simulation.broker import embedded_broker
 from soh_gateway.simulation.pack import CHEMISTRY, Pack
 from soh_gateway.store.clocks import recorded_clock
@@ -49,9 +52,10 @@ PRINT_EVERY = 12  # charges
 
 
 class Subscriber:
-    """Subscribes to everything. `read` brings its attributes up to date."""
+    """The demo's fleet operator: an ordinary MQTT client that prints what it receives."""
 
-    def __init__(self, broker: Address) -> None:
+    def __init__(self, broker: Address, *, verbose: bool) -> None:
+        self._verbose = verbose
         self.health: dict[str, Any] = {}
         self.sessions: list[dict[str, Any]] = []
         self.replies: set[str] = set()
@@ -84,13 +88,18 @@ class Subscriber:
                 self._is_printing = len(self.sessions) % PRINT_EVERY == 0
                 self.sessions.append(payload)
                 answers = [f"{e['estimator']} {e['soh_percent']:.1f} %" for e in payload["estimates"]]
-                answers += [f"{d['estimator']} declined ({d['code']})" for d in payload["declined"]]
-                return f"{payload['charge_ah']:.1f} Ah: {', '.join(answers)}" if self._is_printing else None
+                return (
+                    f"{payload['charge_ah']:.1f} Ah: {', '.join(answers)}"
+                    if self._is_printing and self._verbose
+                    else None
+                )
             case [_, "health"]:
                 self.health = payload
                 return describe_health(payload) if self._is_printing else None
             case [_, "calibration", _]:
-                return f"{payload['state']}: {payload['reason']}" if payload else "(cleared)"
+                if payload.get("state") == "pending":
+                    return f"a capacity test is requested, since {request_reason(payload['reason'])}"
+                return payload.get("state")
             case ["cmd", *_]:
                 self._is_printing = True
                 return f"{payload['command']} {payload['capacity_ah']} Ah"
@@ -120,14 +129,14 @@ class _SimulatedBus:
         return frames
 
 
-def run_demo(plugins: Plugins, seed: int, web: WebConfig | None = None) -> None:
+def run_demo(plugins: Plugins, seed: int, web: WebConfig | None, *, verbose: bool) -> None:
     """Prints what a subscriber receives, then the estimate against the truth. With `web`, it then serves the page."""
     with ExitStack() as stack:
         broker = stack.enter_context(embedded_broker())
         state_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-demo-")))
         config = Config("demo", state_dir, (BatteryConfig(BATTERY, "leaf", (MODEL,)),), broker)
         db = stack.enter_context(open_database(state_dir))
-        subscriber = stack.enter_context(closing(Subscriber(broker)))
+        subscriber = stack.enter_context(closing(Subscriber(broker, verbose=verbose)))
         clock, bus = DataClock(recorded_clock(db), START_S), _SimulatedBus()
         leaf, gateway = plugins.get("protocol", "leaf"), Gateway(db, config, plugins)
         loop = stack.enter_context(closing(MainLoop(gateway, clock, {BATTERY.id: bus}, {BATTERY.id: leaf})))
@@ -162,7 +171,7 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None = None) -> None:
                 command = {"id": name, "command": "calibrate", "battery": BATTERY.id, "capacity_ah": round(measured, 1)}
                 subscriber.publish(topic(config.gateway, "cmd", name), command)
                 run_until(lambda: name in subscriber.replies)  # noqa: B023
-        _conclude(results, subscriber)
+        print(f"\n{summary(BatteryView(db, BATTERY), _comparison(results, subscriber, verbose=verbose))}")
         if page:
             # The next charge, as far as it has come.
             rows = PACK.charge(PACK.soh_after(CHARGES * EVERY_S), (0.2, 0.9), 10, rng)
@@ -189,14 +198,18 @@ def _open_page(config: Config, web: WebConfig, plugins: Plugins, token: str, clo
     return page
 
 
-def _conclude(results: Sequence[tuple[float, Mapping[str, Any]]], subscriber: Subscriber) -> None:
+def _comparison(
+    results: Sequence[tuple[float, Mapping[str, Any]]], subscriber: Subscriber, *, verbose: bool
+) -> Iterator[tuple[str, str]]:
+    """The summary's last lines: the simulated truth, and what to try next."""
     truth = np.array([soh for soh, _ in results])
-    estimate, low, high = np.array([[h["soh_percent"], *h["interval_percent"]] for _, h in results]).T
-    by_model = sum(any(e["estimator"] == "random-forest" for e in s["estimates"]) for s in subscriber.sessions)
-    print(f"\nThe ONNX model answered {by_model} of {CHARGES} charges. Tests asked for: {len(subscriber.replies)}.")
-    print(
-        f"Over the two years the error was {np.sqrt(np.mean((estimate - truth) ** 2)):.2f} points RMS, and the "
-        f"interval held the truth after {np.mean((low <= truth) & (truth <= high)):.0%} of the charges."
-    )
-    print(f"Estimate: {describe_health(results[-1][1])}. The BMS says {subscriber.health['bms_soh_percent']:.0f} %.")
-    print(f"Truth:    SOH {truth[-1]:.1f} % (simulated)")
+    yield "Truth", f"{truth[-1]:.1f} % (simulated). The BMS says {subscriber.health['bms_soh_percent']:.0f} %."
+    if verbose:
+        estimate, low, high = np.array([[h["soh_percent"], *h["interval_percent"]] for _, h in results]).T
+        error, held = np.sqrt(np.mean((estimate - truth) ** 2)), np.mean((low <= truth) & (truth <= high))
+        answers = Counter(one["estimator"] for session in subscriber.sessions for one in session["estimates"])
+        yield "Accuracy", f"The error was {error:.2f} points RMS. The interval held the truth {held:.0%} of the time."
+        yield "Estimates", ", ".join(f"{count} by {name}" for name, count in answers.items())
+        yield "Tests", f"{len(subscriber.replies)} were requested and entered."
+    yield "Next", "See the gateway's page: soh-gateway demo --web"
+    yield "Next", "Try a log or a table of your own: soh-gateway replay FILE --nominal-ah X"

@@ -8,6 +8,7 @@ import numpy as np
 from soh_gateway.api.samples import Floats, Samples
 from soh_gateway.api.times import DAY_S
 
+# All numbers in this file are assumed.
 CHEMISTRY = "nmc"
 C_RATE = 0.4
 FULL_V = 4.2
@@ -34,7 +35,7 @@ class SimulatedCharge:
 
 @dataclass(frozen=True)
 class Pack:
-    """`soc_bias` is how much too far its BMS's SOC moves, as a factor."""
+    """A simulated pack. `soc_bias` is how much too far its BMS's SOC moves, as a factor."""
 
     nominal_ah: float
     cells_in_series: int

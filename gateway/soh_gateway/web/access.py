@@ -17,7 +17,7 @@ TRIES, TRIES_OF_ALL, TRIES_WITHIN_S = 10, 100, 60
 
 
 class AccessControl:
-    """Each check raises RefusedError. Without a `token`, nothing can be changed."""
+    """Checks requests, and raises RefusedError for a bad one. Without a `token`, nothing can be changed."""
 
     def __init__(self, web: WebConfig, token: str | None) -> None:
         self.is_read_only = token is None
@@ -29,7 +29,7 @@ class AccessControl:
         self._lock = threading.Lock()
 
     def check_host(self, request: HttpRequest) -> None:
-        """Another site can point a name of its own at this address, and a browser would then let it read the page."""
+        """Refuses an unknown host name: another site could point its name here, and then read the page."""
         name = _host(request.headers.get("host", "localhost"))
         if name not in self._names and not _is_address(name):
             raise RefusedError(
@@ -38,7 +38,7 @@ class AccessControl:
             )
 
     def check_origin(self, request: HttpRequest) -> None:
-        """A browser names the site that a form was on. Programs name none, and need only the token."""
+        """Refuses a form from another site. Programs name no site, and need only the token."""
         headers = request.headers
         if "sec-fetch-site" in headers:  # sent over HTTPS and to loopback only
             is_own = headers["sec-fetch-site"] in ("same-origin", "none")
@@ -51,7 +51,7 @@ class AccessControl:
             raise RefusedError(HTTPStatus.FORBIDDEN, "This form came from another site, so nothing was changed.")
 
     def check_token(self, client: str, token: str) -> None:
-        """Guesses are limited for each address, and for all together."""
+        """Refuses a wrong token. Guesses are limited for each address, and for all together."""
         if self.is_read_only:
             raise RefusedError(HTTPStatus.FORBIDDEN, "The page is read-only. Set token_file in [web] to allow changes.")
         with self._lock:

@@ -15,9 +15,10 @@ from soh_gateway.api.times import parse_time
 from soh_gateway.health.planner import procedure
 from soh_gateway.report import sections, words
 from soh_gateway.report.battery_view import BatteryView
-from soh_gateway.report.html import facts, notice, pill, section, table
+from soh_gateway.report.html import facts, notice, pill, section, table, with_interval
 from soh_gateway.report.plots import trend_chart
-from soh_gateway.report.printable import read_threshold, render_report
+from soh_gateway.report.printable import render_report
+from soh_gateway.report.summary import STALE_S, reservations
 from soh_gateway.web.charge_pages import charges_table, under_way_facts
 from soh_gateway.web.context import PageContext
 from soh_gateway.web.daemon_status import broker_state, bus_state, charge_under_way, live_entry
@@ -27,15 +28,15 @@ from soh_gateway.web.forms import change_forms, correction_link
 
 LATEST_CHARGES, LATEST_ALERTS = 8, 5
 _DONE = {
-    "calibrate": "The test is recorded.",
-    "withdraw": "The test is withdrawn.",
+    "calibrate": "The capacity test is recorded.",
+    "withdraw": "The capacity test is withdrawn.",
     "dismiss": "The request is closed.",
 }
 
 
 def overview(context: PageContext) -> HttpResponse:
-    """The worst comes first. A gateway with one battery shows that battery, unless it is a depot's."""
-    views = context.views()
+    """The first page: all batteries, the worst first, or the only battery's page unless this is a depot."""
+    views = list(context.views().values())
     if len(views) == 1 and not context.config.is_depot:
         return battery_page(context)
     views.sort(key=lambda one: (context.is_retired(one), one.health["soh_percent"] if one.health else math.inf))
@@ -57,12 +58,13 @@ def _row(context: PageContext, view: BatteryView) -> list[h.Node]:
     live = live_entry(context.status, name)
     bus = (live.get("bus") or {}).get("state")
     limit = view.battery.end_of_life_percent
+    basis, basis_tone = words.basis(health["basis"]["kind"] if health else "none")
     flags: list[tuple[object, str, str]] = [
         (health and health["soh_percent"] < limit, "bad", f"below its limit of {limit:g}\xa0%"),
         (status["findings"], "bad", "set-up mistake"),
         (bus == "failed", "bad", "bus failed"),
         (status["requests"], "warn", "test requested"),
-        (health and context.now_s - parse_time(status["health_time"]) > sections.STALE_S, "warn", "SOH out of date"),
+        (health and context.now_s - parse_time(status["health_time"]) > STALE_S, "warn", "SOH out of date"),
         (bus == "silent", "plain", "bus silent"),
         (charge_under_way(context.status, view.status), "good", "charging"),
     ]
@@ -70,17 +72,15 @@ def _row(context: PageContext, view: BatteryView) -> list[h.Node]:
         flags = [(True, "plain", "no longer configured")]
     return [
         h.a(href=link("battery", name))[name],
-        [h.strong[words.percent(health["soh_percent"])], h.small[words.span(health["interval_percent"])]]
-        if health
-        else "unknown",
-        sections.basis_pill(health),
+        with_interval(health["soh_percent"], health["interval_percent"]) if health else "unknown",
+        pill(basis_tone, basis),
         sections.as_of(status) if health else None,
         [[pill(tone, text), " "] for is_so, tone, text in flags if is_so],
     ]
 
 
 def battery_page(context: PageContext) -> HttpResponse:
-    """Its health, the charge under way, the open request, its tests and its latest charges."""
+    """A battery's SOH, the charge under way, the open request, its capacity tests and its latest charges."""
     view = context.view()
     name, charges, alerts = view.battery.id, view.charges, view.alerts()[-LATEST_ALERTS:]
     live = live_entry(context.status, name)
@@ -128,7 +128,7 @@ def _notices(context: PageContext, view: BatteryView) -> Iterator[h.Element]:
     if health and health["soh_percent"] < limit:
         unsure = " Its interval includes the limit, so this is not certain." * (health["interval_percent"][1] >= limit)
         yield notice("bad", f"The SOH is below this battery's end-of-life limit of {limit:g}\xa0%.{unsure}")
-    yield from (notice("warn", text) for text in sections.reservations(view, context.now_s))
+    yield from (notice("warn", text) for text in reservations(view, context.now_s))
     if view.status["requests"] and not context.refusal:
         yield notice("warn", "A capacity test is requested. ", h.a(href="#request")["See how, and enter the result"])
 
@@ -140,7 +140,7 @@ def _request(context: PageContext, view: BatteryView) -> h.Element:
         steps = _as_lists(procedure(voltage_can_judge=bool(battery.chemistry and battery.cells_in_series)))
         how = h.details[h.summary["How to make the test"], steps]
         return section("A capacity test is requested", why, how, forms, name="request")
-    return section("No test is requested", forms, name="request")
+    return section("No capacity test is requested", forms, name="request")
 
 
 def _as_lists(text: str) -> list[h.Element]:
@@ -153,7 +153,7 @@ def _as_lists(text: str) -> list[h.Element]:
 
 
 def report_page(context: PageContext) -> HttpResponse:
-    """As `report` writes it, under a form to choose the threshold."""
+    """The printable report, under a form to choose the threshold."""
     view, text = context.view(), context.request.query.get("threshold", "").strip()
     form = h.form(action="report")[
         h.input(type="hidden", name="id", value=view.battery.id),
@@ -162,7 +162,7 @@ def report_page(context: PageContext) -> HttpResponse:
     ]
     nav = [form, h.a(href=link("battery", view.battery.id))["Back to the battery"]]
     try:
-        threshold = read_threshold(text) if text else None
+        threshold = words.read_threshold(text) if text else None
     except InputError as error:
         message = f"The threshold {error}."
         if not context.request.is_from_browser:

@@ -13,7 +13,7 @@ from soh_gateway.api.times import parse_time
 from soh_gateway.api.values import Declined, Estimate
 from soh_gateway.report import words
 from soh_gateway.report.battery_view import PastCharge
-from soh_gateway.report.html import aside, facts, pill, section, table
+from soh_gateway.report.html import aside, facts, pill, section, table, whole, with_interval
 from soh_gateway.report.plots import ic_chart, signal_charts
 from soh_gateway.report.spreadsheet import TABLES, write_csv
 from soh_gateway.web.context import PageContext
@@ -25,7 +25,7 @@ _EVIDENCE = {"soc": "the BMS's SOC", "voltage": "the voltage"}
 
 
 def charges_table(battery: str, charges: Iterable[PastCharge]) -> h.Element:
-    """Each with a link to its own page."""
+    """A table of charges, each with a link to its own page."""
     rows = [
         [
             h.a(href=link("charge", battery, session=charge.session))[_start(charge)],
@@ -41,11 +41,11 @@ def charges_table(battery: str, charges: Iterable[PastCharge]) -> h.Element:
 def _start(charge: PastCharge) -> h.Node:
     """On a phone, the time of day may go under the date."""
     day, time = words.minute(charge.start_s).split()
-    return [words.whole(day), " ", time]
+    return [whole(day), " ", time]
 
 
 def charges_page(context: PageContext) -> HttpResponse:
-    """The newest first, a page at a time."""
+    """A battery's charges, the newest first, a page at a time."""
     view, text = context.view(), context.request.query.get("page", "1")
     name, charges = view.battery.id, view.charges[::-1]
     pages = max(1, -(-len(charges) // PER_PAGE))
@@ -65,7 +65,7 @@ def charges_page(context: PageContext) -> HttpResponse:
 
 
 def charge_page(context: PageContext) -> HttpResponse:
-    """Its curves, and why each estimator answered or declined."""
+    """One charge's curves, and why each estimator answered or declined."""
     view, session = context.view(), context.request.query.get("session")
     name, charges = view.battery.id, view.charges
     place = next((place for place, past in enumerate(charges) if past.session == session), None)
@@ -84,7 +84,7 @@ def charge_page(context: PageContext) -> HttpResponse:
         for estimator, answer in answers.items()
         if (title := estimator_title(estimator, context.estimators, view.battery.chemistry))
     ]
-    verdicts = table(("Method", "SOH", "Why"), rows, stacked=True)
+    estimates = table(("Estimator", "SOH", "Why"), rows, stacked=True)
     links = [
         h.a(href=link("charge", name, session=charges[to].session))[title]
         for to, title in ((place - 1, "Earlier"), (place + 1, "Later"))
@@ -96,7 +96,9 @@ def charge_page(context: PageContext) -> HttpResponse:
         [links, h.a(href=link("charges", name))["Charges"], h.a(href=link("battery", name))["Health"]],
         section(f"The charge of {words.minute(past.start_s)} UTC", summary, origin),
         section("Curves", _curves(charge), name="curves"),
-        section("Estimates", verdicts if rows else h.p["This charge has not been analysed yet."], name="estimators"),
+        section(
+            "Estimates", estimates if rows else h.p["The estimators have not seen this charge yet."], name="estimators"
+        ),
     )
 
 
@@ -120,16 +122,19 @@ def _answer_row(name: str, title: str, answer: Estimate | Declined) -> list[h.No
     if isinstance(answer, Declined):
         why = h.span(title=answer.code)[words.sentence(answer.reason or in_words(answer.code))]
         return [method, pill("plain", "declined"), why]
-    soh = [h.strong[words.percent(answer.soh_percent)], h.small(".whole")[words.span(answer.interval_percent)]]
     evidence = " and ".join(_EVIDENCE.get(kind, in_words(kind)) for kind in answer.evidence) or "this charge"
     error = (
         f"Its standard error is {answer.sd_points:.1f} points, of which {answer.bias_sd_points:.1f} do not average out."
     )
-    return [method, soh, [f"Answered from {evidence}.", h.small[error]]]
+    return [
+        method,
+        with_interval(answer.soh_percent, answer.interval_percent),
+        [f"Answered from {evidence}.", h.small[error]],
+    ]
 
 
 def under_way_facts(charge: Mapping[str, Any]) -> h.Element:
-    """The `charge` of a status."""
+    """The numbers of a charge under way, from the `charge` of a status."""
     return facts(
         ("Since, UTC", [charge["start"][11:16], h.small[charge["start"][:10]]]),
         ("Duration", words.duration(charge["duration_s"])),
@@ -140,7 +145,7 @@ def under_way_facts(charge: Mapping[str, Any]) -> h.Element:
 
 
 def under_way_page(context: PageContext) -> HttpResponse:
-    """It loads itself again and again."""
+    """The curves of the charge under way, on a page that reloads itself."""
     view = context.view()
     name = view.battery.id
     if charge := charge_under_way(context.status, view.status):
@@ -154,7 +159,7 @@ def under_way_page(context: PageContext) -> HttpResponse:
 
 
 def charges_csv(context: PageContext) -> HttpResponse:
-    """As in `export --csv`."""
+    """A battery's charges, as in `export --csv`."""
     (heads, rows), view, text = TABLES["charges"], context.view(), io.StringIO()
     write_csv(text, heads, rows(view))
     name = {"Content-Disposition": f'attachment; filename="{view.battery.id}-charges.csv"'}

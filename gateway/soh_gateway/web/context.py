@@ -9,7 +9,7 @@ from sqlite_utils import Database
 
 from soh_gateway.api.errors import suggest
 from soh_gateway.config import Config
-from soh_gateway.report.battery_view import BatteryView, described_batteries
+from soh_gateway.report.battery_view import BatteryView, battery_views
 from soh_gateway.report.html import document, notice
 from soh_gateway.report.words import sentence
 from soh_gateway.web.daemon_status import Status
@@ -20,7 +20,10 @@ REFRESH_S = 30
 
 @dataclass(frozen=True)
 class PageContext:
-    """`status` is None while the daemon is busy. `refusal` says why the form that was sent changed nothing."""
+    """All that one page is made from.
+
+    `status` is None while the daemon is busy. `refusal` says why the form that was sent changed nothing.
+    """
 
     config: Config
     estimators: Mapping[str, object]
@@ -32,18 +35,17 @@ class PageContext:
     remark: str | None
     refusal: str | None
 
-    def views(self) -> list[BatteryView]:
-        """One for each battery in the database."""
-        batteries = described_batteries(self.db, (entry.battery for entry in self.config.batteries))
-        return [BatteryView(self.db, battery) for battery in batteries.values()]
+    def views(self) -> dict[str, BatteryView]:
+        """Each battery in the database, by its id."""
+        return battery_views(self.db, self.config)
 
     def is_retired(self, view: BatteryView) -> bool:
         """Whether a battery is only in the database, and no longer in the configuration."""
         return all(entry.battery.id != view.battery.id for entry in self.config.batteries)
 
     def view(self) -> BatteryView:
-        """That of the battery which the address names. A gateway's only one need not be named."""
-        known = {view.battery.id: view for view in self.views()}
+        """The battery that the address names. A gateway's only one need not be named."""
+        known = self.views()
         name = self.request.query.get("id", next(iter(known)) if len(known) == 1 else "")[:70]
         if name not in known:
             cause = f"There is no battery {name!r}" if name else "The address names no battery"
@@ -51,7 +53,7 @@ class PageContext:
         return known[name]
 
     def page(self, title: str, links: h.Node, *body: h.Node, refreshes: bool = False) -> HttpResponse:
-        """Under the gateway's name. A page with a form never `refreshes`."""
+        """A whole page, headed by the gateway's name. A page with a form never `refreshes`."""
         head = h.header[h.h1[h.a(href="./")[self.config.gateway, " /"], " ", title], h.nav[links]]
         busy = "The gateway is busy, perhaps recomputing a history. This page shows what it last saved."
         text = document(

@@ -21,7 +21,7 @@ _TONES = {"alive": "good", "silent": "plain", "failed": "bad"}
 
 
 class StatusCache:
-    """However many look, the daemon has one question at a time, and at most one a second."""
+    """The daemon's status. However many pages need it, the daemon is asked at most once a second."""
 
     def __init__(self, ask: Ask) -> None:
         self._ask = ask
@@ -32,7 +32,7 @@ class StatusCache:
         self._is_answered.set()
 
     def status(self) -> Status | None:
-        """That of `status --json`; None while the daemon is too busy to answer."""
+        """The status, as in `status --json`; None while the daemon is too busy to answer."""
         with self._lock:
             if self._is_answered.is_set() and time.monotonic() - self._answered_s >= FRESH_S:
                 self._is_answered.clear()
@@ -56,7 +56,7 @@ def live_entry(status: Status | None, battery: str) -> Status:
 
 
 def charge_under_way(status: Status | None, stored: Status) -> Status | None:
-    """At the battery's own bus, or at a bay. `stored` is the battery's entry as last saved."""
+    """The charge at the battery's own bus, or at a bay. `stored` is the battery's entry as last saved."""
     name = stored["battery"]
     at_bays = (bay["charge"] for bay in (status or {}).get("bays") or () if bay["vehicle"] == name and bay["charge"])
     charge: Status | None = next(at_bays, (live_entry(status, name) or stored)["charge"])
@@ -73,7 +73,7 @@ def bus_state(bus: Status) -> h.Node:
 
 
 def broker_state(status: Status | None) -> h.Node:
-    """Its address and its errors are left to `status`, since the page is open to all who reach it."""
+    """Whether the broker is connected. Its address and errors are left out, since anyone may see the page."""
     if not status or not status["broker"]:
         return None
     tone, text = ("good", "connected") if status["broker"]["connected"] else ("warn", "not connected")

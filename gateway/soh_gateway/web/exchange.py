@@ -14,7 +14,7 @@ HTML, TEXT = "text/html; charset=utf-8", "text/plain; charset=utf-8"
 
 @dataclass(frozen=True)
 class HttpRequest:
-    """The names of `headers` are in lower case. `form` is None unless the method is POST."""
+    """A request. The names of `headers` are in lower case. `form` is None unless the method is POST."""
 
     client: str
     path: str
@@ -30,7 +30,7 @@ class HttpRequest:
 
 @dataclass(frozen=True)
 class HttpResponse:
-    """`headers` are those beside the ones that every response has."""
+    """A response. `headers` are added to the ones that every response has."""
 
     text: str
     status: HTTPStatus = HTTPStatus.OK

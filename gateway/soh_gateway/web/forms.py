@@ -21,7 +21,7 @@ from soh_gateway.web.exchange import RefusedError, link
 _NUMBERS = {
     "capacity_ah": "Measured capacity, Ah",
     "temperature_c": "Pack temperature, °C",
-    "c_rate": "Rate of the discharge, C",
+    "c_rate": "C-rate of the discharge",
     "uncertainty_percent": "Uncertainty, %",
 }
 _FIELDS = {
@@ -46,12 +46,12 @@ def command_of(form: Mapping[str, str], battery: str) -> dict[str, Any]:
 
 
 def with_id(form: Mapping[str, str], command: Mapping[str, Any]) -> dict[str, Any]:
-    """The same form sent twice is one command. Sent again with other values, it is another."""
+    """Adds the command's id. The same form sent twice is one command; with other values, it is another."""
     return {"id": f"web-{digest([form.get('nonce') or secrets.token_hex(), command], 10)}", **command}
 
 
 def _number(key: str, text: str) -> float:
-    """A phone's keypad has a comma or a point, by its language."""
+    """Reads a number with a decimal comma or point, since a phone's keypad has only one of them."""
     if not _NUMBER.fullmatch(plain := text.replace("\u2212", "-")):
         message = f"{_NUMBERS[key]}: {text[:40]!r} is not a number. Write it like 101.5, without its unit."
         raise RefusedError(HTTPStatus.UNPROCESSABLE_ENTITY, message)
@@ -59,11 +59,11 @@ def _number(key: str, text: str) -> float:
 
 
 def _confirmation(error: str) -> str:
-    """What the box says that overrules an error."""
+    """The label of the box that overrules an error."""
     return "It is this low, and it is in Ah" if "not kWh" in error else "I have checked the capacity and the date"
 
 
-def in_its_words(error: str) -> str:
+def explain_error(error: str) -> str:
     """A command's error, for someone who has only the form."""
     text = error.replace(CONFIRM_IT, f'Correct it, or tick "{_confirmation(error)}" and save it again')
     return f"Nothing was changed: {re.sub('^(calibrate|withdraw|dismiss|assign): ', '', text).rstrip('.')}."
@@ -83,7 +83,7 @@ def command_form(context: PageContext, name: str, action: str, button: str, fiel
 
 
 def correction_link(context: PageContext, view: BatteryView, entry: EnteredTest) -> h.Node:
-    """Opens the form, filled with a listed test."""
+    """A link that opens the form, filled with a listed capacity test."""
     if entry.is_withdrawn or context.is_read_only or context.is_retired(view):
         return None
     anchor = h.a(href=link("battery", view.battery.id, correct=entry.test.id) + "#calibrate")
@@ -96,13 +96,13 @@ def _filled(test: Calibration) -> dict[str, str]:
 
 
 def change_forms(context: PageContext, view: BatteryView) -> h.Node:
-    """To enter or correct a test, and to withdraw one or dismiss the request."""
+    """The forms that enter, correct or withdraw a capacity test, and that dismiss the request for one."""
     battery, requests = view.battery.id, view.status["requests"]
     if context.is_retired(view):
-        return aside("This battery is no longer in the configuration, so its record cannot be changed.")
+        return aside("This battery is no longer in the configuration, so its capacity tests cannot be changed.")
     if context.is_read_only:
         command = h.code[f"soh-gateway calibrate {battery} --capacity-ah X"]
-        return aside("This page is read-only: [web] has no token_file. Enter a test with ", command, ".")
+        return aside("This page is read-only: [web] has no token_file. Enter a capacity test with ", command, ".")
     sent = context.request.form or {}
     tests = [entry.test for entry in reversed(view.tests) if not entry.is_withdrawn]
 
@@ -113,7 +113,7 @@ def change_forms(context: PageContext, view: BatteryView) -> h.Node:
     asked = context.request.query.get("correct")
     values = sent or next((_filled(test) for test in tests if test.id == asked), {})
     old = next((test for test in tests if values.get("filled") and test.id == values.get("replaces")), None)
-    title = f"Correct the {words.test(old)}" if old else "Enter a test result"
+    title = f"Correct the {words.test(old)}" if old else "Enter a capacity test"
     box = _confirmation(context.refusal or "")
     may_confirm = box in (context.refusal or "") or "confirm" in sent or (old and old.id in view.flags)
     confirm = h.label[h.input(type="checkbox", name="confirm", checked="confirm" in sent), box]
@@ -126,16 +126,16 @@ def change_forms(context: PageContext, view: BatteryView) -> h.Node:
         remark = aside("This puts the next request off for as long as a test would.")
         forms.append(form("dismiss", "Dismiss the request", "Dismiss", field, remark))
     if tests:
-        choice = h.label["Test", _choice("calibration", tests, sent, "choose one", required=True)]
+        choice = h.label["Capacity test", _choice("calibration", tests, sent, "choose one", required=True)]
         remark = aside("It no longer counts, but the report still lists it.")
-        forms.append(form("withdraw", "Withdraw a test", "Withdraw", choice, remark))
+        forms.append(form("withdraw", "Withdraw a capacity test", "Withdraw", choice, remark))
     return forms
 
 
 def _test_fields(
     sent: Mapping[str, str], tests: Sequence[Calibration], old: Calibration | None, now_s: float
 ) -> list[h.Node]:
-    """`old` is the test that the form was filled with."""
+    """The fields of a capacity test. `old` is the test that the form was filled with."""
 
     def field(name: str, title: str, hint: str | None = None, **attributes: str | bool) -> h.Element:
         entry = h.input(name=name, value=sent.get(name), autocomplete="off", **attributes)
@@ -152,7 +152,7 @@ def _test_fields(
     more = h.details(open=any(map(sent.get, (*CLEARABLE, "replaces"))))[
         h.summary["Conditions, note, correction"],
         number("temperature_c", inputmode="text"),  # a decimal keypad may have no minus
-        number("c_rate", "The current over the rated capacity."),
+        number("c_rate", "The current divided by the rated capacity."),
         number("uncertainty_percent", f"Half the 90 % interval. Empty is {Calibration.uncertainty_percent:g}."),
         field("note", "Note", maxlength="500"),
         corrects,

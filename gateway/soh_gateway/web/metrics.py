@@ -1,13 +1,13 @@
 """`/metrics`, for Prometheus. What is unknown has no sample."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from importlib.metadata import version
 from itertools import filterfalse
+from types import SimpleNamespace
 from typing import TypeAlias
 
 from prometheus_client import PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import Metric
-from prometheus_client.registry import Collector
 
 from soh_gateway.api.times import parse_time
 from soh_gateway.report.battery_view import BatteryView
@@ -46,24 +46,18 @@ METRICS = {
 }
 
 
-class _Scrape(Collector):
-    def __init__(self, context: PageContext) -> None:
-        self._context = context
-
-    def collect(self) -> Iterable[Metric]:
-        families = {
-            name: Metric(name.removesuffix("_total"), text, "counter" if name.endswith("_total") else "gauge")
-            for name, text in METRICS.items()
-        }
-        for name, value, labels in _samples(self._context):
-            if value is not None:
-                families[name].add_sample(name, {"gateway": self._context.config.gateway, **labels}, float(value))
-        return [*(family for family in families.values() if family.samples), *PROCESS_COLLECTOR.collect()]
-
-
 def metrics(context: PageContext) -> HttpResponse:
-    """In Prometheus's text format."""
-    return HttpResponse(generate_latest(_Scrape(context)).decode(), kind="text/plain; version=0.0.4; charset=utf-8")
+    """All metrics, in Prometheus's text format."""
+    families = {
+        name: Metric(name.removesuffix("_total"), text, "counter" if name.endswith("_total") else "gauge")
+        for name, text in METRICS.items()
+    }
+    for name, value, labels in _samples(context):
+        if value is not None:
+            families[name].add_sample(name, {"gateway": context.config.gateway, **labels}, float(value))
+    known = [*(family for family in families.values() if family.samples), *PROCESS_COLLECTOR.collect()]
+    text = generate_latest(SimpleNamespace(collect=lambda: known)).decode()
+    return HttpResponse(text, kind="text/plain; version=0.0.4; charset=utf-8")
 
 
 def _samples(context: PageContext) -> Iterator[Sample]:
@@ -79,7 +73,7 @@ def _samples(context: PageContext) -> Iterator[Sample]:
         yield "soh_gateway_unassigned_charges", (status.get("unassigned") or {}).get("count"), {}
         for bay in status.get("bays") or ():
             yield from _of_bus(bay["bay"], bay)
-    for view in filterfalse(context.is_retired, context.views()):
+    for view in filterfalse(context.is_retired, context.views().values()):
         name = view.battery.id
         yield from _of_bus(name, live_entry(status, name))
         basis = view.health["basis"]["kind"] if view.health else "none"

@@ -38,7 +38,7 @@ _WITH_FORMS = ("/battery", "/assign")
 
 
 class Router:
-    """One thread makes all pages, for at most half of the time, so that visitors add little memory and little load."""
+    """Answers requests. One thread makes all pages, for at most half of the time, to limit memory and load."""
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Router:
         self._last_fault: str | None = None
 
     def answer(self, request: HttpRequest) -> HttpResponse:
-        """Never raises. Any thread may call this."""
+        """The response to a request. This never raises, and any thread may call it."""
         try:
             self._access.check_host(request)
             if request.path not in _PAGES or (request.form is not None and request.path not in _WITH_FORMS):
@@ -81,7 +81,7 @@ class Router:
             return error_response(request, HTTPStatus.INTERNAL_SERVER_ERROR, text)
 
     def _change(self, request: HttpRequest) -> HttpResponse:
-        """A refused form is shown again as it was filled in."""
+        """Sends a form's command to the daemon. A refused form is shown again as it was filled in."""
         self._access.check_origin(request)
         form, battery = request.form or {}, request.query.get("id", "")
         try:
@@ -101,7 +101,7 @@ class Router:
                 text = "The gateway has not answered. Send this again: it counts only once."
                 raise RefusedError(HTTPStatus.SERVICE_UNAVAILABLE, text)
             if not answer["outcome"]["ok"]:
-                raise RefusedError(HTTPStatus.UNPROCESSABLE_ENTITY, forms.in_its_words(answer["outcome"]["error"]))
+                raise RefusedError(HTTPStatus.UNPROCESSABLE_ENTITY, forms.explain_error(answer["outcome"]["error"]))
         except RefusedError as error:
             return replace(self._page(request, str(error)), status=error.status)
         log.info("%s: %s %s came from the page, at %s", battery, command["command"], command["id"], request.client)

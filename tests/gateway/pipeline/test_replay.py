@@ -36,12 +36,12 @@ def test_one_charge_gives_a_session_a_health_and_a_request(tmp_path):
     assert health["interval_percent"][0] < 90 < health["interval_percent"][1]
     assert (health["session"], health["pending_calibrations"]) == (session["session"], [request["request"]])
     assert replay(table, *PACK) == messages
-    assert "SOH 90.0 % (90 % interval" in run("replay", table, *PACK).stdout
+    assert "SOH 90.0 %" in run("replay", table, *PACK).stdout
 
 
 def test_the_table_prints_on_an_ascii_terminal(tmp_path):
     table = write_table(tmp_path / "t.csv", daily_charges([0]))
-    assert "and 30 ?C" in run("replay", table, *PACK, env={"PYTHONIOENCODING": "ascii"}).stdout
+    assert "and 30 ?C" in run("replay", table, *PACK, "--verbose", env={"PYTHONIOENCODING": "ascii"}).stdout
 
 
 def test_unknown_health_is_null_with_a_reason(tmp_path):

@@ -1,5 +1,5 @@
 # For `promtool test rules`.
-rule_files: [../../docs/prometheus-rules.yml]
+rule_files: [../../../docs/prometheus-rules.yml]
 evaluation_interval: 30m
 tests:
   - name: the limit

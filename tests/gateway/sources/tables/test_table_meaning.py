@@ -184,7 +184,7 @@ def test_lines_are_counted_through_many_blank_ones(save):
 def test_a_coin_cell_keeps_its_digits(tmp_path):
     cell = charge()
     path = write_table(tmp_path / "cell.csv", cell.with_columns(current_a=cell["current_a"] / 40_000))
-    assert " 0.001125 " in run("replay", path, "--nominal-ah", 0.0025).stdout
+    assert " 0.001125 " in run("replay", path, "--nominal-ah", 0.0025, "--verbose").stdout
     messages = replay(path, "--nominal-ah", 0.0025)
     assert payloads(messages, "session")[0]["charge_ah"] == 0.001125
     assert payloads(messages, "health")[-1]["capacity_ah"] == pytest.approx(0.00225, rel=0.01)

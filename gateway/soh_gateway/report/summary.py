@@ -1,0 +1,65 @@
+"""A battery's SOH in a few lines for a terminal, and the reservations that the page and the report show too."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Iterator
+
+from soh_gateway.api.formatting import format_interval, format_soh
+from soh_gateway.api.times import DAY_S, parse_time
+from soh_gateway.health.flagged_tests import UNCONFIRMED
+from soh_gateway.report import words
+from soh_gateway.report.battery_view import BatteryView
+
+STALE_S = 30 * DAY_S  # assumed
+_WIDTH, _INDENT = 100, 15
+
+
+def reservations(view: BatteryView, now_s: float) -> list[str]:
+    """Reasons to distrust the SOH that its interval does not cover."""
+    status = view.status
+    found = [f"A setting does not fit the data: {finding['message'].rstrip('.')}." for finding in status["findings"]]
+    for flag in view.flags.values():
+        if flag["state"] == UNCONFIRMED:
+            found.append(f"{words.sentence(flag['message'])} Until the test is confirmed, the interval covers both.")
+    if view.is_behind:
+        found.append("The SOH does not include the latest charge or correction yet.")
+    if any(request["reason"] == "estimators_disagree" for request in status["requests"]):
+        found.append("The state of charge and the voltage give different capacities. No test has settled that.")
+    if view.health and (age_s := now_s - parse_time(status["health_time"])) > STALE_S:
+        found.append(f"The SOH is {words.duration(age_s)} old. The battery may have aged since.")
+    return found
+
+
+def describe_charges(view: BatteryView) -> str:
+    """How many charges there are, from when, and how many gave an estimate. There must be at least one."""
+    charges = view.charges
+    first, last = words.day(charges[0].start_s), words.day(charges[-1].end_s)
+    period = f"on {first}" if first == last else f"from {first} to {last}"
+    answered = sum(charge.soh_percent is not None for charge in charges)
+    return f"{words.counted(len(charges), 'charge')} {period}; {answered or 'none'} gave an estimate."
+
+
+def summary(view: BatteryView, more: Iterable[tuple[str, str]]) -> str:
+    """The SOH at the end of the data, its uncertainty and its basis, and then `more` texts, each with its label."""
+    lines, previous = ["SOH unknown"], None
+    if health := view.health:
+        lines = [f"SOH {format_soh(health['soh_percent'])} %: {words.capacity(health)}"]
+    for label, text in (*_facts(view), *more):
+        for sentence in re.split(r"(?<=[^ ]{2}\.) (?=[A-Z\d])", text):
+            start = f"  {'' if label == previous else label}".ljust(_INDENT)
+            lines += textwrap.wrap(
+                sentence, _WIDTH, initial_indent=start, subsequent_indent=" " * (_INDENT + 2), break_on_hyphens=False
+            )
+            previous = label
+    return "\n".join(lines).replace("\xa0", " ")
+
+
+def _facts(view: BatteryView) -> Iterator[tuple[str, str]]:
+    if health := view.health:
+        interval = format_interval(health["interval_percent"])
+        yield "Uncertainty", f"The true SOH is likely to be {interval} % (the 90 % interval)."
+        yield from (("Warning", text) for text in reservations(view, now_s=0))
+    if view.basis:
+        yield "Basis" if health else "Why", view.basis
+    if view.charges:
+        yield "Data", describe_charges(view)
