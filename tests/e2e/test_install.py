@@ -37,7 +37,7 @@ def program(request, tmp_path_factory):
 
 
 def test_the_demo_runs_and_training_names_the_extra(program, tmp_path):
-    assert "Truth:" in run("demo", program=program, cwd=tmp_path).stdout
+    assert "Truth " in run("demo", program=program, cwd=tmp_path).stdout
     assert "train extra" in run("train", ".", "--out", "model", program=program, cwd=tmp_path, status=1).stderr
 
 

@@ -42,16 +42,13 @@ from soh_gateway.config.address import Address
 from soh_gateway.health.planner import procedure
 from soh_gateway.messages.topics import under_prefix
 from soh_gateway.plugins.kinds import Command
+from soh_gateway.report.words import counted
 
 if TYPE_CHECKING:
     from soh_gateway.report.battery_view import BatteryView
 
 BROKER_PATIENCE_S = 10
 NAMED_FILES = 10
-_NO_CHARGE = (
-    "No charge was found. A charge is a positive current that lasts min_duration_s (120 s by default), "
-    "in rows less than end_after_s (900 s) apart."
-)
 _ROW = "{:<20}  {:>7}  {:>8}  {:>11}  {:>10}  {:>6}  {:>14}  {}"
 
 
@@ -228,7 +225,7 @@ def _soh(percent: float | None) -> str:
 
 
 def _declines(view: BatteryView, title: Callable[[str], str | None], *, verbose: bool) -> Iterator[tuple[str, str]]:
-    """Why each estimator declined charges: for every reason if `verbose`, otherwise for its commonest one."""
+    """Why each estimator declined charges: under every code if `verbose`, otherwise under its commonest one."""
     reasons: dict[tuple[str, str], list[str]] = {}
     for charge in view.charges:
         for name, answer in view.answers(charge).items():
@@ -236,18 +233,21 @@ def _declines(view: BatteryView, title: Callable[[str], str | None], *, verbose:
                 reasons.setdefault((name, answer.code), []).append(answer.reason)
     for name, codes in groupby(sorted(reasons, key=lambda key: (key[0], -len(reasons[key]))), lambda key: key[0]):
         for key in codes if verbose else [next(codes)]:
-            count = f"{name} declined {len(reasons[key])} as {key[1]}, most recently"
+            count = f"{name}, {counted(len(reasons[key]), 'charge')} ({key[1]})"
             yield "Declined" if verbose else "Why", f"{count if verbose else title(name)}: {reasons[key][-1]}."
 
 
 def _next_steps(view: BatteryView, *, verbose: bool) -> Iterator[str]:
+    """What to do for an SOH, or for a surer one. A mistake in the set-up comes before all else."""
     battery, status = view.battery, view.status
     if status["findings"]:
         settings = " and ".join(dict.fromkeys(finding["setting"] for finding in status["findings"]))
         yield f"Check {settings}, as the warning says, and replay again."
         return
     if not view.charges:
-        yield "Replay a recording that includes a charge. If this one does, try --flip-current."
+        yield "Replay a recording that includes a whole charge."
+        if view.totals and abs(view.totals.out_ah) > view.totals.in_ah:
+            yield "If this one does, its current may have the wrong sign: try --flip-current."
         return
     if not view.health:
         yield "Replay more charges, and deeper ones."
@@ -255,9 +255,9 @@ def _next_steps(view: BatteryView, *, verbose: bool) -> Iterator[str]:
         yield f"Give {' and '.join(unset)}, so that more estimators can be tried."
     for request in status["requests"]:
         yield f"Make a capacity test, since {request_reason(request['reason'])}."
-        yield "Give its result with --calibrations FILE, a table with the columns time,capacity_ah."
         if verbose:
             yield procedure(voltage_can_judge=not unset)
+        yield "Replay with its result: --calibrations FILE, a table with the columns time,capacity_ah."
     if not verbose:
         yield "--verbose shows each charge" + " and how to make the test" * bool(status["requests"]) + "."
 
@@ -265,7 +265,7 @@ def _next_steps(view: BatteryView, *, verbose: bool) -> Iterator[str]:
 def _print_summary(view: BatteryView, title: Callable[[str], str | None], *, verbose: bool) -> None:
     from soh_gateway.report.summary import summary
 
-    more = [] if view.charges else [("Data", _NO_CHARGE)]
+    more: list[tuple[str, str]] = []
     if verbose or not (view.health or view.status["findings"]):  # a mistake in the set-up is reason enough
         more += _declines(view, title, verbose=verbose)
     print("\n" * verbose + summary(view, [*more, *(("Next", step) for step in _next_steps(view, verbose=verbose))]))

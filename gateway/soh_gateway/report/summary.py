@@ -45,7 +45,7 @@ def summary(view: BatteryView, more: Iterable[tuple[str, str]]) -> str:
     if health := view.health:
         lines = [f"SOH {format_soh(health['soh_percent'])} %: {words.capacity(health)}"]
     for label, text in (*_facts(view), *more):
-        for sentence in re.split(r"(?<=[^ ]{2}\.) (?=[A-Z\d])", text):
+        for sentence in re.split(r"(?<=\.)(?<! \d\.) (?=[A-Z\d])", text):  # a step keeps its number
             start = f"  {'' if label == previous else label}".ljust(_INDENT)
             lines += textwrap.wrap(
                 sentence, _WIDTH, initial_indent=start, subsequent_indent=" " * (_INDENT + 2), break_on_hyphens=False
@@ -59,7 +59,17 @@ def _facts(view: BatteryView) -> Iterator[tuple[str, str]]:
         interval = format_interval(health["interval_percent"])
         yield "Uncertainty", f"The true SOH is likely to be {interval} % (the 90 % interval)."
         yield from (("Warning", text) for text in reservations(view, now_s=0))
+    yield "Data", describe_charges(view) if view.charges else _why_no_charge(view)
     if view.basis:
         yield "Basis" if health else "Why", view.basis
-    if view.charges:
-        yield "Data", describe_charges(view)
+
+
+def _why_no_charge(view: BatteryView) -> str:
+    text = "No charge was found."
+    if totals := view.totals:
+        went_in, came_out = words.amount(totals.in_ah, "Ah"), words.amount(abs(totals.out_ah), "Ah")
+        text += f" In {words.duration(totals.observed_s)} of data, {went_in} went in and {came_out} came out."
+    return (
+        f"{text} A charge is a positive current that lasts min_duration_s (120 s by default). "
+        "Its rows must be less than end_after_s (900 s by default) apart."
+    )

@@ -1,4 +1,5 @@
 import csv
+import re
 import sqlite3
 from contextlib import closing
 
@@ -37,6 +38,38 @@ def test_one_charge_gives_a_session_a_health_and_a_request(tmp_path):
     assert (health["session"], health["pending_calibrations"]) == (session["session"], [request["request"]])
     assert replay(table, *PACK) == messages
     assert "SOH 90.0 %" in run("replay", table, *PACK).stdout
+
+
+def summary(*arguments):
+    return " ".join(run("replay", *arguments).stdout.split())
+
+
+def test_a_replay_ends_with_the_soh_its_uncertainty_its_basis_and_the_next_step(tmp_path):
+    table = write_table(tmp_path / "t.csv", daily_charges([0, 1]))
+    given = table, "--nominal-ah", 100, "--state-dir", tmp_path / "state"
+    text = run("replay", *given).stdout
+    assert text.startswith("SOH 90.0 %: 90")
+    assert re.findall(r"^  (\w+)", text, re.MULTILINE) == ["Uncertainty", "Data", "Basis", "Next"]
+    assert "Give --cells-in-series and --chemistry" in text and "Make a capacity test" in text
+    assert "declined" not in text.lower() and max(map(len, text.splitlines())) <= 100
+    assert run("replay", *given).stdout == text  # though no charge is new
+
+
+@pytest.mark.parametrize(("chemistry", "is_shown"), [("lfp", True), ("nmc", False)])
+def test_the_details_leave_out_an_estimator_for_another_chemistry(tmp_path, chemistry, is_shown):
+    given = write_table(tmp_path / "t.csv", daily_charges([0])), "--nominal-ah", 100, "--chemistry", chemistry
+    text = summary(*given, "--verbose")
+    assert "2025-01-01T00:01:00Z" in text and "self-alignment, 1 charge (" in text
+    assert ("running-count" in text) == is_shown
+    assert "running-count" in [one["estimator"] for one in replay(*given)[0][1]["declined"]]
+
+
+def test_a_replay_without_an_soh_says_why(tmp_path):
+    rows = daily_charges([0])
+    short = summary(write_table(tmp_path / "short.csv", rows.take(rows.time_s < rows.time_s[0] + 150)), *PACK)
+    assert short.startswith("SOH unknown Data No charge was found. In ") and "--flip-current" not in short
+    stuck = summary(write_table(tmp_path / "stuck.csv", rows.with_columns(soc_pct=0 * rows["soc_pct"] + 50)), *PACK)
+    assert "none gave an estimate" in stuck and "Charge counted against SOC: SOC stood at 50 %" in stuck
 
 
 def test_the_table_prints_on_an_ascii_terminal(tmp_path):
