@@ -59,7 +59,7 @@ def test_a_replay_ends_with_the_soh_its_uncertainty_its_basis_and_the_next_step(
 def test_the_details_leave_out_an_estimator_for_another_chemistry(tmp_path, chemistry, is_shown):
     given = write_table(tmp_path / "t.csv", daily_charges([0])), "--nominal-ah", 100, "--chemistry", chemistry
     text = summary(*given, "--verbose")
-    assert "2025-01-01T00:01:00Z" in text and "self-alignment, 1 charge (" in text
+    assert "10 to 65 90.0" in text and "self-alignment, 1 charge (" in text
     assert ("running-count" in text) == is_shown
     assert "running-count" in [one["estimator"] for one in replay(*given)[0][1]["declined"]]
 
