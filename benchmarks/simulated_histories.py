@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from soh_gateway import Battery, Calibration, Estimate, Evidence, Floats, Health, State, Tracker
-from soh_plugins.trackers.priors import YEAR_S, Z_90
+from soh_gateway import Z_90, Battery, Calibration, Estimate, Evidence, Floats, Health, State, Tracker
+from soh_plugins.trackers.priors import YEAR_S
 
 PACKS, PACK_WEEKS = 30, 156
 

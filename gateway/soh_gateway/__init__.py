@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from soh_gateway.api.frames import EXTENDED, Frames, Reading
     from soh_gateway.api.interfaces import Decoder, Estimator, Feature, Features, Poll, Protocol, State, Tracker
     from soh_gateway.api.samples import Floats, Samples
-    from soh_gateway.api.values import Battery, Calibration, Declined, Estimate, Evidence, Health, Message
+    from soh_gateway.api.values import Z_90, Battery, Calibration, Declined, Estimate, Evidence, Health, Message
     from soh_gateway.can.signals import Bits, Broadcast, Signal
     from soh_gateway.conformance.kit import check_plugin
     from soh_gateway.plugins.hooks import hookimpl
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from soh_gateway.sources.tables.reader import Rows, read_table
 
 __all__ = [
-    "EXTENDED", "Battery", "Bits", "Broadcast", "Bundle", "Calibration", "Charge", "Command", "Dataset",
+    "EXTENDED", "Z_90", "Battery", "Bits", "Broadcast", "Bundle", "Calibration", "Charge", "Command", "Dataset",
     "Declined", "Decoder", "Estimate", "Estimator", "Evidence", "Example", "Feature", "Features", "Floats",
     "Frames", "GatewayError", "Health", "InputError", "Message", "Model", "Plugins", "Poll", "Protocol",
     "Reading", "Rows", "Runtime", "Samples", "Signal", "State", "Tracker", "Trainer", "Training",

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from soh_gateway import Battery, Charge, Estimate, Estimator, Features, Floats, State
-from soh_models.training.cards import Z_90
+from soh_gateway import Z_90, Battery, Charge, Estimate, Estimator, Features, Floats, State
 
 OFFSET_SD_V, NOISE_SD_V = 0.003, 0.001
 MOST_LAG_V_PER_C, LAG_S = 0.05, (50.0, 200.0)

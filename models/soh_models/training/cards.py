@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from soh_gateway import Floats, Training
+from soh_gateway import Z_90, Floats, Training
 from soh_models.export.kernels import squared_distances
 from soh_models.training.design import Design
 
-Z_90 = 1.6449
 LONE_BATTERY_SD = 2.0  # points by which batteries are assumed to differ, when training has only one
 C_RATE_MARGIN = 0.1  # as a share
 TEMPERATURE_MARGIN_C = 5.0

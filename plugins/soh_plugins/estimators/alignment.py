@@ -14,6 +14,7 @@ import numpy as np
 from soh_gateway import Floats
 from soh_plugins.features.loaded_curve import CHARGE, LAGGED, RATE, ROOM_C, START, TEMPERATURE, VOLTS
 
+# All of these are assumed. They were checked on a month of five cars, and on laboratory cells.
 KNOT = 0.03  # of the nominal capacity
 BEND_V = 0.01  # how much the curve's rise may change from one knot to the next
 LOAD_V = (0.04, 0.03, 0.0, 0.0)  # expected at 1 C: resistance, polarisation, and what cold adds to each

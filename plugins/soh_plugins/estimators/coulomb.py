@@ -7,6 +7,7 @@ import numpy as np
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, State
 from soh_plugins.estimators.soc_ticks import Line, Ticks, find_ticks, fit_line
 
+# These limits are assumed.
 MIN_SPAN = 20.0  # points of SOC
 MIN_STEADY = 8.0  # points of those in which SOC was not being corrected
 STUCK, STUCK_FULL = 5.0, 15.0  # percent of charge that must move the SOC; it may show full early
@@ -16,12 +17,12 @@ REMEMBERED, FEWEST_REMEMBERED = 10, 5  # charges
 RISE_SDS = 3.0
 PLAUSIBLE_SOH = (5.0, 150.0)
 
-SCATTER = 0.015  # share of the estimate that differs from charge to charge, whatever the span
-BIAS = 0.03  # share that repeats: the gain of the current sensor, and the BMS's idea of empty and full
+SCATTER = 0.015  # share of the estimate that differs from charge to charge, whatever the span; measured on cars
+BIAS = 0.03  # share that repeats: the gain of the current sensor, and the BMS's idea of empty and full; assumed
 
 # A charge that nobody saw has only its two ends, and the BMS's corrections of SOC cannot be told from charge.
 UNSEEN_MIN_SPAN = 10.0
-UNSEEN_SOC_SD, UNSEEN_BIAS = 1.5, 0.03  # points, and a share beside BIAS
+UNSEEN_SOC_SD, UNSEEN_BIAS = 1.5, 0.03  # points, and a share beside BIAS; assumed
 
 
 class Coulomb(Estimator):

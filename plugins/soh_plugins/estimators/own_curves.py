@@ -10,6 +10,7 @@ from soh_plugins.estimators.alignment import align, unloaded
 from soh_plugins.features.loaded_curve import CHARGE
 
 DAY_S = 86_400
+# All of these are assumed.
 KEPT = 8  # curves
 STALE_S = 90 * DAY_S  # a curve of this age is worth 1/e of a new one as wide
 BETTER = 1.2  # how much more a new curve must be worth, since each exchange passes a little error on

@@ -9,7 +9,7 @@ from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH
 HOUR_S = 3600
 EMPTIES = 4  # kept from each end of the time between two full charges
 
-# Charge is in percent of the nominal capacity, and current in such percent an hour.
+# Charge is in percent of the nominal capacity, and current in such percent an hour. All of these are assumed.
 OFFSET_SD = 0.3  # of the current sensor, before it is measured
 OFFSET_WANDER = 0.015
 UNOBSERVED_SD = 20.0  # the current while nobody counted
@@ -54,7 +54,7 @@ class RunningCount(Estimator):
 
 
 def _hours_and_variance(start: _Point, end: _Point) -> tuple[float, float]:
-    """The time counted from one point to another, and the doubt in the count, the sensor's offset apart."""
+    """The time counted from one point to another, and the variance of the count, the sensor's offset apart."""
     observed_h = (end.observed_s - start.observed_s) / HOUR_S
     unobserved_h = (end.time_s - start.time_s) / HOUR_S - observed_h
     return observed_h, 2 * END_SD**2 + (UNOBSERVED_SD * unobserved_h) ** 2

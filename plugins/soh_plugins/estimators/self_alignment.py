@@ -7,6 +7,7 @@ from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb
 from soh_plugins.estimators.own_curves import DAY_S, Size, level, measure, recent
 
 YEAR_S = 365.25 * DAY_S
+# These are assumed, but for DRIFT, which was measured on cells that aged fast in a laboratory.
 SOC_CHARGES, SOC_PERIOD_S = 10, 30 * DAY_S  # the SOC gives the scale until either is reached, and never after
 SOC_TRANSFER = 0.012  # the share by which that scale may miss the SOC's own
 TEST_REACH_S = 90 * DAY_S  # how long a calibration waits for a charge that has a size

@@ -6,6 +6,7 @@ import numpy as np
 
 from soh_gateway import Features, Floats
 
+# All of these are assumed. They were checked on a month of seven vehicles.
 WINDOW = 4  # ticks
 STRAY, STRAY_SHARE = 1.5, 0.25  # SOC is being corrected if it leaves the charge by both, within WINDOW
 TICK_SD = 0.2  # points: where a tick falls, however often SOC is read

@@ -8,8 +8,9 @@ import numpy as np
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats, Samples
 
 _INTERPOLATED, _UNSEEN = 1, 3
-_GAP_DOUBT = 0.1  # the share of a gap's charge that is in doubt even if the current is the same on both sides
-_COUNTERS_DOUBT = 0.02  # the share of what went out unseen by which the two counters may differ
+# These are assumed.
+_GAP_SD = 0.1  # the share of a gap's charge that is uncertain even if the current is the same on both sides
+_COUNTERS_SD = 0.02  # the share of what went out unseen by which the two counters may differ
 _COUNTER_STEP_AH = 0.1
 _DRAIN_PERCENT_EACH_DAY = 0.1  # what a parked pack loses uncounted
 
@@ -42,9 +43,9 @@ class ChargeOverSoc(Feature):
 
 
 def _unseen_variance(rows: Samples, battery: Battery) -> Floats:
-    doubt_ah = np.hypot(_COUNTERS_DOUBT * np.nan_to_num(np.diff(rows["bms_out_ah"])), _COUNTER_STEP_AH)
+    sd_ah = np.hypot(_COUNTERS_SD * np.nan_to_num(np.diff(rows["bms_out_ah"])), _COUNTER_STEP_AH)
     drained = _DRAIN_PERCENT_EACH_DAY * np.diff(rows.time_s) / 86_400
-    variance: Floats = (100 * doubt_ah / battery.nominal_ah) ** 2 + drained**2
+    variance: Floats = (100 * sd_ah / battery.nominal_ah) ** 2 + drained**2
     return variance
 
 
@@ -52,8 +53,8 @@ def gap_variance(rows: Samples, battery: Battery) -> Floats:
     """The variance that interpolated gaps have added to the charge, in percent of nominal, up to each row."""
     # The current may have stepped at any moment of a gap.
     step_ah = np.diff(rows["current_a"]) * np.diff(rows.time_s) / 3600
-    doubt = (step_ah**2 / 12 + (_GAP_DOUBT * np.diff(rows["charge_ah"])) ** 2) * (rows["gap"][1:] == _INTERPOLATED)
-    return np.cumsum(np.r_[0, doubt] * (100 / battery.nominal_ah) ** 2)
+    variance = (step_ah**2 / 12 + (_GAP_SD * np.diff(rows["charge_ah"])) ** 2) * (rows["gap"][1:] == _INTERPOLATED)
+    return np.cumsum(np.r_[0, variance] * (100 / battery.nominal_ah) ** 2)
 
 
 PLUGINS = (ChargeOverSoc(),)

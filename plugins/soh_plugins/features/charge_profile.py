@@ -8,6 +8,7 @@ import numpy as np
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats
 from soh_plugins.features.voltage_gaps import voltage_gap_ah
 
+# These are assumed. A trained model holds only with the values that it was trained with.
 LAGS_S = np.array([40.0, 100.0, 250.0])  # time constants with which the voltage may follow the current
 START_S = 60.0  # a charger reaches its current within this time
 STEP = 0.1  # a change of current between two rows that counts as a step, as a share of the highest

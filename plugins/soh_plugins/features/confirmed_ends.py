@@ -7,6 +7,7 @@ import numpy as np
 
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats, Samples
 
+# All of these are assumed.
 # Rough figures for a cell that has been discharging: volts at rest with LEFT_PERCENT, and at the end of a charge.
 # Only LFP has ends so steep, and so alike from maker to maker, that one table serves.
 LEFT_PERCENT = (0.0, 2.0, 4.0, 6.0, 8.0)

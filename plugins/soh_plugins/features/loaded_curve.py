@@ -8,6 +8,7 @@ import numpy as np
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats
 from soh_plugins.features.charge_over_soc import ChargeOverSoc, gap_variance
 
+# These are assumed.
 MIN_PERCENT = 10.0  # of the nominal capacity
 POINTS = 30
 MIN_POINTS = 8
@@ -26,7 +27,7 @@ class LoadedCurve(Feature):
     `curve` has a row for each part, and these columns: charge over nominal capacity; 3.8 V times the
     logarithm of the voltage, whose differences are near a cell's even if their number is unknown; C-rate; the
     C-rate as an RC term follows it; the share that is left of that term's unknown start; and temperature.
-    `curve_gap_variance` is what gaps leave in doubt of the charge. With a usable SOC, the vectors of
+    `curve_gap_variance` is what gaps add to the variance of the charge. With a usable SOC, the vectors of
     `charge-over-soc` are there too.
     """
 

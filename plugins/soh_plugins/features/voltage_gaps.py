@@ -4,7 +4,7 @@ import numpy as np
 
 from soh_gateway import Battery, Floats, Samples
 
-SHORT_GAP = 0.02  # of the nominal capacity; over so little charge, the voltage curve is nearly straight
+SHORT_GAP = 0.02  # of the nominal capacity; assumed: over so little charge, the voltage curve is nearly straight
 
 
 def voltage_gap_ah(rows: Samples, battery: Battery) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from soh_gateway import Floats, State
 from soh_plugins.trackers import priors
 from soh_plugins.trackers.forecaster import Forecaster
+from soh_plugins.trackers.fusion import Fusion
 from soh_plugins.trackers.mixture import Mixture
 from soh_plugins.trackers.verhulst import drift_variance
 
@@ -38,32 +39,33 @@ class SeriesForecaster(Forecaster):
     def start(self) -> Mixture:
         return Mixture.alike([priors.SOH], [priors.SOH_SD], np.empty((1, 0)))
 
-    def look_ahead(self, mixture: Mixture, state: State, years: Floats) -> tuple[Floats, Floats]:
-        plan = state["plan"]
-        since = (state["time_s"] - plan["time_s"]) / priors.YEAR_S
+    def look_ahead(self, fusion: Fusion, years: Floats) -> tuple[Floats, Floats]:
+        mixture, plan = fusion.mixture, fusion.fade_model["plan"]
+        since = (fusion.time_s - plan["time_s"]) / priors.YEAR_S
         change = _total(plan["changes"], since + years) - _total(plan["changes"], since)
         variance = _total(plan["variances"], years) + plan["slope_variance"] * years * (years + 2 * since)
         variance += drift_variance(0, SLOPE_DRIFT, years)
         return mixture.means[0, 0] + change, mixture.covariances[0, 0, 0] + variance
 
-    def advance(self, mixture: Mixture, state: State, years: float) -> None:
-        soh, variance = self.look_ahead(mixture, state, np.array([years]))
-        mixture.means[:, 0], mixture.covariances[:, 0, 0] = soh, variance
+    def advance(self, fusion: Fusion, years: float) -> None:
+        soh, variance = self.look_ahead(fusion, np.array([years]))
+        fusion.mixture.means[:, 0], fusion.mixture.covariances[:, 0, 0] = soh, variance
 
-    def review(self, mixture: Mixture, state: State, step: float) -> None:
-        soh, plan = float(mixture.mean[0]), state.get("plan")
+    def review(self, fusion: Fusion) -> None:
+        state = fusion.fade_model
+        soh, plan = fusion.soh, state.get("plan")
         if plan is None:
             state.update(changes=[], errors=[])
         else:
-            plan["soh"] += step
-            years = (state["time_s"] - plan["time_s"]) / priors.YEAR_S
+            plan["soh"] += fusion.step
+            years = (fusion.time_s - plan["time_s"]) / priors.YEAR_S
             if years < SHORTEST_MONTH:
                 return
             change, months = soh - plan["soh"], years / MONTH
             error = float(change - _total(plan["changes"], years)) / months**0.5
             state["changes"] = (state["changes"] + [change / months] * round(months))[-MONTHS_KEPT:]
             state["errors"] = [*state["errors"], error][-MONTHS_AHEAD:]
-        state["plan"] = {"time_s": state["time_s"], "soh": soh, **self._plan(state, soh)}
+        state["plan"] = {"time_s": fusion.time_s, "soh": soh, **self._plan(state, soh)}
 
     def _plan(self, state: State, soh: float) -> State:
         changes, errors = np.array(state["changes"]), np.array(state["errors"])

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from soh_gateway import Declined, Estimate, State
-from soh_plugins.trackers.priors import Z_90
+from soh_gateway import Z_90, Declined, Estimate, State
 
 LEAST_SD, MOST_SD = 3.0, 6.0  # points, between which an estimate at the low end is widened towards a worn pack
 WORN_PERCENT, NEW_PERCENT = 70.0, 98.0  # an interval that reaches these already allows for a worn pack, or a new one

@@ -10,13 +10,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from soh_gateway import Floats, State
+from soh_gateway import Floats
 from soh_plugins.trackers import priors
 from soh_plugins.trackers.forecaster import Forecaster
+from soh_plugins.trackers.fusion import Fusion
 from soh_plugins.trackers.mixture import Mixture
 from soh_plugins.trackers.verhulst import drift_variance, follow
 
 _SOH, _SLOPE, _BEND, _SIZE = 0, 1, 2, 3
+# These are assumed. They were checked on the lives of laboratory cells.
 _STEEP = 2.0  # years of drift that make the spread of the first slope
 _CALM, _UNREST = 4.0, 2.0  # fade beyond the first, in points a year, makes the slope drift by the second times that
 _GOES_ON = 0.5  # of fade that only a test found: it may as well have been one sudden loss
@@ -44,13 +46,15 @@ class Ekf(Forecaster):
         mixture.covariances[:, _SLOPE, _SLOPE] = np.maximum(priors.SLOPE_SD, _STEEP * drifts[:, 1]) ** 2
         return mixture
 
-    def look_ahead(self, mixture: Mixture, state: State, years: Floats) -> tuple[Floats, Floats]:
+    def look_ahead(self, fusion: Fusion, years: Floats) -> tuple[Floats, Floats]:
+        mixture = fusion.mixture
         (soh, _), (gradient, _) = _linearised(follow, mixture, years)
         variance = np.einsum("thi,hij,thj->th", gradient, mixture.covariances[:, :_SIZE, :_SIZE], gradient)
         soh_drift, slope_drift = _drifts(mixture)
         return mixture.pool(soh, variance + drift_variance(soh_drift, slope_drift, years[:, None]))
 
-    def advance(self, mixture: Mixture, state: State, years: float) -> None:
+    def advance(self, fusion: Fusion, years: float) -> None:
+        mixture = fusion.mixture
         values, gradients = _linearised(self._step, mixture, np.array([years]))
         count, size = mixture.means.shape
         move = np.tile(np.eye(size), (count, 1, 1))
@@ -65,15 +69,15 @@ class Ekf(Forecaster):
         mixture.covariances = (covariances + covariances.mT) / 2
         mixture.weights += -math.expm1(-years / priors.SWITCH_YEARS) * (_ODDS / _ODDS.sum() - mixture.weights)
 
-    def review(self, mixture: Mixture, state: State, step: float) -> None:
-        faster = _GOES_ON * state.pop("new_fade", 0.0)
-        mixture.means[:, _SLOPE] -= faster
-        mixture.loosen(mixture.view(_SLOPE), faster**2)
+    def review(self, fusion: Fusion) -> None:
+        faster, fusion.new_fade = _GOES_ON * fusion.new_fade, 0.0
+        fusion.mixture.means[:, _SLOPE] -= faster
+        fusion.mixture.inflate(fusion.mixture.sum_of(_SLOPE), faster**2)
 
 
 def _drifts(mixture: Mixture) -> tuple[Floats, Floats]:
     """Each hypothesis's drift of SOH and of its slope. Fast fade is seldom steady: it may be the start of a knee."""
-    soh_drift, slope_drift = mixture.traits.T
+    soh_drift, slope_drift = mixture.parameters.T
     return soh_drift, np.hypot(slope_drift, _UNREST * np.maximum(np.abs(mixture.means[:, _SLOPE]) - _CALM, 0))
 
 

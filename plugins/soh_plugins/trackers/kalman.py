@@ -2,18 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from statistics import median
 from typing import Annotated
 
-from soh_gateway import Battery, Declined, Estimate, Evidence, Health, State, Tracker
-from soh_plugins.trackers import blindness
+from soh_gateway import Z_90, Battery, Declined, Evidence, Health, State, Tracker
+from soh_plugins.trackers.blindness import Blindness
 from soh_plugins.trackers.ekf import Ekf
-from soh_plugins.trackers.forecast import interval
-from soh_plugins.trackers.priors import Z_90
+from soh_plugins.trackers.forecaster import interval
 from soh_plugins.trackers.verhulst import follow_unbraked
 
-DOUBT_FROM, DOUBT_TO = 0.2, 0.8  # as the chance of a blind BMS rises over this range, the second filter takes over
-READINGS, LATELY_S = 5, 30 * 86_400  # the estimates from SOC that other evidence is compared with
+BLEND_FROM, BLEND_TO = 0.2, 0.8  # assumed: over these chances of a blind BMS, the filter without SOC takes over
 _AT_RATING = " The SOC gives about the rating, as such a BMS would, so the interval reaches far down."
 _BLIND = " The BMS's SOC does not follow the fade that other evidence shows, so it is left out."
 
@@ -36,19 +33,18 @@ class Kalman(Tracker):
 
     def update(self, evidence: Evidence, battery: Battery, state: State) -> Health | Declined:
         others = {name: e for name, e in evidence.estimates.items() if e.evidence != ("soc",)}
-        trusting = self._filter.update(evidence, battery, state.setdefault("trusting", {}))
-        doubting = self._filter.update(replace(evidence, estimates=others), battery, state.setdefault("doubting", {}))
-        odds = state.setdefault("odds", {})
-        reading = _reading(evidence, state)
-        at_rating = blindness.at_rating(reading, state.setdefault("level", {}))
-        if isinstance(trusting, Declined):
-            return trusting
-        if isinstance(doubting, Declined):
-            return _allow_for_hidden_fade(trusting, at_rating, self.settings.lowest_soh_percent)
-        if reading and (others or evidence.calibration):
-            blindness.weigh(reading, doubting.soh_percent, _sd(doubting), odds)
-        health = _blend(trusting, doubting, (blindness.chance(odds) - DOUBT_FROM) / (DOUBT_TO - DOUBT_FROM))
-        return _allow_for_hidden_fade(health, at_rating, self.settings.lowest_soh_percent)
+        with_soc = self._filter.update(evidence, battery, state.setdefault("with_soc", {}))
+        without = self._filter.update(replace(evidence, estimates=others), battery, state.setdefault("without_soc", {}))
+        if isinstance(with_soc, Declined):
+            return with_soc
+        blindness, health = Blindness(**state.get("blindness", {})), with_soc
+        reading = blindness.read(evidence)
+        if isinstance(without, Health):
+            if reading and (others or evidence.calibration):
+                blindness.compare(reading, without.soh_percent, _sd(without))
+            health = _blend(with_soc, without, (blindness.chance - BLEND_FROM) / (BLEND_TO - BLEND_FROM))
+        state["blindness"] = vars(blindness)
+        return _allow_for_hidden_fade(health, blindness.at_rating, self.settings.lowest_soh_percent)
 
 
 def _allow_for_hidden_fade(health: Health, share: float, lowest: float) -> Health:
@@ -61,33 +57,19 @@ def _allow_for_hidden_fade(health: Health, share: float, lowest: float) -> Healt
     )
 
 
-def _reading(evidence: Evidence, state: State) -> Estimate | None:
-    """This charge's surest estimate from SOC or, beside a test or another level, the median of the latest."""
-    readings = [estimate for estimate in evidence.estimates.values() if estimate.evidence == ("soc",)]
-    lately = [past for past in state.get("readings", []) if evidence.time_s - past[0] <= LATELY_S]
-    if best := min(readings, key=lambda estimate: estimate.sd_points, default=None):
-        state["readings"] = [*lately, [evidence.time_s, best.soh_percent, best.sd_points, best.bias_sd_points]][
-            -READINGS:
-        ]
-    elif lately and (evidence.calibration or not all(one.relative for one in evidence.estimates.values())):
-        _, soh, sd, bias_sd = map(median, zip(*lately, strict=True))
-        return Estimate(soh, math.sqrt(bias_sd**2 + max(sd**2 - bias_sd**2, 0) / len(lately)), bias_sd, ("soc",))
-    return best
-
-
 def _sd(health: Health) -> float:
     return (health.interval_percent[1] - health.soh_percent) / Z_90
 
 
-def _blend(trusting: Health, doubting: Health, doubt: float) -> Health:
-    if doubt <= 0:
-        return trusting
-    if doubt >= 1:
-        return replace(doubting, basis_text=doubting.basis_text + _BLIND)
-    apart = doubting.soh_percent - trusting.soh_percent
-    soh = trusting.soh_percent + doubt * apart
-    variance = (1 - doubt) * _sd(trusting) ** 2 + doubt * _sd(doubting) ** 2 + doubt * (1 - doubt) * apart**2
-    likelier = doubting if doubt > 0.5 else trusting
+def _blend(with_soc: Health, without: Health, weight: float) -> Health:
+    if weight <= 0:
+        return with_soc
+    if weight >= 1:
+        return replace(without, basis_text=without.basis_text + _BLIND)
+    apart = without.soh_percent - with_soc.soh_percent
+    soh = with_soc.soh_percent + weight * apart
+    variance = (1 - weight) * _sd(with_soc) ** 2 + weight * _sd(without) ** 2 + weight * (1 - weight) * apart**2
+    likelier = without if weight > 0.5 else with_soc
     text = f"{likelier.basis_text} It is uncertain whether the BMS's state of charge follows the true capacity."
     return Health(soh, interval(soh, math.sqrt(variance)), likelier.basis_kind, text, likelier.forecast)
 

@@ -8,25 +8,25 @@ import numpy as np
 
 from soh_gateway import Floats, State
 
-OUTLIER, WILD = 3.5, 6.0  # standard deviations
-TAILS = 6  # degrees of freedom of the Student's t by which hypotheses are weighed
+OUTLIER, WILD = 3.5, 6.0  # standard deviations; assumed
+TAILS = 6  # degrees of freedom of the Student's t by which hypotheses are weighed; assumed
 
 
 @dataclass
 class Mixture:
-    """Each array has a row for each hypothesis. `traits` are what a hypothesis takes as given."""
+    """Each array has a row for each hypothesis. `parameters` are what a hypothesis takes as given."""
 
     weights: Floats
     means: Floats
     covariances: Floats
-    traits: Floats
+    parameters: Floats
 
     @classmethod
-    def alike(cls, mean: list[float], sd: list[float], traits: Floats) -> Self:
-        """Equally likely hypotheses that differ only in their traits."""
-        count = len(traits)
+    def alike(cls, mean: list[float], sd: list[float], parameters: Floats) -> Self:
+        """Equally likely hypotheses that differ only in their parameters."""
+        count = len(parameters)
         covariances = np.tile(np.diag(np.square(sd)), (count, 1, 1))
-        return cls(np.full(count, 1 / count), np.tile(mean, (count, 1)), covariances, traits)
+        return cls(np.full(count, 1 / count), np.tile(mean, (count, 1)), covariances, parameters)
 
     @classmethod
     def load(cls, saved: State) -> Self:
@@ -50,15 +50,15 @@ class Mixture:
         mean = means @ self.weights
         return mean, (variances + (means - mean[..., None]) ** 2) @ self.weights
 
-    def view(self, *elements: int) -> Floats:
+    def sum_of(self, *elements: int) -> Floats:
         """The vector that picks the sum of these elements."""
-        view = np.zeros(self.means.shape[1])
-        view[list(elements)] = 1
-        return view
+        picked = np.zeros(self.means.shape[1])
+        picked[list(elements)] = 1
+        return picked
 
-    def miss(self, view: Floats, value: float, noise: float) -> tuple[float, float]:
-        """How far a measurement is from what was expected, and the standard deviation of that."""
-        mean, variance = self.pool(self.means @ view, self.covariances @ view @ view)
+    def residual(self, observed: Floats, value: float, noise: float) -> tuple[float, float]:
+        """How far a measurement of `observed @ state` is from what was expected, and the standard deviation of that."""
+        mean, variance = self.pool(self.means @ observed, self.covariances @ observed @ observed)
         return float(value - mean), float(np.sqrt(variance + noise))
 
     def append(self, variance: float) -> None:
@@ -67,8 +67,8 @@ class Mixture:
         self.covariances = np.pad(self.covariances, ((0, 0), (0, 1), (0, 1)))
         self.covariances[:, -1, -1] = variance
 
-    def loosen(self, direction: Floats, variance: float) -> None:
-        """Allows for a step of unknown size in this direction."""
+    def inflate(self, direction: Floats, variance: float) -> None:
+        """Inflates the covariance, to allow for a step of unknown size in this direction."""
         self.covariances += variance * np.outer(direction, direction)
 
     def forget(self, element: int, kept: float, variance: float) -> None:
@@ -78,16 +78,16 @@ class Mixture:
         self.covariances[:, :, element] *= kept
         self.covariances[:, element, element] += (1 - kept**2) * variance
 
-    def correct(self, view: Floats, value: float, noise: float, *, robust: bool) -> None:
+    def correct(self, observed: Floats, value: float, noise: float, *, robust: bool) -> None:
         """A Kalman update of each hypothesis, and Bayes' rule between them. If `robust`, an outlier moves little."""
-        link = self.covariances @ view
-        miss, variance = value - self.means @ view, link @ view + noise
+        cross = self.covariances @ observed
+        residual, variance = value - self.means @ observed, cross @ observed + noise
         # A wild value would give all the weight to the wildest hypothesis.
-        overall, sd = self.miss(view, value, noise)
-        tamed = miss - overall + np.clip(overall, -WILD * sd, WILD * sd)
-        weights = self.weights * (1 + tamed**2 / variance / TAILS) ** (-(TAILS + 1) / 2) / np.sqrt(variance)
+        overall, sd = self.residual(observed, value, noise)
+        clipped = residual - overall + np.clip(overall, -WILD * sd, WILD * sd)
+        weights = self.weights * (1 + clipped**2 / variance / TAILS) ** (-(TAILS + 1) / 2) / np.sqrt(variance)
         self.weights = weights / weights.sum()
         if robust:
-            variance = variance * np.maximum(1, miss**2 / variance / OUTLIER**2)
-        self.means += link * (miss / variance)[:, None]
-        self.covariances -= link[:, :, None] * link[:, None, :] / variance[:, None, None]
+            variance = variance * np.maximum(1, residual**2 / variance / OUTLIER**2)
+        self.means += cross * (residual / variance)[:, None]
+        self.covariances -= cross[:, :, None] * cross[:, None, :] / variance[:, None, None]

@@ -3,8 +3,8 @@
 SOH is in points and time in years. A drift is a standard deviation after one year.
 """
 
-YEAR_S = 365.25 * 86_400
-Z_90 = 1.6449
+DAY_S = 86_400
+YEAR_S = 365.25 * DAY_S
 
 SOH, SOH_SD = 90.0, 100.0
 SLOPE, SLOPE_SD = -2.0, 5.0

@@ -9,7 +9,7 @@ import numpy as np
 from soh_gateway import Floats
 from soh_plugins.trackers.priors import BEND_LIMIT
 
-_LEAST_SOH, _MOST_GROWTH, _LONGEST_YEARS = 1.0, 2.0, 30.0
+_LEAST_SOH, _MOST_GROWTH, _LONGEST_YEARS = 1.0, 2.0, 30.0  # assumed: they only keep the law finite
 
 
 def follow(soh: Floats, slope: Floats, bend: Floats, years: Floats | float) -> tuple[Floats, Floats]:

@@ -109,7 +109,8 @@ def test_a_bms_that_hides_fade_is_left_out():
 
 def test_a_bms_that_follows_the_fade_is_kept():
     healths = track(*two_witnesses(lambda soh: soh - 3))
-    assert all("coulomb" in health.basis_text and "follow" not in health.basis_text for health in healths[10:])
+    texts = [health.basis_text for health in healths[10:]]
+    assert all("the state of charge in" in text and "follow" not in text for text in texts)
 
 
 def test_tests_alone_expose_a_blind_bms():
