@@ -51,7 +51,7 @@ def _configure(parser: ArgumentParser) -> None:
     _add_broker(parser)
     parser.add_argument("--gateways", type=Path, metavar="FILE", help="one id a line; subscribe without wildcards")
     parser.add_argument(
-        "--stale-days", type=positive, default=14, metavar="X", help="remark on an older figure; default: %(default)s"
+        "--stale-days", type=positive, default=14, metavar="X", help="remark on an older SOH; default: %(default)s"
     )
     form = parser.add_mutually_exclusive_group().add_argument
     form("--json", action="store_true", help="print a list, with one object for each battery")
@@ -92,18 +92,18 @@ def _run(options: Namespace) -> None:
 
 
 def _show(broker: Address, quiet_s: float, options: Namespace) -> None:
-    from soh_gateway.fleet.connection import Connection
+    from soh_gateway.fleet.broker import survey
     from soh_gateway.fleet.gateway_list import read_gateways
     from soh_gateway.fleet.ranking import rank
-    from soh_gateway.fleet.survey import survey
+    from soh_gateway.mqtt.operator import OperatorClient
 
     gateways = read_gateways(options.gateways) if options.gateways else None
-    with closing(Connection(broker)) as connection:
-        picture = survey(connection, gateways, quiet_s)
-    if not any(known.status or known.healths for known in picture.gateways.values()):
+    with closing(OperatorClient(broker)) as client:
+        messages = survey(client, gateways, quiet_s)
+    if not any(known.status or known.healths for known in messages.gateways.values()):
         hint = "" if gateways else " Some brokers need --gateways."
         logging.warning("no gateway was found under %s/. Check --prefix and the access rules.%s", broker.prefix, hint)
-    text = _text(rank(picture, time.time(), options.stale_days), broker, options).encode()
+    text = _text(rank(messages, time.time(), options.stale_days), broker, options).encode()
     if (path := options.csv or options.html or _STDOUT) == _STDOUT:
         sys.stdout.buffer.write(text)
         return
@@ -116,10 +116,10 @@ def _show(broker: Address, quiet_s: float, options: Namespace) -> None:
 def _text(rows: Sequence[dict[str, Any]], broker: Address, options: Namespace) -> str:
     if options.json:
         return json.dumps(rows) + "\n"
-    from soh_gateway.fleet import page, views
+    from soh_gateway.fleet import views
 
     if options.html:
-        return page.page(rows, str(broker), time.time())
+        return views.page(rows, str(broker), time.time())
     if options.csv:
         views.write_sheet(sheet := io.StringIO(), rows)
         return sheet.getvalue()
@@ -128,17 +128,17 @@ def _text(rows: Sequence[dict[str, Any]], broker: Address, options: Namespace) -
 
 def _send(broker: Address, quiet_s: float, options: Namespace) -> None:
     from soh_gateway.api.formatting import describe_health
-    from soh_gateway.fleet.connection import Connection
-    from soh_gateway.fleet.payloads import plain
-    from soh_gateway.fleet.sending import send
+    from soh_gateway.fleet.broker import send
+    from soh_gateway.fleet.retained import plain
+    from soh_gateway.mqtt.operator import OperatorClient
 
     gateway, battery = check_id(options.gateway), options.battery and check_id(options.battery)
     command = {"id": options.id or f"fleet-{uuid.uuid4().hex[:8]}", "command": options.send, "battery": battery}
     command |= given_arguments(options, options.arguments(options))
     if "session" not in command and "replaces" not in command:
         command.setdefault("time", iso(time.time()))  # it may reach the gateway much later
-    with closing(Connection(broker)) as connection:
-        reply, health = send(connection, gateway, command, quiet_s, options.wait_s)
+    with closing(OperatorClient(broker)) as client:
+        reply, health = send(client, gateway, command, quiet_s, options.wait_s)
     if options.json:
         print(json.dumps(reply))
     if not reply["ok"]:

@@ -16,9 +16,9 @@ from soh_gateway.daemon.clock import DataClock
 from soh_gateway.depot.forwarding import Collector, Forwarder, Relay
 from soh_gateway.messages.payloads import gateway_message
 from soh_gateway.messages.topics import topic
-from soh_gateway.mqtt.events import Received
+from soh_gateway.mqtt.connection import Presence, Received
 from soh_gateway.mqtt.home_assistant import announce, discovery
-from soh_gateway.mqtt.link import Link, Presence
+from soh_gateway.mqtt.link import Link
 from soh_gateway.mqtt.publisher import Publisher
 from soh_gateway.pipeline.commands import Outcome
 from soh_gateway.pipeline.gateway import Gateway

@@ -1,1 +1,1 @@
-"""A whole fleet, as its retained messages tell of it."""
+"""The `fleet` command's view of all gateways, from their retained messages at the broker."""

@@ -1,4 +1,4 @@
-"""The file of `--gateways`."""
+"""Reads the file of `--gateways`."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ _HEADS = ("gateway", "gateways", "id")
 
 
 def read_gateways(path: Path) -> list[str]:
-    """One id a line, with `#` before a comment. Of a CSV file, such as `fleet --csv` writes, the first column."""
+    """The ids, one a line, with `#` before a comment. Of a CSV file, such as `fleet --csv` writes, the first column."""
     text = read_list(path, "Name a file with one gateway's id a line")
     gateways: dict[str, None] = {}
     for number, line in enumerate(text.splitlines(), 1):

@@ -7,32 +7,27 @@ from statistics import median
 from soh_gateway.api.formatting import request_reason
 from soh_gateway.api.times import DAY_S, iso, parse_time
 from soh_gateway.api.values import Battery
-from soh_gateway.fleet.payloads import plain
-from soh_gateway.fleet.retained import Known, RetainedMessages
+from soh_gateway.fleet.retained import NO_HEALTH, GatewayTopics, RetainedMessages, plain
 from soh_gateway.health.flagged_tests import UNCONFIRMED
 from soh_gateway.messages.payloads import Fields
 
-FEWEST_PEERS = 5
+FEWEST_PEERS = 5  # assumed, like the next two
 FASTER_SDS, FASTER_POINTS = 3.0, 1.0  # a year's loss must exceed the peers' median by both
 _SD_PER_MAD = 1.4826
-_NO_HEALTH = dict.fromkeys((
-    "time", "soh_percent", "interval_percent", "capacity_ah", "nominal_ah", "basis", "bms_soh_percent", "forecast",
-    "pending_calibrations", "end_of_life_percent", "behind", "flagged_calibrations",
-))  # fmt: skip
 
 
-def rank(picture: RetainedMessages, now_s: float, stale_days: float) -> list[Fields]:
-    """The lowest SOH comes first, and batteries without an SOH last."""
-    rows = [row for gateway, known in picture.gateways.items() for row in _rows(gateway, known)]
+def rank(messages: RetainedMessages, now_s: float, stale_days: float) -> list[Fields]:
+    """The rows of a fleet. The lowest SOH comes first, and batteries without an SOH last."""
+    rows = [row for gateway, known in messages.gateways.items() for row in _rows(gateway, known)]
     _compare_ageing(rows)
     for row in rows:
-        found = _attention(row, picture.gateways[row["gateway"]], now_s - stale_days * DAY_S)
+        found = _attention(row, messages.gateways[row["gateway"]], now_s - stale_days * DAY_S)
         row["attention"] = [{"kind": kind, "message": plain(message)} for kind, message in found]
     rows = [row for row in rows if row["battery"] or row["attention"]]
     return sorted(rows, key=lambda r: (r["soh_percent"] is None, r["soh_percent"], r["gateway"], r["battery"] or ""))
 
 
-def _rows(gateway: str, known: Known) -> Iterator[Fields]:
+def _rows(gateway: str, known: GatewayTopics) -> Iterator[Fields]:
     times = [message["time"] for message in (known.status, *known.healths.values()) if message and message["time"]]
     state = known.status["state"] if known.status else None
     is_replay = not known.status and known.healths and f"{gateway}/status" not in known.unreadable  # it sends no status
@@ -46,7 +41,7 @@ def _rows(gateway: str, known: Known) -> Iterator[Fields]:
         not batteries or (known.status and known.status["problems"]) or "failed" in known.buses("bay").values()
     )
     for battery in [*batteries, None] if has_own_row else batteries:
-        health = known.healths.get(battery or "", _NO_HEALTH)
+        health = known.healths.get(battery or "", NO_HEALTH)
         requests = [
             {"request": name, "reason": known.requests.get((battery or "", name), {}).get("reason")}
             for name in health["pending_calibrations"] or ()
@@ -58,7 +53,7 @@ def _rows(gateway: str, known: Known) -> Iterator[Fields]:
 
 
 def _compare_ageing(rows: Sequence[Fields]) -> None:
-    """Peers have the same rating. A pack with too few of those is compared with the whole fleet."""
+    """Compares each pack with its peers, which have the same rating, or with the whole fleet if they are too few."""
     forecast = [row for row in rows if row["loss_points_per_year"] is not None]
     if len(forecast) < FEWEST_PEERS:
         return
@@ -79,7 +74,7 @@ def _usual_and_limit(peers: Sequence[Fields]) -> tuple[float, float]:
 
 
 def _silence(status: Fields | None, newest: str | None) -> str:
-    """The broker sends a last will without a time, and it replaces the status that had one."""
+    """Since when a gateway is silent. A last will has no time, and it replaces the status that had one."""
     if not status:
         return "no status"
     if status["time"]:
@@ -87,7 +82,7 @@ def _silence(status: Fields | None, newest: str | None) -> str:
     return "offline, not known since when" + (f" (newest data: {newest[:10]})" if newest else "")
 
 
-def _attention(row: Fields, known: Known, stale_before_s: float) -> Iterator[tuple[str, str]]:
+def _attention(row: Fields, known: GatewayTopics, stale_before_s: float) -> Iterator[tuple[str, str]]:
     # A gateway of version 0.2 gives the limit only within a forecast.
     limit = (
         row["end_of_life_percent"] or (row["forecast"] or {}).get("end_of_life_percent") or Battery.end_of_life_percent

@@ -1,18 +1,158 @@
-"""The latest message of each retained topic. Topics are given without their prefix."""
+"""Checks the messages that come from the broker, and keeps the latest of each retained topic.
 
+Anyone who may publish there may have written one. The dataclasses declare the fields that `fleet` relies on. Others
+pass unchecked. Topics are given without their prefix.
+"""
+
+import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
-from soh_gateway.fleet import payloads
-from soh_gateway.messages.payloads import Fields
-from soh_gateway.messages.topics import is_id
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.fields import Key, Table, keys_of
+from soh_gateway.api.times import parse_time
+from soh_gateway.messages.payloads import SCHEMA, Fields
+from soh_gateway.messages.topics import check_id, is_id
 
 FILTERS = ("+/status", "+/+/health", "+/+/calibration/+")
+LARGEST_BYTES, DEEPEST = 262_144, 8
+
+
+def _interval(ends: tuple[float, ...]) -> None:
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise ValueError("it must be a low and a high number")
+
+
+def _time(text: str) -> None:
+    if parse_time(text) < 0:
+        raise ValueError("it is before 1970")
+
+
+Id = Annotated[str, check_id]
+Number = Annotated[float, (-1e15, 1e15)]
+_TIME = Key("time", Annotated[str, _time], None)
 
 
 @dataclass
-class Known:
-    """One gateway's topics. `unreadable` has the cause for each that is not understood."""
+class _Problem:
+    message: str
+
+
+@dataclass
+class _Battery:
+    battery: Id
+    bus: str | None = None
+    findings: tuple[_Problem, ...] = ()
+
+
+@dataclass
+class _Bay:
+    bay: Id
+    bus: str | None = None
+
+
+@dataclass
+class _Status:
+    state: Literal["online", "offline"]
+    batteries: tuple[_Battery, ...] = ()
+    bays: tuple[_Bay, ...] = ()
+    problems: tuple[_Problem, ...] = ()
+
+
+@dataclass
+class _Basis:
+    kind: str
+    text: str
+
+
+@dataclass
+class _Forecast:
+    end_of_life_percent: Number | None = None
+    end_of_life: str | None = None
+    soh_in_1_year_percent: Number | None = None
+
+
+@dataclass
+class _Flag:
+    calibration: str
+    state: str
+    message: str
+
+
+@dataclass
+class _Health:
+    seq: Number | None = None
+    soh_percent: Number | None = None
+    interval_percent: Annotated[tuple[Number, ...], _interval] | None = None
+    capacity_ah: Number | None = None
+    nominal_ah: Number | None = None
+    bms_soh_percent: Number | None = None
+    end_of_life_percent: Number | None = None
+    behind: bool = False
+    basis: _Basis | None = None
+    forecast: _Forecast | None = None
+    pending_calibrations: tuple[Id, ...] = ()
+    flagged_calibrations: tuple[_Flag, ...] = ()
+
+
+@dataclass
+class _Request:
+    state: str
+    reason: str
+    seq: Number | None = None
+
+
+@dataclass
+class Reply:
+    """A gateway's answer to a command."""
+
+    ok: bool
+    error: str | None = None
+
+
+NO_HEALTH = dict.fromkeys(name for name in ("time", *keys_of(_Health)) if name != "seq")
+
+
+def read_payload(kind: Any, payload: bytes, **names: str) -> Fields:
+    """A message's fields, with None for those left out. `names` come from its topic. Raises ValueError."""
+    if len(payload) > LARGEST_BYTES:
+        raise ValueError(f"it has {len(payload):,} bytes")
+    try:
+        values = json.loads(payload)
+        json.dumps(values, allow_nan=False)
+    except (ValueError, RecursionError):
+        raise ValueError("it is not JSON") from None
+    if not isinstance(values, dict) or _is_deeper(values, DEEPEST):
+        raise ValueError("it is not a gateway's message")
+    if values.get("schema") != SCHEMA:
+        raise ValueError(f"its schema is not {SCHEMA}")
+    for key, name in names.items():
+        if values.get(key) != name:
+            raise ValueError(f"its {key} is not the topic's")
+    table = Table(values, "it is not valid", None)
+    try:
+        table.value(_TIME)
+        table.read(kind)
+    except (InputError, OverflowError) as error:
+        raise ValueError(str(error)) from None
+    return values | {key: None for key in ("time", *keys_of(kind)) if key not in values}
+
+
+def _is_deeper(value: dict[str, Any] | list[Any], levels: int) -> bool:
+    inner = [one for one in (value.values() if isinstance(value, dict) else value) if isinstance(one, dict | list)]
+    return not levels or any(_is_deeper(one, levels - 1) for one in inner)
+
+
+def plain(text: str, longest: int = 400) -> str:
+    """Text that cannot steer a terminal, turn a line around or fail to be encoded."""
+    shown = text[:longest] if text.isprintable() else "".join(c if c.isprintable() else " " for c in text[:longest])
+    return shown + "..." * (len(text) > longest)
+
+
+@dataclass
+class GatewayTopics:
+    """The latest messages of one gateway. `unreadable` has the cause for each topic that is not understood."""
 
     status: Fields | None = None
     healths: dict[str, Fields] = field(default_factory=dict)
@@ -26,10 +166,10 @@ class Known:
 
 
 class RetainedMessages:
-    """`gateways` begins with those that are `expected`, so that one which was never heard of shows."""
+    """The messages of a fleet. It begins with the `expected` gateways, so that one which was never heard of shows."""
 
     def __init__(self, expected: Iterable[str] = ()) -> None:
-        self.gateways = {gateway: Known() for gateway in expected}
+        self.gateways = {gateway: GatewayTopics() for gateway in expected}
         self._heard: set[str] = set()
 
     def add(self, topic: str, payload: bytes) -> None:
@@ -38,19 +178,19 @@ class RetainedMessages:
         if not all(map(is_id, (gateway, *levels))):
             return
         self._heard.add(topic)
-        known = self.gateways.setdefault(gateway, Known())
+        known = self.gateways.setdefault(gateway, GatewayTopics())
         known.unreadable.pop(topic, None)
         try:
             match levels:
                 case ["status"]:
-                    known.status = payloads.read("status", payload, gateway=gateway) if payload else None
+                    known.status = read_payload(_Status, payload, gateway=gateway) if payload else None
                 case [battery, "health"] if payload:
-                    health = payloads.read("health", payload, gateway=gateway, battery=battery)
+                    health = read_payload(_Health, payload, gateway=gateway, battery=battery)
                     known.healths[battery] = _later(known.healths.get(battery), health)
                 case [battery, "health"]:
                     known.healths.pop(battery, None)
                 case [battery, "calibration", name] if payload:
-                    request = payloads.read("calibration", payload, gateway=gateway, battery=battery, request=name)
+                    request = read_payload(_Request, payload, gateway=gateway, battery=battery, request=name)
                     known.requests[battery, name] = _later(known.requests.get((battery, name)), request)
         except ValueError as error:
             known.unreadable[topic] = str(error)

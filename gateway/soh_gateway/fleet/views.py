@@ -1,13 +1,15 @@
-"""The ranked rows as a table for the terminal, and as CSV."""
+"""The ranked rows as a table for the terminal, as CSV and as a page."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TextIO
 
+import htpy as h
+
 from soh_gateway.api.formatting import format_interval, format_soh
-from soh_gateway.fleet.payloads import plain
+from soh_gateway.fleet.retained import plain
 from soh_gateway.messages.payloads import Fields
-from soh_gateway.report import words
+from soh_gateway.report import html, words
 from soh_gateway.report.spreadsheet import write_csv
 
 HEADS = ("gateway", "battery", "SOH %", "90 % interval", "based on", "loss/year", "as of", "attention")
@@ -18,9 +20,14 @@ _CSV_HEADS = (
     "ageing_faster", "request", "request_reason", "gateway_state", "silent", "last_heard", "attention",
     "end_of_life_percent",
 )  # fmt: skip
+_PAGE_HEADS = ("Battery", "SOH", "Based on", "Loss a year", "As of", "Attention")
+_TONES = {
+    **dict.fromkeys(("below_threshold", "setup_mistake", "ageing_faster", "bus_failed", "problem"), "bad"),
+    "request": "warn",
+}
 
 
-def counts(rows: Sequence[Fields]) -> dict[str, int]:
+def _counts(rows: Sequence[Fields]) -> dict[str, int]:
     """The fleet in a few numbers."""
     kinds = Counter(kind for row in rows for kind in {note["kind"] for note in row["attention"]})
     return {
@@ -33,7 +40,7 @@ def counts(rows: Sequence[Fields]) -> dict[str, int]:
     }
 
 
-def cells(row: Fields) -> list[str]:
+def _cells(row: Fields) -> list[str]:
     """A row's text under `HEADS`."""
     soh, interval, loss = row["soh_percent"], row["interval_percent"], row["loss_points_per_year"]
     return [
@@ -50,13 +57,13 @@ def cells(row: Fields) -> list[str]:
 
 def table(rows: Sequence[Fields]) -> Iterator[str]:
     """The lines for a terminal."""
-    lines = [list(HEADS), *map(cells, rows)]
+    lines = [list(HEADS), *map(_cells, rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         columns = zip(HEADS, line, widths, strict=True)
         yield "  ".join(f"{cell:{'>' if head in _ALIGNED_RIGHT else '<'}{w}}" for head, cell, w in columns).rstrip()
     yield ""
-    yield ", ".join(f"{name}: {number:,}" for name, number in counts(rows).items())
+    yield ", ".join(f"{name}: {number:,}" for name, number in _counts(rows).items())
 
 
 def write_sheet(stream: TextIO, rows: Sequence[Fields]) -> None:
@@ -77,3 +84,33 @@ def _flat(row: Fields) -> list[object]:
         "attention": "; ".join(note["message"] for note in row["attention"]),
     }
     return [plain(value) if isinstance(value := values[head], str) else value for head in _CSV_HEADS]
+
+
+def page(rows: Sequence[Fields], broker: str, now_s: float) -> str:
+    """One HTML file, which needs no other and runs no script."""
+    return html.document(
+        "Fleet",
+        h.header[h.h1["Fleet"], html.aside(f"{broker}, {words.minute(now_s)} UTC")],
+        h.section[html.facts(*((name.capitalize(), f"{number:,}") for name, number in _counts(rows).items()))],
+        html.section(
+            "Batteries, worst first",
+            html.table(_PAGE_HEADS, map(_page_row, rows), stacked=True),
+            html.aside("Under each SOH is its 90 % interval. The loss is the forecast for the next year."),
+        ),
+    )
+
+
+def _page_row(row: Fields) -> list[h.Node]:
+    gateway, battery, _, _, basis, loss, day, _ = _cells(row)
+    soh, interval = row["soh_percent"], row["interval_percent"]
+    return [
+        [gateway, h.small[battery]],
+        "-" if soh is None else [h.strong[words.percent(soh)], interval and h.small[html.whole(words.span(interval))]],
+        h.span(title=row["basis"] and plain(row["basis"]["text"]))[basis],
+        loss if loss == "-" else f"{loss}\xa0points",
+        html.whole(day),
+        [
+            h.div(class_=_TONES.get(note["kind"], "plain"), style="color: var(--tone)")[note["message"]]
+            for note in row["attention"]
+        ],
+    ]

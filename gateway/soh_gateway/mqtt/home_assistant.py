@@ -19,7 +19,7 @@ _DIAGNOSTIC = {"entity_category": "diagnostic"}
 
 
 def discovery(gateway: str, battery: Battery, prefixes: tuple[str, str], version: str, *, commands: bool) -> Message:
-    """`prefixes` are the gateway's and Home Assistant's."""
+    """The message that describes a battery as a device. `prefixes` are the gateway's and Home Assistant's."""
     prefix, discovery_prefix = prefixes
     own = moved(topic(gateway), PREFIX, prefix)
     device = f"soh_{battery.id.replace('.', '_')}_{digest([prefix, gateway, battery.id], 8)}"
@@ -40,9 +40,9 @@ def discovery(gateway: str, battery: Battery, prefixes: tuple[str, str], version
 def announce(outbox: Outbox, messages: Iterable[Message]) -> None:
     """Queues the descriptions that are new, and clears those that no longer hold. Otherwise it writes nothing."""
     wanted, known = {message.topic: message for message in messages}, outbox.retained_elsewhere()
-    news = [Message(name, None, retained=True) for name in known if name not in wanted]
-    news += [message for name, message in wanted.items() if known.get(name) != message]
-    for message in news:
+    changes = [Message(name, None, retained=True) for name in known if name not in wanted]
+    changes += [message for name, message in wanted.items() if known.get(name) != message]
+    for message in changes:
         outbox.add(message)
 
 

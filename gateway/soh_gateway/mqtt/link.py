@@ -1,6 +1,7 @@
-"""A connection to the broker, made again for as long as it takes. Its thread only puts events on a queue."""
+"""Keeps a gateway connected to the broker, by reconnecting for ever. Its thread only puts events on a queue."""
 
 import logging
+import math
 import random
 import ssl
 import threading
@@ -13,20 +14,87 @@ from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 
 from soh_gateway.config.address import Address
 from soh_gateway.messages.topics import PREFIX, moved
-from soh_gateway.mqtt.connection import UNSUPPORTED, Connection
-from soh_gateway.mqtt.events import Acknowledged, Connected, Disconnected, Event, Presence, Received, encode
-from soh_gateway.mqtt.intake import Intake
+from soh_gateway.mqtt.connection import (
+    LARGEST_PACKET_BYTES,
+    RECEIVE_WINDOW,
+    UNSUPPORTED,
+    Acknowledged,
+    Connected,
+    Connection,
+    Disconnected,
+    Event,
+    Presence,
+    Received,
+    encode,
+)
 from soh_gateway.mqtt.tls import explain
 
-__all__ = ["Acknowledged", "Connected", "Disconnected", "Link", "Presence", "Received", "encode"]
+__all__ = ["Acknowledged", "Connected", "Link", "encode"]
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
 LAST_COSTLY_RETRY_S = 900.0  # an attempt that reaches the broker costs kilobytes of a data plan
 STEADY_S = 30.0  # a shorter connection does not start the waits afresh
 STUCK_S = 600.0
-PROOFS, PROOFS_AFTER_5 = 2, 5
+PROOFS, PROOFS_AFTER_5 = 2, 5  # times that only MQTT 3.1.1 has to be answered; more if version 5 has worked before
+
+ROOM_BYTES, QOS_0_ROOM_BYTES = (RECEIVE_WINDOW + 4) * LARGEST_PACKET_BYTES, 2 * LARGEST_PACKET_BYTES
+OVERHEAD_BYTES = 2048  # of the objects around a payload
+FRESH_S, BACKLOG_S = 60.0, 5.0  # assumed: how long a message counts as just sent, and the pause that ends a backlog
+FULL_WINDOW = 10  # the fewest unacknowledged messages at which brokers commonly hold the rest back
 
 log = logging.getLogger(__name__)
+
+
+class Intake:
+    """Limits the memory of incoming messages that are not dealt with yet, and tells whether one waited in the broker.
+
+    A broker does not hold back messages of QoS 0, so they get little room, and cannot crowd out the others.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._used_bytes = 0
+        self._has_warned = False
+        self._is_owed = False
+        self._early = self._late = 0
+        self._backlog_s = -math.inf
+
+    def fresh_until_s(self, *, is_early: bool) -> float:
+        """Until when a new message counts as just sent. `is_early` if it came before the subscription was confirmed.
+
+        Such a one has waited in the broker. If they filled its window, so have those that follow without a pause.
+        """
+        with self._lock:
+            now_s = time.monotonic()
+            is_backlog = self._early >= FULL_WINDOW and (self._late > 0 or now_s < self._backlog_s + BACKLOG_S)
+            if not is_early and not is_backlog:
+                self._early = 0
+                return now_s + FRESH_S
+            self._early, self._late = self._early + is_early, self._late + 1
+            return -math.inf
+
+    def admit(self, size: int, qos: int) -> bool:
+        """Takes room for a message, if there is any."""
+        with self._lock:
+            if self._used_bytes < (ROOM_BYTES if qos else QOS_0_ROOM_BYTES):
+                self._used_bytes += size + OVERHEAD_BYTES
+                return True
+            self._is_owed |= qos > 0
+            has_warned, self._has_warned = self._has_warned, True
+        if not has_warned:
+            log.warning("messages come faster than they are taken, and those of QoS 0 are lost. Send at QoS 1")
+        return False
+
+    def release(self, size: int, fresh_until_s: float) -> bool:
+        """Gives the room back. Returns whether to connect again now, to be sent what found no room."""
+        with self._lock:
+            self._used_bytes -= size + OVERHEAD_BYTES
+            if fresh_until_s == -math.inf:
+                self._late, self._backlog_s = self._late - 1, time.monotonic()
+            if self._used_bytes > 0:
+                return False
+            is_owed, self._is_owed, self._has_warned = self._is_owed, False, False
+            return is_owed
 
 
 class Link(threading.Thread):
@@ -67,8 +135,8 @@ class Link(threading.Thread):
             try:
                 longest_s = longest_s if self._connect() else LAST_RETRY_S
             except Exception as error:  # sockets, TLS and WebSockets each have their own
-                is_rebuffed = self.address.is_encrypted and isinstance(error, ConnectionResetError)
-                self._report(explain(str(error) or repr(error)) + ". The port may not speak TLS" * is_rebuffed)
+                is_reset = self.address.is_encrypted and isinstance(error, ConnectionResetError)
+                self._report(explain(error) + ". The port may not speak TLS" * is_reset)
                 longest_s = longest_s if isinstance(error, ssl.SSLCertVerificationError) else LAST_RETRY_S
             wait_s = min(self._wait_s, longest_s)
             self._wait_s, self._active_s = 2 * wait_s, time.monotonic() + wait_s
@@ -102,7 +170,7 @@ class Link(threading.Thread):
             if tried.answer and tried.answer != UNSUPPORTED:
                 self._proofs_due = PROOFS_AFTER_5
                 return True
-            if "SSL" in (tried.cause or "") and "EOF" not in (tried.cause or ""):
+            if tried.has_tls_failed:
                 self._report(str(tried.cause))
                 return True
             if not tried.answer and self._proofs_due > 1:

@@ -1,27 +1,31 @@
 """Moves the outbox to the broker, in order, a bounded window at a time."""
 
 import contextlib
+import logging
 import sqlite3
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from soh_gateway.api.errors import GatewayError
 from soh_gateway.api.values import Message
 from soh_gateway.messages.topics import under_prefix
-from soh_gateway.mqtt.events import TOO_LARGE, Acknowledged, Connected, Disconnected, Received, encode
+from soh_gateway.mqtt.connection import TOO_LARGE, Acknowledged, Connected, Disconnected, Received, encode
 from soh_gateway.mqtt.link import Link
-from soh_gateway.mqtt.refusals import Refusals
 from soh_gateway.store.outbox import Outbox
 
 WINDOW = 10
 SILENCE_S = 60.0  # without any acknowledgement, after which the line is taken for dead
-STRIKES = 9
-SURE_STRIKE = 3  # on a connection that had worked until then
+MOST_BREAKS = 9  # while one message is alone in flight, after which it counts as refused
+SURE_BREAK = 3  # what a break counts for on a connection that had worked until then
 _HEADER_BYTES = 9  # of a PUBLISH, at most
+FIRST_RETRY_S, LAST_RETRY_S = 5.0, 3600.0
+
+log = logging.getLogger(__name__)
 
 
-class _ForwardedCharge(NamedTuple):
+class _Packet(NamedTuple):
     """A message as the broker sees it. One that is not from the outbox has no `seq`."""
 
     seq: int | None
@@ -34,12 +38,75 @@ class _ForwardedCharge(NamedTuple):
 
     @property
     def key(self) -> object:
-        """Of retained messages outside the outbox, only a topic's latest matters."""
+        """What identifies the message. Of retained ones outside the outbox, only a topic's latest matters."""
         return self.seq or (self.message.topic if self.message.retained else self.payload)
 
 
+@dataclass
+class _Refusal:
+    text: str
+    from_bytes: int
+    is_held: bool = True
+
+
+class Refusals:
+    """Holds back what the broker will not take for now, so that the rest goes on, and tries it again later.
+
+    A refusal stands for all messages of a topic, or for those from some size on. So memory is bounded.
+    """
+
+    def __init__(self) -> None:
+        self._by_topic: dict[str, _Refusal] = {}
+        self._wait_s = FIRST_RETRY_S
+        self._retry_s: float | None = None
+
+    @property
+    def text(self) -> str | None:
+        """The cause, for people."""
+        texts = [refusal.text for refusal in self._by_topic.values()]
+        return texts[0] + (f" (and on {len(texts) - 1} more topics)" if texts[1:] else "") if texts else None
+
+    def add(self, topic: str, cause: str, from_bytes: int) -> None:
+        """Holds back a topic's messages of this size and more."""
+        size = f" of {from_bytes} bytes" if from_bytes else ""
+        text = f"the broker refused a message{size} on {topic}: {cause}"
+        if (known := self._by_topic.get(topic)) is None or (known.text != text and not known.is_held):
+            log.warning("%s. It is kept, and will be tried again", text)
+        if not self.holds(topic, from_bytes):
+            self._by_topic[topic] = _Refusal(text, from_bytes)
+
+    def covers(self, topic: str, size: int) -> bool:
+        """Whether such a message has been refused."""
+        return topic in self._by_topic and size >= self._by_topic[topic].from_bytes
+
+    def holds(self, topic: str, size: int) -> bool:
+        """Whether such a message has to wait."""
+        return self.covers(topic, size) and self._by_topic[topic].is_held
+
+    def accept(self, topic: str, size: int) -> None:
+        """Notes that the broker has taken a message."""
+        if self.covers(topic, size) and not self.holds(topic, size):
+            del self._by_topic[topic]
+            log.info("the broker takes messages on %s again", topic)
+
+    def is_retry_due(self, now_s: float) -> bool:
+        """Whether to try the refused messages again. Ask only when all else has been sent."""
+        self._by_topic = {topic: refusal for topic, refusal in self._by_topic.items() if refusal.is_held}
+        if not self._by_topic:
+            self._wait_s, self._retry_s = FIRST_RETRY_S, None
+        elif self._retry_s is None:
+            self._wait_s, self._retry_s = min(2 * self._wait_s, LAST_RETRY_S), now_s + self._wait_s
+        return self._retry_s is not None and now_s >= self._retry_s
+
+    def release(self) -> None:
+        """Lets each topic be tried once more."""
+        self._retry_s = None
+        for refusal in self._by_topic.values():
+            refusal.is_held = False
+
+
 class Publisher:
-    """Runs in the thread that owns the database. With `republish`, retained state goes out at each connect.
+    """Sends the outbox, in the thread that owns the database. `republish` repeats retained state at each connect.
 
     Some brokers refuse a message by hanging up. So what was in flight at a break is sent one at a time, and a message
     that is alone in flight at several breaks in a row counts as refused.
@@ -51,9 +118,9 @@ class Publisher:
         self._republish = republish
         self._refusals = Refusals()
         self._connection: Connected | None = None
-        self._extras: dict[object, _ForwardedCharge] = {}  # not from the outbox, and not yet acknowledged
-        self._in_flight: dict[int, _ForwardedCharge] = {}  # by packet id
-        self._suspects: dict[object, int] = {}  # their strikes
+        self._extras: dict[object, _Packet] = {}  # not from the outbox, and not yet acknowledged
+        self._in_flight: dict[int, _Packet] = {}  # by packet id
+        self._suspects: dict[object, int] = {}  # the breaks that each was in flight at
         self._unmarked: set[int] = set()  # acknowledged, which the outbox does not know yet
         self._handed_seq = 0
         self._has_worked = False  # this connection
@@ -100,16 +167,16 @@ class Publisher:
         return received
 
     def send(self, message: Message) -> None:
-        """Has the next `pump` send a message that is not in the outbox, ahead of those that are."""
-        parcel = self._parcel(None, message)
-        self._extras[parcel.key] = parcel
+        """Makes the next `pump` send a message that is not in the outbox, ahead of those that are."""
+        packet = self._packet(None, message)
+        self._extras[packet.key] = packet
 
     def rewind(self) -> None:
         """Looks through the outbox from its start, for messages that are to be sent again."""
         self._handed_seq = 0
 
-    def _parcel(self, seq: int | None, message: Message) -> _ForwardedCharge:
-        return _ForwardedCharge(seq, under_prefix(message, self.link.address.prefix), encode(message))
+    def _packet(self, seq: int | None, message: Message) -> _Packet:
+        return _Packet(seq, under_prefix(message, self.link.address.prefix), encode(message))
 
     def _begin(self, connection: Connected, greeting: Callable[[], Message] | None) -> None:
         self._connection, self._has_worked = connection, False
@@ -120,63 +187,63 @@ class Publisher:
             self.send(message)
 
     def _end(self, refusal: str | None) -> None:
-        parcels, self._connection = list(self._in_flight.values()), None
+        packets, self._connection = list(self._in_flight.values()), None
         self._in_flight.clear()
-        if not parcels:  # the broker may be starting again with other rules
+        if not packets:  # the broker may be starting again with other rules
             self._refusals.release()
-        if len(parcels) != 1:
-            self._suspects |= {parcel.key: 0 for parcel in parcels}
+        if len(packets) != 1:
+            self._suspects |= {packet.key: 0 for packet in packets}
             return
-        (parcel,) = parcels
-        strikes = self._suspects.get(parcel.key, 0) + (SURE_STRIKE if self._has_worked or not parcel.seq else 1)
-        self._suspects[parcel.key] = strikes
-        if refusal or strikes >= STRIKES or self._refusals.covers(parcel.message.topic, parcel.size):
-            self._settle(parcel, refusal or "it closes the connection each time")
+        (packet,) = packets
+        breaks = self._suspects.get(packet.key, 0) + (SURE_BREAK if self._has_worked or not packet.seq else 1)
+        self._suspects[packet.key] = breaks
+        if refusal or breaks >= MOST_BREAKS or self._refusals.covers(packet.message.topic, packet.size):
+            self._settle(packet, refusal or "it closes the connection each time")
             self.link.hurry()
 
-    def _settle(self, parcel: _ForwardedCharge, refusal: str | None) -> None:
+    def _settle(self, packet: _Packet, refusal: str | None) -> None:
         self._progress_s = time.monotonic()
-        self._suspects.pop(parcel.key, None)
+        self._suspects.pop(packet.key, None)
         if refusal:
-            self._refusals.add(parcel.message.topic, refusal, 0 if refusal == "Not authorized" else parcel.size)
+            self._refusals.add(packet.message.topic, refusal, 0 if refusal == "Not authorized" else packet.size)
             return
-        self._refusals.accept(parcel.message.topic, parcel.size)
-        if parcel.seq:
-            self._unmarked.add(parcel.seq)
+        self._refusals.accept(packet.message.topic, packet.size)
+        if packet.seq:
+            self._unmarked.add(packet.seq)
             self.link.hurry()
-        elif self._extras.get(parcel.key) is parcel:
-            del self._extras[parcel.key]
+        elif self._extras.get(packet.key) is packet:
+            del self._extras[packet.key]
 
     def _fill(self, connection: Connected) -> None:
-        for parcel in list(self._extras.values()):
-            if not self._hand_over(parcel, connection):
+        for packet in list(self._extras.values()):
+            if not self._hand_over(packet, connection):
                 return
         while batch := self._outbox.unsent_after(self._handed_seq, WINDOW):
             for seq, message in batch:
-                parcel = self._parcel(seq, message)
+                packet = self._packet(seq, message)
                 if message.retained:  # an older one that was held back must not follow it
-                    self._extras.pop(parcel.message.topic, None)
-                if seq not in self._unmarked and not self._hand_over(parcel, connection):
+                    self._extras.pop(packet.message.topic, None)
+                if seq not in self._unmarked and not self._hand_over(packet, connection):
                     return
                 self._handed_seq = seq
 
-    def _hand_over(self, parcel: _ForwardedCharge, connection: Connected) -> bool:
+    def _hand_over(self, packet: _Packet, connection: Connected) -> bool:
         """Sends a message, or passes it over. Returns False if it has to wait for room."""
-        topic, flying = parcel.message.topic, self._in_flight.values()
-        if parcel in flying or self._refusals.holds(topic, parcel.size):
+        topic, flying = packet.message.topic, self._in_flight.values()
+        if packet in flying or self._refusals.holds(topic, packet.size):
             return True
-        if connection.largest_bytes and parcel.size > connection.largest_bytes:
-            self._settle(parcel, TOO_LARGE)
+        if connection.largest_bytes and packet.size > connection.largest_bytes:
+            self._settle(packet, TOO_LARGE)
             return True
         if not flying:
             self._progress_s = time.monotonic()
-        elif len(flying) >= min(WINDOW, connection.window or WINDOW) or any(map(self._goes_alone, (parcel, *flying))):
+        elif len(flying) >= min(WINDOW, connection.window or WINDOW) or any(map(self._goes_alone, (packet, *flying))):
             return False
-        self._in_flight[connection.client.publish(topic, parcel.payload, 1, parcel.message.retained).mid] = parcel
+        self._in_flight[connection.client.publish(topic, packet.payload, 1, packet.message.retained).mid] = packet
         return True
 
-    def _goes_alone(self, parcel: _ForwardedCharge) -> bool:
-        return parcel.key in self._suspects or self._refusals.covers(parcel.message.topic, parcel.size)
+    def _goes_alone(self, packet: _Packet) -> bool:
+        return packet.key in self._suspects or self._refusals.covers(packet.message.topic, packet.size)
 
     def settle(self, patience_s: float, *, at_most_s: float | None = None) -> None:
         """Pumps until all is acknowledged or refused, or nothing has been for `patience_s`."""

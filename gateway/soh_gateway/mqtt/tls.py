@@ -3,15 +3,19 @@
 import base64
 import re
 import ssl
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.config.address import Address
 
+_UNKNOWN_AUTHORITY = (2, 18, 19, 20)  # OpenSSL's X509_V_ERR codes for a missing issuer or a self-signed certificate
+_CERTIFICATE_ALERT = re.compile("ALERT_.*(CERTIFICATE|UNKNOWN_CA|HANDSHAKE_FAILURE)")  # in OpenSSL's name of a reason
+
 
 def tls_context(address: Address) -> ssl.SSLContext:
-    """It always verifies the broker's certificate and name."""
+    """The TLS context for a broker. It always verifies the broker's certificate and name."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     try:
@@ -31,17 +35,17 @@ def tls_context(address: Address) -> ssl.SSLContext:
     return context
 
 
-def explain(error: str) -> str:
-    """An error of the connection, with advice if it is about either side's certificate."""
-    if "CERTIFICATE_VERIFY_FAILED" in error and any(sign in error for sign in ("self-signed", "self signed", "issuer")):
-        return f"the broker's certificate is of an unknown authority: {error}. Give that one's as ca_file"
-    if "ALERT" in error and any(sign in error for sign in ("CERTIFICATE", "UNKNOWN_CA", "HANDSHAKE_FAILURE")):
-        return f"the broker wants a valid client certificate: {error}. Check cert_file"
-    return error
+def explain(error: Exception, spell: Callable[[str], str] = str) -> str:
+    """A connection's error, with advice if it is about a certificate. `spell` turns a key into what the user types."""
+    if isinstance(error, ssl.SSLCertVerificationError) and error.verify_code in _UNKNOWN_AUTHORITY:
+        return f"the broker's certificate is of an unknown authority: {error}. Give that one's as {spell('ca_file')}"
+    if isinstance(error, ssl.SSLError) and _CERTIFICATE_ALERT.search(error.reason or ""):
+        return f"the broker wants a valid client certificate: {error}. Check {spell('cert_file')}"
+    return str(error) or repr(error)
 
 
 def _certificates(content: bytes) -> bytes:
-    """As DER: the PEM blocks of a file, however an editor saved it, or else the file itself."""
+    """The certificates as DER: a file's PEM blocks, however an editor saved it, or else the file itself."""
     text = content.replace(b"\0", b"").decode("ascii", errors="ignore")  # which reads UTF-16 too
     blocks = re.findall(r"-----BEGIN CERTIFICATE-----([^-]*)-----END CERTIFICATE-----", text)
     return b"".join(map(base64.b64decode, blocks)) or content

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.times import parse_time
-from soh_gateway.fleet import page, views
+from soh_gateway.fleet import views
 from soh_gateway.fleet.gateway_list import read_gateways
 from soh_gateway.fleet.ranking import rank
 from soh_gateway.fleet.retained import RetainedMessages
@@ -30,7 +30,7 @@ def kinds(row):
 
 def every_view(rows):
     views.write_sheet(sheet := io.StringIO(), rows)
-    return "\n".join(views.table(rows)), sheet.getvalue(), page.page(rows, "mqtt://here", NOW_S)
+    return "\n".join(views.table(rows)), sheet.getvalue(), views.page(rows, "mqtt://here", NOW_S)
 
 
 def test_the_worst_comes_first_and_a_battery_without_a_figure_last():

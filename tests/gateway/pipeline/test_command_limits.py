@@ -12,7 +12,7 @@ from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import Message
 from soh_gateway.config import load_config
 from soh_gateway.daemon.mqtt_session import Inbox
-from soh_gateway.mqtt.events import Received
+from soh_gateway.mqtt.connection import Received
 from soh_gateway.pipeline.commands import COMMANDS
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.replay import Replay
