@@ -1,6 +1,6 @@
 """All checks in turn, of a configured gateway or of a bus or a log alone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,15 +8,18 @@ from typing import Any
 from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.api.interfaces import Protocol
 from soh_gateway.api.values import Battery
-from soh_gateway.config import BatteryConfig, Config, with_secrets
+from soh_gateway.config import DEFAULT_STATE_DIR, BatteryConfig, Config, with_secrets
+from soh_gateway.config.address import Address
 from soh_gateway.daemon.control_socket import ask
 from soh_gateway.doctor import Check, host, link
 from soh_gateway.doctor.pack import HeardPack, examine
+from soh_gateway.doctor.proposal import gateway_name, write_config
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.sessions.monitor import CHARGING_LINKS
 from soh_gateway.sources.logs.canlog import probe
 from soh_gateway.sources.protocol_choice import choose_protocol
 
+Section = tuple[str | None, Iterable[Check]]  # a battery's id, or None for the gateway
 _SHARED_LINK = Check(
     "settings",
     "warning",
@@ -32,8 +35,37 @@ class Examination:
     plugins: Plugins
     log: Path | None
     seconds: float
+    broker_url: str | None
 
-    def pack(
+    def configured(self, config: Config, battery: str | None) -> Iterator[Section]:
+        """Checks a configuration's buses, or that of one `battery`, and then the gateway."""
+        if self.broker_url:
+            config = replace(config, broker=Address.parse(self.broker_url), password_file=None)
+        entries = [config.bus(battery)] if battery else list(config.buses)
+        if self.log and len(entries) > 1:
+            raise InputError("the configuration has several batteries. Name the log's with --battery")
+        if self.log and not entries:
+            raise InputError("the configuration has no bus. Name the log's vehicle with --battery")
+        for entry in entries:
+            yield entry.battery.id, self._battery(config, entry)
+        yield None, self._gateway(config)
+
+    def unconfigured(
+        self, can: Mapping[str, Any], protocol: str | None, nominal_ah: float | None, write_to: Path | None
+    ) -> Iterator[Section]:
+        """Checks a bus or a log alone, and may write a configuration for what it found."""
+        broker = Address.parse(self.broker_url) if self.broker_url else None
+        config = Config(gateway_name(), Path(DEFAULT_STATE_DIR), (), broker)
+        entry = BatteryConfig(Battery("battery", nominal_ah or 1), protocol, can=can)
+        named = choose_protocol(entry, self.plugins)
+        pack = self._pack(can, named, entry.battery if nominal_ah else None)
+        yield entry.battery.id, pack.checks
+        if broker or not self.log:
+            yield None, self._gateway(config)
+        if write_to:
+            yield None, write_config(write_to, config, entry, pack, named, nominal_ah)
+
+    def _pack(
         self,
         can: Mapping[str, Any],
         protocol: Protocol | None,
@@ -55,7 +87,7 @@ class Examination:
         is_shared = not is_bay and best.protocol is not None and best.protocol.name in CHARGING_LINKS
         return replace(best, checks=checks + best.checks + [_SHARED_LINK] * is_shared)
 
-    def battery(self, config: Config, entry: BatteryConfig) -> Iterator[Check]:
+    def _battery(self, config: Config, entry: BatteryConfig) -> Iterator[Check]:
         """Checks one configured battery, bay or vehicle. A bay has no rating or models, and a vehicle no bus."""
         is_bay = entry in config.bays
         try:
@@ -67,7 +99,7 @@ class Examination:
                 fix = "Stop the service to let doctor listen, or see 'status'"
                 yield Check("link", "warning", "the running gateway has the adapter open", fix)
             else:
-                pack = self.pack(
+                pack = self._pack(
                     entry.can, protocol, None if is_bay else entry.battery, polls=bool(entry.poll), is_bay=is_bay
                 )
                 yield from (check for check in pack.checks if not (entry.poll and check.subject == "polling"))
@@ -80,7 +112,7 @@ class Examination:
         except InputError as error:
             yield Check("settings", "fault", str(error), "Correct the battery's settings")
 
-    def gateway(self, config: Config) -> Iterator[Check]:
+    def _gateway(self, config: Config) -> Iterator[Check]:
         """Checks what all batteries share."""
         yield host.check_clock()
         yield host.check_disk(config.state_dir)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from soh_gateway.api.errors import InputError
 from soh_gateway.api.frames import Frames
 from soh_gateway.doctor import Check
 from soh_gateway.sources.live.bus import BusReader, check_bus_settings
@@ -15,10 +16,19 @@ _ARPHRD_CAN = "280"
 _BIT_RATE = "Try the other bit rate, 250000 or 500000. Then check for swapped wires and the two 120 ohm terminators"
 
 
-def can_interfaces() -> list[str]:
-    """The SocketCAN interfaces of this machine."""
-    kinds = sorted(Path("/sys/class/net").glob("*/type"))
-    return [kind.parent.name for kind in kinds if kind.read_text().strip() == _ARPHRD_CAN]
+def bus_settings(interface: str | None, channel: str | None, bitrate: int | None, *, has_log: bool) -> dict[str, Any]:
+    """The `[battery.can]` that these options stand for. The default is this machine's only SocketCAN interface."""
+    interface = interface or "socketcan"
+    if channel is None:
+        kinds = sorted(Path("/sys/class/net").glob("*/type")) if interface == "socketcan" else []
+        found = [kind.parent.name for kind in kinds if kind.read_text().strip() == _ARPHRD_CAN]
+        if len(found) != 1 and not has_log:
+            raise InputError(
+                f"name the bus with --channel; SocketCAN interfaces here: {', '.join(found) or 'none'}. "
+                "A serial adapter takes: --interface slcan --channel /dev/ttyACM0 --bitrate 500000"
+            )
+        channel = found[0] if found else "can0"
+    return {"interface": interface, "channel": channel} | ({"bitrate": bitrate} if bitrate else {})
 
 
 def link_details(channel: str) -> Mapping[str, Any]:

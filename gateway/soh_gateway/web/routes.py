@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from http import HTTPStatus
 
 from soh_gateway.api.errors import GatewayError
@@ -37,25 +37,19 @@ _PAGES: dict[str, Callable[[PageContext], HttpResponse]] = {
 _WITH_FORMS = ("/battery", "/assign")
 
 
+@dataclass
 class Router:
     """Answers requests. One thread makes all pages, for at most half of the time, to limit memory and load."""
 
-    def __init__(
-        self,
-        config: Config,
-        access: AccessControl,
-        ask: Ask,
-        estimators: Mapping[str, object],
-        remark: str | None,
-        now: Callable[[], float],
-    ) -> None:
-        self._now = now
-        self._config = config
-        self._access = access
-        self._ask = ask
-        self._estimators = estimators
-        self._remark = remark
-        self._status_cache = StatusCache(ask)
+    config: Config
+    access: AccessControl
+    ask: Ask
+    estimators: Mapping[str, object]
+    remark: str | None
+    now: Callable[[], float]
+
+    def __post_init__(self) -> None:
+        self._status_cache = StatusCache(self.ask)
         self._maker = ThreadPoolExecutor(1, "page-maker")
         self._rested_s = 0.0
         self._last_fault: str | None = None
@@ -63,7 +57,7 @@ class Router:
     def answer(self, request: HttpRequest) -> HttpResponse:
         """The response to a request. This never raises, and any thread may call it."""
         try:
-            self._access.check_host(request)
+            self.access.check_host(request)
             if request.path not in _PAGES or (request.form is not None and request.path not in _WITH_FORMS):
                 raise RefusedError(HTTPStatus.NOT_FOUND, "There is no such page.")
             return self._page(request) if request.form is None else self._change(request)
@@ -82,10 +76,10 @@ class Router:
 
     def _change(self, request: HttpRequest) -> HttpResponse:
         """Sends a form's command to the daemon. A refused form is shown again as it was filled in."""
-        self._access.check_origin(request)
+        self.access.check_origin(request)
         form, battery = request.form or {}, request.query.get("id", "")
         try:
-            self._access.check_token(request.client, form.get("token", ""))
+            self.access.check_token(request.client, form.get("token", ""))
             if request.path == "/assign":
                 command = assign_command(form, request.query.get("session", ""))
                 battery, next_page = command["battery"] or "nobody", assign_link(command["session"])
@@ -94,7 +88,7 @@ class Router:
                 next_page = link("battery", battery, done=command["id"])
             answer = None
             try:
-                answer = self._ask({**command, "origin": "page"})
+                answer = self.ask({**command, "origin": "page"})
             except GatewayError as error:
                 log.warning("%s", error)
             if answer is None:
@@ -114,11 +108,11 @@ class Router:
             time.sleep(max(0, self._rested_s - time.monotonic()))
             began_s = time.thread_time()
             try:
-                with open_snapshot(self._config.state_dir) as db:
+                with open_snapshot(self.config.state_dir) as db:
                     db.execute("pragma cache_size = -64")  # in KiB: a page reads little twice
-                    is_read_only, remark = self._access.is_read_only, self._remark
+                    is_read_only, remark = self.access.is_read_only, self.remark
                     context = PageContext(
-                        self._config, self._estimators, db, request, status, self._now(), is_read_only, remark, refusal
+                        self.config, self.estimators, db, request, status, self.now(), is_read_only, remark, refusal
                     )
                     return _PAGES[request.path](context)
             finally:
