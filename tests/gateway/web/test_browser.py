@@ -67,14 +67,14 @@ def test_a_technician_answers_the_request_on_a_phone(browser, served):
     assert tab.get_by_label("It is this low").is_visible()
     tab.fill("[name=capacity_ah]", "90,5")
     send(tab, "calibrate", served.token)
-    assert "The test is recorded" in text_of(tab)
-    assert "No test is requested" in text_of(tab)
+    assert "The capacity test is recorded" in text_of(tab)
+    assert "No capacity test is requested" in text_of(tab)
     assert re.search(r"90\.\d % .* Based on a capacity test", text_of(tab, "#health"))
     assert tab.inner_text("#tests q") == NOTE
     assert tab.locator("script, img").count() == 0
     assert fits(tab)
 
-    tab.get_by_text("Withdraw a test").click()
+    tab.get_by_text("Withdraw a capacity test").click()
     tab.select_option("[name=calibration]", index=1)
     send(tab, "withdraw", served.token)
     assert "Withdrawn." in text_of(tab, "#tests")
@@ -109,7 +109,7 @@ def test_the_page_asks_about_a_typo_and_a_correction_keeps_the_date_and_conditio
     assert tab.locator("#tests q").count() == 1
     assert "Withdrawn, with the test result" in text_of(tab, "#alerts")
 
-    tab.get_by_text("Enter a test result").click()
+    tab.get_by_text("Enter a capacity test").click()
     tab.fill("[name=capacity_ah]", "89")
     tab.get_by_text("Conditions, note, correction").click()
     tab.select_option("[name=replaces]", index=1)

@@ -24,7 +24,7 @@ from support.packs import write_config
 @pytest.mark.parametrize(
     ("path", "status", "text"),
     [
-        ("/battery?id=spare", 200, "No charge or test has been recorded yet"),
+        ("/battery?id=spare", 200, "No charge or capacity test has been recorded yet"),
         ("/report?id=spare", 200, "No statement"),
         ("/charges?id=spare", 200, "0 charges"),
         ("/under-way?id=traction", 200, "No charge is under way"),
