@@ -1,14 +1,18 @@
 """The three ways in which AWS IoT Core differs from Mosquitto, put between the two by a proxy on loopback."""
 
 import contextlib
+import math
 import socket
 import subprocess
 import threading
+from dataclasses import replace
 
 import pytest
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties, VariableByteIntegers
 
+from soh_gateway.config.address import Address
+from soh_gateway.mqtt.operator import OperatorClient
 from support import fleets
 from support.cli import payloads, run
 from support.mosquitto import until
@@ -96,6 +100,13 @@ def test_elsewhere_each_command_comes_once_even_in_the_session_of_an_earlier_ver
     site.configure(f'url = "{broker.url}"')
     assert replies_to(["/a" * depth for depth in range(6)], site, broker) == ["c" + "-a" * depth for depth in range(6)]
     assert site.status()["broker"]["session_expiry_s"] is None
+
+
+def test_a_broker_of_mqtt_3_is_not_taken_to_keep_a_session_for_ever(broker):
+    address = Address.parse(broker.start().url)
+    for version_5, expiry_s in ((True, math.inf), (False, None)):
+        with contextlib.closing(OperatorClient(replace(address, try_version_5=version_5))) as client:
+            assert client.session_expiry_s() == expiry_s
 
 
 def test_the_operator_is_told_whether_a_command_waits_for_a_sleeping_vehicle(broker, cloud):

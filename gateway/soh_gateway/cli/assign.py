@@ -11,7 +11,7 @@ from soh_gateway.plugins.kinds import Command
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """What `fleet assign` takes too."""
+    """Adds the options that `fleet assign` shares."""
     parser.add_argument("battery", metavar="VEHICLE", nargs="?", help="its id in the vehicle list")
     parser.add_argument("--nobody", action="store_true", help="in place of a vehicle: keep it out of every history")
     which = parser.add_mutually_exclusive_group(required=True).add_argument
@@ -35,10 +35,9 @@ def _configure(parser: ArgumentParser) -> None:
 
 def _run(options: Namespace) -> None:
     name, health = submit(options, "assign", arguments(options))
-    print(
-        f"Assignment {name} is recorded."
-        + (f" {options.battery}: {describe_health(health)}" if options.battery else "")
-    )
+    print(f"Assignment {name} is recorded.")
+    if options.battery:
+        print(f"{options.battery}: {describe_health(health)}")
 
 
 COMMAND = Command("assign", "say whose charge it is at a depot, before, during or after it", _configure, _run)

@@ -18,7 +18,7 @@ _FIELDS = ("capacity_ah", "time", *CLEARABLE, "replaces", "confirm")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """What `fleet calibrate` takes too."""
+    """Adds the options that `fleet calibrate` shares."""
     parser.add_argument("battery", metavar="BATTERY", help="its id")
     parser.add_argument("--capacity-ah", type=positive, metavar="X", help="the measured capacity")
     parser.add_argument("--time", help="when it was measured, in ISO 8601; default: now, or that of the corrected test")
@@ -49,12 +49,15 @@ def arguments(options: Namespace) -> dict[str, Any]:
 
 
 def warnings(health: Mapping[str, Any] | None, entered: str) -> Iterator[str]:
-    """The flag of the test just entered, and that of any other which is still unconfirmed."""
+    """The lines that warn of the test just entered if it is flagged, and of any other that is still unconfirmed."""
     for name, flag in published_flags(health).items():
         if flag["state"] == UNCONFIRMED:
-            yield f"{flag['message']} Confirm it with --replaces {name} --confirm, or correct it with --replaces {name}"
+            yield flag["message"]
+            yield f"If it is right, confirm it: --replaces {name} --confirm"
+            yield f"If it is wrong, correct it: --replaces {name} --capacity-ah X"
         elif name == entered:
-            yield f"{flag['message']} Correct it with --replaces {name} --time TIME"
+            yield flag["message"]
+            yield f"If the date is wrong, correct it: --replaces {name} --time TIME"
 
 
 def _configure(parser: ArgumentParser) -> None:
@@ -66,17 +69,17 @@ def _configure(parser: ArgumentParser) -> None:
 def _run(options: Namespace) -> None:
     if options.withdraw is None:
         name, health = submit(options, "calibrate", arguments(options))
-        done = f"Calibration {name} is recorded"
+        done = f"Test {name} is recorded"
     elif options.clear or any(getattr(options, key) for key in _FIELDS):
         raise InputError("--withdraw takes no values of a test. To correct one, use --replaces")
     else:
         name, health = submit(options, "withdraw", {"calibration": options.withdraw})
-        done = f"Calibration {options.withdraw} is withdrawn"
+        done = f"Test {options.withdraw} is withdrawn"
     if flaws := Calibration("", 0, 0, temperature_c=options.temperature_c, c_rate=options.c_rate).flaws:
         logging.warning("the test was made %s, so it counts for less", " and ".join(flaws))
     for text in warnings(health, name):
         logging.warning("%s", text)
-    print(f"{done}. {options.battery}: {describe_health(health)}")
+    print(f"{done}.\n{options.battery}: {describe_health(health)}")
 
 
-COMMAND = Command("calibrate", "enter a measured capacity, whether the daemon runs or not", _configure, _run)
+COMMAND = Command("calibrate", "enter the result of a capacity test, whether the daemon runs or not", _configure, _run)

@@ -148,7 +148,7 @@ def _send(broker: Address, quiet_s: float, options: Namespace) -> None:
             logging.warning("%s", plain(text))
     if not options.json:
         is_whole = health and None not in (health["interval_percent"], health["capacity_ah"])
-        after = f" {battery}: {describe_health(health)}" if health and is_whole else ""
+        after = f"\n{battery}: {describe_health(health)}" if health and is_whole else ""
         print(f"{gateway} has applied {command['id']}.{after}")
 
 

@@ -23,7 +23,7 @@ def _run(options: Namespace) -> None:
     else:
         _, health = submit(options, "withdraw", {"replacement": options.withdraw})
         done = f"Replacement {options.withdraw} is withdrawn"
-    print(f"{done}. {options.battery}, pack {health['pack']}: {describe_health(health)}")
+    print(f"{done}.\n{options.battery}, pack {health['pack']}: {describe_health(health)}")
 
 
 COMMAND = Command("replace", "start a new history for a pack that was replaced, and keep the old", _configure, _run)

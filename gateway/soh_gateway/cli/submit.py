@@ -48,7 +48,7 @@ def deliver(config: Config, plugins: Plugins, request: dict[str, Any]) -> dict[s
 
 
 def _answer(config: Config, plugins: Plugins, command: dict[str, Any]) -> dict[str, Any]:
-    """Through the daemon if it runs, and otherwise in its place."""
+    """Has the daemon apply a command if it runs, and otherwise applies it in this process."""
     deadline_s = time.monotonic() + STARTING_S
     while True:
         try:

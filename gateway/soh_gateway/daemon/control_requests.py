@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 class ControlRequests:
-    """Every answer has the `status`. A request with a `command` also gets its `outcome`."""
+    """Serves the command line and the page. Each answer has the `status`, and that to a `command` its `outcome`."""
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ from soh_gateway.store.state_dir import SOCKET
 
 LONGEST_REQUEST = 48_000_000  # one may carry a bundle
 MOST_CLIENTS = 256
-ANSWER_S = 3600.0  # a late calibration has years of charges worked out again
+ANSWER_S = 3600.0  # a command may have years of charges recomputed
 
 
 @contextlib.contextmanager
@@ -34,7 +34,7 @@ def _address(state_dir: Path) -> Iterator[str]:
 
 
 def ask(state_dir: Path, request: dict[str, Any]) -> dict[str, Any] | None:
-    """The daemon's answer; None if no daemon listens."""
+    """Sends a request, and returns the daemon's answer. None if no daemon listens."""
     try:
         with socket.socket(socket.AF_UNIX) as connection, _address(state_dir) as address:
             connection.settimeout(ANSWER_S)

@@ -23,17 +23,19 @@ from soh_gateway.mqtt.publisher import Publisher
 from soh_gateway.pipeline.commands import Outcome
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.status import setup_findings
+from soh_gateway.store.outbox import Outbox
 
 DISK_RETRY_S = 10.0
+CLOSING_S = 3.0  # for the last status to reach the broker
 UNLIMITED = 1e9
 
 log = logging.getLogger(__name__)
 
 
 class Inbox:
-    """A minute's allowance may be used at once. The broker holds on to a message until it is dealt with.
+    """Applies incoming messages at a limited rate. A minute's allowance may be used at once.
 
-    If `apply` returns True, it acknowledges the message itself, later.
+    The broker keeps a message until it is acknowledged. If `apply` returns True, it does that itself, later.
     """
 
     def __init__(self, per_minute: float, apply: Callable[[Received], bool | None]) -> None:
@@ -68,11 +70,8 @@ class Inbox:
         return True
 
 
-FAREWELL_S = 3.0
-
-
 class MqttSession:
-    """Runs in the thread that writes. `bus_states` has the state of each battery's bus."""
+    """The daemon's MQTT work, in the thread that writes. `bus_states` has the state of each battery's bus."""
 
     def __init__(
         self,
@@ -83,6 +82,7 @@ class MqttSession:
         wake: Callable[[], None],
     ) -> None:
         self._gateway = gateway
+        self._config, self._db, self._outbox = gateway.config, gateway.db, Outbox(gateway.db)
         self._id = gateway.config.gateway
         self._clock = clock
         self._bus_states = bus_states
@@ -92,7 +92,7 @@ class MqttSession:
         self._version = version("soh-gateway")
         self._relay = _relay(gateway)
         link = Link(broker, f"soh-gateway-{self._id}", self._presence(), wake)
-        self._publisher = Publisher(gateway.outbox, link, republish=True)
+        self._publisher = Publisher(self._outbox, link, republish=True)
         self._inbox = Inbox(gateway.config.mqtt.commands_per_minute, self._apply)
         self._relayed = Inbox(UNLIMITED, lambda got: self._relay.receive(got.topic, got.payload, clock.utc()))
         self._applied: tuple[Received, Outcome] | None = None  # until it is analysed and has its reply
@@ -146,11 +146,11 @@ class MqttSession:
             log.warning("%s", error)
 
     def _read_findings(self) -> dict[str, list[dict[str, str]]]:
-        names = (entry.battery.id for entry in self._gateway.config.batteries)
-        return {name: found for name in names if (found := setup_findings(self._gateway.db.conn, name))}
+        names = (entry.battery.id for entry in self._config.batteries)
+        return {name: found for name in names if (found := setup_findings(self._db.conn, name))}
 
     def _follow_findings(self) -> None:
-        """Set-up mistakes are in the last will too, so that they still show while a vehicle is switched off."""
+        """Renews the last will when a set-up mistake changes, so that it still shows while a vehicle is off."""
         if (findings := self._read_findings()) != self._findings:
             self._findings = findings
             self._publisher.link.renew(self._presence())
@@ -160,20 +160,20 @@ class MqttSession:
         self._urgent.append(message)
         self._wake()
 
-    def _send_urgent(self, standing: set[str]) -> None:
-        self._urgent = [alert for alert in self._urgent if alert.payload and alert.payload["kind"] in standing]
+    def _send_urgent(self, present: set[str]) -> None:
+        self._urgent = [alert for alert in self._urgent if alert.payload and alert.payload["kind"] in present]
         while self._urgent and self._publisher.is_connected:
             self._publisher.send(self._urgent.pop(0))
 
     def _announce(self) -> None:
-        config, devices = self._gateway.config, []
+        config, devices = self._config, []
         if config.mqtt.discovery_prefix:
             prefixes = (config.prefix, config.mqtt.discovery_prefix)
             devices = [
-                discovery(self._id, updater.battery, prefixes, self._version, commands=config.mqtt.commands)
-                for updater in self._gateway.updaters.values()
+                discovery(self._id, entry.battery, prefixes, self._version, commands=config.mqtt.commands)
+                for entry in config.batteries
             ]
-        announce(self._gateway.outbox, devices)
+        announce(self._outbox, devices)
         self._has_announced = True
 
     def _apply(self, command: Received) -> bool:
@@ -191,7 +191,7 @@ class MqttSession:
             self._gateway.reply(command.topic, outcome, self._clock.utc(), retained=command.retained)
             self._applied = None
             command.acknowledge()
-            self._gateway.outbox.forget_old_replies(self._id)
+            self._outbox.forget_old_replies(self._id)
             self._wake()
 
     def _presence(self) -> Presence:
@@ -199,7 +199,7 @@ class MqttSession:
 
     def _status_message(self, state: str, time_s: float | None) -> Message:
         buses = self._bus_states if state == "online" else dict.fromkeys(self._bus_states)
-        config = self._gateway.config
+        config = self._config
 
         def listed(kind: str, entries: Sequence[BatteryConfig]) -> list[dict[str, Any]]:
             states = {entry.battery.id: buses.get(entry.battery.id) for entry in entries}
@@ -232,18 +232,18 @@ class MqttSession:
         return self._relay.error
 
     def fault(self) -> str | None:
-        """What only a restart can mend: a thread that has ended or is stuck."""
+        """Says if the MQTT thread has ended or is stuck, which only a restart can mend."""
         if not self._publisher.link.is_alive():
             return "the MQTT thread has ended"
         return "the MQTT thread is stuck" if self._publisher.link.is_stuck() else None
 
     def close(self) -> None:
-        """Says goodbye to the broker."""
+        """Publishes the status `offline`, and disconnects."""
         publisher = self._publisher
         publisher.pump()
         if publisher.is_connected:
             publisher.send(self._status_message("offline", self._clock.utc()))
-            publisher.settle(FAREWELL_S, at_most_s=FAREWELL_S)
+            publisher.settle(CLOSING_S, at_most_s=CLOSING_S)
         publisher.link.stop()
 
 

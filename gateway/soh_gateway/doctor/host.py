@@ -17,7 +17,8 @@ from soh_gateway.config.address import Address
 from soh_gateway.doctor import Check
 from soh_gateway.messages.payloads import gateway_message
 from soh_gateway.messages.topics import under_prefix
-from soh_gateway.mqtt.link import Acknowledged, Connected, Link, encode
+from soh_gateway.mqtt.connection import Acknowledged, Connected, encode
+from soh_gateway.mqtt.link import Link
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.plugins.supervisor import Guard

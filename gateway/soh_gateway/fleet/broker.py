@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import time
 from collections.abc import Sequence
 
@@ -70,6 +71,8 @@ def send(
     cause = f"has not replied within {patience_s:g} s" if is_online else "is offline"
     again = f"--id {command['id']}" + (f" --time {command['time']}" if "time" in command else "")
     if (expiry_s := client.session_expiry_s()) is None:
+        advice = "The broker does not say how long it keeps the command. Once the gateway is online"
+    elif expiry_s == math.inf:
         advice = "The broker keeps the command for it. To see the reply later"
     else:
         advice = f"The command is lost if the gateway is away for over {expiry_s / 60:g} minutes in all, "

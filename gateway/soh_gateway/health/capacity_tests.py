@@ -11,7 +11,8 @@ from soh_gateway.api.values import CHARGING_C, Battery, Calibration, Estimate
 
 LOWEST_SOH, HIGHEST_SOH = 12.0, 130.0  # a slipped decimal point lands outside
 SURPRISING_SOH, SURPRISING_FALL = 50.0, 25.0
-CLEARABLE = ("uncertainty_percent", "temperature_c", "c_rate", "note")  # in a correction
+RANGES = {"uncertainty_percent": (0.05, 25), "temperature_c": (-40, 80), "c_rate": (0.001, 20)}  # assumed
+CLEARABLE = (*RANGES, "note")  # in a correction
 CONFIRM_IT = 'If it is right, enter it again with --confirm, or "confirm": true over MQTT'
 
 
@@ -23,7 +24,7 @@ def check_calibration(calibration: Calibration, battery: Battery) -> None:
             f"{_as_share(calibration, battery)}, which is implausible: a capacity must lie between "
             f"{LOWEST_SOH:.0f} and {HIGHEST_SOH:.0f} %. Check that it is in Ah, and that nominal_ah is right"
         )
-    for name, low, high in (("uncertainty_percent", 0.05, 25), ("temperature_c", -40, 80), ("c_rate", 0.001, 20)):
+    for name, (low, high) in RANGES.items():
         value = getattr(calibration, name)
         if value is not None and not low <= value <= high:
             raise InputError(f"{name} is {value:g}, but must lie between {low} and {high}")

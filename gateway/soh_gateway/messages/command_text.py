@@ -11,7 +11,7 @@ LONGEST_ID = 128
 
 
 def parse_command(payload: bytes, *, is_limited: bool) -> dict[str, Any]:
-    """The values, of which only the `id` is checked yet: a refusal can then name it."""
+    """A command's values. Only the `id` is checked yet, so that a later refusal can name it."""
     if is_limited:
         _check_size(payload)
     try:

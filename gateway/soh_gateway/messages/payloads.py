@@ -1,4 +1,4 @@
-"""The messages' payloads."""
+"""Builds the payloads of the messages that the gateway publishes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -9,8 +9,7 @@ from soh_gateway.api.times import iso
 from soh_gateway.api.values import Battery, Declined, Estimate, Health, Message
 from soh_gateway.health.combination import combined_soh
 from soh_gateway.health.planner import Request, procedure
-from soh_gateway.messages.topics import check_id
-from soh_gateway.messages.topics import topic as topic
+from soh_gateway.messages.topics import check_id, topic
 
 SCHEMA = 1
 
@@ -66,17 +65,17 @@ def session_fields(session: str, source: str, charge: Charge, answers: Mapping[s
 def health_fields(health: Health | Declined, battery: Battery) -> Fields:
     """The part of a `health` message that the tracker gives."""
     if isinstance(health, Declined):
-        figures: Fields = {"soh_percent": None, "interval_percent": None, "capacity_ah": None}
+        values: Fields = {"soh_percent": None, "interval_percent": None, "capacity_ah": None}
         basis, forecast = {"kind": health.code, "text": health.reason}, None
     else:
-        figures = {
+        values = {
             "soh_percent": _rounded(health.soh_percent),
             "interval_percent": [_rounded(end) for end in health.interval_percent],
             "capacity_ah": rounded_ah(health.soh_percent / 100 * battery.nominal_ah),
         }
         basis, forecast = {"kind": health.basis_kind, "text": health.basis_text}, health.forecast
     return {
-        **figures,
+        **values,
         "nominal_ah": battery.nominal_ah,
         "end_of_life_percent": battery.end_of_life_percent,
         **_retention(health, battery),
@@ -88,8 +87,8 @@ def health_fields(health: Health | Declined, battery: Battery) -> Fields:
 def _retention(health: Health | Declined, battery: Battery) -> Fields:
     if isinstance(health, Declined) or battery.baseline_ah is None:
         return {"retention_percent": None, "retention_interval_percent": None}
-    figures = (health.soh_percent, *health.interval_percent)
-    retention, *interval = (_rounded(figure * battery.nominal_ah / battery.baseline_ah) for figure in figures)
+    percents = (health.soh_percent, *health.interval_percent)
+    retention, *interval = (_rounded(soh * battery.nominal_ah / battery.baseline_ah) for soh in percents)
     return {"retention_percent": retention, "retention_interval_percent": interval}
 
 

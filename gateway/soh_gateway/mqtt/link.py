@@ -18,7 +18,6 @@ from soh_gateway.mqtt.connection import (
     LARGEST_PACKET_BYTES,
     RECEIVE_WINDOW,
     UNSUPPORTED,
-    Acknowledged,
     Connected,
     Connection,
     Disconnected,
@@ -29,7 +28,7 @@ from soh_gateway.mqtt.connection import (
 )
 from soh_gateway.mqtt.tls import explain
 
-__all__ = ["Acknowledged", "Connected", "Link", "encode"]
+__all__ = ["Link", "encode"]
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
 LAST_COSTLY_RETRY_S = 900.0  # an attempt that reaches the broker costs kilobytes of a data plan

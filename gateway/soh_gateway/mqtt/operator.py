@@ -1,12 +1,13 @@
 """A blocking client for a short visit to the broker. It has no session, and gives up at the first failure."""
 
 import contextlib
+import math
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client, MQTTMessage, MQTTv5
 
 from soh_gateway.api.errors import GatewayError
 from soh_gateway.config.address import Address
@@ -25,7 +26,7 @@ class OperatorClient:
         self._inbox: deque[MQTTMessage] = deque()
         self._events: list[Event] = []
         self._prompt, self._was_late = 0, False  # retained messages that came before the next answer, and after it
-        connected = self._connect(True, tests_session) or self._connect(False, False)
+        connected = (address.try_version_5 and self._connect(True, tests_session)) or self._connect(False, False)
         if not connected:
             cause = self._connection.has_tls_failed and self._connection.cause
             advice = cause or "no MQTT broker answered. Check the port, and whether it wants TLS"
@@ -60,12 +61,13 @@ class OperatorClient:
         if message.topic.startswith(self._prefix):
             self._inbox.append(message)
 
-    def session_expiry_s(self) -> int | None:
-        """How long the broker keeps the session of a gateway that is offline, if it names a limit."""
+    def session_expiry_s(self) -> float | None:
+        """How long the broker keeps an offline gateway's session. None if it cannot say, as in MQTT 3.1.1."""
         with contextlib.suppress(GatewayError):
             probe = OperatorClient(self._address, tests_session=True)
             probe.close()
-            return probe._connected.session_expiry_s
+            if (granted := probe._connected).client.protocol == MQTTv5:
+                return math.inf if granted.session_expiry_s is None else granted.session_expiry_s
         return None
 
     def subscribe(self, topics: Sequence[str], qos: int = 0) -> None:

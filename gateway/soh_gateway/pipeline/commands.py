@@ -19,7 +19,7 @@ from soh_gateway.api.times import DAY_S, iso, parse_time
 from soh_gateway.api.values import Calibration, Replacement
 from soh_gateway.config import Config
 from soh_gateway.depot.assignments import Assignments
-from soh_gateway.health.capacity_tests import CLEARABLE, CONFIRM_IT, check_calibration, check_not_surprising
+from soh_gateway.health.capacity_tests import CLEARABLE, CONFIRM_IT, RANGES, check_calibration, check_not_surprising
 from soh_gateway.messages.command_text import check_plain, parse_command
 from soh_gateway.pipeline.health_updater import HealthUpdater
 from soh_gateway.pipeline.models import methods_in_use, methods_with
@@ -192,9 +192,9 @@ class Calibrate(Command):
     battery: str
     capacity_ah: float | None = None
     time: str | None = None
-    uncertainty_percent: Annotated[float, (0.05, 25)] | None = None
-    temperature_c: Annotated[float, (-40, 80)] | None = None
-    c_rate: Annotated[float, (0.001, 20)] | None = None
+    uncertainty_percent: Annotated[float, RANGES["uncertainty_percent"]] | None = None
+    temperature_c: Annotated[float, RANGES["temperature_c"]] | None = None
+    c_rate: Annotated[float, RANGES["c_rate"]] | None = None
     note: str | None = None
     replaces: str | None = None
     confirm: bool = False

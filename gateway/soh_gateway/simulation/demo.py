@@ -11,12 +11,9 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
 
 from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.api.formatting import describe_health, request_reason
@@ -30,7 +27,7 @@ from soh_gateway.config.network import WebConfig
 from soh_gateway.daemon.clock import DataClock
 from soh_gateway.daemon.control_socket import ask
 from soh_gateway.daemon.loop import MainLoop
-from soh_gateway.messages.payloads import topic
+from soh_gateway.mqtt.operator import OperatorClient
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.report.battery_view import BatteryView
@@ -59,28 +56,16 @@ class Subscriber:
         self.health: dict[str, Any] = {}
         self.sessions: list[dict[str, Any]] = []
         self.replies: set[str] = set()
-        self._inbox: SimpleQueue[MQTTMessage] = SimpleQueue()
         self._is_printing = True
-        subscribed: SimpleQueue[None] = SimpleQueue()
-        self._client = Client(CallbackAPIVersion.VERSION2, "operator")
-        self._client.on_connect = lambda client, *_: client.subscribe("soh/#", qos=1)
-        self._client.on_subscribe = lambda *_: subscribed.put(None)
-        self._client.on_message = lambda _client, _data, message: self._inbox.put(message)
-        self._client.connect(broker.host, broker.port)
-        self._client.loop_start()
-        subscribed.get(timeout=30)
-
-    def publish(self, topic: str, command: dict[str, Any]) -> None:
-        """Sends a command."""
-        self._client.publish(topic, json.dumps(command), qos=1)
+        self.client = OperatorClient(broker)
+        self.client.subscribe(["#"], qos=1)
 
     def read(self) -> None:
-        """Prints what has arrived. Of the charges and their health, it prints only every so many."""
-        while not self._inbox.empty():
-            message = self._inbox.get()
-            payload = json.loads(message.payload or "{}")
-            if text := self._note(message.topic.split("/")[2:], payload):
-                print(f"{(payload.get('time') or '')[:10]:10}  {message.topic.split('/', 2)[2]:31} {text}", flush=True)
+        """Prints what arrives within a moment. Of the charges and their health, it prints only every so many."""
+        for topic, content in self.client.live(time.monotonic() + 0.005):
+            payload, levels = json.loads(content or "{}"), topic.partition("/")[2]
+            if text := self._note(levels.split("/"), payload):
+                print(f"{(payload.get('time') or '')[:10]:10}  {levels:31} {text}", flush=True)
 
     def _note(self, levels: list[str], payload: dict[str, Any]) -> str | None:
         match levels:
@@ -110,8 +95,7 @@ class Subscriber:
 
     def close(self) -> None:
         """Disconnects."""
-        self._client.disconnect()
-        self._client.loop_stop()
+        self.client.close()
 
 
 class _SimulatedBus:
@@ -151,7 +135,7 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None, *, verbose: boo
                 if time.monotonic() > deadline_s:
                     raise GatewayError("the demo's subscriber heard nothing for a minute")
                 loop.step()
-                loop.wait(0.005)
+                loop.wait(0)
                 subscriber.read()
 
         rng = np.random.default_rng(seed)
@@ -169,7 +153,7 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None, *, verbose: boo
                     charge.soh_percent / 100 * BATTERY.nominal_ah * rng.normal(1, TEST_NOISE),
                 )
                 command = {"id": name, "command": "calibrate", "battery": BATTERY.id, "capacity_ah": round(measured, 1)}
-                subscriber.publish(topic(config.gateway, "cmd", name), command)
+                subscriber.client.publish(f"{config.gateway}/cmd/{name}", json.dumps(command).encode())
                 run_until(lambda: name in subscriber.replies)  # noqa: B023
         print(f"\n{summary(BatteryView(db, BATTERY), _comparison(results, subscriber, verbose=verbose))}")
         if page:

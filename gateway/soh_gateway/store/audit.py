@@ -1,4 +1,4 @@
-"""Every command that arrived, and what became of it."""
+"""The audit: every command that arrived, and whether it was accepted."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ from sqlite_utils import Database
 
 from soh_gateway.api.times import iso
 
-KEPT = 5000  # of the refused, and of the accepted; `commands` has those that changed the record for ever
+KEPT = 5000  # of the refused, and of the accepted; `commands` has those that changed the database for ever
 LONGEST_BYTES = 1024
 
 
 def note_command(db: Database, time_s: float, origin: str, payload: bytes, error: str | None) -> None:
-    """A flood of refused commands pushes out only refused ones."""
+    """Adds an entry. A flood of refused commands pushes out only refused ones."""
     body = payload[:LONGEST_BYTES].decode(errors="backslashreplace") + ("…" if payload[LONGEST_BYTES:] else "")
     db.execute("insert into audit values (null, ?, ?, ?, ?)", [time_s, origin[:300], body, error])
     kind = "error is null" if error is None else "error is not null"

@@ -4,6 +4,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from soh_gateway import schemas
+from soh_gateway.health.capacity_tests import RANGES
 from soh_gateway.messages.payloads import gateway_message
 from soh_gateway.pipeline.commands import COMMANDS
 from support.schemas import check_message, validator
@@ -25,6 +26,8 @@ def test_the_schema_of_commands_has_the_arguments_that_are_taken():
     described = {name: {argument[0] for argument in arguments} for name, _, arguments in schemas.command_fields()}
     declared = {name: {key.name for key in kind.keys().values()} for name, kind in COMMANDS.items() if kind.over_mqtt}
     assert {name: {"id", "command", *keys} for name, keys in described.items()} == declared
+    properties = schemas.load("cmd")["oneOf"][0]["properties"]
+    assert {name: (properties[name]["minimum"], properties[name]["maximum"]) for name in RANGES} == RANGES
     calibrate = {"id": "c1", "command": "calibrate", "battery": "traction", "capacity_ah": 101.5}
     assert validator("cmd").is_valid(calibrate)
     assert not validator("cmd").is_valid(calibrate | {"capacity_ah": "101.5"})
