@@ -15,7 +15,7 @@ from soh_gateway.api.frames import EXTENDED
 from soh_gateway.sources.live import buffer as backlog
 from soh_gateway.sources.live import bus, datagrams, socketcan
 from soh_gateway.sources.live.port import ERROR, filters
-from soh_gateway.sources.live.timestamps import Stamps
+from soh_gateway.sources.live.socketcan import Stamps
 from support.mosquitto import until
 
 WANTED = frozenset({0x1DB, EXTENDED | 0x1DB})

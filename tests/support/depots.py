@@ -9,9 +9,9 @@ from soh_gateway import EXTENDED, Frames
 from soh_gateway.api.times import iso
 from soh_gateway.can.sampler import Sampler
 from soh_gateway.config import load_config
-from soh_gateway.depot.bay import listen
-from soh_gateway.pipeline.bay_recorder import BayRecorder
 from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.ingest import decode
+from soh_gateway.pipeline.recorder import Recorder
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.clocks import next_clock, save_clock
 from support.packs import START_S
@@ -89,8 +89,8 @@ class Yard:
         self.gateway.listener = lambda one: self.messages.append((one.topic.split("/", 2)[2], one.payload))
         self._samplers = {bay.battery.id: Sampler(PLUGINS.get("protocol", bay.protocol)) for bay in config.bays}
         self.bays = {
-            bay.battery.id: BayRecorder(
-                self.db, bay.battery.id, config.sessions, PLUGINS.get("protocol", bay.protocol), self.clock
+            bay.battery.id: Recorder(
+                self.db, bay.battery, config.sessions, PLUGINS.get("protocol", bay.protocol), self.clock
             )
             for bay in config.bays
         }
@@ -98,7 +98,8 @@ class Yard:
 
     def hear(self, bay, frames, *, leaves=True):
         self.now_s = frames[-1][0] + 61 * leaves
-        self.bays[bay].feed(listen(self._samplers[bay], Frames.of(frames)), self.now_s)
+        if self.bays[bay].feed(decode(self._samplers[bay], Frames.of(frames), by_second=True), self.now_s):
+            self.bays[bay].save()
         self.gateway.catch_up(self.now_s)
 
     def assign(self, battery, time_s=None, **arguments):

@@ -54,6 +54,7 @@ class Protocol(ABC):
 
     `soc_scale` says what its `soc_pct` is: the cells' "true" SOC, the "displayed" one, or one that is
     only "counted" against a fixed capacity. `stationary` packs never brake regeneratively, and never sleep.
+    A `charging_link` joins a charger to whichever vehicle is plugged in: a discharge on it is V2H, not driving.
     The first of the `polls` is the one whose reply has the current.
 
     `marks` help recognition where ids collide. Each is a set of frames that always come together, as lengths by id
@@ -65,6 +66,7 @@ class Protocol(ABC):
     columns: tuple[str, ...]
     soc_scale: SocScale = "unknown"
     stationary: bool = False
+    charging_link: bool = False
     polls: tuple[Poll, ...] = ()
     marks: tuple[Mapping[int, int], ...] = ()
 

@@ -7,7 +7,6 @@ from typing import Annotated, Any, NamedTuple
 
 CHEMISTRIES = ("nmc", "nca", "lco", "lfp")
 CHARGING_C = 0.01  # the least current of a charge, as a multiple of the nominal capacity per hour
-BAY_AH = 50.0  # stands in for the rating at a depot's bay, so that 0.5 A is charging
 Z_90 = 1.6449  # half the width of a 90 % interval, in standard deviations
 # Outside these conditions a test shows less than the capacity, by an amount that differs between cells.
 COLD_C, COLD_PERCENT_EACH_C = 15.0, 1.0

@@ -1,4 +1,4 @@
-"""When to send a protocol's requests. Asking can keep a vehicle awake, so it stops while the pack is idle."""
+"""Decides when to send a protocol's requests. Asking can keep a vehicle awake, so it stops while the pack is idle."""
 
 import math
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from soh_gateway.api.interfaces import Poll, Protocol
 from soh_gateway.api.samples import Samples
 from soh_gateway.api.values import CHARGING_C, PollRules
 
+# These are assumed. ANSWER_S is ISO-TP's limit between two frames; a Leaf's cell reply was measured at 0.28 s.
 SPACING_S = 0.25  # the least between two requests
 ANSWER_S = 1.0  # the longest wait for a reply, or for its next frame
 ASLEEP_S = 30.0  # of silence, after which the next frame shows that the vehicle has woken by itself
@@ -114,7 +115,7 @@ class Poller:
         return self._pause_is_over(now_s)
 
     def _pause_is_over(self, now_s: float) -> bool:
-        """If so, the next is twice as long."""
+        """Whether the pause after the last request is over. If so, the next is twice as long."""
         if now_s - self._asked_s < self._pause_s:
             return False
         self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)

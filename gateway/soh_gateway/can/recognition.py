@@ -1,4 +1,4 @@
-"""Which protocol a bus speaks. Ids collide, so a protocol fits only if what it decodes behaves like a battery."""
+"""Finds the protocol that a bus speaks. Ids collide, so one fits only if what it decodes behaves like a battery."""
 
 import logging
 from collections import defaultdict
@@ -11,6 +11,7 @@ from soh_gateway.api.frames import Frames, Reading
 from soh_gateway.api.interfaces import Protocol
 from soh_gateway.api.samples import Bools, Floats, Samples, fill_forward, possible
 
+# All of these are assumed.
 MOST = 0.7  # the share of frames or values that must pass a test; real logs have damaged ones
 VOLTAGE_STEP, SOC_STEP_PCT = 0.08, 10.0  # from one reading to the next; the first is a share of the voltage
 CELL_SPREAD_V, TEMPERATURE_SPREAD_C = 1.0, 40.0

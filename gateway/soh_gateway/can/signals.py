@@ -16,7 +16,7 @@ Checksum: TypeAlias = Callable[[Bytes], Bytes]
 
 
 def crc8(polynomial: int, start: int = 0, final_xor: int = 0) -> Checksum:
-    """Over bytes 0 to 6, not reflected."""
+    """A CRC-8 over bytes 0 to 6, not reflected."""
     table = np.arange(256)
     for _ in range(8):
         table = (table << 1 ^ np.where(table & 0x80, polynomial, 0)) & 0xFF
@@ -215,7 +215,7 @@ class Broadcast(Protocol, Decoder):
         )
 
     def _payloads(self, can_id: int, when: Selectors, sent: Sequence[Signal], samples: Samples) -> Bytes:
-        """Signals that the samples lack get their first sentinel. Of two in the same bits, the first is sent."""
+        """One message's bytes. Absent signals get their first sentinel. Of two in the same bits, the first is sent."""
         fields = {selector: np.full(len(samples), value) for selector, value in when}
         for signal in sent:
             fields.setdefault(signal.bits, self._raw(signal, samples[signal.name]))

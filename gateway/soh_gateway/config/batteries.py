@@ -1,5 +1,6 @@
 """The configuration's batteries, bays and vehicles."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from typing import Annotated, Any
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.fields import Key, Table, documented
 from soh_gateway.api.plugin_settings import PluginSettings
-from soh_gateway.api.values import BAY_AH, Battery, PollRules
+from soh_gateway.api.values import Battery, PollRules
 from soh_gateway.config.depot import Id
 from soh_gateway.messages.topics import GATEWAY_LEVELS
 
@@ -40,7 +41,7 @@ class BatteryConfig:
     """A `[[battery]]` table. `models` of None means the shipped ones, and `poll` of None that nothing is sent.
 
     A `description` takes the place of a `protocol`: its keys, where they stand, and the folder that its paths start
-    from. A depot's vehicle has no bus, and a bay is a bus whose `battery` has only an id and a stand-in rating.
+    from. A depot's vehicle has no bus, and a bay is a bus whose `battery` has only an id: its rating is NaN.
     """
 
     battery: Battery
@@ -81,7 +82,7 @@ def read_battery(table: Table, **given: Any) -> Battery:
 
 def read_entry(table: Table, kind: str) -> BatteryConfig:
     """A "battery", a "bay" or a "vehicle"."""
-    battery = read_battery(table, nominal_ah=BAY_AH) if kind == "bay" else read_battery(table)
+    battery = read_battery(table, nominal_ah=math.nan) if kind == "bay" else read_battery(table)
     settings = PluginSettings(table.value(_SETTINGS), table.place, table.folder)
     entry = table.read(BatteryConfig, battery=battery, is_vehicle=kind == "vehicle", settings=settings)
     if description := {key: table.value(Key(key, Any)) for key in DESCRIPTION_KEYS if table.has(key)}:

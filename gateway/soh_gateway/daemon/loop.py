@@ -17,9 +17,8 @@ from soh_gateway.daemon.maintenance import Maintenance
 from soh_gateway.daemon.memory import release_freed
 from soh_gateway.daemon.mqtt_session import MqttSession
 from soh_gateway.daemon.write_retry import RETRY_S, WriteRetry
-from soh_gateway.pipeline.bay_recorder import BayRecorder
 from soh_gateway.pipeline.gateway import Gateway
-from soh_gateway.pipeline.ingest import BayIngest, Bus, BusIngest
+from soh_gateway.pipeline.ingest import Bus, Ingest
 from soh_gateway.pipeline.recorder import STEP_S, Recorder
 from soh_gateway.pipeline.steps import Stepper, Steps
 from soh_gateway.store.clocks import save_clock
@@ -52,17 +51,10 @@ class MainLoop:
         self._wakes: SimpleQueue[None] = SimpleQueue()  # unlike an Event, it is safe in a signal handler
         self._disk = WriteRetry(gateway.db, config.state_dir, disk_retry_s)
         self._disk.attempt(partial(save_clock, gateway.db, clock.row))
-        self._ingests: dict[str, BusIngest | BayIngest] = {}
+        self._ingests: dict[str, Ingest] = {}
         for name, protocol in protocols.items():
-            entry, how = config.bus(name), (config.sessions, protocol, clock.row, self._disk.attempt)
-            if entry in config.bays:
-                self._ingests[name] = BayIngest(
-                    buses[name], protocol, BayRecorder(gateway.db, name, *how), gateway.guard
-                )
-            else:
-                self._ingests[name] = BusIngest(
-                    buses[name], protocol, Recorder(gateway.db, entry.battery, *how), gateway.guard, pollers.get(name)
-                )
+            recorder = Recorder(gateway.db, config.bus(name).battery, config.sessions, protocol, clock.row)
+            self._ingests[name] = Ingest(buses[name], protocol, recorder, gateway.guard, pollers.get(name))
         bays = [entry.battery.id for entry in config.bays]
         self._faults = Faults(gateway.db, config.gateway, self._ingests or gateway.updaters, bays)
         idle_s = [entry.poll.idle_after_s for entry in config.batteries if entry.poll]
@@ -116,7 +108,10 @@ class MainLoop:
     def _record(self) -> None:
         for ingest in self._ingests.values():
             # It reads the time before it drains its bus, so that it has all frames up to that time.
-            self._gateway.has_news |= ingest.step(self._clock.now())
+            if ingest.step(self._clock.now()):
+                self._gateway.has_news |= ingest.recorder.has_events
+                if not self._disk.attempt(ingest.recorder.save):
+                    ingest.recorder.limit_memory()
 
     def _follow_clock(self) -> None:
         if self._clock.follow_wall_clock():
@@ -178,9 +173,9 @@ class MainLoop:
             if ingest := self._ingests.get(entry["battery"]):
                 entry.update(bus=ingest.describe(self._clock.now()), charge=ingest.recorder.under_way())
         for entry in status.get("bays", ()):
-            if isinstance(ingest := self._ingests.get(entry["bay"]), BayIngest):
+            if ingest := self._ingests.get(entry["bay"]):
                 entry.update(bus=ingest.describe(self._clock.now()), charge=ingest.recorder.under_way())
-                entry.update(self._gateway.depot.visitor(entry["bay"], ingest.recorder.bay.visit, self._clock.row))
+                entry.update(self._gateway.depot.visitor(entry["bay"], ingest.recorder.visit, self._clock.row))
         if self._mqtt_session:
             status["broker"] = self._mqtt_session.describe()
             if status.get("forwarding"):

@@ -1,6 +1,6 @@
 """Gives each charge of a depot to a vehicle's history, or to none."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from sqlite_utils import Database
 
@@ -9,19 +9,20 @@ from soh_gateway.api.fields import Table
 from soh_gateway.api.values import Battery
 from soh_gateway.config import Config
 from soh_gateway.depot.attribution import Claim, ClaimBasis, DepotCharge, best_claim, contradicts, rival, why_unassigned
-from soh_gateway.depot.bay import Visit
 from soh_gateway.depot.visit_store import Visits
 from soh_gateway.messages import payloads
 from soh_gateway.messages.topics import is_id
 from soh_gateway.sessions.plausibility import MAY_BE_FADE, verdicts
+from soh_gateway.sessions.visits import Visit
 from soh_gateway.store.clocks import ClockRow
 from soh_gateway.store.database import transaction
+from soh_gateway.store.events import PackEvents
 from soh_gateway.store.history import History
 from soh_gateway.store.outbox import Outbox
 
 
 class Assignments:
-    """Changes the assignments. The updaters' next `catch_up` works out what follows."""
+    """Assigns charges by VIN and by command. The health of the vehicles concerned is recomputed afterwards."""
 
     def __init__(self, db: Database, config: Config) -> None:
         self.visits = Visits(db)
@@ -33,61 +34,68 @@ class Assignments:
         self._has_read_list = False
 
     def catch_up(self) -> None:
-        """Assigns what is new or in doubt, and publishes the charges that are nobody's."""
+        """Publishes the bays' alerts, assigns the charges that are new or unsettled, and publishes the unassigned."""
+        for bay in self._config.bays:
+            events = PackEvents(self._db, bay.battery.id)
+            for notice in events.new_notices():
+                with transaction(self._db):
+                    self._post(bay.battery.id, notice.time_s, "alert", notice.alert or {})
+                    events.mark_analysed(notice)
         if not self._is_owner:
             return
         with transaction(self._db):
             if not self._has_read_list:
-                self.visits.doubt_vins(self._vins, self._vehicles)
-            self.visits.doubt_dates()
-            new = {stay.number for stay in self.visits.unannounced()}
-            for stay in self.visits.unsettled():
-                self._settle(stay, is_new=stay.number in new)
-            for stay in self.visits.unannounced():
-                self._announce(stay)
+                self.visits.unsettle_by_vin(self._vins, self._vehicles)
+            self.visits.unsettle_redated()
+            new = {charge.number for charge in self.visits.unannounced()}
+            for charge in self.visits.unsettled():
+                self._settle(charge, is_new=charge.number in new)
+            for charge in self.visits.unannounced():
+                self._announce(charge)
         self._has_read_list = True
 
-    def _settle(self, stay: DepotCharge, *, is_new: bool = False) -> None:
-        (stay,) = self.visits.by_session(stay.session)  # settling another may have moved it
-        entered = self.visits.claims(stay)
-        claim = best_claim(stay.vin, entered, self._vins)
-        self.visits.settle(stay, claim)
-        if entered and entered[-1].battery != claim.battery and (is_new or stay.claim != claim):
-            text = f"{stay.session} was announced as {entered[-1].battery}'s, but has the VIN {stay.vin}"
+    def _settle(self, charge: DepotCharge, *, is_new: bool = False) -> None:
+        (charge,) = self.visits.by_session(charge.session)  # settling another may have moved it
+        entered = self.visits.claims(charge)
+        claim = best_claim(charge.vin, entered, self._vins)
+        self.visits.settle(charge, claim)
+        if entered and entered[-1].battery != claim.battery and (is_new or charge.claim != claim):
+            text = f"{charge.session} was announced as {entered[-1].battery}'s, but has the VIN {charge.vin}"
             text += (
                 ". The VIN holds" if claim.battery else ", which is not in the vehicle list. It counts for no vehicle"
             )
-            self._post(stay, "alert", {"kind": "assignment_ignored", "message": text})
-        near = (other for name in {stay.claim.battery, claim.battery} for other in self.visits.around(stay, name))
-        for one in {other.number: other for other in (replace(stay, claim=claim), *near)}.values():
+            self._post(charge.source, charge.end_s, "alert", {"kind": "assignment_ignored", "message": text})
+        near = (other for name in {charge.claim.battery, claim.battery} for other in self.visits.around(charge, name))
+        for one in {other.number: other for other in (replace(charge, claim=claim), *near)}.values():
             battery = None if self._rival(one) else one.claim.battery
             if battery != one.battery:
                 self.visits.move(one, battery)
                 if battery in self._vehicles:
                     self._check_setup(one, self._config.battery(battery).battery)
 
-    def _check_setup(self, stay: DepotCharge, vehicle: Battery) -> None:
-        """A charge that does not fit its vehicle's description shows a mistake in the list, or in the assignment."""
-        found = verdicts(History(self._db, stay.source).load(stay.session).samples, vehicle)
+    def _check_setup(self, charge: DepotCharge, vehicle: Battery) -> None:
+        """Alerts if a charge does not fit its vehicle: the vehicle list is then wrong, or the assignment."""
+        found = verdicts(History(self._db, charge.source).load(charge.session).samples, vehicle)
         for finding in (finding for check, finding in found.items() if finding and check != MAY_BE_FADE):
-            text = f"in the charge {stay.session}, {finding.message}. If it was another vehicle's, assign it again"
+            text = f"in the charge {charge.session}, {finding.message}. If it was another vehicle's, assign it again"
             alert = {"kind": "setup_mistake", "message": text, "setting": finding.setting}
-            self._post(stay, "alert", alert, vehicle.id)
+            self._post(charge.source, charge.end_s, "alert", alert, vehicle.id)
 
-    def _rival(self, stay: DepotCharge) -> DepotCharge | None:
-        return rival(stay, self.visits.around(stay, stay.claim.battery))
+    def _rival(self, charge: DepotCharge) -> DepotCharge | None:
+        return rival(charge, self.visits.around(charge, charge.claim.battery))
 
-    def _announce(self, stay: DepotCharge) -> None:
-        charge = History(self._db, stay.source).load(stay.session)
-        why = asdict(why_unassigned(stay.claim, stay.vin))
-        unknown = {"pack": None, "pack_since": None, "vin": stay.vin, "unassigned": why}
-        self._post(stay, "session", payloads.session_fields(stay.session, stay.source, charge, {}) | unknown)
-        self.visits.mark(stay, analysed=True)
+    def _announce(self, charge: DepotCharge) -> None:
+        loaded = History(self._db, charge.source).load(charge.session)
+        why = why_unassigned(charge.claim, charge.vin)._asdict()
+        fields = payloads.session_fields(charge.session, charge.source, loaded, {})
+        fields |= {"pack": None, "pack_since": None, "vin": charge.vin, "unassigned": why}
+        self._post(charge.source, charge.end_s, "session", fields)
+        self.visits.mark(charge, analysed=True)
 
-    def _post(self, stay: DepotCharge, level: str, fields: payloads.Fields, vehicle: str | None = None) -> None:
-        """Under the vehicle's topic or, without one, the bay's."""
+    def _post(self, bay: str, time_s: float, level: str, fields: payloads.Fields, vehicle: str | None = None) -> None:
+        """Queues a message under the vehicle's topic or, without one, the bay's."""
         body = {"battery": vehicle, **fields}
-        Outbox(self._db).post(self._config.gateway, vehicle or stay.source, level, stay.end_s, body)
+        Outbox(self._db).post(self._config.gateway, vehicle or bay, level, time_s, body)
 
     def visitor(self, bay: str, visit: Visit | None, clock: ClockRow) -> dict[str, str | None]:
         """Who is plugged in at a bay, as far as is known yet."""
@@ -102,21 +110,22 @@ class Assignments:
         battery, is_confirmed = self._vehicle(table), table.optional("confirm", bool)
         if time_s is None:
             session = table.required("session", str)
-            if not (stays := self.visits.by_session(session)):
+            if not (charges := self.visits.by_session(session)):
                 table.fail(f"no charge of a bay has the id {session[:70]!r}. 'status' lists those that are unassigned")
-            self.visits.add_claim(
-                Claim(battery, ClaimBasis.CONFIRMED if is_confirmed else ClaimBasis.SESSION), stays[0]
-            )
+            claim = Claim(battery, ClaimBasis.CONFIRMED if is_confirmed else ClaimBasis.SESSION)
+            self.visits.add_claim(claim, charges[0])
         else:
             bay, claim = self._bay(table), Claim(battery, ClaimBasis.CONFIRMED if is_confirmed else ClaimBasis.BAY)
             self.visits.add_claim(claim, (bay, time_s), is_now=table.optional("time", str) is None)
-            stays = self.visits.at(bay, time_s)
-        for stay in stays:
-            if not is_confirmed and contradicts(stay.vin, battery, self._vins):
-                whose = f"{self._vins[stay.vin]}'s" if stay.vin in self._vins else f"not {battery}'s"
-                table.fail(f"the charge {stay.session} has the VIN {stay.vin}, which is {whose}. Check it, or confirm")
-            self._settle(stay)
-            if other := self._rival(self.visits.by_session(stay.session)[0]):
+            charges = self.visits.at(bay, time_s)
+        for charge in charges:
+            if not is_confirmed and contradicts(charge.vin, battery, self._vins):
+                owner = f"{self._vins[charge.vin]}'s" if charge.vin in self._vins else f"not {battery}'s"
+                table.fail(
+                    f"the charge {charge.session} has the VIN {charge.vin}, which is {owner}. Check it, or confirm"
+                )
+            self._settle(charge)
+            if other := self._rival(self.visits.by_session(charge.session)[0]):
                 text = f"{battery} was at {other.source} at that time, in the charge {other.session}"
                 table.fail(f"{text}. Assign that one elsewhere first, or confirm")
 
@@ -136,7 +145,7 @@ class Assignments:
         return battery
 
     def _bay(self, table: Table) -> str:
-        """Another gateway's bays are not known before their first charge, so any name after its id passes."""
+        """The command's bay. Any name passes after another gateway's id, as its bays may not be known yet."""
         bay, config = table.required("bay", str), self._config
         known = {entry.battery.id for entry in config.bays} | self.visits.bays()
         may_be_new = is_id(bay) and any(bay.startswith(f"{name}.") for name in config.depot.gateways)

@@ -1,11 +1,9 @@
-"""Whose a depot's charge is. The answer depends on no order of arrival, and in doubt it is nobody's."""
+"""Decides which vehicle a depot's charge belongs to. If that is unclear it is nobody's, in any order of arrival."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
-
-from soh_gateway.api.values import Declined
 
 
 class ClaimBasis(IntEnum):
@@ -19,10 +17,17 @@ class ClaimBasis(IntEnum):
 
 
 class Claim(NamedTuple):
-    """A `battery` of None is nobody."""
+    """That a charge belongs to a `battery`, or with None to nobody."""
 
     battery: str | None
-    ground: ClaimBasis
+    basis: ClaimBasis
+
+
+class Unassigned(NamedTuple):
+    """Why a charge is nobody's. `code` is stable, for programs, and `reason` is for people."""
+
+    code: str
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -50,33 +55,33 @@ def best_claim(vin: str | None, entered: Sequence[Claim], vins: Mapping[str, str
     """The last of the operators' claims that the VIN allows, or else the VIN's."""
     by_vin = Claim(vins[vin], ClaimBasis.VIN) if vin is not None and vin in vins else Claim(None, ClaimBasis.NONE)
     for claim in reversed(entered):
-        if claim.ground is ClaimBasis.CONFIRMED or not contradicts(vin, claim.battery, vins):
-            return max(claim, by_vin, key=lambda one: one.ground) if claim.battery == by_vin.battery else claim
+        if claim.basis is ClaimBasis.CONFIRMED or not contradicts(vin, claim.battery, vins):
+            return max(claim, by_vin, key=lambda one: one.basis) if claim.battery == by_vin.battery else claim
     return by_vin
 
 
-def rival(stay: DepotCharge, others: Iterable[DepotCharge]) -> DepotCharge | None:
-    """A charge that has the same vehicle at another bay at the same time, on grounds at least as good.
+def rival(charge: DepotCharge, others: Iterable[DepotCharge]) -> DepotCharge | None:
+    """A charge that has the same vehicle at another bay at the same time, on a basis at least as good.
 
     One of the two is then another vehicle's, or each is only a part of the current.
     """
-    if stay.claim.battery is None or stay.claim.ground is ClaimBasis.CONFIRMED:
+    if charge.claim.battery is None or charge.claim.basis is ClaimBasis.CONFIRMED:
         return None
     for other in others:
-        shared_s = min(stay.end_s, other.end_s) - max(stay.start_s, other.start_s)
-        shorter_s = min(stay.end_s - stay.start_s, other.end_s - other.start_s)
-        is_rival = other.source != stay.source and other.claim.battery == stay.claim.battery
-        if is_rival and shared_s > shorter_s / 2 and other.claim.ground >= stay.claim.ground:
+        shared_s = min(charge.end_s, other.end_s) - max(charge.start_s, other.start_s)
+        shorter_s = min(charge.end_s - charge.start_s, other.end_s - other.start_s)
+        is_rival = other.source != charge.source and other.claim.battery == charge.claim.battery
+        if is_rival and shared_s > shorter_s / 2 and other.claim.basis >= charge.claim.basis:
             return other
     return None
 
 
-def why_unassigned(claim: Claim, vin: str | None) -> Declined:
-    """For a charge that is in no history, from its best claim and the VIN that the vehicle gave."""
+def why_unassigned(claim: Claim, vin: str | None) -> Unassigned:
+    """The reason that a charge is in no history, from its best claim and the VIN that the vehicle gave."""
     if claim.battery:
-        return Declined("overlap", f"{claim.battery} seems to have charged at another bay at the same time")
-    if claim.ground:
-        return Declined("nobody", "an operator assigned it to nobody")
+        return Unassigned("overlap", f"{claim.battery} seems to have charged at another bay at the same time")
+    if claim.basis:
+        return Unassigned("nobody", "an operator assigned it to nobody")
     if vin:
-        return Declined("vin_unknown", f"the VIN {vin} is not in the vehicle list")
-    return Declined("no_vin", "the vehicle gave no VIN, and no assignment names it")
+        return Unassigned("vin_unknown", f"the VIN {vin} is not in the vehicle list")
+    return Unassigned("no_vin", "the vehicle gave no VIN, and no assignment names it")

@@ -1,4 +1,4 @@
-"""A bay's charge as the body of a `forward` message. What is unpacked is checked: it comes from the broker."""
+"""Packs a bay's charge into a `forward` message, and checks what it unpacks, since that comes from the broker."""
 
 import base64
 import json
@@ -27,7 +27,7 @@ _NEEDED = ("time_s", "current_a", "charge_ah", "gap")
 
 @dataclass(frozen=True)
 class ForwardedCharge:
-    """`from_s` and `until_s` are its visit's. Of two parcels of one session, the higher `revision` holds."""
+    """A charge, with the times of its visit. Of two with the same session, the higher `revision` holds."""
 
     session: str
     revision: int
@@ -38,15 +38,15 @@ class ForwardedCharge:
     charge: Charge
 
 
-def pack(parcel: ForwardedCharge) -> Fields:
-    """A charge too long for one message loses every other row, as often as it takes."""
-    charge = parcel.charge
+def pack(sent: ForwardedCharge) -> Fields:
+    """The message's fields. A charge too long for one message loses every other row, as often as it takes."""
+    charge = sent.charge
     while len(samples := _encode(charge.samples)) > LARGEST_SAMPLES:
         charge = _halved(charge)
     return {
-        **{key: getattr(parcel, key) for key in ("session", "revision", "bay", "vin")},
-        "from": iso(parcel.from_s),
-        "until": iso(parcel.until_s),
+        **{key: getattr(sent, key) for key in ("session", "revision", "bay", "vin")},
+        "from": iso(sent.from_s),
+        "until": iso(sent.until_s),
         "soc_scale": charge.soc_scale,
         "first_row": charge.first,
         "last_row": charge.last,
@@ -75,7 +75,7 @@ def _halved(charge: Charge) -> Charge:
 
 
 def unpack(fields: Mapping[str, Any]) -> ForwardedCharge:
-    """Raises InputError, with the cause."""
+    """The charge in a message's fields. Raises InputError, with the cause."""
     table = Table(fields, "the charge", fields)
     session, bay, vin = table.required("session", str), table.required("bay", str), table.optional("vin", str)
     if not all(map(is_id, (session, bay, "none" if vin is None else vin))):

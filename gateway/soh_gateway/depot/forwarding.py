@@ -6,20 +6,110 @@ A broker may lose what it has acknowledged, so each charge needs a receipt.
 import json
 import logging
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlite_utils import Database
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.fields import Table
+from soh_gateway.api.formatting import digest
 from soh_gateway.api.times import iso, parse_time
 from soh_gateway.config import Config
-from soh_gateway.depot.forward_codec import pack, unpack
-from soh_gateway.depot.forward_store import Forwards, Route
+from soh_gateway.depot.forward_codec import ForwardedCharge, pack, unpack
+from soh_gateway.depot.summary import JOINED, UNDELIVERED
+from soh_gateway.depot.visit_store import Visits
 from soh_gateway.messages.payloads import SCHEMA, Fields, gateway_message
 from soh_gateway.messages.topics import is_id, topic
+from soh_gateway.sessions.visits import Visit
 from soh_gateway.store.database import transaction
+from soh_gateway.store.history import History
+from soh_gateway.store.incidents import MENDINGS
 from soh_gateway.store.outbox import Outbox
+
+FORWARDED = "forwarded"  # the boot id of the clocks of charges that came from other gateways
+WINDOW = 4  # charges that await their receipt
+FIRST_RETRY_S, LAST_RETRY_S = 30.0, 3600.0
+CLOCK_SLACK_S = 3600
+
+log = logging.getLogger(__name__)
+
+
+class Route(NamedTuple):
+    """A gateway, its owner, and the id of the owner's present database."""
+
+    gateway: str
+    owner: str
+    database_id: str | None
+
+
+class Forwards:
+    """The stored charges at both ends. At the owner, sessions and bays begin with their gateway's id. Times are UTC."""
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    def undelivered(self, owner: str) -> list[str]:
+        """The sessions that the owner has not confirmed as they now stand, oldest first."""
+        return [session for (session,) in self._db.execute(f"select session {UNDELIVERED} order by 1", [owner])]
+
+    def load(self, session: str, revision: int) -> ForwardedCharge:
+        """A charge of this gateway's, for the owner."""
+        sql = f"select source, vin, from_s + utc_offset_s, until_s + utc_offset_s {JOINED} where session = ?"
+        bay, vin, from_s, until_s = self._db.execute(sql, [session]).fetchone()
+        return ForwardedCharge(session, revision, bay, vin, from_s, until_s, History(self._db, bay).load(session))
+
+    def mark_delivered(self, session: str, until_s: float, route: Route) -> None:
+        """Notes the owner's receipt."""
+        self._db.execute(
+            """update visits set delivered_as = ?, owner = ?, owner_record = ?, delivered_until_s = ?
+               where charge = (select id from charges where session = ?)""",
+            [*route, until_s, session],
+        )
+        self._db.execute("update charges set analysed = true where session = ?", [session])
+
+    def forget_receipts(self, route: Route) -> None:
+        """Forgets receipts from the owner's earlier databases. A charge sent under another id would come twice."""
+        sql = "update visits set owner = null where delivered_as = ? and owner = ? and owner_record is not ?"
+        self._db.execute(sql, route)
+
+    def database_id(self) -> str:
+        """An id that changes whenever this database may have lost charges: when it is new, recovered or restored."""
+        begun = self._db.execute("select boot_id, base_s from clocks where id > 0 order by id limit 1").fetchall()
+        mended = self._db.execute("select time_s from incidents where kind in (?, ?) order by id", MENDINGS).fetchall()
+        return digest([begun, mended], 10)
+
+    def forget_messages(self, topic: str, *, unsent_too: bool = False) -> None:
+        """Deletes a topic's messages from the outbox. The last of all stays, so that no `seq` is used twice."""
+        old = "topic = ? and (sent or ?) and seq < (select max(seq) from outbox)"
+        self._db.execute(f"delete from outbox where {old}", [topic, unsent_too])
+
+    def receive(self, gateway: str, sent: ForwardedCharge) -> None:
+        """Records another gateway's charge, once. Of a later revision, the dates are taken."""
+        db, session, charge = self._db, f"{gateway}.{sent.session}", sent.charge
+        known = db.execute(f"select charges.id, revision, clock, end_s {JOINED} where session = ?", [session])
+        if row := known.fetchone():
+            number, revision, clock, end_s = row
+            if revision is None or sent.revision <= revision:
+                return
+            shift_s = charge.end_s - end_s
+            if (dated := self._clock(shift_s)) != clock:
+                db.execute("update charges set clock = ?, redated = analysed where id = ?", [dated, number])
+                Visits(db).request_recompute(number)
+        else:
+            visit = Visit(sent.vin, sent.from_s, sent.until_s)
+            number, shift_s = Visits(db).add(f"{gateway}.{sent.bay}", charge, self._clock(0), visit), 0
+            db.execute("update charges set session = ? where id = ?", [session, number])
+        values = [sent.from_s - shift_s, sent.until_s - shift_s, sent.revision, number]
+        db.execute("update visits set from_s = ?, until_s = ?, revision = ?, settled = false where charge = ?", values)
+
+    def _clock(self, offset_s: float) -> int:
+        """Such clocks are numbered downwards from 0, since the highest is the gateway's own."""
+        sql = "select id from clocks where boot_id = ? and abs(utc_offset_s - ?) < 1"
+        if row := self._db.execute(sql, [FORWARDED, offset_s]).fetchone():
+            return int(row[0])
+        number: int = self._db.execute("select min(coalesce(min(id), 1), 1) - 1 from clocks").fetchone()[0]
+        self._db.execute("insert into clocks values (?, ?, 0, ?, null)", [number, FORWARDED, offset_s])
+        return number
 
 
 class Relay:
@@ -51,19 +141,13 @@ def parse(payload: bytes, gateway: str) -> dict[str, Any]:
     return values
 
 
-WINDOW = 4  # charges that await their receipt
-FIRST_RETRY_S, LAST_RETRY_S = 30.0, 3600.0
-
-log = logging.getLogger(__name__)
-
-
 class Forwarder(Relay):
     """Keeps a few charges in the outbox until the owner has them all."""
 
     def __init__(self, db: Database, gateway: str, owner: str) -> None:
         self.topics = (topic(owner, "receipt", gateway),)
         self._db = db
-        self._parcels = Forwards(db)
+        self._forwards = Forwards(db)
         self._gateway = gateway
         self._owner = owner
         self._awaited: set[str] = set()
@@ -78,7 +162,7 @@ class Forwarder(Relay):
         self._seen_changes = -1
 
     def step(self, now_s: float) -> bool:
-        """While the owner does not answer, one charge is sent again, ever more rarely."""
+        """Queues the next charges. While the owner does not answer, it sends one again, ever more rarely."""
         if self._retry_s is not None and not 0 < self._retry_s - now_s <= self._wait_s:
             if self._awaited and not self._refused:
                 self.error = f"{self._owner} does not answer. Check that it runs, and lists this gateway in [depot]"
@@ -90,7 +174,7 @@ class Forwarder(Relay):
             return False
         room = (WINDOW if self._wait_s == FIRST_RETRY_S else 1) - len(self._awaited)
         busy = self._awaited | self._refused
-        due = [name for name in self._parcels.undelivered(self._owner) if name not in busy][: max(room, 0)]
+        due = [name for name in self._forwards.undelivered(self._owner) if name not in busy][: max(room, 0)]
         if due:
             self._queue(due, now_s)
         self._seen_changes = self._db.conn.total_changes
@@ -99,11 +183,11 @@ class Forwarder(Relay):
     def _queue(self, sessions: list[str], now_s: float) -> None:
         outbox = Outbox(self._db)
         with transaction(self._db):
-            self._parcels.forget_messages(topic(self._gateway, "forward"), unsent_too=not self._awaited)
+            self._forwards.forget_messages(topic(self._gateway, "forward"), unsent_too=not self._awaited)
             for session in sessions:
-                parcel = self._parcels.parcel(session, outbox.last_seq() + 1)
-                fields = {"owner": self._owner, **pack(parcel)}
-                outbox.add(gateway_message(self._gateway, "forward", parcel.charge.end_s, fields))
+                sent = self._forwards.load(session, outbox.last_seq() + 1)
+                fields = {"owner": self._owner, **pack(sent)}
+                outbox.add(gateway_message(self._gateway, "forward", sent.charge.end_s, fields))
         self._awaited.update(sessions)
         self._retry_s = self._retry_s or now_s + self._wait_s
 
@@ -118,9 +202,9 @@ class Forwarder(Relay):
             return
         route = Route(self._gateway, self._owner, record)
         with transaction(self._db):
-            self._parcels.doubt_receipts(route)
+            self._forwards.forget_receipts(route)
             if session is not None and until_s is not None:
-                self._parcels.mark_delivered(session, until_s, route)
+                self._forwards.mark_delivered(session, until_s, route)
         if session is None:
             self.greet()
             return
@@ -134,38 +218,35 @@ class Forwarder(Relay):
         self._retry_s, self._seen_changes = now_s + self._wait_s if self._awaited or self._refused else None, -1
 
 
-CLOCK_SLACK_S = 3600
-
-
 class Collector(Relay):
-    """The owner's end. `catch_up` is called once charges have come."""
+    """Takes other gateways' charges at their owner. `catch_up` is called once charges have come."""
 
     def __init__(self, db: Database, config: Config, catch_up: Callable[[float], None]) -> None:
         self._senders = {topic(gateway, "forward"): gateway for gateway in config.depot.gateways}
         self.topics = tuple(self._senders)
         self._db = db
-        self._parcels = Forwards(db)
+        self._forwards = Forwards(db)
         self._gateway = config.gateway
         self._taken = {entry.battery.id for entry in (*config.batteries, *config.bays)}
         self._catch_up = catch_up
-        self._is_new = self._has_news = False
+        self._is_new = self._has_charges = False
 
     def greet(self) -> None:
         self._is_new = True
 
     def step(self, now_s: float) -> bool:
         """On a new connection, it tells each gateway to send what that still has."""
-        is_new, has_news, self._is_new, self._has_news = self._is_new, self._has_news, False, False
+        is_new, has_charges, self._is_new, self._has_charges = self._is_new, self._has_charges, False, False
         if is_new:
             with transaction(self._db):
                 for sender in self._senders.values():
                     self._answer(sender, now_s, {})
-        if has_news:
+        if has_charges:
             self._catch_up(now_s)
-        return is_new or has_news
+        return is_new or has_charges
 
     def receive(self, name: str, payload: bytes, now_s: float) -> None:
-        """The charge and its receipt are one transaction."""
+        """Stores a charge and queues its receipt, in one transaction."""
         sender, session = self._senders[name], None
         try:
             values = parse(payload, sender)
@@ -173,7 +254,7 @@ class Collector(Relay):
             with transaction(self._db):
                 self._store(sender, values, now_s)
                 self._answer(sender, now_s, {"session": session, "until": values["until"]})
-            self._has_news = True
+            self._has_charges = True
         except InputError as error:
             log.warning("a message on %s is refused: %s", name, error)
             if isinstance(session, str) and is_id(session):
@@ -183,17 +264,17 @@ class Collector(Relay):
     def _store(self, sender: str, values: Mapping[str, Any], now_s: float) -> None:
         if values.get("owner") != self._gateway:
             raise InputError(f"it is for another owner than {self._gateway}")
-        parcel = unpack(values)
-        if not all(is_id(f"{sender}.{name}") for name in (parcel.bay, parcel.session)):
+        sent = unpack(values)
+        if not all(is_id(f"{sender}.{name}") for name in (sent.bay, sent.session)):
             raise InputError("the gateway's id is too long to stand before a bay's or a session's. Shorten it")
-        if f"{sender}.{parcel.bay}" in self._taken:
-            raise InputError(f"{self._gateway} has a {sender}.{parcel.bay} of its own. Rename one of the two")
-        if parcel.until_s > now_s + CLOCK_SLACK_S:
-            raise InputError(f"it is dated {iso(parcel.until_s)}, and the owner's clock says {iso(now_s)}. Check both")
-        self._parcels.receive(sender, parcel)
+        if f"{sender}.{sent.bay}" in self._taken:
+            raise InputError(f"{self._gateway} has a {sender}.{sent.bay} of its own. Rename one of the two")
+        if sent.until_s > now_s + CLOCK_SLACK_S:
+            raise InputError(f"it is dated {iso(sent.until_s)}, and the owner's clock says {iso(now_s)}. Check both")
+        self._forwards.receive(sender, sent)
 
     def _answer(self, sender: str, now_s: float, fields: Fields) -> None:
-        body = {"session": None, "until": None, "error": None, "record": self._parcels.record(), **fields}
+        body = {"session": None, "until": None, "error": None, "record": self._forwards.database_id(), **fields}
         message = gateway_message(self._gateway, f"receipt/{sender}", now_s, body)
-        self._parcels.forget_messages(message.topic)
+        self._forwards.forget_messages(message.topic)
         Outbox(self._db).add(message)

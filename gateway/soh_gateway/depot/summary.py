@@ -1,8 +1,7 @@
-"""A depot's stored state, for `status`. It needs only sqlite3."""
+"""Describes a depot's stored state for `status`. It needs only sqlite3, so that the command starts fast."""
 
 import json
 import sqlite3
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -20,14 +19,14 @@ UNDELIVERED = f"""{JOINED} where revision is null
 
 
 def _rows(connection: sqlite3.Connection | None, sql: str, *parameters: object) -> list[Any]:
-    """None in a database of the first format, which is not migrated for reading."""
+    """The rows of a query. There are none in a database of the first format, which is read as it is."""
     if connection and connection.execute("select 1 from sqlite_master where name = 'visits'").fetchone():
         return connection.execute(sql, parameters).fetchall()
     return []
 
 
 def vehicle_identity(connection: sqlite3.Connection | None, battery: str) -> dict[str, str]:
-    """The VINs that were heard in a vehicle's charges. Its other charges rest on an operator's word."""
+    """The VINs that were heard in a vehicle's charges. An operator has assigned its other charges."""
     sql = "select vin, count(*) from assignments join visits using (charge) where battery = ? group by vin"
     counts = dict(_rows(connection, sql, battery))
     total = sum(counts.values())
@@ -56,7 +55,7 @@ def summarise_depot(connection: sqlite3.Connection | None, config: Config) -> di
     found = rows(f"select {columns} {unassigned} order by 4 desc limit {SHOWN}")
     latest = [
         {"session": session, "bay": bay, "start": iso(start), "end": iso(end), "charge_ah": rounded_ah(ah), "vin": vin}
-        | {"unassigned": asdict(why_unassigned(Claim(claimed, ClaimBasis(ground)), vin))}
-        for session, bay, start, end, ah, vin, claimed, ground in found
+        | {"unassigned": why_unassigned(Claim(claimed, ClaimBasis(basis)), vin)._asdict()}
+        for session, bay, start, end, ah, vin, claimed, basis in found
     ]
     return summary | {"unassigned": {"count": count(unassigned), "latest": latest}}

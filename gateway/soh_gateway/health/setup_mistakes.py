@@ -5,8 +5,15 @@ from dataclasses import dataclass, field
 
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.values import Battery, Health
-from soh_gateway.sessions.plausibility import PROOF_LASTS_S, SPOILING, verdicts
-from soh_gateway.sessions.rating_check import CLEARED, OVER, nominal_voltage, too_small
+from soh_gateway.sessions.plausibility import (
+    CLEARED,
+    OVER,
+    PROOF_LASTS_S,
+    SPOILING,
+    nominal_voltage,
+    too_small,
+    verdicts,
+)
 
 # Assumed capacities, over the nominal one.
 OVER_IF_TESTED = 1.25  # a capacity test can prove that a pack exceeds its rating

@@ -102,7 +102,7 @@ class HealthUpdater:
             if notice.alert:
                 self._post("alert", notice.time_s, notice.alert)
                 return
-            if alert := self._folding.bank().news():
+            if alert := self._folding.bank().alert():
                 self._post("alert", notice.time_s, alert._asdict())
             saved = self.history.saved()
             if saved and saved.fingerprint == self._folding.fingerprint():  # otherwise all is worked out again

@@ -1,7 +1,12 @@
-"""One source's samples into the record."""
+"""Turns the samples of one source, a battery or a depot's bay, into stored charges.
+
+The samples go through a meter, which counts ampere-hours, to a detector, which finds charges. A monitor reads the
+meter's rows too. At a bay, the samples are first cut into visits, and each visit has a meter and a detector of its own.
+"""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from sqlite_utils import Database
@@ -9,12 +14,14 @@ from sqlite_utils import Database
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.formatting import rounded_ah
 from soh_gateway.api.interfaces import Protocol
-from soh_gateway.api.samples import Samples, join
+from soh_gateway.api.samples import NO_SAMPLES, Samples, join
 from soh_gateway.api.times import iso
 from soh_gateway.api.values import Battery, SessionRules
+from soh_gateway.depot.visit_store import Visits
 from soh_gateway.sessions.detector import Detector
 from soh_gateway.sessions.meter import Meter
-from soh_gateway.sessions.monitor import CHARGING_LINKS, SourceEvents, SourceMonitor
+from soh_gateway.sessions.monitor import SourceEvents, SourceMonitor
+from soh_gateway.sessions.visits import Bay, Decoded, Visit
 from soh_gateway.store.charges import ChargeStore
 from soh_gateway.store.clocks import RECORDED, ClockRow
 from soh_gateway.store.database import transaction
@@ -24,50 +31,73 @@ STEP_S = 9.0  # the longest between two feeds from a live bus; a feed costs much
 SAVE_CHARGING_S = 29 - STEP_S  # so that no sample waits for 30 s
 SAVE_OTHERWISE_S = 600  # for recorded data, which can be played again
 MOST_WAITING = 100  # finished charges that are held in memory while the disk has failed
+_RUNNING_COUNT = ("count_ah", "observed_s")  # these run on from charge to charge, which at a bay means nothing
 
 
 class Recorder:
-    """A meter, a detector and a monitor that go on where they stopped. `protocol` is None for tables.
+    """Goes on where the source's last run stopped. `feed` works in memory, and only `save` writes.
 
-    `attempt` is given each save that `feed` wants. What it leaves undone is part of the next save.
+    `protocol` is None for a table. A `battery` without a rating is a bay, whose charges the depot assigns later.
     """
 
     def __init__(
-        self,
-        db: Database,
-        battery: Battery,
-        rules: SessionRules,
-        protocol: Protocol | None,
-        clock: ClockRow,
-        attempt: Callable[[Callable[[], None]], object] = lambda save: save(),
+        self, db: Database, battery: Battery, rules: SessionRules, protocol: Protocol | None, clock: ClockRow
     ) -> None:
-        self.lost = 0
-        self._waiting: list[Charge] = []
-        self._attempt = attempt
-        self._db = db
-        self._battery = battery.id
-        self._clock = clock
-        self._store = ChargeStore(db, battery.id)
+        self.lost = 0  # charges that `limit_memory` has dropped
+        self._db, self._battery, self._rules, self._protocol, self._clock = db, battery, rules, protocol, clock
+        self._store, self._events = ChargeStore(db, battery.id), PackEvents(db, battery.id)
         state, totals, rows = self._store.resume()
         self.meter = Meter(battery.nominal_ah, rules, state, totals)
-        soc_scale, stationary = (protocol.soc_scale, protocol.stationary) if protocol else ("unknown", False)
-        is_link = protocol is not None and protocol.name in CHARGING_LINKS
-        self._detector = Detector(
-            battery.nominal_ah, rules, soc_scale, stationary=stationary, is_link=is_link, rows=rows
-        )
-        self._changes = PackEvents(db, battery.id)
-        self.monitor = SourceMonitor(battery, rules, protocol, self._changes.source_levels(), self._store.monitor())
-        self._restarted_s = state.time_s
+        self._detector = self._new_detector(rows)
+        levels, saved = self._events.source_levels(), self._store.monitor()
+        self.monitor = SourceMonitor(battery, rules, protocol, levels, saved, restarted_s=state.time_s)
+        self.bay = Bay(rules, saved.visit) if math.isnan(battery.nominal_ah) else None
+        self._identity: Mapping[str, str] = {}
+        self._charges: list[tuple[Charge, Visit | None]] = []
+        self._ended_visits: list[Visit] = []
         self._is_settled = False  # nothing can change until more rows come
-        self._unsaved_since_s: float | None = None
+        self._unsaved_since_s = math.inf
 
-    def feed(self, samples: Samples, now_s: float, identity: Mapping[str, str] | None = None) -> bool:
-        """Takes all samples up to `now_s`. Returns whether there is something to analyse; it is then committed."""
+    def _new_detector(self, rows: Samples) -> Detector:
+        nominal_ah, protocol = self._battery.nominal_ah, self._protocol
+        if protocol is None:
+            return Detector(nominal_ah, self._rules, rows=rows)
+        is_link = protocol.charging_link or math.isnan(nominal_ah)
+        return Detector(
+            nominal_ah, self._rules, protocol.soc_scale, stationary=protocol.stationary, is_link=is_link, rows=rows
+        )
+
+    @property
+    def visit(self) -> Visit | None:
+        """The latest visit, if this is a bay that has had one."""
+        return self.monitor.state.visit
+
+    @property
+    def has_events(self) -> bool:
+        """Whether the next `save` stores something that is to be analysed."""
+        return bool(self._charges or self._ended_visits or self.monitor.events)
+
+    def feed(self, blocks: Sequence[Decoded], now_s: float) -> bool:
+        """Takes all samples up to `now_s`, which is infinite at the source's end. Returns whether a save is due."""
+        if self.bay is None:
+            for samples, identity in blocks or [(NO_SAMPLES, self._identity)]:
+                self._identity = identity
+                self._measure(samples, now_s, None)
+        else:
+            for visit, samples in self.bay.split(blocks, now_s):
+                if visit is not self.visit:
+                    self.monitor.state.visit = visit
+                    self.meter, self._detector = Meter(math.nan, self._rules), self._new_detector(NO_SAMPLES)
+                self._measure(samples, math.inf if visit.is_over else now_s, visit)
+                self._ended_visits += [visit] if visit.is_over else []
+        wait_s = SAVE_OTHERWISE_S if self._is_settled and self._clock.boot_id == RECORDED else SAVE_CHARGING_S
+        return self.has_events or now_s - self._unsaved_since_s >= wait_s
+
+    def _measure(self, samples: Samples, now_s: float, visit: Visit | None) -> None:
         rows = join([self.meter.feed(samples), self.meter.flush(now_s)])
-        if len(samples) and self._unsaved_since_s is None:
-            self._unsaved_since_s = max(float(samples.time_s[0]), now_s - STEP_S)
-        charges = []
-        was_charging = self._detector.under_way is not None
+        if len(samples):
+            self._unsaved_since_s = min(self._unsaved_since_s, max(float(samples.time_s[0]), now_s - STEP_S))
+        charges, was_charging = [], self._detector.under_way is not None
         if len(rows) or not self._is_settled:
             charges = self._detector.feed(rows, self.meter.settled_s(now_s))
             self._is_settled = self._detector.under_way is None
@@ -75,45 +105,63 @@ class Recorder:
             seen = [(charge.start_s, charge.end_s) for charge in charges]
             if (under_way := self._detector.under_way) is not None:
                 seen.append((under_way.time_s[0], math.inf))
-            charges = sorted(charges + self.monitor.feed(rows, seen, self._restarted_s), key=lambda one: one.end_s)
+            charges = sorted(charges + self.monitor.feed(rows, seen), key=lambda charge: charge.end_s)
         if now_s == math.inf:
             self.monitor.finish()
-        is_named = bool(len(rows)) and self.monitor.identify(identity or {}, rows)
-        has_news = bool(charges or self.monitor.news)
-        wait_s = SAVE_OTHERWISE_S if self._is_settled and self._clock.boot_id == RECORDED else SAVE_CHARGING_S
-        is_due = self._unsaved_since_s is not None and now_s - self._unsaved_since_s >= wait_s
-        has_turned = was_charging == self._is_settled  # a charge began or came to nothing
-        self._waiting += charges
-        if has_news or is_named or is_due or has_turned:
-            self._attempt(self.save)
-        self.lost += len(self._waiting[:-MOST_WAITING])  # there are none unless the save has failed
-        del self._waiting[:-MOST_WAITING]
-        return has_news
+        self._charges += [(charge, visit) for charge in charges]
+        has_turned = was_charging == self._is_settled  # a charge has begun, or has come to nothing
+        if (len(rows) and visit is None and self.monitor.identify(self._identity, rows)) or has_turned:
+            self._unsaved_since_s = -math.inf
 
     def save(self) -> None:
         """Commits finished charges together with the state after them, so that none is found twice."""
         with transaction(self._db):
-            for charge in self._waiting:
-                self._store.add_charge(charge, self._clock.id, self._battery)
-            self._changes.add(self.monitor.news, self._clock.id)
-            self._store.save(self.meter, self._detector.rows, self.under_way(), self.monitor.state)
-        self.monitor.news, self._waiting = SourceEvents(), []
-        self._unsaved_since_s = None
+            self._write()
+        self.monitor.events, self._charges, self._ended_visits = SourceEvents(), [], []
+        self._unsaved_since_s = math.inf
+
+    def _write(self) -> None:
+        source, clock = self._battery.id, self._clock.id
+        for charge, visit in self._charges:
+            if visit is None:
+                self._store.add_charge(charge, clock, source)
+            else:
+                columns = {name: one for name, one in charge.samples.columns.items() if name not in _RUNNING_COUNT}
+                alone = replace(charge, samples=Samples(charge.samples.time_s, columns))
+                Visits(self._db).add(source, alone, clock, visit)
+        for visit in self._ended_visits:
+            Visits(self._db).close(source, visit)
+        self._events.add(self.monitor.events, clock)
+        self._store.save(self.meter, self._detector.rows, self.under_way(), self.monitor.state)
+
+    def limit_memory(self) -> None:
+        """Drops all but the latest charges. It is for when a save has failed."""
+        self.lost += len(self._charges[:-MOST_WAITING])
+        del self._charges[:-MOST_WAITING]
 
     def under_way(self) -> dict[str, Any] | None:
-        """The charge that has not ended yet."""
-        return describe_under_way(self._detector.under_way, self.meter, self._clock)
+        """The charge that has not ended yet, for `status`."""
+        if (rows := self._detector.under_way) is None:
+            return None
+        soc = rows.known("soc_pct")
+        return {
+            "start": iso(rows.time_s[0] + self._clock.utc_offset_s),
+            "duration_s": round(float(rows.time_s[-1] - rows.time_s[0])),
+            "charge_ah": rounded_ah(float(rows["charge_ah"][-1] - rows["charge_ah"][0])),
+            "current_a": self.meter.state.last_row["current_a"],
+            "soc_percent": float(soc[-1]) if len(soc) else None,
+        }
 
 
-def describe_under_way(rows: Samples | None, meter: Meter, clock: ClockRow) -> dict[str, Any] | None:
-    """A charge's rows so far, for `status`."""
-    if rows is None:
-        return None
-    soc = rows.known("soc_pct")
-    return {
-        "start": iso(rows.time_s[0] + clock.utc_offset_s),
-        "duration_s": round(float(rows.time_s[-1] - rows.time_s[0])),
-        "charge_ah": rounded_ah(float(rows["charge_ah"][-1] - rows["charge_ah"][0])),
-        "current_a": meter.state.last_row["current_a"],
-        "soc_percent": float(soc[-1]) if len(soc) else None,
-    }
+class Backfill(Recorder):
+    """Finds the charges that a database lacks, in recorded rows that are older than its latest. `added` counts them."""
+
+    def __init__(
+        self, db: Database, battery: Battery, rules: SessionRules, protocol: Protocol | None, clock: ClockRow
+    ) -> None:
+        super().__init__(db, replace(battery, id=""), rules, protocol, clock)  # no source has state under this id
+        self.added = 0
+        self._store = ChargeStore(db, battery.id)
+
+    def _write(self) -> None:
+        self.added += sum(self._store.add_missing_charge(charge, self._clock.id) for charge, _ in self._charges)

@@ -10,13 +10,12 @@ import numpy as np
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.interfaces import Protocol
-from soh_gateway.api.samples import NO_SAMPLES, Samples
+from soh_gateway.api.samples import Samples
 from soh_gateway.api.times import iso
 from soh_gateway.api.values import Calibration
 from soh_gateway.health.capacity_tests import check_not_surprising
-from soh_gateway.pipeline.backfill import Backfill
 from soh_gateway.pipeline.gateway import Gateway
-from soh_gateway.pipeline.recorder import Recorder
+from soh_gateway.pipeline.recorder import Backfill, Recorder
 from soh_gateway.store.clocks import recorded_clock
 
 PACE_S = 0.1
@@ -57,7 +56,8 @@ class Replay:
         for block in filter(len, blocks):
             if stored_s is not None and len(past := block.take(block.time_s <= stored_s)):
                 known += len(past)
-                self._backfill.feed(past, float(past.time_s.max()))
+                if self._backfill.feed([(past, {})], float(past.time_s.max())):
+                    self._backfill.save()
             now_s = float(block.time_s.max())
             while self._calibrations and self._calibrations[0].time_s <= now_s:
                 calibration = self._calibrations.popleft()
@@ -67,9 +67,9 @@ class Replay:
                 self._gateway.catch_up(calibration.time_s)
                 block = block.take(slice(before, None))
             self._feed(block, now_s)
-        self._recorder.feed(NO_SAMPLES, math.inf)
-        self._recorder.save()
-        self._backfill.feed(NO_SAMPLES, math.inf)  # last, so that a charge that both have seen is already stored
+        for recorder in (self._recorder, self._backfill):  # in this order, so that a charge that both saw is kept whole
+            recorder.feed([], math.inf)
+            recorder.save()
         self._warn()
         self._gateway.catch_up(now_s)
         if saved := self._updater.history.saved():
@@ -104,9 +104,12 @@ class Replay:
                 log.warning("%s", finding.message)
 
     def _feed(self, samples: Samples, now_s: float) -> None:
-        if self._recorder.feed(samples, now_s, self._identity()):
-            self._warn()
-            self._gateway.catch_up(now_s)
+        if self._recorder.feed([(samples, self._identity())], now_s):
+            has_events = self._recorder.has_events
+            self._recorder.save()
+            if has_events:
+                self._warn()
+                self._gateway.catch_up(now_s)
         self._after_step()
 
 

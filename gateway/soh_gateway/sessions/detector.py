@@ -15,8 +15,9 @@ from soh_gateway.api.interfaces import SocScale
 from soh_gateway.api.samples import NO_SAMPLES, Bools, Samples, join
 from soh_gateway.api.values import CHARGING_C, Battery, SessionRules
 from soh_gateway.sessions.gap_fill import assemble
-from soh_gateway.sessions.meter import DRIVING_C, Meter
+from soh_gateway.sessions.meter import Meter, current_limits_a
 
+# All of these are assumed.
 SUSTAINED_S = 30  # a shorter burst of current neither starts nor prolongs a charge
 STEP_CREDIT_S = 30  # the most charging time that one step proves alone; sparse samples may each hit a braking
 CONFIRMING_POINTS = 2  # a rise in SOC that is more than its rounding
@@ -24,7 +25,7 @@ DIP_S = 3  # a shorter dip is ripple
 LONGEST_CHARGE_S = 48 * 3600
 LONGEST_DESCENT_S = 45 * 60
 PLUGGING_S = 20  # nobody stops and plugs in, or unplugs and drives off, faster than this
-IN_TRAFFIC_S, TRIFLE = 300, 0.01  # so small a share of the capacity, so near to driving on both sides, is braking
+IN_TRAFFIC_S, SMALL_SHARE = 300, 0.01  # so little of the capacity, so near to driving on both sides, is braking
 # How much the current may change from row to row, as a share of its median, by the number of
 # ends at which the stretch touches driving.
 STEADY = (0.3, 0.1, -1.0)
@@ -40,7 +41,7 @@ class _Stretch:
 
 
 class Detector:
-    """Takes a meter's rows and gives the charges that have ended.
+    """Takes a meter's rows and gives the charges that have ended. `nominal_ah` is NaN at a bay.
 
     On a charging link (`is_link`), a discharge is V2H. It only pauses a charge, where driving ends it.
     """
@@ -102,13 +103,13 @@ class Detector:
         return [self._charge(start, first, last, last + 1)]
 
     def _is_descent(self, view: "_View", stretch: _Stretch) -> bool:
-        """A charger is plugged in at a standstill and gives a steady current. Braking does neither."""
+        """Whether this is braking downhill. Unlike that, a charge begins at a standstill and has a steady current."""
         time_s = self.rows.time_s
-        if self._stationary or time_s[stretch.last] - time_s[stretch.first] > LONGEST_DESCENT_S:
+        if self._stationary or self._is_link or time_s[stretch.last] - time_s[stretch.first] > LONGEST_DESCENT_S:
             return False
         gained_ah = self.rows["charge_ah"][stretch.last] - self.rows["charge_ah"][stretch.first]
         in_traffic = view.ends_near_driving(stretch, min(IN_TRAFFIC_S, self._rules.end_after_s)) == 2
-        if in_traffic and gained_ah < TRIFLE * self._nominal_ah:
+        if in_traffic and gained_ah < SMALL_SHARE * self._nominal_ah:
             return True
         current = self.rows["current_a"][stretch.first : stretch.last + 1]
         charging = stretch.first + np.flatnonzero(current >= CHARGING_C * self._nominal_ah)
@@ -126,7 +127,7 @@ def _is_confirmed(rows: Samples, charging: NDArray[np.intp], nominal_ah: float) 
     points = np.diff(rows["soc_pct"][charging])
     counted_ah = np.diff((rows["bms_in_ah"] - rows["bms_out_ah"])[charging])
     by_soc_ah = np.where(points >= CONFIRMING_POINTS, points / 100 * nominal_ah, np.nan)
-    gained_ah = np.where(counted_ah >= TRIFLE * nominal_ah, counted_ah, by_soc_ah)
+    gained_ah = np.where(counted_ah >= SMALL_SHARE * nominal_ah, counted_ah, by_soc_ah)
     interpolated_ah = np.diff(rows["charge_ah"][charging])
     return is_long & (gained_ah >= interpolated_ah / 2) & (gained_ah <= 2 * interpolated_ah)
 
@@ -137,10 +138,11 @@ class _View:
     def __init__(self, rows: Samples, nominal_ah: float, rules: SessionRules, *, is_link: bool = False) -> None:
         self._time_s = rows.time_s
         self._rules, self._is_link = rules, is_link
-        driving = (rows["current_a"] < DRIVING_C * nominal_ah) | (rows["moved"] > 0)
+        driving_a, charging_a = current_limits_a(nominal_ah)
+        driving = (rows["current_a"] < driving_a) | (rows["moved"] > 0)
         self._driving = np.flatnonzero(driving)
         self._drives_so_far = np.cumsum(driving)
-        charging = np.flatnonzero(rows["current_a"] >= CHARGING_C * nominal_ah)
+        charging = np.flatnonzero(rows["current_a"] >= charging_a)
         step_s = np.diff(rows.time_s[charging])
         linked = (
             ((np.diff(charging) == 1) | (step_s <= DIP_S))

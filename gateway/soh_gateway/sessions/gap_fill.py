@@ -9,6 +9,7 @@ from soh_gateway.api.interfaces import SocScale
 from soh_gateway.api.samples import Bools, Floats, Samples
 from soh_gateway.sessions.meter import GAP_S
 
+# All of these are assumed.
 REACH_S = 120  # how far from a gap the counter's readings may lie
 SLACK_AH = 0.2  # two steps of a usual counter
 MANY_GAPS = 3  # with so many samples between two counts, interpolation cannot be far off
@@ -17,7 +18,7 @@ EDGE_S = 60  # how long the step from rest to charging may be and still be inter
 
 
 def counted_steps(rows: Samples, step_s: Floats, step_ah: Floats, is_gap: Bools) -> Floats:
-    """The charge of each gap that the counter can vouch for; NaN for all other steps.
+    """The charge of each gap that the counter gives reliably; NaN for all other steps.
 
     A coarse or slowly refreshed counter is right only when it changes, so the steps from one change to the
     next are judged together. They get what it gained, less what was measured meanwhile.

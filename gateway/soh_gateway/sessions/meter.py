@@ -10,7 +10,12 @@ from numpy.typing import NDArray
 from soh_gateway.api.samples import NO_SAMPLES, Bools, Floats, Samples, fill_forward, join
 from soh_gateway.api.values import CHARGING_C, SessionRules
 
-OBSERVED_STEP_S = 120  # a longer step between samples is time unobserved
+# All of these are assumed.
+KEEP_EVERY_S = 5
+GAP_S = 25  # a longer step between samples is a gap
+OBSERVED_STEP_S = 120  # a longer one is time unobserved
+DRIVING_C = -0.1  # as a multiple of the nominal capacity per hour
+BAY_LIMITS_A = (-5.0, 0.5)  # discharging and charging at a depot's bay, where no rating is known
 TEMPERATURE_BAND_C, SOC_BAND_PERCENT = 5, 10
 
 
@@ -46,7 +51,7 @@ class Totals:
 
 
 def _add_by_band(totals: dict[str, float], values: Floats, width: int, step_s: Floats) -> None:
-    """Values stay in one band for long, so each run is summed first."""
+    """Adds each step's seconds to its value's band. Values keep to one band for long, so each run is summed first."""
     if not (known := np.isfinite(values)).all():
         values, step_s = values[known], step_s[known]
     bands = np.floor(values / width)
@@ -57,14 +62,14 @@ def _add_by_band(totals: dict[str, float], values: Floats, width: int, step_s: F
         totals[name] = totals.get(name, 0.0) + float(run_s[bands == band].sum())
 
 
-KEEP_EVERY_S = 5
-GAP_S = 25  # a longer step between samples is a gap
-DRIVING_C = -0.1  # as a multiple of the nominal capacity per hour
+def current_limits_a(nominal_ah: float) -> tuple[float, float]:
+    """The current under which a pack is driven, and that from which it is charged. The rating is NaN at a bay."""
+    return BAY_LIMITS_A if math.isnan(nominal_ah) else (DRIVING_C * nominal_ah, CHARGING_C * nominal_ah)
 
 
 @dataclass
 class MeterState:
-    """All that a meter needs to go on after a restart. It is JSON."""
+    """All that a meter needs to go on after a restart. Fields' names are the stored JSON's keys."""
 
     time_s: float | None = None
     last_row: dict[str, float] = field(default_factory=dict)
@@ -87,7 +92,7 @@ class Meter:
     ) -> None:
         self.state = state or MeterState()
         self.totals = totals or Totals()
-        self._limits_a = (DRIVING_C * nominal_ah, CHARGING_C * nominal_ah)
+        self._limits_a = current_limits_a(nominal_ah)
         self._end_after_s = rules.end_after_s
         self._keep_every_s = min(KEEP_EVERY_S, rules.end_after_s / 4, rules.min_duration_s / 4)
         self._interrupted = False

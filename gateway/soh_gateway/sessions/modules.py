@@ -1,4 +1,4 @@
-"""A bank of parallel modules, of which some may be offline. Estimators see its charges as if it were whole."""
+"""Follows how many of a bank's parallel modules are online, and scales its charges as if all of them were."""
 
 import math
 from bisect import bisect_right
@@ -9,16 +9,14 @@ from itertools import pairwise
 import numpy as np
 
 from soh_gateway.api.charge import Charge
-from soh_gateway.api.interfaces import State
 from soh_gateway.api.samples import Floats, Samples
 from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import Alert, Calibration
 
+# All of these are assumed.
 HOLD_S = 60  # modules report one by one when a bank starts
 STEP = 0.04  # a rating that changes by less is the BMS's idea of fade
-SAME_RATING = 0.05
-NEARLY_A_MODULE = 0.8
-BROKEN_COUNT_S = 7 * DAY_S
+SAME_RATING, NEARLY_A_MODULE = 0.05, 0.8  # nominal_ah may exceed the modules' rating by this share, or so many modules
 
 
 @dataclass(frozen=True)
@@ -35,43 +33,51 @@ class Level:
     nominal_ah: float
 
 
-def find_levels(rows: Samples, nominal_ah: float, state: State, *, by_rating: bool) -> Iterator[Level]:
+@dataclass
+class LevelState:
+    """What `find_levels` remembers: the `latest` reading and since when it stands, and the last one that `held`."""
+
+    unit: str = "Ah"
+    latest: float | None = None
+    since_s: float = 0.0
+    held: float | None = None
+    size: float = 1.0
+    nominal_ah: float | None = None
+
+
+def find_levels(rows: Samples, nominal_ah: float, state: LevelState, *, by_rating: bool) -> Iterator[Level]:
     """The levels that the next rows of a source confirm. `by_rating` lets the rating stand in for a count."""
-    if "bms_modules" in rows.columns and state.get("unit") != "modules" and len(rows.known("bms_modules")):
-        state.clear()
-        state["unit"] = "modules"
-    by_modules = state.setdefault("unit", "Ah") == "modules"
+    if state.unit != "modules" and len(rows.known("bms_modules")):
+        state.unit, state.latest, state.held, state.size = "modules", None, None, 1.0
+    by_modules = state.unit == "modules"
     name = "bms_modules" if by_modules else "bms_rated_ah"
-    if not (by_modules or by_rating):
-        return
-    if name not in rows.columns or not len(rows := rows.take(np.isfinite(rows[name]))):
+    if not (by_modules or by_rating) or name not in rows.columns or not len(rows := rows.take(np.isfinite(rows[name]))):
         return
 
-    def is_same(value: float, key: str) -> bool:
-        return key in state and abs(value / state[key] - 1) <= (0 if by_modules else STEP)
+    def differs(value: float, old: float | None) -> bool:
+        return old is None or abs(value / old - 1) > (0 if by_modules else STEP)
 
     firsts: list[int] = np.flatnonzero(np.diff(rows[name], prepend=0)).tolist()
     for first, stop in pairwise([*firsts, len(rows)]):
         value = float(rows[name][first])
-        if not is_same(value, "latest"):
-            state["since_s"] = float(rows.time_s[first])
-        state["latest"] = value
-        if (held := max(first, int(np.searchsorted(rows.time_s, state["since_s"] + HOLD_S)))) >= stop:
+        if differs(value, state.latest):
+            state.since_s = float(rows.time_s[first])
+        state.latest = value
+        if (held := max(first, int(np.searchsorted(rows.time_s, state.since_s + HOLD_S)))) >= stop:
             continue
-        is_step = not is_same(value, "held")
-        if is_step:
-            state["size"] = round(value * state.get("size", 1) / state.get("held", 1), 3)
-        if is_step or state["nominal_ah"] != nominal_ah:
+        if is_step := differs(value, state.held):
+            state.size = round(value * state.size / (state.held or 1), 3)
+        if is_step or state.nominal_ah != nominal_ah:
             each_ah = float(rows["bms_rated_ah"][held]) / value
-            time_s = state["since_s"] if is_step else float(rows.time_s[held])
-            yield Level(time_s, state["size"], state["unit"], each_ah if each_ah > 0 else None, nominal_ah)
-        state.update(held=value, nominal_ah=nominal_ah)
+            time_s = state.since_s if is_step else float(rows.time_s[held])
+            yield Level(time_s, state.size, state.unit, each_ah if each_ah > 0 else None, nominal_ah)
+        state.held, state.nominal_ah = value, nominal_ah
 
 
 class Bank:
     """A battery's levels, and the times at which its pack was replaced. Without levels it is always whole.
 
-    `doubt` says why `nominal_ah` may not be that of the present pack's whole, if so.
+    `warning` says why `nominal_ah` may not be that of the present pack's whole, if so.
     """
 
     def __init__(self, levels: Sequence[Level], replaced_s: Sequence[float], nominal_ah: float) -> None:
@@ -81,10 +87,10 @@ class Bank:
         self._replaced_s = sorted(replaced_s)
         edges_s = [-math.inf, *self._replaced_s, math.inf]
         found = [self._whole(start_s, stop_s) for start_s, stop_s in pairwise(edges_s)]
-        self.wholes, self.doubt = [whole for whole, _ in found], found[-1][1]
+        self.wholes, self.warning = [whole for whole, _ in found], found[-1][1]
 
     def _whole(self, start_s: float, stop_s: float) -> tuple[float | None, str | None]:
-        """The size that `nominal_ah` stands for in one pack's time, which is one that was seen, and any doubt of it."""
+        """The size that `nominal_ah` stands for in one pack's time, which is one that was seen, and any warning."""
         own = [level for level in self.levels if start_s <= level.time_s < stop_s]
         if not own or own[0].time_s > start_s + DAY_S:
             own = [level for level in self.levels if level.time_s < start_s][-1:] + own
@@ -135,7 +141,7 @@ class Bank:
         return np.array([1.0, *map(self.share, edges_s)])[np.searchsorted(edges_s, time_s, side="right")]
 
     def whole_test(self, test: Calibration) -> Calibration:
-        """A test measures the modules that are online."""
+        """A capacity test of the modules that were online, scaled to the whole bank."""
         return replace(test, capacity_ah=test.capacity_ah / self.share(test.time_s))
 
     def whole_charge(self, charge: Charge) -> Charge:
@@ -150,28 +156,25 @@ class Bank:
         part = int(np.argmax(np.bincount(during[1:], gained))) if gained.max(initial=0) > 0 else None
         kept = np.arange(len(rows)) if part is None else np.flatnonzero(parts == part)
         first, last = int(max(charge.first, kept[0])), int(min(charge.last, kept[-1]))
-        share = self.share(float(rows.time_s[last]))
-        rows = rows.with_columns(
-            charge_ah=rows["charge_ah"] - rows["charge_ah"][first],
-            observed_s=rows["observed_s"] - BROKEN_COUNT_S * parts,  # a count does not hold across a change
-        )
+        share, breaks = self.share(float(rows.time_s[last])), parts.astype(float)
+        rows = rows.with_columns(charge_ah=rows["charge_ah"] - rows["charge_ah"][first], count_breaks=breaks)
         scaled = {name: rows[name] / share for name in ("current_a", "charge_ah", "count_ah")}
         start = int(kept[0])
         return Charge(rows.with_columns(**scaled).take(kept), first - start, last - start, charge.soc_scale)
 
     def caveats(self, measured_s: float | None) -> list[str]:
-        """What to know of a figure whose last evidence is of this time. Each begins with "the bank has"."""
-        texts = [self.doubt] if self.doubt else []
+        """What to know of an SOH whose last evidence is of this time. Each begins with "the bank has"."""
+        texts = [self.warning] if self.warning else []
         if not math.isclose(now := self.share(math.inf), 1):
             size, unit = self.levels[-1].size, self.levels[-1].unit
-            text = f"the bank has {size:g} of {size / now:.4g} {unit} online, and the figure is the health of those"
+            text = f"the bank has {size:g} of {size / now:.4g} {unit} online, and the SOH is that of those"
             texts.append(text + ": what is offline is not counted as fade" * (now < 1))
         elif measured_s is not None and (then := self.share(measured_s)) < 1:
             texts.append(f"the bank has been measured last with only {then:.0%} of it online")
         return texts
 
-    def news(self) -> Alert | None:
-        """What the last level means to an operator."""
+    def alert(self) -> Alert | None:
+        """The alert that the last level calls for, if any."""
         level, share = self.levels[-1], self.share(self._times_s[-1])
         whole = level.size / share
         is_first = len(self.levels) == 1 or any(self._times_s[-2] < s <= level.time_s for s in self._replaced_s)

@@ -1,17 +1,38 @@
-"""What a pack says of itself, and when that shows it to be another."""
+"""Follows what a pack says of itself, and notices when a new serial number shows that it was replaced."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from soh_gateway.api.interfaces import State
 from soh_gateway.api.samples import Samples
 from soh_gateway.sessions.meter import GAP_S
 
+# Both are assumed.
 LASTS_S = 60  # a BMS that is starting may give a placeholder
 NAMED_WITHIN_S = 3600  # of waking, a pack has given its serial number
 
 
-class Renaming(NamedTuple):
+@dataclass
+class _Candidate:
+    """A new serial number that has not lasted long enough yet."""
+
+    serial: str
+    since_s: float
+    last_s: float
+    lasted_s: float = 0
+
+
+@dataclass
+class IdentityState:
+    """`identity` is what is shown, `serial` the last number that has lasted, and `woke_s` the end of the last gap."""
+
+    identity: dict[str, str] = field(default_factory=dict)
+    serial: str | None = None
+    serial_on_trial: _Candidate | None = None
+    woke_s: float | None = None
+
+
+class SerialChange(NamedTuple):
     """A serial number that has taken another's place."""
 
     time_s: float
@@ -19,32 +40,33 @@ class Renaming(NamedTuple):
     new: str
 
 
-def follow_identity(identity: Mapping[str, str], rows: Samples, silence_s: float, state: State) -> Renaming | None:
-    """Takes all of a meter's rows, each block with the identity that held throughout it.
+def follow_identity(
+    identity: Mapping[str, str], rows: Samples, silence_s: float, state: IdentityState
+) -> SerialChange | None:
+    """Takes a block of a meter's rows, with the identity that held throughout it.
 
-    `state["identity"]` is what is shown. A serial number counts once it has lasted, without a silence of `silence_s`.
+    A serial number counts once it has lasted, without a silence of `silence_s`.
     """
-    old, serial, renaming = state.get("serial"), identity.get("serial"), None
-    trial = state.pop("serial_on_trial", None)
+    old, serial, change = state.serial, identity.get("serial"), None
+    new, state.serial_on_trial = state.serial_on_trial, None
     if serial and serial != old:
-        if not trial or trial["serial"] != serial:
-            trial = {"serial": serial, "since_s": float(rows.time_s[0]), "last_s": float(rows.time_s[0]), "lasted_s": 0}
+        if not new or new.serial != serial:
+            new = _Candidate(serial, float(rows.time_s[0]), float(rows.time_s[0]))
         for time_s, gap in zip(rows.time_s.tolist(), rows["gap"].tolist(), strict=True):
             if gap > 0:
-                state["woke_s"] = time_s
-            if (step_s := time_s - trial["last_s"]) >= silence_s:
-                trial.update(since_s=time_s, last_s=time_s, lasted_s=0)
-            else:
-                trial.update(last_s=time_s, lasted_s=trial["lasted_s"] + min(step_s, GAP_S))
-            if trial["lasted_s"] >= LASTS_S:
-                woke_s = state.get("woke_s", trial["since_s"])
-                since_s = woke_s if trial["since_s"] - woke_s <= NAMED_WITHIN_S else trial["since_s"]
-                state["serial"], renaming = serial, Renaming(since_s, old, serial) if old else None
+                state.woke_s = time_s
+            if time_s - new.last_s >= silence_s:
+                new = _Candidate(serial, time_s, time_s)
+            new.last_s, new.lasted_s = time_s, new.lasted_s + min(time_s - new.last_s, GAP_S)
+            if new.lasted_s >= LASTS_S:
+                woke_s = new.since_s if state.woke_s is None else state.woke_s
+                since_s = woke_s if new.since_s - woke_s <= NAMED_WITHIN_S else new.since_s
+                state.serial, change = serial, SerialChange(since_s, old, serial) if old else None
                 break
         else:
-            state["serial_on_trial"] = trial
+            state.serial_on_trial = new
     if len(woke_at := rows.time_s[rows["gap"] > 0]):
-        state["woke_s"] = float(woke_at[-1])
-    shown = {**identity, "serial": state.get("serial", serial)}
-    state["identity"] = state.get("identity", {}) | {key: text for key, text in shown.items() if text}
-    return renaming
+        state.woke_s = float(woke_at[-1])
+    shown = {**identity, "serial": state.serial or serial}
+    state.identity = state.identity | {key: text for key, text in shown.items() if text}
+    return change

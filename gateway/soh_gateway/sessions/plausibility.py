@@ -1,42 +1,52 @@
-"""Finds the mistakes in the set-up that the data itself shows. Each check is silent where it cannot tell."""
+"""Finds the mistakes in the set-up that the data itself shows. Each check is silent where it cannot tell.
 
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+`verdicts` runs the checks on some samples, and `SetupWatch` runs them again and again on a source's latest rows.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
-from soh_gateway.api.interfaces import State
 from soh_gateway.api.samples import Bools, Floats, Samples, join
 from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import Battery
-from soh_gateway.sessions.current_checks import CurrentStatistics
 from soh_gateway.sessions.modules import Bank
-from soh_gateway.sessions.rating_check import CLEARED, OVER, kwh_advice, nominal_voltage, too_small
 
 COLUMNS = (  # all that `verdicts` looks at
     "voltage_v", "current_a", "soc_pct", "cell_max_v", "cell_min_v", "bms_limit_v", "bms_rated_ah", "bms_capacity_ah",
     "bms_remaining_ah",
 )  # fmt: skip
-MOST = 0.85  # the share of the clues that must agree
-FEW_TICKS, FEW_STEPS, MANY_TICKS = 4, 8, 30
+# The limits are assumed, unless their comment says otherwise. First those for reading the current.
+LONGEST_STEP_S = 300  # over a longer one the current is not known
+JUMP_POINTS = 5  # SOC that moves so far in one step was corrected
+QUICK_S, STEP_C, STEP_SHARE = 30, 0.05, 0.001  # a step of the current, and the least answer of the voltage
+RUN_C, LONG_RUN, RUN_SHARE, SAME_CURRENT = 0.02, 0.15, 0.02, 0.2  # the same for a run of current one way
+MOST = 0.85  # the share of the observations that must agree
+FEW_TICKS, FEW_STEPS, MANY_TICKS, WIDE_POINTS = 4, 8, 30, 20
+IMPOSSIBLE_C, LIGHT_C = 25, 0.1
 # Capacities, over the nominal one.
 COUNTING = 0.3  # SOC that moves with less charge than this is being corrected
 IMPOSSIBLE = (0.15, 4.0)
-FAR, NEAR = (0.8, 1.45), (0.85, 1.3)  # a real BMS that counts slowly was seen to show 1.31
+FAR, NEAR = (0.8, 1.45), (0.85, 1.3)  # a real BMS that counts slowly was measured at 1.31
 RATING_TOLERANCE = 0.12
-IMPOSSIBLE_C = 25
-CELL_TOLERANCE = 0.015
+OVER, CLEARED = 1.05, 0.02  # a new pack can exceed its rating a little; a warning ends this far under a limit
+LIKELY = (0.6, 1.2)  # of the right rating, when the one given is in kWh
+MOVES_VOLTAGE = 0.25  # so much charge changes any pack's voltage
 # Volts per cell: at any time, and under a light current between 20 and 90 % of SOC.
 CELL_V = {"lfp": ((2.3, 3.75), (3.1, 3.47)), None: ((1.8, 4.45), (2.0, 4.25))}
 OXIDE_CELL_V = ((2.7, 4.35), (3.3, 4.2))
-NOT_EMPTY_V, LFP_NOT_EMPTY_V = 3.65, 3.25
-LIGHT_C = 0.1
+NOMINAL_V, LFP_NOMINAL_V, NOT_EMPTY_V, LFP_NOT_EMPTY_V = 3.65, 3.2, 3.65, 3.25
+CELL_TOLERANCE = 0.015
 WRONG_SCALES = (0.001, 0.01, 0.1, 10, 100, 1000)
 OF_LIMIT = (0.6, 1.1)  # the pack's voltage over its charge limit
 FLOWING_C, FEWEST_ROWS, LATEST_ROWS = 0.01, 20, 500  # rows with a current, by which a voltage must have come
-MOVES_VOLTAGE = 0.25  # a share of the capacity that changes any pack's voltage
-WIDE_POINTS = 20
+# A meter gives a row every few seconds. Checks begin after two minutes, thin out, and look at half a day.
+FIRST_ROWS, GROWTH, MOST_ROWS_APART, WINDOW_ROWS = 24, 0.25, 1500, 9000
+RESTING_C, RESTING_ROWS_APART = 0.002, 4500  # a pack at rest shows little that is new
 
 
 @dataclass(frozen=True)
@@ -50,23 +60,96 @@ class Finding:
 # By check: what is wrong, or None for a setting that is shown to be right.
 Verdicts: TypeAlias = dict[str, Finding | None]
 _Verdicts: TypeAlias = Iterator[tuple[str, Finding | None]]
-SPOILING = ("sign", "unit", "high")  # no figure can be sound if one of these fails
+SPOILING = ("sign", "unit", "high")  # no SOH can be sound if one of these fails
 MAY_BE_FADE = "low"
 PROOF_LASTS_S = 7 * DAY_S
 
 
-def findings(samples: Samples, battery: Battery) -> list[Finding]:
-    """What is wrong with the settings, as far as these samples show. They may span seconds or days."""
-    return [finding for finding in verdicts(samples, battery).values() if finding]
+class CurrentStatistics:
+    """What some samples say of their own current, from at most one row a second.
+
+    `rate` is the current over the rating. At a bay, which has none, the highest current counts as 1 C.
+    """
+
+    def __init__(self, samples: Samples, nominal_ah: float) -> None:
+        rows = samples.take(np.isfinite(samples["current_a"]) & np.isfinite(samples.time_s))
+        seconds = np.floor(rows.time_s)
+        self.rows = rows if (seconds[1:] > seconds[:-1]).all() else rows.take(np.unique(seconds, return_index=True)[1])
+        self.is_rated = not math.isnan(nominal_ah)
+        current = self.rows["current_a"]
+        self.rate = current / (nominal_ah if self.is_rated else np.abs(current).max(initial=1))
+        self._step_s, step = np.zeros((2, len(self.rows)))
+        self._step_s[1:] = self.rows.time_s[1:] - self.rows.time_s[:-1]
+        step[1:] = (self.rate[1:] + self.rate[:-1]) / 2 * self._step_s[1:] / 3600
+        self._breaks = np.flatnonzero(self._step_s > LONGEST_STEP_S)
+        step[self._breaks] = 0
+        self._count = step.cumsum()
+
+    @cached_property
+    def capacities(self) -> tuple[Floats, Floats, Floats]:
+        """From each whole point of SOC to the next: the capacity shown over the nominal one, and SOC's change.
+
+        The third array is how far that capacity may be off because a tick can lie anywhere between two rows.
+        """
+        read = np.flatnonzero(np.isfinite(self.rows["soc_pct"]))
+        exact = self.rows["soc_pct"][read]
+        soc = np.floor(exact)
+        ticks = np.flatnonzero(soc[1:] != soc[:-1])
+        before, after = read[ticks], read[ticks + 1]
+        jumps = np.abs(soc[ticks + 1] - soc[ticks]) > JUMP_POINTS
+        boundaries = np.diff((soc[ticks] + soc[ticks + 1]) / 2)  # a flicker crosses one boundary twice, and gives 0
+        points = np.diff((exact[ticks] + exact[ticks + 1]) / 2)
+        counted = np.diff((self._count[before] + self._count[after]) / 2)
+        steps = np.abs(self._count[after] - self._count[before])
+        usable = (np.abs(boundaries) >= 1) & ~jumps[1:] & ~jumps[:-1]
+        usable &= self._breaks.searchsorted(before[:-1], "right") == self._breaks.searchsorted(after[1:], "right")
+        counted, blur, points = counted[usable], (steps[1:] + steps[:-1])[usable] / 2, points[usable]
+        return 100 * counted / points, points, 100 * blur / np.abs(points)
+
+    def voltage_answers(self) -> Floats:
+        """For each quick step of the current: 1 if the voltage went with it, as it must, and -1 if against it."""
+        volts = self.rows["voltage_v"]
+        rate, share = np.diff(self.rate), np.diff(volts) / volts[1:].clip(0.1)
+        is_clear = (self._step_s[1:] <= QUICK_S) & (np.abs(rate) >= STEP_C) & (np.abs(share) >= STEP_SHARE)
+        # A current that only settles, while the voltage only climbs, proves nothing.
+        is_both_ways = min(np.sum(share[is_clear] > 0), np.sum(share[is_clear] < 0)) >= 2
+        answers: Floats = np.sign(rate * share)[is_clear & is_both_ways]
+        return answers
+
+    @cached_property
+    def runs(self) -> tuple[Floats, Floats]:
+        """For each run of current one way: its charge over the nominal capacity, and the voltage's answer.
+
+        That is 1 or -1 as above, or 0 if the run was short, or its current not the same at both ends.
+        """
+        way = (self.rate >= RUN_C).view(np.int8) - (self.rate <= -RUN_C)
+        is_first = np.concatenate(([True], way[1:] != way[:-1]))[: len(way)]
+        is_first[self._breaks] = True
+        first = np.flatnonzero(is_first)
+        last = np.append(first[1:], len(way))[: len(first)] - 1
+        first, last = first[way[first] != 0], last[way[first] != 0]
+        counted, volts = self._count[last] - self._count[first], self.rows["voltage_v"]
+        early, late = first + (last - first) // 10, last - (last - first) // 10  # clear of the ramps
+        share = volts[late] / volts[early].clip(0.1) - 1
+        is_steady = np.abs(self.rate[late] / self.rate[early] - 1) <= SAME_CURRENT
+        is_clear = is_steady & (np.abs(counted) >= LONG_RUN) & (np.abs(share) >= RUN_SHARE)
+        return counted, np.where(is_clear, np.sign(counted * share), 0)
+
+    @property
+    def deepest(self) -> float:
+        """The most charge that flowed one way, over the nominal capacity."""
+        return float(np.abs(self.runs[0]).max(initial=0))
 
 
 def verdicts(samples: Samples, battery: Battery) -> Verdicts:
-    """The outcome of each check that these samples can decide."""
-    clues = CurrentStatistics(samples, battery.nominal_ah)
-    found = dict([*_sign(clues), *_voltage(clues, battery)])
+    """The outcome of each check that these samples can decide. They may span seconds or days."""
+    stats = CurrentStatistics(samples, battery.nominal_ah)
+    found = dict([*_sign(stats), *_voltage(stats, battery)])
+    if not stats.is_rated:
+        return found
     found |= {"cells": None} if found.get("voltage") else dict(_cells(samples, battery))  # it needs a sound voltage
-    found |= dict([*_fraction(clues, battery), *_rating(samples, battery)])
-    return {**dict(_size(clues, battery, found)), **found}
+    found |= dict([*_fraction(stats, battery), *_rating(samples, battery)])
+    return {**dict(_size(stats, battery, found)), **found}
 
 
 def foreseen_excess(samples: Samples, battery: Battery) -> Finding | None:
@@ -89,6 +172,36 @@ def _excess(source: str, capacity_ah: float, rows: Samples, battery: Battery) ->
     return Finding("nominal_ah", too_small(source, capacity_ah, battery.nominal_ah, nominal_voltage(rows, battery)))
 
 
+def nominal_voltage(samples: Samples, battery: Battery) -> float:
+    """The pack's nominal voltage, roughly: by its cells, or else as it is near half charge. NaN if unknown."""
+    if battery.cells_in_series and battery.chemistry:
+        return battery.cells_in_series * (LFP_NOMINAL_V if battery.chemistry == "lfp" else NOMINAL_V)
+    rows = samples.take(np.isfinite(samples["voltage_v"]))
+    from_half = np.nan_to_num(np.abs(rows["soc_pct"] - 50), nan=100)
+    return float(np.median(rows["voltage_v"][from_half <= from_half.min() + 5])) if len(rows) else math.nan
+
+
+def kwh_advice(capacity_ah: float, nominal_ah: float, nominal_v: float) -> str | None:
+    """The rating in Ah, in words, if the capacity is what a pack of `nominal_ah` kWh has at this voltage."""
+    likely_ah = 1000 * nominal_ah / nominal_v
+    if not LIKELY[0] <= capacity_ah / likely_ah <= LIKELY[1] or capacity_ah < LIKELY[1] * nominal_ah:
+        return None
+    return (
+        f"The rating seems to be in kWh: {nominal_ah:g} kWh at {nominal_v:.0f} V is about {likely_ah:.0f} Ah. "
+        "Set nominal_ah to the pack's rating in Ah"
+    )
+
+
+def too_small(source: str, capacity_ah: float, nominal_ah: float, nominal_v: float) -> str:
+    """The warning for a capacity above the rating. `source` is what gave the capacity."""
+    advice = kwh_advice(capacity_ah, nominal_ah, nominal_v) or (
+        "Even a new pack seldom exceeds its rating by 5 %. Check that nominal_ah is the whole pack's rating in Ah, "
+        "not kWh, and check the scale of current_a"
+    )
+    share = capacity_ah / nominal_ah
+    return f"{source} gives {capacity_ah:.4g} Ah, which is {share:.0%} of nominal_ah ({nominal_ah:g}). {advice}"
+
+
 def _mostly(holds: Bools, fewest: int) -> bool:
     return len(holds) >= fewest and bool(np.count_nonzero(holds) / len(holds) >= MOST)
 
@@ -99,66 +212,62 @@ def _median(values: Floats) -> float:
     return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
-def _witnesses(clues: CurrentStatistics) -> Iterator[tuple[str, Floats, int]]:
-    """What answers the current, how, and how many answers it takes; the surest first."""
-    yield "SOC", clues.capacities[0][np.abs(clues.capacities[0]) >= COUNTING], FEW_TICKS
-    yield "the voltage", clues.voltage_answers(), FEW_STEPS
-    yield "the voltage", clues.runs[1][clues.runs[1] != 0], 1
+def _responses(stats: CurrentStatistics) -> Iterator[tuple[str, Floats, int]]:
+    """Each signal that follows the current, whether it did each time, and how many times it takes; the surest first."""
+    yield "SOC", stats.capacities[0][np.abs(stats.capacities[0]) >= COUNTING], FEW_TICKS
+    yield "the voltage", stats.voltage_answers(), FEW_STEPS
+    yield "the voltage", stats.runs[1][stats.runs[1] != 0], 1
 
 
-def _sign(clues: CurrentStatistics) -> _Verdicts:
-    for name, answers, fewest in _witnesses(clues):
+def _sign(stats: CurrentStatistics) -> _Verdicts:
+    for name, answers, fewest in _responses(stats):
         if _mostly(answers > 0, fewest):
             yield "sign", None
             return
         if _mostly(answers < 0, fewest):
-            text = (
-                f"the current has the wrong sign: {name} moves against it, and charging must be positive. Set "
-                "flip_current = true for this battery, or give replay --flip-current; if that is set, remove it"
-            )
-            yield "sign", Finding("flip_current", text)
+            text = f"the current has the wrong sign: {name} moves against it, and charging must be positive. "
+            fix = "Set flip_current = true for this battery, or give replay --flip-current; if that is set, remove it"
+            at_bay = Finding("current_a", text + "Change the sign of the scale of current_a in the bay's protocol")
+            yield "sign", Finding("flip_current", text + fix) if stats.is_rated else at_bay
             return
 
 
-def _size(clues: CurrentStatistics, battery: Battery, found: Verdicts) -> _Verdicts:
+def _size(stats: CurrentStatistics, battery: Battery, found: Verdicts) -> _Verdicts:
     """The charge that moves the SOC, against the nominal capacity."""
-    capacities, points, blur = clues.capacities
+    capacities, points, blur = stats.capacities
     shown, nominal_ah = np.abs(capacities), battery.nominal_ah
     usual = _median(shown) if len(shown) else np.nan
     is_alike = (shown > usual / 2) & (shown < usual * 2)
-    deepest = np.abs(clues.runs[0]).max(initial=0)
     # A SOC that races shows little capacity too, but not the same for long.
     is_tiny = _mostly((shown < IMPOSSIBLE[0]) & is_alike, MANY_TICKS // 2)
     is_huge = _mostly(shown > IMPOSSIBLE[1], FEW_TICKS)
-    if is_huge and kwh_advice(usual * nominal_ah, nominal_ah, nominal_voltage(clues.rows, battery)):
-        yield "unit", _excess("charge over SOC", usual * nominal_ah, clues.rows, battery)
+    if is_huge and kwh_advice(usual * nominal_ah, nominal_ah, nominal_voltage(stats.rows, battery)):
+        yield "unit", _excess("charge over SOC", usual * nominal_ah, stats.rows, battery)
         return
     if is_tiny or is_huge:
         sign = f"charge over SOC gives {usual * nominal_ah:.4g} Ah"
-    elif deepest > IMPOSSIBLE[1]:
-        sign = f"{deepest * nominal_ah:.4g} Ah flowed one way"
-    elif _is_torrent(clues, deepest):
-        sign = f"it reaches {np.abs(clues.rate).max() * nominal_ah:.4g} A, and SOC does not follow"
+    elif stats.deepest > IMPOSSIBLE[1]:
+        sign = f"{stats.deepest * nominal_ah:.4g} Ah flowed one way"
+    elif _is_impossibly_high(stats):
+        sign = f"it reaches {np.abs(stats.rate).max() * nominal_ah:.4g} A, and SOC does not follow"
     else:
         if _mostly((shown > IMPOSSIBLE[0]) & (shown < IMPOSSIBLE[1]), FEW_TICKS):
             yield "unit", None
         steady = (shown + blur > usual / 2) & (shown - blur < usual * 2)
         steady &= points > 0  # while driving, sparse samples miss much of the current
         if points[steady].sum() >= MANY_TICKS and IMPOSSIBLE[0] < usual < IMPOSSIBLE[1]:
-            yield from _capacity(float(np.average(shown[steady], weights=points[steady])), clues.rows, battery)
+            yield from _capacity(float(np.average(shown[steady], weights=points[steady])), stats.rows, battery)
         return
     text = f"the current cannot be in amperes if nominal_ah is {nominal_ah:g}: {sign}. Correct the unit or scale of "
-    yield (
-        "unit",
-        Finding("current_a", text + "current_a" + ("" if found.get("rating", 1) is None else ", or nominal_ah")),
-    )
+    text += "current_a" if found.get("rating", 1) is None else "current_a, or nominal_ah"
+    yield "unit", Finding("current_a", text)
 
 
-def _is_torrent(clues: CurrentStatistics, deepest: float) -> bool:
-    """Whether seconds are enough: the current is beyond any pack's, and SOC shows that it is not just sped up."""
-    soc = clues.rows.known("soc_pct")
-    is_huge = np.sum(np.abs(clues.rate) > IMPOSSIBLE_C) >= max(3, len(clues.rate) / 10)
-    return bool(is_huge and len(soc) and soc.max() > 1.5 and 100 * deepest > IMPOSSIBLE[1] * (np.ptp(soc) + 1))
+def _is_impossibly_high(stats: CurrentStatistics) -> bool:
+    """Whether the current is beyond any pack's, and SOC shows that the log is not just sped up. Seconds are enough."""
+    soc = stats.rows.known("soc_pct")
+    is_huge = np.sum(np.abs(stats.rate) > IMPOSSIBLE_C) >= max(3, len(stats.rate) / 10)
+    return bool(is_huge and len(soc) and soc.max() > 1.5 and 100 * stats.deepest > IMPOSSIBLE[1] * (np.ptp(soc) + 1))
 
 
 def _capacity(share: float, rows: Samples, battery: Battery) -> _Verdicts:
@@ -198,20 +307,19 @@ def _bms_capacity(samples: Samples, battery: Battery) -> _Verdicts:
             yield "capacity", None
 
 
-def _voltage(clues: CurrentStatistics, battery: Battery) -> _Verdicts:
+def _voltage(stats: CurrentStatistics, battery: Battery) -> _Verdicts:
     """Whether the pack's voltage is there while current flows, moves, and has the right scale."""
-    volts, latest = (
-        clues.rows.known("voltage_v"),
-        clues.rows["voltage_v"][np.abs(clues.rate) >= FLOWING_C][-LATEST_ROWS:],
-    )
+    volts, soc = stats.rows.known("voltage_v"), stats.rows.known("soc_pct")
+    latest = stats.rows["voltage_v"][np.abs(stats.rate) >= FLOWING_C][-LATEST_ROWS:]
+    moved = stats.deepest if stats.is_rated else (soc.max(initial=0) - soc.min(initial=100)) / 100
     fix = "Estimates that need the voltage cannot be made. Check the BMS's sensor, and the place and scale of voltage_v"
-    if "voltage_v" in clues.rows.columns and len(latest) >= FEWEST_ROWS and np.isnan(latest).all():
+    if "voltage_v" in stats.rows.columns and len(latest) >= FEWEST_ROWS and np.isnan(latest).all():
         text = f"the voltage stays unavailable or impossible while current flows. {fix}"
-    elif len(volts) >= FEWEST_ROWS and not np.ptp(volts) and np.abs(clues.runs[0]).max(initial=0) >= MOVES_VOLTAGE:
+    elif len(volts) >= FEWEST_ROWS and not np.ptp(volts) and moved >= MOVES_VOLTAGE:
         text = f'the voltage stays at {volts[0]:g} V while current flows, which may mean "unavailable". {fix}'
     elif not len(volts):
         return
-    elif not (text := _wrong_scale(clues.rows, battery) or ""):
+    elif not (text := _wrong_scale(stats.rows, battery) or ""):
         if np.isfinite(latest).any() and np.ptp(volts):
             yield "voltage", None
         return
@@ -270,15 +378,15 @@ def _cells(samples: Samples, battery: Battery) -> _Verdicts:
     yield "cells", None if fits else Finding("cells_in_series", f"cells_in_series is {cells}, but {text}")
 
 
-def _fraction(clues: CurrentStatistics, battery: Battery) -> _Verdicts:
-    rows, soc = clues.rows, clues.rows.known("soc_pct")
+def _fraction(stats: CurrentStatistics, battery: Battery) -> _Verdicts:
+    rows, soc = stats.rows, stats.rows.known("soc_pct")
     if len(soc) and soc.max() > 1.5:
         yield "fraction", None
     elif ((soc > 0) & (soc < 1)).any():
         cell_v = np.fmin(rows["cell_min_v"], rows["voltage_v"] / (battery.cells_in_series or np.nan))
         not_empty_v = LFP_NOT_EMPTY_V if battery.chemistry == "lfp" else NOT_EMPTY_V
-        is_filled = _mostly(cell_v[clues.rate <= LIGHT_C / 5] >= not_empty_v, 1)
-        if is_filled or (np.ptp(soc) >= 0.05 and np.abs(clues.runs[0]).max(initial=0) >= 0.05):
+        is_filled = _mostly(cell_v[stats.rate <= LIGHT_C / 5] >= not_empty_v, 1)
+        if is_filled or (np.ptp(soc) >= 0.05 and stats.deepest >= 0.05):
             text = (
                 f"SOC stays between {soc.min():.3g} and {soc.max():.3g} in a pack that is not empty, so it is a "
                 "fraction. soc_pct must be in percent: give it a scale of 100"
@@ -286,77 +394,76 @@ def _fraction(clues: CurrentStatistics, battery: Battery) -> _Verdicts:
             yield "fraction", Finding("soc_pct", text)
 
 
-# A meter gives a row every few seconds. Checks begin after two minutes, thin out, and look at half a day.
-FIRST_ROWS, GROWTH, MOST_ROWS_APART, WINDOW_ROWS = 24, 0.25, 1500, 9000
-RESTING_C, RESTING_ROWS_APART = 0.002, 4500  # a pack at rest shows little that is new
+@dataclass(frozen=True)
+class _Standing(Finding):
+    seen_s: float
+
+
+@dataclass
+class SetupState:
+    """The `findings` that stand and the checks that have `passed`, for the settings that are `described`."""
+
+    described: tuple[float, int | None, str | None] | None = None
+    findings: dict[str, _Standing] = field(default_factory=dict)
+    passed: dict[str, bool] = field(default_factory=dict)
 
 
 class SetupWatch:
-    """Takes a meter's rows, and gives each finding once, with its time. It stands until the data shows otherwise.
+    """Checks a meter's rows, and gives each finding once, with its time. It stands until the data shows otherwise.
 
-    `state` is JSON: the `findings` that stand, by check, and the checks that have been `passed`.
-    `found` also keeps those that have gone away since the start.
+    `found` also keeps the findings that have gone away since the start.
     """
 
-    def __init__(self, battery: Battery, state: State) -> None:
-        described = [battery.nominal_ah, battery.cells_in_series, battery.chemistry]
-        if state.get("described") != described:
-            state.update(described=described, findings={}, passed={})
-        self.found = {check: Finding(old["setting"], old["message"]) for check, old in state["findings"].items()}
-        self._battery = battery
-        self._state = state
+    def __init__(self, battery: Battery, state: SetupState) -> None:
+        described = (float(np.nan_to_num(battery.nominal_ah)), battery.cells_in_series, battery.chemistry)
+        if state.described != described:
+            state.described, state.findings, state.passed = described, {}, {}
+        self.found: dict[str, Finding] = dict(state.findings)
+        self.rows_until_check = FIRST_ROWS
+        self._battery, self._state = battery, state
         self._window: list[Samples] = []
-        self._count, self._due, self._checked = 0, FIRST_ROWS, 0
+        self._count = self._checked = 0  # the rows so far, and up to the last check
         self._has_rested = True  # since the last check
 
-    def feed(self, rows: Samples, follow_bank: Callable[[Samples], Bank]) -> Iterator[tuple[float, Finding]]:
-        """Checks whenever enough rows have come. `follow_bank` is given each row once, and none ahead of a check."""
-        while len(rows):
-            room = self._due - self._count
-            part = rows.take(slice(room))
-            self._window.append(Samples(part.time_s, {name: part[name] for name in COLUMNS if name in part.columns}))
-            self._count += len(part)
-            self._has_rested &= bool((abs(part["current_a"]) <= RESTING_C * self._battery.nominal_ah).all())
-            bank = follow_bank(part)
-            rows = rows.take(slice(room, None))
-            if self._count == self._due:
-                self._due += min(round(GROWTH * self._count), MOST_ROWS_APART)
-                if not self._can_wait():
-                    yield from self.check(bank)
-
-    def _can_wait(self) -> bool:
-        is_settled = self._count > WINDOW_ROWS and not self._state["findings"]
-        return is_settled and self._has_rested and self._count - self._checked < RESTING_ROWS_APART
+    def feed(self, rows: Samples, bank: Bank) -> Iterator[tuple[float, Finding]]:
+        """Takes at most `rows_until_check` rows, and checks if that many have come."""
+        self._window.append(Samples(rows.time_s, {name: rows[name] for name in COLUMNS if name in rows.columns}))
+        self._count += len(rows)
+        self._has_rested &= bool((abs(rows["current_a"]) <= RESTING_C * self._battery.nominal_ah).all())
+        self.rows_until_check -= len(rows)
+        if not self.rows_until_check:
+            self.rows_until_check = min(round(GROWTH * self._count), MOST_ROWS_APART)
+            is_quiet = self._count > WINDOW_ROWS and not self._state.findings and self._has_rested
+            if not is_quiet or self._count - self._checked >= RESTING_ROWS_APART:
+                yield from self.check(bank)
 
     def check(self, bank: Bank) -> Iterator[tuple[float, Finding]]:
-        """Checks now."""
+        """Runs the checks on the latest rows now."""
         if not len(rows := join(self._window).take(slice(-WINDOW_ROWS, None))):
             return
         self._window, now_s = [rows], float(rows.time_s[-1])
         self._checked, self._has_rested = self._count, True
-        standing, passed = self._state["findings"], self._state["passed"]
-        whole = rows.with_columns(current_a=rows["current_a"] / bank.shares(rows.time_s))
-        if standing.get("unit", {}).get("seen_s", now_s) < now_s - PROOF_LASTS_S:
-            del standing["unit"]  # without a SOC, nothing can show that the unit is right
-        found = verdicts(whole, self._battery)
-        if doubt := bank.doubt:
-            found["rating"] = Finding("nominal_ah", doubt)
+        if (unit := self._state.findings.get("unit")) and unit.seen_s < now_s - PROOF_LASTS_S:
+            self.clear("unit")  # without a SOC, nothing can show that the unit is right
+        found = verdicts(rows.with_columns(current_a=rows["current_a"] / bank.shares(rows.time_s)), self._battery)
+        if bank.warning:
+            found["rating"] = Finding("nominal_ah", bank.warning)
         for check, finding in found.items():
-            is_explained = check == MAY_BE_FADE or (check == "rating" and len(bank.levels) > 1 and not doubt)
+            # If one of these passed before, the pack has faded since, or has lost a module.
+            is_explained = check == MAY_BE_FADE or (check == "rating" and len(bank.levels) > 1 and not bank.warning)
             if finding is None:
                 self.clear(check)
-                passed[check] = True
-            elif not (is_explained and check in passed):  # it was right before: the pack has faded, or lost a module
+                self._state.passed[check] = True
+            elif not (is_explained and check in self._state.passed):
                 yield from self.note(check, finding, now_s)
 
-    def note(self, check: str, finding: Finding, now_s: float) -> list[tuple[float, Finding]]:
-        """Lets a finding stand. Returns it if it is new."""
-        is_new = check not in self._state["findings"]
-        self._state["findings"][check] = {**asdict(finding), "seen_s": now_s}
-        if is_new:
+    def note(self, check: str, finding: Finding, now_s: float) -> Iterator[tuple[float, Finding]]:
+        """Lets a finding stand, and gives it if it is new."""
+        if check not in self._state.findings:
             self.found[check] = finding
-        return [(now_s, finding)] if is_new else []
+            yield now_s, finding
+        self._state.findings[check] = _Standing(finding.setting, finding.message, now_s)
 
     def clear(self, check: str) -> None:
         """Ends a finding, if it stands."""
-        self._state["findings"].pop(check, None)
+        self._state.findings.pop(check, None)

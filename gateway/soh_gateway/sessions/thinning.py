@@ -1,10 +1,11 @@
-"""Coarser forms of a stored charge. Its ends, its ampere-hours, its gaps and the moments at which SOC ticks stay."""
+"""Thins a stored charge to save space. It keeps its ends, ampere-hours, gaps and the moments at which SOC ticks."""
 
 import numpy as np
 
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.samples import Floats, Samples, fill_forward
 
+# All of these are assumed.
 EVERY_S = (20, 90)  # between the rows of each level; the last is the curve that is kept for ever
 _CURRENT_STEP = 0.1  # of the highest current
 _MOST_STEPS = 20
@@ -34,7 +35,7 @@ def thinned(charge: Charge, level: int) -> Charge:
 
 
 def _rounded(values: Floats) -> Floats:
-    """To a power of two, so that the last bytes are zero. Whole numbers stay."""
+    """The values in steps of a power of two, so that their last bytes are zero. Whole numbers are unchanged."""
     known = values[np.isfinite(values)]
     if not len(known) or not np.ptp(known) > 1e-12:
         return values

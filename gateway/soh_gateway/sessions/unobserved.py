@@ -1,22 +1,33 @@
-"""Charges that nobody saw: SOC is higher after a silence than before it."""
+"""Finds the charges that the gateway did not see: SOC is higher after a silence than before it.
 
-from dataclasses import dataclass, replace
+The BMS's ampere-hour counters can give such a charge, as long as they agree with the current where both were seen.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from soh_gateway.api.charge import UNSEEN, Charge
-from soh_gateway.api.interfaces import SocScale, State
+from soh_gateway.api.interfaces import SocScale
 from soh_gateway.api.samples import Floats, Samples, join
+from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import CHARGING_C, SessionRules
 from soh_gateway.sessions.modules import STEP
+from soh_gateway.sessions.plausibility import Finding
 
+COUNTER_TOLERANCE = 0.12  # assumed, to allow for a real car's counter that was measured to run 7 % high
+# The rest are assumed.
+PIECE, ENOUGH, MEMORY = 0.02, 0.05, 0.5  # charge that has flowed past a counter, over the nominal capacity
 COUNTED_RISE, RISE = 5.0, 10.0  # points of SOC: with a counter to confirm them, and without
 CREDIBLE = (0.3, 1.5)  # the counter's gain, over what the rise would hold at the nominal capacity
 REACH_S = 120  # how long after the silence SOC and the counter may take to appear
 SEEN = 0.02  # the share of the capacity that may flow between those readings and the silence
 AT_REST_C = 0.05
-HIGHER, MUCH_HIGHER = 1.002, 1.02  # voltage at rest
+HIGHER, MUCH_HIGHER = 1.002, 1.02  # the voltage at rest after the silence, over that before it
+REMIND_S = 30 * DAY_S  # between two alerts
 _NEEDED = (
     "current_a", "voltage_v", "soc_pct", "charge_ah", "odometer_km", "bms_in_ah", "bms_out_ah", "bms_soh_percent",
     "bms_modules", "bms_rated_ah",
@@ -33,23 +44,34 @@ class Rise:
     charge: Charge | None = None
 
 
+@dataclass
+class SilenceState:
+    """The few rows that a later silence is judged against, by column, and the end of the last rise."""
+
+    rows: dict[str, list[float]] = field(default_factory=dict)
+    judged_s: float | None = None
+
+
 class Silences:
-    """Takes a meter's rows. `state` keeps the few that a later silence is judged against, and is JSON."""
+    """Finds the rises in a meter's rows.
 
-    def __init__(self, nominal_ah: float, rules: SessionRules, soc_scale: SocScale, state: State) -> None:
-        self._nominal_ah = nominal_ah
-        self._rules = rules
-        self._soc_scale: SocScale = soc_scale
-        self._state = state
+    `restarted_s` is the last time before a restart: a clock without a battery hides how long that took.
+    """
 
-    def feed(self, new: Samples, restarted_s: float | None, *, trusts_counters: bool) -> list[Rise]:
-        """`restarted_s` is the last time before a restart: a clock without a battery hides how long that took."""
-        held = {name: np.array(values, dtype=float) for name, values in self._state.get("rows", {}).items()}
+    def __init__(
+        self, nominal_ah: float, rules: SessionRules, scale: SocScale, state: SilenceState, restarted_s: float | None
+    ) -> None:
+        self._nominal_ah, self._rules, self._state, self._restarted_s = nominal_ah, rules, state, restarted_s
+        self._soc_scale: SocScale = scale
+
+    def feed(self, new: Samples, seen: Sequence[tuple[float, float]], *, trusts_counters: bool) -> list[Rise]:
+        """The rises in the next rows, but for short ones within a charge that was `seen`, from its start to its end."""
+        held = {name: np.array(values, dtype=float) for name, values in self._state.rows.items()}
         before = Samples(held.pop("time_s", np.empty(0)), held)
         previous_s = np.r_[before.time_s[-1] if len(before) else new.time_s[0], new.time_s[:-1]]
         is_long = new.time_s - previous_s >= self._rules.min_duration_s
-        if restarted_s is not None:
-            is_long |= previous_s == restarted_s
+        if self._restarted_s is not None:
+            is_long |= previous_s == self._restarted_s
         columns = {name: new[name] for name in _NEEDED if name in new.columns}
         rows = join([before, Samples(new.time_s, {**columns, "woke": 1.0 * (is_long & (new["gap"] > 0))})])
         with_soc = np.flatnonzero(rows["soc_pct"] > 0)  # a BMS that is starting or stopping may show 0
@@ -62,14 +84,16 @@ class Silences:
                 undecided = edge
                 break
             pair = next(([start, end] for start, end in wanted if start is not None and end is not None), None)
-            is_new = pair and rows.time_s[pair[0]] >= self._state.get("judged_s", -np.inf)
+            is_new = pair and (self._state.judged_s is None or rows.time_s[pair[0]] >= self._state.judged_s)
             if pair and is_new and (rise := self._judge(rows, edge, pair, trusts_counters)):
-                self._state["judged_s"] = rise.end_s
-                rises.append(rise)
+                self._state.judged_s = rise.end_s
+                is_short = rise.end_s - rise.start_s < self._rules.end_after_s
+                if not (is_short and any(start_s < rise.end_s and rise.start_s < end_s for start_s, end_s in seen)):
+                    rises.append(rise)
         rows["woke"][:undecided] = 0
         latest = (row for readings in (with_soc, with_count) for row in readings[readings < undecided][-1:])
         kept = rows.take(np.array(sorted({*latest, *range(undecided - 1, len(rows))})))
-        self._state["rows"] = {"time_s": kept.time_s.tolist(), **{n: v.tolist() for n, v in kept.columns.items()}}
+        self._state.rows = {"time_s": kept.time_s.tolist(), **{n: v.tolist() for n, v in kept.columns.items()}}
         return rises
 
     def _around(self, rows: Samples, edge: int, readings: NDArray[np.intp]) -> tuple[int | None, int | None]:
@@ -111,8 +135,107 @@ class Silences:
         return rise
 
     def _charge(self, ends: Samples, times_s: Floats, net_ah: float) -> Charge:
-        """Two rows without a voltage, since theirs is no part of a charging curve."""
+        """The charge as two rows without a voltage, since theirs is no part of a charging curve."""
         columns = {name: values for name, values in ends.columns.items() if name not in ("voltage_v", "woke")}
         mean_a = np.full(2, 3600 * net_ah / (times_s[1] - times_s[0]))
         columns |= {"current_a": mean_a, "charge_ah": np.array([0, net_ah]), "gap": np.array([0, UNSEEN])}
         return Charge(Samples(times_s, columns), 0, 1, self._soc_scale)
+
+
+@dataclass
+class Reminders:
+    """Counts the rises, and limits the alerts about them. `told` is the count at the last alert."""
+
+    count: int = 0
+    told: int = 0
+    told_s: float | None = None
+
+    def remind(self, rise: Rise) -> str | None:
+        """Counts a rise, and returns the text of an alert if one is due."""
+        self.count += 1
+        if self.told_s is not None and rise.end_s - self.told_s < REMIND_S:
+            return None
+        hours = (rise.end_s - rise.start_s) / 3600
+        text = f"SOC rose from {rise.soc[0]:g} to {rise.soc[1]:g} % while the gateway heard nothing"
+        text += f" for {hours:.2g} hours" if 0.25 <= hours < 99 else ""
+        if (others := self.count - self.told - 1) > 0:
+            text += f", as it did {others} more times since the last such alert"
+        text += ". The BMS's counter gave the charge, less surely" if rise.charge else ". That gives no estimate"
+        self.told, self.told_s = self.count, rise.end_s
+        return text + ". Keep the gateway powered, and on the battery's own bus, while the pack charges"
+
+
+@dataclass
+class _Tally:
+    """The charge that the current shows and that the counters show, in Ah, with two allowances for their error."""
+
+    flowed: float = 0.0
+    counted: float = 0.0
+    variance: float = 0.0  # of what sparse samples miss of an unsteady current
+    jump: float = 0.0  # a counter may be coarse, or late
+
+
+@dataclass
+class CounterCheck:
+    """Compares the BMS's counters with the current. `ratio` is theirs over the current's, while that is far from 1."""
+
+    last: list[float | None] | None = None  # the latest row with a count, as `_step` takes it
+    piece: _Tally = field(default_factory=_Tally)
+    total: _Tally = field(default_factory=_Tally)
+    ratio: float | None = None
+
+    def parts(self, rows: Samples, nominal_ah: float) -> Iterator[tuple[Samples, Finding | None]]:
+        """A meter's rows in parts, each with what was known by then to be wrong with the counters."""
+        first = 0
+        if "bms_in_ah" in rows.columns or self.last:
+            names = ("gap", "current_a", "charge_ah", "bms_in_ah", "bms_out_ah")
+            for row, (gap, *values) in enumerate(np.column_stack([rows[name] for name in names]).tolist()):
+                before = self.ratio
+                self._step(gap > 0, [float(rows.time_s[row]), *values])
+                if abs(self.piece.flowed) >= PIECE * nominal_ah:
+                    self._add_piece(nominal_ah)
+                if self.ratio != before and row > first:
+                    yield rows.take(slice(first, row)), _counter_finding(before)
+                    first = row
+        yield rows.take(slice(first, None)), _counter_finding(self.ratio)
+
+    def _step(self, is_gap: bool, row: list[float]) -> None:
+        _, current_a, _, in_ah, out_ah = row
+        if is_gap or (math.isnan(out_ah) and current_a < 0):  # a counter of charge alone is silent about discharge
+            self.last = None
+        if math.isnan(in_ah):
+            return
+        last, self.last = self.last, [None if math.isnan(value) else value for value in row]
+        if not last or (last[-1] is None) != math.isnan(out_ah):
+            return
+        step_s, step_a, flowed, gained, lost = (0 if a is None else b - a for a, b in zip(last, row, strict=True))
+        if gained >= 0 and lost >= 0:  # or else a counter was reset
+            self.piece.flowed += flowed
+            self.piece.counted += gained - lost
+            self.piece.variance += (step_a * step_s / 3600) ** 2 / 2
+            self.piece.jump = max(self.piece.jump, abs(gained - lost - flowed))
+
+    def _add_piece(self, nominal_ah: float) -> None:
+        old, piece, self.piece = self.total, self.piece, _Tally()
+        kept = min(1.0, MEMORY * nominal_ah / old.flowed) if old.flowed else 1.0
+        total = self.total = _Tally(
+            kept * old.flowed + abs(piece.flowed),
+            kept * old.counted + math.copysign(1, piece.flowed) * piece.counted,
+            kept**2 * old.variance + piece.variance,
+            max(kept * old.jump, piece.jump),
+        )
+        if total.flowed >= ENOUGH * nominal_ah:
+            slack = total.jump + 2 * math.sqrt(total.variance) if self.ratio is None else 0
+            is_off = abs(total.counted - total.flowed) > COUNTER_TOLERANCE * total.flowed + slack
+            self.ratio = round(total.counted / total.flowed, 2) if is_off else None
+
+
+def _counter_finding(ratio: float | None) -> Finding | None:
+    if ratio is None:
+        return None
+    text = (
+        f"the BMS's counters move by {ratio:.0%} of the charge that the current shows, so charges that were not seen "
+        "give no estimate. Correct the scale of bms_in_ah and bms_out_ah, which must be in Ah, not kWh, or else that "
+        "of current_a"
+    )
+    return Finding("bms_in_ah", text)

@@ -32,6 +32,7 @@ class Flipped(Protocol):
         self._protocol = protocol
         self.name, self.can_ids, self.columns = protocol.name, protocol.can_ids, protocol.columns
         self.soc_scale, self.stationary, self.polls = protocol.soc_scale, protocol.stationary, protocol.polls
+        self.charging_link = protocol.charging_link
 
     def decoder(self) -> Decoder:
         return _FlippedDecoder(self._protocol.decoder())

@@ -1,18 +1,18 @@
-"""What a source has measured: its finished charges, and what it needs to go on after a restart."""
+"""Stores a source's finished charges, and the state that it needs to go on after a restart."""
 
 import json
 import math
-from dataclasses import asdict
 from typing import Any
 
+import dacite
 import numpy as np
 from sqlite_utils import Database
 
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.formatting import digest
-from soh_gateway.api.interfaces import State
 from soh_gateway.api.samples import Samples, join
 from soh_gateway.sessions.meter import Meter, MeterState, Totals
+from soh_gateway.sessions.monitor import MonitorState
 from soh_gateway.store import blobs
 
 
@@ -36,25 +36,24 @@ class ChargeStore:
         state, totals = MeterState(**json.loads(saved["meter"])), Totals(**json.loads(saved["totals"]))
         return state, totals, rows.take(rows.time_s >= rows_from_s)
 
-    def monitor(self) -> State:
+    def monitor(self) -> MonitorState:
         """The source monitor's state, as last saved. Its column is named `lookout`."""
         saved = self._db.execute("select lookout from sources where id = ?", [self._source]).fetchone()
-        state: State = json.loads(saved[0]) if saved else {}
-        return state
+        return dacite.from_dict(MonitorState, json.loads(saved[0]) if saved else {}, dacite.Config(cast=[tuple]))
 
-    def save(self, meter: Meter, rows: Samples, under_way: dict[str, Any] | None, monitor: State) -> None:
+    def save(self, meter: Meter, rows: Samples, under_way: dict[str, Any] | None, monitor: MonitorState) -> None:
         """Adds those of the detector's rows that are new, and drops the blocks that it no longer holds."""
         db, held = self._db, "from samples where charge is null and source = ?"
         rows_from_s = float(rows.time_s[0]) if len(rows) else None
         db.execute(f"delete {held} and coalesce(last_s < ?, true)", [self._source, rows_from_s])
         saved_s = db.execute(f"select max(last_s) {held}", [self._source]).fetchone()[0]
         self._add_samples(rows if saved_s is None else rows.take(rows.time_s > saved_s), None)
-        state, totals = json.dumps(asdict(meter.state)), json.dumps(asdict(meter.totals))
+        state, totals, watched = (json.dumps(one, default=vars) for one in (meter.state, meter.totals, monitor))
         db.execute(
             """insert into sources values (?, ?, ?, ?, ?, ?) on conflict (id)
                do update set (meter, totals, rows_from_s, under_way, lookout) =
                (excluded.meter, excluded.totals, excluded.rows_from_s, excluded.under_way, excluded.lookout)""",
-            [self._source, state, totals, rows_from_s, under_way and json.dumps(under_way), json.dumps(monitor)],
+            [self._source, state, totals, rows_from_s, under_way and json.dumps(under_way), watched],
         )
 
     def add_charge(self, charge: Charge, clock: int, battery: str | None) -> int:

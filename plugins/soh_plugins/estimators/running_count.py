@@ -24,6 +24,7 @@ class _Point(NamedTuple):
     observed_s: float
     counted: float
     soc: float
+    breaks: float = 0
 
 
 class RunningCount(Estimator):
@@ -56,6 +57,8 @@ class RunningCount(Estimator):
 def _hours_and_variance(start: _Point, end: _Point) -> tuple[float, float]:
     """The time counted from one point to another, and the variance of the count, the sensor's offset apart."""
     observed_h = (end.observed_s - start.observed_s) / HOUR_S
+    if start.breaks != end.breaks:  # a module came or went, so the two counts are of different banks
+        return observed_h, math.inf
     unobserved_h = (end.time_s - start.time_s) / HOUR_S - observed_h
     return observed_h, 2 * END_SD**2 + (UNOBSERVED_SD * unobserved_h) ** 2
 

@@ -22,7 +22,7 @@ class ConfirmedEnds(Feature):
     """`empty` and `full` have one row each, or none.
 
     A row has the time, the seconds that the source has been observed, its running count in percent of the
-    nominal capacity, and the SOC that the voltage shows.
+    nominal capacity, the SOC that the voltage shows, and how often that count has been broken.
     """
 
     name = "confirmed-ends"
@@ -39,9 +39,10 @@ class ConfirmedEnds(Feature):
 
         def point(at: Samples, soc: float) -> Floats:
             counted = 100 * at["count_ah"].mean() / battery.nominal_ah
-            return np.array([[at.time_s.mean(), at["observed_s"].mean(), counted, soc]])
+            breaks = at.known("count_breaks").max(initial=0)
+            return np.array([[at.time_s.mean(), at["observed_s"].mean(), counted, soc, breaks]])
 
-        ends = {"empty": np.empty((0, 4)), "full": np.empty((0, 4))}
+        ends = {"empty": np.empty((0, 5)), "full": np.empty((0, 5))}
         loaded = np.flatnonzero(((rate < -LIGHT_C) | (rate >= CHARGING_C))[: charge.first])
         rest = rows.take(slice(loaded[-1] + 1 if len(loaded) else 0, charge.first))
         if len(rest) and np.ptp(rest.time_s) >= REST_S and not (rest["temp_min_c"] < COLD_C).any():

@@ -19,6 +19,7 @@ class Chademo(Protocol):
     columns = ("voltage_v", "current_a", "soc_pct", "bms_limit_v")
     soc_scale = "displayed"
     stationary = True  # while it is plugged in
+    charging_link = True
     marks = (dict.fromkeys((0x100, 0x101, 0x102, 0x108, 0x109), 8),)
 
     def decoder(self) -> Decoder:

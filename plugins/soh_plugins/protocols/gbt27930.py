@@ -31,6 +31,7 @@ class Gbt27930(Protocol):
     columns = (*(field.name for field in _MEASURED + _TEMPERATURES), "cell_max_v", "bms_rated_ah")
     soc_scale = "displayed"
     stationary = True  # while it is plugged in
+    charging_link = True
 
     def decoder(self) -> Decoder:
         return _Listener()

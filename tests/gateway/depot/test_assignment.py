@@ -126,6 +126,7 @@ def test_an_unlisted_vin_also_holds_against_an_assignment_and_that_is_told_once(
         "left", gbt(T + 60, vin(77)) + gbt(T + 1880, amperes=0, soc=75, seconds=1000, greets=False), leaves=leaves
     )
     yard.bays["left"].feed([], T + 9000)
+    yard.bays["left"].save()
     yard.restart()
     (alert,) = yard.under("left/alert")
     assert alert["kind"] == "assignment_ignored" and f"bus-1's, but has the VIN {vin(77)}" in alert["message"]

@@ -5,7 +5,7 @@ import pytest
 from soh_gateway import Plugins
 from soh_gateway.api.times import DAY_S
 from soh_gateway.config import load_config
-from soh_gateway.pipeline import bay_recorder, recorder
+from soh_gateway.pipeline import recorder
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.replay import Replay
 from soh_gateway.store.clocks import recorded_clock
@@ -16,8 +16,7 @@ from support.packs import START_S, daily_charges, write_config
 
 @pytest.fixture(autouse=True)
 def little_room(monkeypatch):
-    for module in (recorder, bay_recorder):
-        monkeypatch.setattr(module, "MOST_WAITING", 2)
+    monkeypatch.setattr(recorder, "MOST_WAITING", 2)
 
 
 def replayed(folder, rows):
@@ -48,8 +47,9 @@ def test_so_may_a_bays(tmp_path):
 def test_only_the_latest_charges_wait_for_a_failed_disk(tmp_path):
     config = load_config(write_config(tmp_path))
     with open_database(config.state_dir) as db:
-        one = recorder.Recorder(db, config.batteries[0].battery, config.sessions, None, recorded_clock(db), id)
-        one.feed(daily_charges(range(5)), START_S + 5 * DAY_S)
+        one = recorder.Recorder(db, config.batteries[0].battery, config.sessions, None, recorded_clock(db))
+        one.feed([(daily_charges(range(5)), {})], START_S + 5 * DAY_S)
+        one.limit_memory()
         one.save()
         assert (one.lost, db.table("charges").count) == (3, 2)
 

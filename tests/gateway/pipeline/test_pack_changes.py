@@ -386,7 +386,7 @@ def test_a_restart_whose_clock_hides_the_night_still_finds_the_charge(site):
             recorder = Recorder(gateway.db, battery, site.config.sessions, None, recorded_clock(gateway.db))
             recorder.meter.interrupt()
             for row, now_s in enumerate(rows.time_s):
-                recorder.feed(rows.take(slice(row, row + 1)), now_s)
+                recorder.feed([(rows.take(slice(row, row + 1)), {})], now_s)
             recorder.save()
             gateway.catch_up(math.ceil(now_s))
 

@@ -5,12 +5,17 @@ import pytest
 
 from soh_gateway import Battery
 from soh_gateway.api.samples import NO_SAMPLES
-from soh_gateway.sessions.modules import Bank
-from soh_gateway.sessions.plausibility import SetupWatch, findings
+from soh_gateway.api.values import SessionRules
+from soh_gateway.sessions.monitor import MonitorState, SourceMonitor
+from soh_gateway.sessions.plausibility import verdicts
 from soh_gateway.simulation.solar import SolarBank
 from support.packs import drive_cycle, traffic
 
 PACK = Battery("battery", 100, 96, "nmc")
+
+
+def findings(samples, battery):
+    return [finding for finding in verdicts(samples, battery).values() if finding]
 
 
 def day():
@@ -143,8 +148,10 @@ def test_a_mistake_that_begins_late_is_found_at_rest_and_sooner_under_load():
         rows, waits_s = drive_cycle((36_000, amperes), soc=60), []
         for first in range(20_000, 25_000, 500):
             doubled = rows.with_columns(voltage_v=rows["voltage_v"] * np.where(np.arange(len(rows)) < first, 1, 2))
-            ((time_s, finding),) = SetupWatch(PACK, {}).feed(doubled, lambda _: Bank([], (), PACK.nominal_ah))
-            assert finding.setting == "cells_in_series"
+            monitor = SourceMonitor(PACK, SessionRules(), None, [], MonitorState(), None)
+            monitor.feed(doubled, [])
+            ((time_s, alert),) = monitor.events.alerts
+            assert alert["setting"] == "cells_in_series"
             waits_s.append(time_s - rows.time_s[first])
         return max(waits_s)
 

@@ -5,7 +5,6 @@ from contextlib import closing
 import pytest
 
 from soh_gateway import GatewayError
-from soh_gateway.api.samples import NO_SAMPLES
 from soh_gateway.api.values import SessionRules
 from soh_gateway.daemon.clock import LiveClock, SystemClock
 from soh_gateway.pipeline.recorder import Recorder
@@ -49,9 +48,12 @@ def test_a_power_cut_in_mid_charge_costs_at_most_half_a_minute_of_samples(tmp_pa
             recorder = Recorder(db, BATTERY, SessionRules(), None, recorded_clock(db))
             recorder.meter.interrupt()
             for second in seconds:
-                recorder.feed(samples.take(slice(second, second + 1)), samples.time_s[second])
+                if recorder.feed([(samples.take(slice(second, second + 1)), {})], samples.time_s[second]):
+                    recorder.save()
     with open_database(tmp_path) as db:
-        Recorder(db, BATTERY, SessionRules(), None, recorded_clock(db)).feed(NO_SAMPLES, samples.time_s[-1] + 1000)
+        recorder = Recorder(db, BATTERY, SessionRules(), None, recorded_clock(db))
+        assert recorder.feed([], samples.time_s[-1] + 1000)
+        recorder.save()
         history = History(db, BATTERY.id)
         (charge,) = (history.load(ref.session) for ref in history.charges(analysed=False))
     (gap,) = charge.samples["gap"].nonzero()[0]

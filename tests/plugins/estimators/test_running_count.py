@@ -8,6 +8,7 @@ import pytest
 
 from soh_gateway import Battery, Estimate, Plugins, Samples, find_charges
 from soh_gateway.api.times import DAY_S
+from soh_gateway.sessions.modules import Bank, Level
 from soh_gateway.simulation.solar import SolarBank
 from support.cli import payloads, replay
 from support.packs import START_S, write_table
@@ -52,6 +53,15 @@ def test_hours_that_nobody_counted_are_not_guessed():
     hour = month().time_s % DAY_S / 3600
     charges = find_charges(month().take((hour < 1) | (hour > 3)), BATTERY)
     assert {one.code for _, one in answers(charges)} == {"not_full", "not_emptied", "count_in_doubt"}
+
+
+def test_counts_from_before_and_after_a_module_came_or_went_are_not_compared():
+    charges = find_charges(month(), BATTERY)
+    (full_s, _), *_ = estimates(month())
+    start_s = next(charge.samples.time_s[0] for charge in charges if charge.end_s == full_s)
+    sizes = {0: 4, start_s - 2: 3, start_s - 1: 4}
+    bank = Bank([Level(time_s, size, "modules", 50, 200) for time_s, size in sizes.items()], (), 200)
+    assert dict(answers(map(bank.whole_charge, charges)))[full_s].code == "count_in_doubt"
 
 
 def test_a_cold_pack_is_not_taken_for_an_empty_one():

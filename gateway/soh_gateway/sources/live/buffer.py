@@ -1,4 +1,4 @@
-"""What a bus has given and nobody has taken yet, and what was lost."""
+"""Holds a bus's frames until the main loop takes them, and notes when frames were lost."""
 
 import math
 

@@ -94,7 +94,7 @@ class BusReader(threading.Thread):
         self._round_s = time.monotonic()
         self._lock = threading.Lock()  # over the next three; never held while waiting
         self._for_poller: list[Frames] = []
-        self._backlog = FrameBuffer(can_ids)
+        self._buffer = FrameBuffer(can_ids)
         self._port: Port | None = None
         self._stopping = threading.Event()
         self._alarm = os.eventfd(0)
@@ -120,14 +120,14 @@ class BusReader(threading.Thread):
             has_worked, until_s = True, self._clock() + seconds
             while not self._stopping.is_set() and (now_s := self._clock()) < until_s:
                 self._round_s = time.monotonic()
-                self._report(self._backlog.trouble(now_s))
+                self._report(self._buffer.trouble(now_s))
                 self._turn(port, now_s, until_s - now_s)
         finally:
             with self._lock:
                 self._gather()
                 self._port = None
                 if has_worked and not self._stopping.is_set():
-                    self._backlog.lose(self._clock())
+                    self._buffer.lose(self._clock())
             port.close()
 
     def _turn(self, port: Port, now_s: float, left_s: float) -> None:
@@ -149,10 +149,10 @@ class BusReader(threading.Thread):
     def _gather(self) -> None:
         if self._port is None:
             return
-        backlog = self._backlog
-        if len(frames := backlog.add(*self._port.take())) and self._poller:
+        buffer = self._buffer
+        if len(frames := buffer.add(*self._port.take())) and self._poller:
             self._for_poller.append(frames)
-        self.last_frame_s, self.dropped, self.error_frames = backlog.last_frame_s, backlog.dropped, backlog.error_frames
+        self.last_frame_s, self.dropped, self.error_frames = buffer.last_frame_s, buffer.dropped, buffer.error_frames
 
     def _report(self, error: str | None, remedy: str = "") -> None:
         if error and error != self.error:
@@ -176,7 +176,7 @@ class BusReader(threading.Thread):
         """The frames that have come since the last call. `gaps` then has the times at which others were lost."""
         with self._lock:
             self._gather()
-            frames, self.gaps = self._backlog.take()
+            frames, self.gaps = self._buffer.take()
         return frames
 
     def fault(self) -> str | None:

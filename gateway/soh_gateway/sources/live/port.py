@@ -12,7 +12,7 @@ Loss: TypeAlias = tuple[float, int]  # a time, and how many frames were lost jus
 
 
 class Port(Protocol):
-    """`wait` and `send` belong to one thread. Another may `take` meanwhile."""
+    """An open bus. `wait` and `send` belong to one thread. Another may `take` meanwhile."""
 
     def wait(self, patience_s: float, gather_s: float) -> None:
         """Waits for a frame, then up to `gather_s` for more. Raises if the bus must be opened again."""

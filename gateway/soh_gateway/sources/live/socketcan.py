@@ -1,4 +1,4 @@
-"""A SocketCAN interface. The kernel filters, stamps and queues its frames, and Python sees only blocks."""
+"""Reads a SocketCAN interface. The kernel filters, stamps and queues its frames, and Python sees only blocks."""
 
 import contextlib
 import errno
@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from soh_gateway.api.frames import EXTENDED, Frames
+from soh_gateway.api.samples import Floats
 from soh_gateway.can.polling import Outgoing
 from soh_gateway.sources.live.datagrams import Datagrams
 from soh_gateway.sources.live.port import Loss, filters
-from soh_gateway.sources.live.timestamps import Stamps
 
+_STEP_S = 0.002  # a smaller change of the offset between the clocks is noise
 SATURATED_PER_S = 9000  # frames of 8 bytes at 1 Mbit/s
 _REMOTE = 0x4000_0000
 _CAN_RAW_ERR_FILTER = 2
@@ -26,6 +27,38 @@ _CAUSES = {
     errno.ENETDOWN: "the interface is down",
     errno.EAFNOSUPPORT: "this kernel has no SocketCAN",
 }
+
+
+class Stamps:
+    """Converts the kernel's time stamps, whose wall clock may be set at any moment, to gateway time."""
+
+    def __init__(self, clock: Callable[[], float], wall_clock: Callable[[], float] = time.time) -> None:
+        self._clock, self._wall_clock = clock, wall_clock
+        self._read_s, self._offset_s = self._compare()
+        self._latest_s = self._read_s
+
+    def convert(self, wall_s: Floats) -> Floats:
+        """Gateway times, in order, for the frames that have come since the last call."""
+        before_s, old_offset_s = self._read_s, self._offset_s
+        self._read_s, self._offset_s = self._compare()
+        if not len(wall_s):
+            return wall_s
+        time_s = wall_s + self._offset_s
+        if abs(self._offset_s - old_offset_s) > _STEP_S:
+            # A frame came before the step if only the old offset puts it between the two calls.
+            middle_s, old_s = (before_s + self._read_s) / 2, wall_s + old_offset_s
+            time_s = np.where(np.abs(old_s - middle_s) < np.abs(time_s - middle_s), old_s, time_s)
+        time_s = np.maximum.accumulate(np.minimum(np.maximum(time_s, self._latest_s), self._read_s))
+        self._latest_s = float(time_s[-1])
+        return time_s
+
+    def _compare(self) -> tuple[float, float]:
+        """Gateway time, and its lead over the wall clock. A reading that was interrupted is taken again."""
+        for _ in range(5):
+            start_s, wall_s, end_s = self._clock(), self._wall_clock(), self._clock()
+            if end_s - start_s < _STEP_S / 10:
+                break
+        return end_s, end_s - wall_s
 
 
 def open_socket(channel: str, can_ids: frozenset[int] | None) -> socket.socket:
