@@ -15,7 +15,6 @@ from soh_gateway.doctor import Check, host, link
 from soh_gateway.doctor.pack import HeardPack, examine
 from soh_gateway.doctor.proposal import gateway_name, write_config
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.sessions.monitor import CHARGING_LINKS
 from soh_gateway.sources.logs.canlog import probe
 from soh_gateway.sources.protocol_choice import choose_protocol
 
@@ -84,7 +83,7 @@ class Examination:
             raise InputError(f"{self.log} is no CAN log in a known format. For a table, try 'decode' or 'replay'")
         packs = [examine(frames, protocol, self.plugins.all("protocol").values(), battery) for frames in buses]
         best = max(packs, key=lambda pack: len(pack.samples), default=HeardPack([]))
-        is_shared = not is_bay and best.protocol is not None and best.protocol.name in CHARGING_LINKS
+        is_shared = not is_bay and best.protocol is not None and best.protocol.charging_link
         return replace(best, checks=checks + best.checks + [_SHARED_LINK] * is_shared)
 
     def _battery(self, config: Config, entry: BatteryConfig) -> Iterator[Check]:

@@ -15,8 +15,6 @@ from soh_gateway.sessions.plausibility import Finding, SetupState, SetupWatch
 from soh_gateway.sessions.unobserved import CounterCheck, Reminders, Silences, SilenceState
 from soh_gateway.sessions.visits import Visit
 
-CHARGING_LINKS = ("chademo", "gbt27930")
-
 
 @dataclass
 class MonitorState(IdentityState):
