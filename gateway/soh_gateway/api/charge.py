@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from soh_gateway.api.interfaces import SocScale
 from soh_gateway.api.samples import Samples
+from soh_gateway.api.values import SocScale
 
 INTERPOLATED, COUNTED, UNSEEN = 1.0, 2.0, 3.0  # values of the `gap` column; 0 is a step that was observed
 

@@ -10,7 +10,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from soh_gateway.api.values import SocScale as SocScale
 
 if TYPE_CHECKING:
     from soh_gateway.api.charge import Charge
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
 
 Features: TypeAlias = Mapping[str, "Floats"]
 State: TypeAlias = dict[str, Any]
-SocScale: TypeAlias = Literal["true", "displayed", "counted", "unknown"]
 IDENTITY_KEYS = ("vin", "serial", "maker", "chemistry")
 
 
@@ -50,7 +51,7 @@ class Decoder(ABC):
 
 
 class Protocol(ABC):
-    """A BMS's way of speaking on CAN.
+    """The CAN protocol of a BMS.
 
     `soc_scale` says what its `soc_pct` is: the cells' "true" SOC, the "displayed" one, or one that is
     only "counted" against a fixed capacity. `stationary` packs never brake regeneratively, and never sleep.
@@ -109,11 +110,16 @@ class Estimator(ABC):
         """SOH from one charge."""
 
     def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:  # noqa: B027
-        """Called for each calibration, with the features of the nearest usable charge within two weeks."""
+        """Called for each capacity test, with the features of the nearest usable charge within two weeks."""
 
 
 class Tracker(ABC):
-    """Turns estimates and calibrations, in time order, into health. `state` is as for an estimator."""
+    """Turns estimates and capacity tests, in time order, into health. `state` is as for an estimator.
+
+    A tracker may have a method `with_bundle(bundle)`, which is offered each of a battery's model bundles in turn. It
+    returns a copy of the tracker that uses the bundle, or the tracker itself if the bundle holds nothing for it.
+    A bundle that is for the tracker alone names the tracker as its `runtime`.
+    """
 
     name: str
 

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
+
+SocScale: TypeAlias = Literal["true", "displayed", "counted", "unknown"]
 
 CHEMISTRIES = ("nmc", "nca", "lco", "lfp")
 CHARGING_C = 0.01  # the least current of a charge, as a multiple of the nominal capacity per hour

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.cli.parser import build_parser
+from soh_gateway.daemon.memory import share_one_heap
 from soh_gateway.plugins.registry import Plugins
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ def main(arguments: Sequence[str] | None = None, host: "Host | None" = None) -> 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack the degree sign
     start_logging()
+    share_one_heap()
     words = sys.argv[1:] if arguments is None else arguments
     options = build_parser(Plugins(), *words[:1]).parse_args(words, Namespace(host=host))
     try:

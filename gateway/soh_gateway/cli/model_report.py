@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from sqlite_utils import Database
 
     from soh_gateway.api.bundle import Bundle
-    from soh_gateway.pipeline.backtest import Trial
+    from soh_gateway.pipeline.backtest import Backtest
 
 FAR_POINTS = 5.0  # from the tests, as RMS
 
@@ -98,5 +98,5 @@ def report(db: Database, plugins: Plugins, gateway: str, entry: BatteryConfig, n
     return None
 
 
-def _reading(trial: Trial, test: str) -> str:
+def _reading(trial: Backtest, test: str) -> str:
     return f"{trial.readings[test]:.1f} %" if test in trial.readings else "no answer"

@@ -16,7 +16,7 @@ GAP_SDS = 3.0
 
 
 @dataclass(frozen=True)
-class Trial:
+class EstimatorUnderTest:
     """An estimator and what it is tried on."""
 
     estimator: Estimator
@@ -33,7 +33,7 @@ class Trial:
         return found
 
     def answer(self, case: Case, state: State, *, calibrated: bool = False) -> Estimate | Declined:
-        """The answer for a charge, which a calibration may follow."""
+        """The answer for a charge, which a capacity test may follow."""
         if isinstance(features := self.inputs[case.what], Declined):
             return features
         with given(case.what):
@@ -43,7 +43,7 @@ class Trial:
         return answer
 
     def life(self, keep: Callable[[State], State] = lambda state: state) -> list[tuple[Case, Estimate | Declined]]:
-        """Every case twice for one battery, with a calibration after each of the second round."""
+        """Every case twice for one battery, with a capacity test after each of the second round."""
         state: State = {}
         answers = []
         for calibrated in (False, True):
@@ -53,19 +53,19 @@ class Trial:
         return answers
 
     def calibrated(self, case: Case) -> Estimate | Declined:
-        """The answer once the battery has been calibrated at each ordinary charge."""
+        """The answer once the battery has had a capacity test at each ordinary charge."""
         state: State = {}
         for ordinary in self.cases.ordinary:
             self.answer(ordinary, state, calibrated=True)
         return self.answer(case, state)
 
 
-def never_raises(trial: Trial) -> None:
-    trial.life()
+def never_raises(subject: EstimatorUnderTest) -> None:
+    subject.life()
 
 
-def well_formed(trial: Trial) -> None:
-    for case, answer in trial.life():
+def well_formed(subject: EstimatorUnderTest) -> None:
+    for case, answer in subject.life():
         if isinstance(answer, Declined):
             require_reason(answer, case.what)
             continue
@@ -79,30 +79,30 @@ def well_formed(trial: Trial) -> None:
         require(is_named, f"on {case.what}, the evidence of {answer} must be a tuple of 'soc', 'voltage' or both")
 
 
-def answers(trial: Trial) -> None:
-    found = [trial.calibrated(case) for case in trial.cases.ordinary]
+def answers(subject: EstimatorUnderTest) -> None:
+    found = [subject.calibrated(case) for case in subject.cases.ordinary]
     require(
         any(isinstance(answer, Estimate) for answer in found),
         f"it declines every ordinary charge ({found[0]}). Pass a battery and charges of the kind that it knows",
     )
 
 
-def repeatable(trial: Trial) -> None:
-    for (case, first), (_, second) in zip(trial.life(), trial.life(), strict=True):
+def repeatable(subject: EstimatorUnderTest) -> None:
+    for (case, first), (_, second) in zip(subject.life(), subject.life(), strict=True):
         require(first == second, f"on {case.what}, a second battery gets another answer. Keep all memory in the state")
 
 
-def input_untouched(trial: Trial) -> None:
+def input_untouched(subject: EstimatorUnderTest) -> None:
     state: State = {}
-    for case in trial.cases.all:
-        if not isinstance(features := trial.inputs[case.what], Declined):
+    for case in subject.cases.all:
+        if not isinstance(features := subject.inputs[case.what], Declined):
             own = copy.deepcopy(features)
-            trial.estimator.estimate(own, case.battery, state)
-            trial.estimator.learn(own, MEASURED, case.battery, state)
+            subject.estimator.estimate(own, case.battery, state)
+            subject.estimator.learn(own, MEASURED, case.battery, state)
             require(same(own, features), f"on {case.what}, it changes the features. Work on a copy")
 
 
-def state_is_json(trial: Trial) -> None:
+def state_is_json(subject: EstimatorUnderTest) -> None:
     def stored(state: State) -> State:
         try:
             again: State = json.loads(json.dumps(state, allow_nan=False))
@@ -111,19 +111,19 @@ def state_is_json(trial: Trial) -> None:
         require(again == state, "the state changes when it is stored. Use lists, and strings as keys")
         return again
 
-    trial.life(stored)
+    subject.life(stored)
 
 
-def declines_brief_charges(trial: Trial) -> None:
-    for case in trial.cases.brief:
-        for answer in (trial.answer(case, {}), trial.calibrated(case)):
+def declines_brief_charges(subject: EstimatorUnderTest) -> None:
+    for case in subject.cases.brief:
+        for answer in (subject.answer(case, {}), subject.calibrated(case)):
             require(isinstance(answer, Declined), f"{case.what} cannot show a capacity, but it gives {answer}")
 
 
-def honest_over_gaps(trial: Trial) -> None:
-    whole = trial.calibrated(trial.cases.ordinary[0])
-    for case in trial.cases.holed:
-        if isinstance(whole, Estimate) and isinstance(answer := trial.calibrated(case), Estimate):
+def honest_over_gaps(subject: EstimatorUnderTest) -> None:
+    whole = subject.calibrated(subject.cases.ordinary[0])
+    for case in subject.cases.holed:
+        if isinstance(whole, Estimate) and isinstance(answer := subject.calibrated(case), Estimate):
             require(
                 abs(answer.soh_percent - whole.soh_percent) <= GAP_SDS * answer.sd_points,
                 f"{case.what} gives {answer}, and the whole one {whole.soh_percent:.1f}. Decline, or widen the error",

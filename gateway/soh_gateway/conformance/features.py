@@ -14,7 +14,7 @@ from soh_gateway.conformance.common import given, require, require_reason, same
 
 
 @dataclass(frozen=True)
-class Trial:
+class FeatureUnderTest:
     """A feature and what it is tried on."""
 
     feature: Feature
@@ -27,14 +27,14 @@ class Trial:
             return self.feature.extract(copy.deepcopy(case.charge), case.battery, copy.deepcopy(dict(self.parameters)))
 
 
-def never_raises(trial: Trial) -> None:
-    for case in trial.cases.all:
-        trial.extract(case)
+def never_raises(subject: FeatureUnderTest) -> None:
+    for case in subject.cases.all:
+        subject.extract(case)
 
 
-def well_formed(trial: Trial) -> None:
-    for case in trial.cases.all:
-        if isinstance(found := trial.extract(case), Declined):
+def well_formed(subject: FeatureUnderTest) -> None:
+    for case in subject.cases.all:
+        if isinstance(found := subject.extract(case), Declined):
             require_reason(found, case.what)
         else:
             is_sound = isinstance(found, Mapping) and all(
@@ -43,17 +43,17 @@ def well_formed(trial: Trial) -> None:
             require(is_sound, f"on {case.what}, it gives neither Declined nor arrays of floats by name")
 
 
-def answers(trial: Trial) -> None:
-    found = [trial.extract(case) for case in trial.cases.ordinary]
+def answers(subject: FeatureUnderTest) -> None:
+    found = [subject.extract(case) for case in subject.cases.ordinary]
     require(
         not all(isinstance(one, Declined) for one in found),
         f"it declines every ordinary charge ({found[0]}). Pass the parameters, battery or charges that it needs",
     )
 
 
-def finite(trial: Trial) -> None:
-    for case in trial.cases.all:
-        if not isinstance(found := trial.extract(case), Declined):
+def finite(subject: FeatureUnderTest) -> None:
+    for case in subject.cases.all:
+        if not isinstance(found := subject.extract(case), Declined):
             for name, values in found.items():
                 is_unknown = name == "temperature_c" and not len(case.charge.during.known("temp_max_c"))
                 require(
@@ -61,24 +61,24 @@ def finite(trial: Trial) -> None:
                 )
 
 
-def repeatable(trial: Trial) -> None:
-    first = [copy.deepcopy(trial.extract(case)) for case in trial.cases.all]
-    for case, before in zip(trial.cases.all[::-1], first[::-1], strict=True):
-        require(same(trial.extract(case), before), f"on {case.what}, a second call gives another answer")
+def repeatable(subject: FeatureUnderTest) -> None:
+    first = [copy.deepcopy(subject.extract(case)) for case in subject.cases.all]
+    for case, before in zip(subject.cases.all[::-1], first[::-1], strict=True):
+        require(same(subject.extract(case), before), f"on {case.what}, a second call gives another answer")
 
 
-def input_untouched(trial: Trial) -> None:
-    for case in trial.cases.all:
-        charge, parameters = copy.deepcopy((case.charge, dict(trial.parameters)))
+def input_untouched(subject: FeatureUnderTest) -> None:
+    for case in subject.cases.all:
+        charge, parameters = copy.deepcopy((case.charge, dict(subject.parameters)))
         during = copy.deepcopy(charge.during)
-        trial.feature.extract(charge, case.battery, parameters)
-        is_same = same([charge, charge.during, parameters], [case.charge, during, trial.parameters])
+        subject.feature.extract(charge, case.battery, parameters)
+        is_same = same([charge, charge.during, parameters], [case.charge, during, subject.parameters])
         require(is_same, f"on {case.what}, it changes the charge or the parameters. Work on a copy")
 
 
-def per_cell(trial: Trial) -> None:
-    for case in trial.cases.ordinary:
-        small, large = trial.extract(case), trial.extract(doubled(case))
+def per_cell(subject: FeatureUnderTest) -> None:
+    for case in subject.cases.ordinary:
+        small, large = subject.extract(case), subject.extract(doubled(case))
         fault = "for a larger pack of the same cells. Work in volts per cell and in charge over nominal_ah"
         if isinstance(small, Declined) or isinstance(large, Declined):
             require(isinstance(small, Declined) == isinstance(large, Declined), f"whether it declines differs {fault}")

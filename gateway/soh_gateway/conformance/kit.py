@@ -30,12 +30,12 @@ def check_plugin(
     sees random frames, its own encoding of a charge, and `frames`.
     """
     if isinstance(plugin, Feature):
-        faults = _faults(features.CHECKS, features.Trial(plugin, parameters or {}, cases(battery, charges)))
+        faults = _faults(features.CHECKS, features.FeatureUnderTest(plugin, parameters or {}, cases(battery, charges)))
     elif isinstance(plugin, Estimator):
         source = feature or Plugins().get("feature", plugin.feature)
-        faults = _faults(estimators.CHECKS, estimators.Trial(plugin, source, cases(battery, charges)))
+        faults = _faults(estimators.CHECKS, estimators.EstimatorUnderTest(plugin, source, cases(battery, charges)))
     elif isinstance(plugin, Protocol):
-        faults = _faults(protocols.CHECKS, protocols.Trial(plugin, frames))
+        faults = _faults(protocols.CHECKS, protocols.ProtocolUnderTest(plugin, frames))
     else:
         raise TypeError(f"{plugin!r} is not an instance of Feature, Estimator or Protocol")
     if not isinstance(name := getattr(plugin, "name", None), str) or not name:
@@ -45,12 +45,12 @@ def check_plugin(
         raise AssertionError(f"{name or type(plugin).__name__} fails:{''.join(lines)}") from next(iter(faults.values()))
 
 
-def _faults(checks: Sequence[Callable[[T], None]], trial: T) -> dict[str, Exception]:
+def _faults(checks: Sequence[Callable[[T], None]], subject: T) -> dict[str, Exception]:
     """The first two checks are that the plugin runs and keeps its types. The others count on that."""
     faults: dict[str, Exception] = {}
     for number, check in enumerate(checks):
         try:
-            check(trial)
+            check(subject)
         except AssertionError as fault:
             faults[check.__name__] = fault
         except Exception as error:

@@ -24,7 +24,7 @@ TOLERANCE = 0.05  # of a signal's largest value
 
 
 @dataclass(frozen=True)
-class Trial:
+class ProtocolUnderTest:
     """A protocol, and its author's own frames if there are any."""
 
     protocol: Protocol
@@ -71,8 +71,8 @@ def _are_ids(can_ids: Iterable[int]) -> bool:
     return all(0 <= can_id < 0x800 or EXTENDED <= can_id < EXTENDED + 2**29 for can_id in can_ids)
 
 
-def declared(trial: Trial) -> None:
-    protocol = trial.protocol
+def declared(subject: ProtocolUnderTest) -> None:
+    protocol = subject.protocol
     require(
         protocol.can_ids and _are_ids(protocol.can_ids), "can_ids needs 11-bit ids, or 29-bit ids with EXTENDED set"
     )
@@ -85,20 +85,20 @@ def declared(trial: Trial) -> None:
     require(protocol.soc_scale in get_args(SocScale), f"soc_scale must be one of {get_args(SocScale)}")
 
 
-def never_raises(trial: Trial) -> None:
-    for what, frames in trial.blocks.items():
+def never_raises(subject: ProtocolUnderTest) -> None:
+    for what, frames in subject.blocks.items():
         with given(what):
-            decoder = trial.protocol.decoder()
+            decoder = subject.protocol.decoder()
             decoder.decode(copy.deepcopy(frames))
             decoder.identity()
 
 
-def well_formed(trial: Trial) -> None:
-    for what, frames in trial.blocks.items():
-        decoder = trial.protocol.decoder()
+def well_formed(subject: ProtocolUnderTest) -> None:
+    for what, frames in subject.blocks.items():
+        decoder = subject.protocol.decoder()
         for reading in decoder.decode(copy.deepcopy(frames)):
             name, rows, values = f"on {what}, {reading.name}", np.asarray(reading.rows), np.asarray(reading.values)
-            require(reading.name in trial.protocol.columns, f"{name} is not in columns")
+            require(reading.name in subject.protocol.columns, f"{name} is not in columns")
             is_within = rows.dtype.kind in "iu" and ((rows >= 0) & (rows < len(frames))).all()
             require(is_within and rows.shape == values.shape, f"{name} needs a row of the block for each value")
             require(not np.isinf(values).any(), f"{name} is infinite. A missing value is NaN")
@@ -108,32 +108,32 @@ def well_formed(trial: Trial) -> None:
             require(isinstance(text, str) and text and text.isprintable(), f"on {what}, {key} is not printable text")
 
 
-def repeatable(trial: Trial) -> None:
-    for what, frames in trial.blocks.items():
-        is_same = same(trial.sampled(frames), trial.sampled(frames))
+def repeatable(subject: ProtocolUnderTest) -> None:
+    for what, frames in subject.blocks.items():
+        is_same = same(subject.sampled(frames), subject.sampled(frames))
         require(is_same, f"on {what}, a second decoder reads otherwise. Keep all memory in the decoder")
 
 
-def input_untouched(trial: Trial) -> None:
-    for what, frames in trial.blocks.items():
-        trial.protocol.decoder().decode(own := copy.deepcopy(frames))
+def input_untouched(subject: ProtocolUnderTest) -> None:
+    for what, frames in subject.blocks.items():
+        subject.protocol.decoder().decode(own := copy.deepcopy(frames))
         require(same(own, frames), f"on {what}, it changes the frames. Work on a copy")
 
 
-def blocks_do_not_matter(trial: Trial) -> None:
-    for what, frames in trial.blocks.items():
+def blocks_do_not_matter(subject: ProtocolUnderTest) -> None:
+    for what, frames in subject.blocks.items():
         for some, block in ((frames.take(slice(100)), 1), (frames, 37)):
-            is_same = same(trial.sampled(some), trial.sampled(some, block))
+            is_same = same(subject.sampled(some), subject.sampled(some, block))
             require(is_same, f"on {what}, blocks of {block} read otherwise than one block")
 
 
-def decodes_its_encoding(trial: Trial) -> None:
-    if trial.encoded:
-        sent, frames = trial.encoded
-        read = trial.sampled(frames)
+def decodes_its_encoding(subject: ProtocolUnderTest) -> None:
+    if subject.encoded:
+        sent, frames = subject.encoded
+        read = subject.sampled(frames)
         require(len(read), "it reads nothing from its own encoding of a charge")
         read = read.take(np.searchsorted(read.time_s, sent.time_s + 1, side="right") - 1)
-        for name in {"voltage_v", "current_a", "soc_pct"}.intersection(trial.protocol.columns):
+        for name in {"voltage_v", "current_a", "soc_pct"}.intersection(subject.protocol.columns):
             is_close = np.abs(read[name] - sent[name]) <= TOLERANCE * sent[name].max()
             row = np.argmin(is_close)
             require(is_close.all(), f"it encodes a {name} of {sent[name][row]:.4g} and reads {read[name][row]:.4g}")

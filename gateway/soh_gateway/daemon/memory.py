@@ -1,7 +1,6 @@
-"""Keeps the daemon's resident memory near what it uses. Without the GNU C library, these do nothing."""
+"""Keeps the resident memory near what is in use. Without the GNU C library, these do nothing."""
 
 import ctypes
-import os
 from contextlib import suppress
 from functools import cache
 
@@ -9,12 +8,16 @@ _MOST_ARENAS, _MAP_FROM = -8, -3  # M_ARENA_MAX and M_MMAP_THRESHOLD
 _LARGE_BYTES = 256 << 10
 
 
-def keep_heap_small() -> None:
-    """One heap for all threads, and large arrays outside it, where they leave no holes. Call this before any starts."""
+def share_one_heap() -> None:
+    """Has all threads use one heap, so that what one frees serves the next. Call this before any thread starts."""
     with suppress(AttributeError, OSError):
         _libc().mallopt(_MOST_ARENAS, 1)
+
+
+def keep_heap_small() -> None:
+    """Puts large arrays outside the heap, where they leave no holes. That costs time, so only the daemon does it."""
+    with suppress(AttributeError, OSError):
         _libc().mallopt(_MAP_FROM, _LARGE_BYTES)
-        os.environ["MALLOC_MMAP_THRESHOLD_"] = str(_LARGE_BYTES)  # the setting's usual name, by which plugins know
 
 
 def release_freed() -> None:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Protocol, TypeAlias
 
@@ -48,6 +48,21 @@ def is_surprise(soh_percent: float, expected: Health | Declined) -> bool:
     """Whether an SOH lies clearly outside the expected interval."""
     low, high = expected.interval_percent if isinstance(expected, Health) else (0, math.inf)
     return not low - SURPRISE_POINTS <= soh_percent <= high + SURPRISE_POINTS
+
+
+def learn_from_nearest(
+    methods: EstimatorSet, estimator: str, measured: Estimate, state: State, charges: Iterable[tuple[float, Charge]]
+) -> float | None:
+    """Gives an estimator a capacity test with the first charge that it can use, and returns that one's distance."""
+    return next((away_s for away_s, charge in charges if methods.learn(estimator, charge, measured, state)), None)
+
+
+def near_charges(
+    time_s: float, ends: Iterable[tuple[str, float]], load: Callable[[str], Charge]
+) -> Iterator[tuple[float, Charge]]:
+    """Of these sessions and their ends, those near enough to a capacity test, each with its distance, nearest first."""
+    distances = sorted((abs(time_s - end_s), session) for session, end_s in ends)
+    return ((away_s, load(session)) for away_s, session in distances if away_s <= PAIRING_S)
 
 
 class Fold:
@@ -185,18 +200,14 @@ class Fold:
         surprises = is_surprise(measured.soh_percent, self._expected(calibration.time_s))
         at.calibrated_s, at.doubts = calibration.time_s, {}
         at.rise, at.disagreement = RiseDetector(), Disagreement(is_after_test=True)  # estimators may jump to follow it
-        near = [(session, calibration.time_s - end_s) for session, end_s in reversed(at.recent_charges)]
+        as_test = Estimate(measured.soh_percent, measured.sd_points, 0.0, ("calibration",))
         for name in self._methods.estimators:
             state = at.estimators.setdefault(name, {})
             before = copy.deepcopy(state)
-            usable = (
-                distance_s
-                for session, distance_s in near
-                if distance_s <= PAIRING_S and self._methods.learn(name, self._load(session), measured, state)
-            )
-            until_s = calibration.time_s + max(next(usable, PAIRING_S), PAIRING_S * surprises)
-            as_test = Estimate(measured.soh_percent, measured.sd_points, 0.0, ("calibration",))
-            at.pairings[name] = Pairing(as_test, until_s, before)
+            near = near_charges(calibration.time_s, at.recent_charges, self._load)
+            distance_s = learn_from_nearest(self._methods, name, measured, state, near)
+            nearer_s = PAIRING_S if surprises or distance_s is None else distance_s
+            at.pairings[name] = Pairing(as_test, calibration.time_s + nearer_s, before)
         self._track(Evidence(calibration.time_s, calibration=calibration))
 
     def _pair_again_if_nearer(self, name: str, charge: Charge) -> None:

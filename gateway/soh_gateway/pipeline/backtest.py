@@ -6,18 +6,19 @@ from dataclasses import dataclass, field
 
 from sqlite_utils import Database
 
+from soh_gateway.api.charge import Charge
 from soh_gateway.api.interfaces import State
 from soh_gateway.api.values import Battery, Calibration, Declined, Estimate
 from soh_gateway.health.combination import combined_soh
-from soh_gateway.health.fold import PAIRING_S, UNUSABLE
+from soh_gateway.health.fold import PAIRING_S, UNUSABLE, learn_from_nearest, near_charges
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.store.events import PackEvents
 from soh_gateway.store.history import ChargeRef, History
 
 
 @dataclass
-class Trial:
-    """`readings` has the SOH at the answered charge nearest to each test, by the test's id, if one is near."""
+class Backtest:
+    """How the models did. `readings` has, by each test's id, the SOH at the nearest answered charge, if one is near."""
 
     charges: int = 0
     answered: int = 0
@@ -33,12 +34,15 @@ class Trial:
         return math.sqrt(sum(squares) / len(squares)) if squares else None
 
 
-def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> Trial:
+def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> Backtest:
     """A model learns from a test only after the charges that are compared with it. Each pack starts afresh."""
     history, changes = History(db, battery.id), PackEvents(db, battery.id)
     bank, replaced_s = changes.bank(battery.nominal_ah), history.replaced_s()
-    trial = Trial(tests=[bank.whole_test(test) for test in history.calibrations(analysed=True)])
+    trial = Backtest(tests=[bank.whole_test(test) for test in history.calibrations(analysed=True)])
     charges = [ref for ref in history.charges(analysed=True) if not history.declined(ref, UNUSABLE)]
+
+    def load(session: str) -> Charge:
+        return bank.whole_charge(history.load(session))
 
     def pack(event: ChargeRef | Calibration) -> int:
         return sum(time_s <= event.time_s for time_s in replaced_s)
@@ -53,11 +57,11 @@ def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> 
     for ref in charges:
         while waiting and waiting[0].time_s + PAIRING_S < ref.time_s:
             test = waiting.popleft()
-            if taught := nearest(test, charges):
-                charge = bank.whole_charge(history.load(taught.session))
-                for name in methods.models:
-                    methods.learn(name, charge, test.estimate(battery), states.setdefault((pack(test), name), {}))
-        charge = bank.whole_charge(history.load(ref.session))
+            ends = [(other.session, other.time_s) for other in charges if pack(other) == pack(test)]
+            for name in methods.models:
+                state = states.setdefault((pack(test), name), {})
+                learn_from_nearest(methods, name, test.estimate(battery), state, near_charges(test.time_s, ends, load))
+        charge = load(ref.session)
         answers = [methods.estimate(name, charge, states.setdefault((pack(ref), name), {})) for name in methods.models]
         if (soh := combined_soh([answer for answer in answers if isinstance(answer, Estimate)])) is not None:
             readings[ref] = soh

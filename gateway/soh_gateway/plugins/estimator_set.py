@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TypeVar
@@ -31,7 +32,7 @@ def check_settings(settings: PluginSettings, plugins: Plugins, tracker: str) -> 
 
 
 class GuardedEstimatorSet:
-    """What a `Fold` calls. `models` replaces the shipped bundles unless it is None.
+    """The `EstimatorSet` of a battery, made of plugins. `models` replaces the shipped bundles unless it is None.
 
     A shipped bundle's estimator is `method:model`; one whose card names another chemistry is left out.
     A bundle that cannot be loaded declines every charge, with the cause, and is listed in `faults`.
@@ -83,8 +84,7 @@ class GuardedEstimatorSet:
             method = bundle.card["method"]
             if shipped_as and not self._may_suit(bundle):
                 return None
-            own = f"{method}:{shipped_as}" if shipped_as else self._new_name(method, folder)
-            self._estimators[own] = self._load(bundle, folder)
+            self._use(bundle, folder, f"{method}:{shipped_as}" if shipped_as else self._new_name(method, folder))
         except GatewayError as error:
             self.faults.append(error)
             self._estimators[name] = Declined("model_unusable", str(error))
@@ -100,9 +100,19 @@ class GuardedEstimatorSet:
             self._estimators.setdefault(bundle.card["method"], Declined("chemistry_unknown", reason))
         return chemistry in (None, self._battery.chemistry)
 
-    def _load(self, bundle: Bundle, folder: Path) -> Estimator:
+    def _use(self, bundle: Bundle, folder: Path, name: str) -> None:
+        """Offers a bundle to the tracker, and adds its estimator unless it is for the tracker alone."""
+        tracker, key = self._tracker, digest(bundle.card)
+        if tracker and hasattr(tracker, "with_bundle"):
+            offer = partial(tracker.with_bundle, bundle)
+            tracker = self._load(folder, partial(self._guard.load, f"the model {key}", offer))
+        if bundle.card["runtime"] != self.tracker or tracker is self._tracker:
+            self._estimators[name] = self._load(folder, partial(self._plugins.shared_model, bundle, key))
+        self._tracker = tracker
+
+    def _load(self, folder: Path, load: Callable[[], T | Declined]) -> T:
         try:
-            loaded = self._plugins.shared_model(bundle, digest(bundle.card))
+            loaded = load()
         except GatewayError as error:
             raise type(error)(f"{folder}: {error}") from None
         except Exception as error:
@@ -130,16 +140,8 @@ class GuardedEstimatorSet:
         chosen = self._estimators[estimator]
         if isinstance(chosen, Declined):
             return False
-
-        def work(own: State) -> Declined | None:
-            feature = self._plugins.get("feature", chosen.feature)
-            features = feature.extract(charge, self._battery, chosen.parameters)
-            if isinstance(features, Declined):
-                return features
-            chosen.learn(features, measured, self._battery, own)
-            return None
-
-        return self._call(estimator, state, work) is None
+        work = partial(self._plugins.learn, chosen, charge, measured, self._battery)
+        return self._call(estimator, state, work) is True
 
     def track(self, evidence: Evidence, state: State) -> Health | Declined:
         if (tracker := self._tracker) is None:

@@ -47,7 +47,7 @@ class Runtime(ABC):
 
 @dataclass(frozen=True)
 class Example:
-    """A charge with the SOH measured beside it. `charge` is None if the detector finds none in the record."""
+    """A charge with the SOH measured beside it. `charge` is None if the detector finds none in the session's rows."""
 
     battery: str
     session: int

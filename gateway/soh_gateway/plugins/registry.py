@@ -110,7 +110,7 @@ class Plugins:
         return self._origins[kind, name]
 
     def load_model(self, bundle: Bundle) -> Estimator:
-        """A bundle as an estimator."""
+        """Loads a bundle as an estimator."""
         estimator: Estimator = self.get("runtime", bundle.card["runtime"]).load(bundle)
         return estimator
 
@@ -128,6 +128,14 @@ class Plugins:
         """An estimator's answer for a charge, by way of its feature plugin."""
         features = self.get("feature", estimator.feature).extract(charge, battery, estimator.parameters)
         return features if isinstance(features, Declined) else estimator.estimate(features, battery, state)
+
+    def learn(self, estimator: Estimator, charge: Charge, measured: Estimate, battery: Battery, state: State) -> bool:
+        """Gives an estimator a capacity test, with a charge near to it. False if it cannot use that charge."""
+        features = self.get("feature", estimator.feature).extract(charge, battery, estimator.parameters)
+        if isinstance(features, Declined):
+            return False
+        estimator.learn(features, measured, battery, state)
+        return True
 
     def observers(self) -> dict[str, Callable[[Message], object]]:
         """The `on_message` hooks, by plugin."""

@@ -10,16 +10,17 @@ import numpy as np
 from soh_gateway import Bundle, Charge, Declined, Features, InputError, Trainer, Training
 from soh_models.any_window.graph import Atlas
 from soh_models.any_window.typical_curves import typical_curves
-from soh_models.any_window.validation import Trial, as_in_a_pack, error_model, last_as_good, rehearse
+from soh_models.any_window.validation import HeldOutError, as_in_a_pack, error_model, held_out_errors, last_as_good
 from soh_models.export.checked import export_regressor
 from soh_models.training.cards import LONE_BATTERY_SD, rounded
 from soh_models.training.design import FEWEST_CHARGES, Design
 from soh_models.training.regression import with_card
 from soh_models.training.settings import Choice, read_settings
+from soh_plugins.runtimes.any_window import AnyWindow
 
 FEATURE, POINTS, TRAINING_POINTS = "charge-profile", 24, 160
 MOST_CHARGES = 1200
-REHEARSED_CHARGES, REHEARSED_LIFE = 360, 30
+VALIDATION_CHARGES, VALIDATION_LIFE = 360, 30
 # By how much a new cell's curve may differ in ways that training did not show: in volts, and in SOC. Loosest last.
 SHAPES = ((0.0003, 0.0001), (0.0009, 0.0004), (0.002, 0.001), (0.004, 0.002))
 ROOM_C = (20.0, 40.0)  # assumed where training has no temperatures
@@ -46,7 +47,7 @@ class Known(NamedTuple):
     profiles: Sequence[Features]
 
 
-class AnyWindow(Trainer):
+class AnyWindowTrainer(Trainer):
     """Any part of a charge, at constant or stepped current or constant voltage, with its own uncertainty."""
 
     name = "any-window"
@@ -56,16 +57,16 @@ class AnyWindow(Trainer):
         is_strict = match == "strict"
         known, dataset = _known(training), training.dataset
         rows = known.rows
-        tried = {shape: trials for shape, trials in self._rehearsals(training, known).items() if trials}
+        tried = {shape: results for shape, results in self._validate(training, known).items() if results}
         if not tried:
             raise InputError(f"{dataset.name}: parts of the charges are too short to test a model. Add deeper charges")
         shape = list(tried)[last_as_good(list(tried.values()), 0 if is_strict else 1)]
-        trials = tried[shape]
-        error = error_model(trials)[1]
+        results = tried[shape]
+        error = error_model(results)[1]
         if len(rows.names) == 1:
             error["floor_points"] = round(math.hypot(error["floor_points"], LONE_BATTERY_SD), 4)
         bundle = self._bundle(training, known, np.arange(len(rows.soh)))
-        usual = PACK_REACH * np.quantile([trial.usual_misfit for trial in trials], 0.9)
+        usual = PACK_REACH * np.quantile([result.usual_misfit for result in results], 0.9)
         # A model that claims little, because its own cells differ widely, may also accept more.
         pack_misfit = np.clip(max(usual, 0 if is_strict else error["floor_points"]), *PACK_MISFIT)
         limits = {
@@ -84,20 +85,20 @@ class AnyWindow(Trainer):
             error={"validation": f"parts of charges, on {rows.validation}", **error},
         )
 
-    def _rehearsals(self, training: Training, known: Known) -> dict[Shape, list[Trial]]:
+    def _validate(self, training: Training, known: Known) -> dict[Shape, list[HeldOutError]]:
         """For each of `SHAPES`, the answers of models that were trained without the battery."""
         rng, battery = np.random.default_rng(training.seed), training.dataset.battery_type
-        folds, trials = list(known.rows.folds()), dict[Shape, list[Trial]]()
+        folds, results = list(known.rows.folds()), dict[Shape, list[HeldOutError]]()
         for turn, out in enumerate(folds, 1):
             training.progress(f"trying parts of charges on {known.rows.validation}: {turn} of {len(folds)}")
             bundle = self._bundle(training, known, np.flatnonzero(~out))
-            lives = list(_lives(training, known, np.flatnonzero(out), REHEARSED_CHARGES // len(folds), rng))
+            lives = list(_lives(training, known, np.flatnonzero(out), VALIDATION_CHARGES // len(folds), rng))
             for shape in SHAPES:
                 curves = bundle.card["curves"] | {"shape_v": shape[0], "shape_soc": shape[1]}
-                estimator = training.plugins.load_model(with_card(bundle, curves=curves))
+                estimator = AnyWindow(with_card(bundle, curves=curves))
                 for number, life in lives:
-                    trials.setdefault(shape, []).extend(rehearse(estimator, battery, number, life))
-        return trials
+                    results.setdefault(shape, []).extend(held_out_errors(estimator, battery, number, life))
+        return results
 
     def _bundle(self, training: Training, known: Known, chosen: Any) -> Bundle:
         """A model of the chosen rows that declines nothing and states its own deviation unchanged."""
@@ -177,13 +178,13 @@ def _lives(
     """About so many of the rows left out, as lives of packs. Each comes with its battery's number."""
     battery, feature = training.dataset.battery_type, training.plugins.get("feature", FEATURE)
     names = known.rows.take(out).names
-    for turn in range(max(charges // REHEARSED_LIFE, 1)):
-        name = names[turn * len(names) // max(charges // REHEARSED_LIFE, 1)]
-        rows = _thinned(out[known.rows.batteries[out] == name], REHEARSED_LIFE)
+    for turn in range(max(charges // VALIDATION_LIFE, 1)):
+        name = names[turn * len(names) // max(charges // VALIDATION_LIFE, 1)]
+        rows = _thinned(out[known.rows.batteries[out] == name], VALIDATION_LIFE)
         parts = as_in_a_pack([known.charges[row] for row in rows], battery, rng)
         profiles = (feature.extract(part, battery, {"points": POINTS}) for part in parts)
         pairs = zip(profiles, known.rows.soh[rows], strict=True)
         yield known.rows.names.index(name), [pair for pair in pairs if not isinstance(pair[0], Declined)]
 
 
-PLUGINS = (AnyWindow(),)
+PLUGINS = (AnyWindowTrainer(),)

@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from soh_gateway import Z_90, Battery, Charge, Estimate, Estimator, Features, Floats, State
+from soh_gateway import Z_90, Battery, Charge, Estimate, Features, Floats, State
+from soh_plugins.runtimes.any_window import AnyWindow
 
+# Assumed values for a pack's voltage sensor, its start-up polarisation and its partial charges.
 OFFSET_SD_V, NOISE_SD_V = 0.003, 0.001
 MOST_LAG_V_PER_C, LAG_S = 0.05, (50.0, 200.0)
 LATEST_START, LEAST_SHARE = 0.7, 0.2  # of a charge
-TAILS = 4.0  # degrees of freedom: a few wild errors must not widen every interval
+TAILS = 4.0  # degrees of freedom: a few outliers must not widen every interval
 
 
-class Trial(NamedTuple):
-    """One answer for a battery that was left out. `usual_misfit` is that of its recent charges."""
+class HeldOutError(NamedTuple):
+    """The error of one estimate for a battery that was left out. `usual_misfit` is that of its recent charges."""
 
     life: int
     error: float
@@ -41,35 +43,35 @@ def as_in_a_pack(charges: Sequence[Charge], battery: Battery, rng: np.random.Gen
         yield replace(charge, samples=samples, first=0, last=len(rows) - 1)
 
 
-def rehearse(
-    estimator: Estimator, battery: Battery, number: int, life: Sequence[tuple[Features, float]]
-) -> Iterator[Trial]:
+def held_out_errors(
+    estimator: AnyWindow, battery: Battery, number: int, life: Sequence[tuple[Features, float]]
+) -> Iterator[HeldOutError]:
     """Takes an `any-window` estimator through one life of features with their true SOH."""
     state: State = {}
     for features, soh in life:
         if isinstance(answer := estimator.estimate(features, battery, state), Estimate):
             own_sd = math.sqrt(answer.sd_points**2 - answer.bias_sd_points**2)
-            yield Trial(number, answer.soh_percent - soh, own_sd, state["usual_misfit"])
+            yield HeldOutError(number, answer.soh_percent - soh, own_sd, estimator.usual_misfit(state))
 
 
-def last_as_good(rivals: Sequence[Sequence[Trial]], standard_errors: float) -> int:
-    """The place of the last rival that is within so many standard errors, over the batteries, of the best."""
-    costs = [error_model(trials)[0] for trials in rivals]
+def last_as_good(candidates: Sequence[Sequence[HeldOutError]], standard_errors: float) -> int:
+    """The place of the last candidate that is within so many standard errors, over the batteries, of the best."""
+    costs = [error_model(results)[0] for results in candidates]
     lives = sorted(set.intersection(*map(set, costs)))
     if len(lives) < 2:
-        return len(rivals) - 1
+        return len(candidates) - 1
     table = np.array([[cost[life] for life in lives] for cost in costs])
     worse = table - table[table.mean(axis=1).argmin()]
     margin = standard_errors * worse.std(axis=1, ddof=1) / math.sqrt(len(lives))
     return int(np.flatnonzero(worse.mean(axis=1) <= margin)[-1])
 
 
-def error_model(trials: Sequence[Trial]) -> tuple[dict[float, float], dict[str, Any]]:
+def error_model(results: Sequence[HeldOutError]) -> tuple[dict[float, float], dict[str, Any]]:
     """The likeliest `scale` and `floor_points` of the stated deviations, after each life's cost in log likelihood.
 
     `repeating` is the share of the scaled variance that neighbouring charges have in common.
     """
-    lives, errors, sds, *_ = np.array(trials).T
+    lives, errors, sds, *_ = np.array(results).T
     scales, floors = (grid.ravel() for grid in np.meshgrid(np.geomspace(0.4, 8, 30), np.geomspace(0.1, 10, 30)))
     spreads = np.hypot(np.outer(scales, sds), floors[:, None])
     costs = np.log(spreads) + (TAILS + 1) / 2 * np.log1p((errors / spreads) ** 2 / TAILS)

@@ -23,7 +23,7 @@ from soh_models.data.datasets import batteries_of, require_batteries, subset
 from soh_models.evaluation.noise import with_label_noise
 
 MOST_FOLDS = 8
-_NO_CHARGE = Declined("no_charge", "the detector finds no charge in the record")
+_NO_CHARGE = Declined("no_charge", "the detector finds no charge in the session")
 _NOT_FINITE = Declined("plugin_error", "the estimate is not a number")
 
 Split: TypeAlias = tuple[list[str], list[str]]
@@ -95,19 +95,18 @@ def evaluate(trainer: Trainer, training: Training, folds: Sequence[Split], condi
 
 
 def live_through(life: Dataset, estimator: Estimator, plugins: Plugins, conditions: Conditions) -> Iterator[Answer]:
-    """One battery's answers. As on the gateway, a charge is estimated before its calibration is learnt."""
-    battery, feature = life.battery_type, plugins.get("feature", estimator.feature)
+    """One battery's answers. As on the gateway, a charge is estimated before its capacity is learnt."""
+    battery = life.battery_type
     state: State = {}
     for place, example in enumerate(life.examples):
         started_s = time.perf_counter()
-        features = feature.extract(example.charge, battery, estimator.parameters) if example.charge else _NO_CHARGE
-        given = features if isinstance(features, Declined) else estimator.estimate(features, battery, state)
+        given = plugins.estimate(estimator, example.charge, battery, state) if example.charge else _NO_CHARGE
         seconds = time.perf_counter() - started_s
         if isinstance(given, Estimate) and not math.isfinite(given.soh_percent + given.sd_points):
             given = _NOT_FINITE
-        if conditions.calibrates(place) and not isinstance(features, Declined):
+        if conditions.calibrates(place) and example.charge:
             capacity_ah = example.soh_percent / 100 * battery.nominal_ah
             measured = Calibration("label", 0.0, capacity_ah, conditions.uncertainty_percent).estimate(battery)
-            estimator.learn(features, measured, battery, state)
+            plugins.learn(estimator, example.charge, measured, battery, state)
         state = json.loads(json.dumps(state, allow_nan=False))
         yield Answer(example.session, example.soh_percent, given, seconds, conditions.calibrates(place))

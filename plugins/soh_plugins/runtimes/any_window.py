@@ -56,7 +56,7 @@ class AnyWindow(Estimator):
         warmth = RESISTANCE_PER_KELVIN * self._kelvin_outside(features) * self._matcher.resistance * features["c_rate"]
         fits = self._matcher.match(features, traits.known_v, traits.unknown_v, np.c_[traits.passing_v, warmth])
         self._note_misfit(fits, features, state)
-        if objection := self._mismatch(fits, state["usual_misfit"], state["depths"]):
+        if objection := self._mismatch(fits, self.usual_misfit(state), state["depths"]):
             return objection
         traits.learn(fits, state)
         fits = traits.without_slight_lag(fits)
@@ -67,7 +67,7 @@ class AnyWindow(Estimator):
     def _with_error(self, soh: float, sd: float, fits: Fits, features: Features, state: State) -> Estimate:
         own = self._error["scale"] * sd
         other_rate = POINTS_PER_LOG_RATE * math.log(fits.rate_ratio)
-        unlike = max(state["usual_misfit"], 1)
+        unlike = max(self.usual_misfit(state), 1)
         floor = math.hypot(unlike * self._error["floor_points"], SENSOR_GAIN_SD * soh, other_rate)
         guess = GUESS_SD * features["guessed"][0] * soh
         bias = math.hypot(floor, own * math.sqrt(self._error["repeating"]))
@@ -91,9 +91,10 @@ class AnyWindow(Estimator):
             misfit += (max(abs(math.log(fits.rate_ratio)) - SAME_RATE, 0) / RATE_SD) ** 2
         state["misfits"] = [*state.get("misfits", ()), misfit][-RECENT:]
         state["depths"] = [*state.get("depths", ()), float(np.ptp(features["charge"]))][-RECENT:]
-        # A shallow charge fits almost any model, so the deep ones decide.
-        weights = np.square(state["depths"])
-        state["usual_misfit"] = float(np.quantile(state["misfits"], USUAL, weights=weights, method="inverted_cdf"))
+
+    def usual_misfit(self, state: State) -> float:
+        """How badly the pack's recent charges fit. A shallow charge fits almost any model, so the deep ones decide."""
+        return float(np.quantile(state["misfits"], USUAL, weights=np.square(state["depths"]), method="inverted_cdf"))
 
     def _mismatch(self, fits: Fits, usual: float, depths: Sequence[float]) -> Declined | None:
         if usual > (limit := self._domain["pack_misfit"]):

@@ -2,8 +2,6 @@
 
 import os
 from collections.abc import Callable
-from functools import cache
-from types import ModuleType
 
 import numpy as np
 
@@ -20,11 +18,7 @@ def load_graph(content: bytes) -> Callable[[Floats], Floats]:
     except ImportError:
         raise GatewayError("the model needs onnxruntime, which is not installed; it needs a 64-bit system") from None
     options = onnxruntime.SessionOptions()
-    # An arena keeps its scratch space for good. Without one the heap fills with holes, unless large blocks bypass it.
-    options.enable_cpu_mem_arena = "MALLOC_MMAP_THRESHOLD_" not in os.environ
-    if options.enable_cpu_mem_arena:
-        _share_one_arena(onnxruntime)
-        options.add_session_config_entry("session.use_env_allocators", "1")
+    options.enable_cpu_mem_arena = False  # an arena would keep the model's scratch space for good
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL  # it costs 3 MiB
     options.enable_mem_pattern = False  # from the second run on, it takes all the scratch space again in one piece
     options.intra_op_num_threads = options.inter_op_num_threads = 1
@@ -33,10 +27,3 @@ def load_graph(content: bytes) -> Callable[[Floats], Floats]:
     session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
     precision = np.float64 if session.get_inputs()[0].type == "tensor(double)" else np.float32
     return lambda vector: np.asarray(session.run(None, {"vector": vector.astype(precision)[None]})[0], float).ravel()
-
-
-@cache
-def _share_one_arena(runtime: ModuleType) -> None:
-    """Models run one at a time, so one scratch space serves all. It grows only by what is asked for."""
-    memory = runtime.OrtMemoryInfo("Cpu", runtime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, runtime.OrtMemType.DEFAULT)
-    runtime.create_and_register_allocator(memory, runtime.OrtArenaCfg({"arena_extend_strategy": 1}))
