@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from soh_gateway import Calibration, Declined, Estimate, Plugins
@@ -60,7 +62,9 @@ class Mistaken:
         return True
 
     def track(self, evidence, state):
-        return Plugins().get("tracker", "kalman").update(evidence, BATTERY, state)
+        health = Plugins().get("tracker", "kalman").update(evidence, BATTERY, state)
+        state.update(json.loads(json.dumps(state)))
+        return health
 
 
 def health_after_three_days(methods):
