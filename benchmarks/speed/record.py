@@ -1,8 +1,9 @@
-"""What the record costs: bytes written while charging, and the time to a charge's message as the years pass.
+"""What the database costs: bytes written while charging, and the time for a charge or a late test as the years pass.
 
 The daemon's process runs on simulated time and simulated frames, with a real disk and a real broker.
 """
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 
 from benchmarks.speed.common import Bench, BenchError, Row, support
 from benchmarks.speed.daemon import proc_value
-from soh_gateway.api.times import DAY_S
+from soh_gateway.api.times import DAY_S, iso
 from soh_gateway.pipeline.recorder import STEP_S
 from soh_gateway.simulation.pack import Pack
 
@@ -53,10 +54,24 @@ def _writes(rig: Any) -> Iterator[Row]:
 
 def _delays(rig: Any, received: list[object], days: int) -> Iterator[Row]:
     """From the step at which the charge counts as ended until a subscriber has its `session`."""
-    spent = [day[:2] for day in support("years").live_days(rig, received, days)]
+    lived = list(support("years").live_days(rig, received, days))
+    spent = [day[:2] for day in lived]
     first, last = (1000 * np.median(part, axis=0) for part in (spent[:MONTH], spent[-MONTH:]))
     ratio = last / first
     measured = "; CPU ".join(f"{ratio[n]:.2f} times ({first[n]:.0f} to {last[n]:.0f} ms)" for n in (0, 1))
     what = f"End of a charge to its message, after {days} days against the first month"
     yield Row(what, measured, "≤ 1.5 times", bool(ratio[0] <= 1.5))
     yield Row(f"The database after {days} daily charges", f"{(rig.state / 'gateway.db').stat().st_size / 1e6:.0f} MB")
+    yield from _late_test(rig, days, lived[-MONTH].soh_percent)
+
+
+def _late_test(rig: Any, days: int, capacity_ah: float) -> Iterator[Row]:
+    """From sending the command until its answer, which has the recomputed health."""
+    late = {"time": iso(rig.times[0] - MONTH * DAY_S)}
+    for name, error_ah, fields in (("Entering", 1, late), ("Correcting", 0, {"replaces": "Entering"})):
+        _written(rig)  # waits for the backup that follows each test
+        start_s = time.monotonic()
+        if not (outcome := rig.calibrate(name, capacity_ah + error_ah, **fields))["ok"]:
+            raise BenchError(outcome["error"])
+        spent_s = time.monotonic() - start_s
+        yield Row(f"{name} last month's capacity test after {days} days", f"{spent_s:.2f} s", "< 2 s", spent_s < 2)

@@ -1,31 +1,29 @@
-"""One battery's record into health, requests and messages."""
+"""Keeps one battery's health up to date: it runs the fold, stores the results and plans the next capacity test."""
 
-import copy
 import heapq
-import logging
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import starmap
 
 from sqlite_utils import Database
 
-from soh_gateway.api.values import Alert, Battery, Calibration, Declined, Evidence, Health, Message, Replacement
+from soh_gateway.api.values import Battery, Calibration, Declined, Evidence, Health, Replacement
 from soh_gateway.health import flagged_tests, planner
-from soh_gateway.health.alerts import replaced_alert, threshold_alert
 from soh_gateway.health.checkpoint import Checkpoint
-from soh_gateway.health.fold import Fold
 from soh_gateway.health.planner import HealthStatus, Milestone, Request, Schedule
-from soh_gateway.messages import payloads
-from soh_gateway.messages.payloads import Fields
-from soh_gateway.pipeline.recompute import Event, Recompute
-from soh_gateway.pipeline.status import setup_findings
-from soh_gateway.pipeline.steps import Steps, plugin_work
+from soh_gateway.pipeline.health_messages import HealthMessages
+from soh_gateway.pipeline.recompute import TIME, Recompute, events, fingerprint
+from soh_gateway.pipeline.steps import Steps, finish, plugin_work
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.store.database import transaction
 from soh_gateway.store.events import Notice, PackEvents
-from soh_gateway.store.history import History, Saved
-from soh_gateway.store.outbox import Outbox
+from soh_gateway.store.history import ChargeRef, Event, History, Saved
 from soh_gateway.store.requests import Requests
+from soh_gateway.store.results import KEEP_EVERY, Results
+
+LONGEST_PREVIEW_S = 20  # the main loop waits meanwhile, and a bus's buffer holds 44 s at least
 
 
 class HealthUpdater:
@@ -35,58 +33,52 @@ class HealthUpdater:
         self, db: Database, gateway: str, battery: Battery, methods: GuardedEstimatorSet, schedule: Schedule
     ) -> None:
         self.battery = battery
+        self.methods = methods
         self.history = History(db, battery.id)
         self.requests = Requests(db, battery.id)
         self.changes = PackEvents(db, battery.id)
-        self.use(methods)
+        self.heeds_dates = True  # otherwise no request is opened because time has passed
         self._db = db
-        self._outbox = Outbox(db)
-        self._gateway = gateway
+        self._results = Results(db, battery.id)
+        self._messages = HealthMessages(db, gateway, battery)
         self._schedule = schedule
-        self.heeds_dates = True  # otherwise no request is raised because time has passed
 
     def use(self, methods: GuardedEstimatorSet) -> None:
-        """If they are other methods than before, the next `catch_up` works the history out again."""
+        """Changes the methods. If they differ from those before, the next `analysis` recomputes the history."""
         self.methods = methods
-        self._folding = Recompute(self.history, self.changes, self.battery, methods)
 
     def analysis(self, now_s: float) -> Steps[None]:
-        """Deals with all that is new, with a change of models or of the database, and with a plugin that recovered."""
+        """Deals with each new event, then with a change of the methods or of the history, or a recovered plugin."""
         self.history.set_rating(self.battery)
-        news: list[Event | Notice] = list(self._folding.events(analysed=False))
-        for new in heapq.merge(news, self.changes.new_notices(), key=lambda new: new.time_s):
+        unanalysed: list[Event | Notice] = list(events(self.history, self.changes, analysed=False))
+        for new in heapq.merge(unanalysed, self.changes.new_notices(), key=TIME):
             if isinstance(new, Notice):
-                self._notify(new)
+                self._take_notice(new)
             else:
-                yield from self._analyse(new, now_s)
+                yield from self._update(new, now_s)
         if saved := self.history.saved():
-            is_stale = saved.fingerprint != self._folding.fingerprint() or (
-                yield from self._folding.is_worth_retrying(saved.fold)
-            )
+            is_stale = not self._is_current(saved) or (yield from self._has_recovered(saved.fold))
         else:
-            is_stale = any(self._folding.events(analysed=True))
+            is_stale = any(events(self.history, self.changes, analysed=True))
         if is_stale:
-            yield from self._analyse(None, now_s)
+            yield from self._update(None, now_s)
 
     def review(self, now_s: float) -> Steps[None]:
-        """Asks for a test that has come due while nothing happened."""
+        """Asks for a capacity test that has come due while nothing happened."""
         if saved := self.history.saved():
-            health = yield from plugin_work(
-                lambda: self.methods.track(Evidence(now_s), copy.deepcopy(saved.fold.tracker))
-            )
+            health = yield from plugin_work(lambda: self.methods.track(Evidence(now_s), dict(saved.fold.tracker)))
             health = flagged_tests.widened(health, saved.fold.flags)
             with transaction(self._db):
-                if changes := self._plan(now_s, saved.fold, health, just_calibrated=False, real_s=now_s):
-                    self._publish(saved, changes, now_s)
+                if changed := self._plan(now_s, saved.fold, health, just_calibrated=False, real_s=now_s):
+                    self._publish(saved, changed, now_s)
 
     def flag_for(self, test: Calibration) -> str | None:
-        """Why a test that is not yet analysed would be flagged. Nothing is written."""
-        steps = self._folding.fold(test)
-        try:
-            while True:
-                next(steps)()
-        except StopIteration as end:
-            flag = end.value[0].checkpoint.flags.get(test.id)
+        """Why a test that is not yet stored would be flagged, if that can be found in time. Nothing is written."""
+        run = Recompute(self._db, self.battery, self.methods, test, self.history.saved())
+        until_s = time.monotonic() + LONGEST_PREVIEW_S
+        while run.waiting and time.monotonic() < until_s:
+            finish(run.add_next())
+        flag = run.fold.checkpoint.flags.get(test.id)
         return flag.message if flag else None
 
     def dismiss(self, request: Request, now_s: float) -> None:
@@ -95,85 +87,73 @@ class HealthUpdater:
         if saved := self.history.saved():
             self._publish(saved, [closed], now_s)
 
-    def _notify(self, notice: Notice) -> None:
-        """Posts a source's alert, or follows a bank's new level."""
+    def _take_notice(self, notice: Notice) -> None:
+        """Passes on a source's alert, or follows a bank's new level."""
         with transaction(self._db):
             self.changes.mark_analysed(notice)
             if notice.alert:
-                self._post("alert", notice.time_s, notice.alert)
+                self._messages.alert(notice.time_s, notice.alert)
                 return
-            if alert := self._folding.bank().alert():
-                self._post("alert", notice.time_s, alert._asdict())
-            saved = self.history.saved()
-            if saved and saved.fingerprint == self._folding.fingerprint():  # otherwise all is worked out again
+            if alert := self.changes.bank(self.battery.nominal_ah).alert():
+                self._messages.alert(notice.time_s, alert._asdict())
+            if (saved := self.history.saved()) and self._is_current(saved):  # otherwise it is about to be recomputed
                 self._publish(saved, [], notice.time_s)
 
-    def _analyse(self, new: Event | None, now_s: float) -> Steps[None]:
+    def _is_current(self, saved: Saved) -> bool:
+        return saved.fingerprint == fingerprint(self.methods, self.changes.bank(self.battery.nominal_ah))
+
+    def _has_recovered(self, at: Checkpoint) -> Steps[bool]:
+        """Whether a plugin that failed on some evidence may take it now."""
+        failures = starmap(self.methods.may_have_recovered, at.failures.items())
+        return bool(at.failures) and (yield from plugin_work(lambda: any(failures)))
+
+    def _update(self, new: Event | None, now_s: float) -> Steps[None]:
+        """Runs the fold to the end of the history. Then it stores, plans, publishes and alerts, in one transaction."""
         before = self.history.saved()
-        fold, answers, trend = yield from self._folding.fold(new)
-        time_s = now_s if fold.checkpoint.time_s is None else fold.checkpoint.time_s
+        published, old_warning = (before.health, before.fold.rating.warning) if before else (None, None)
+        run = yield from self._run(new, before)
+        if (yield from self._has_recovered(run.fold.checkpoint)):
+            run = yield from self._run(new, None)
+        fold, at = run.fold, run.fold.checkpoint
+        time_s = now_s if at.time_s is None else at.time_s
         with transaction(self._db):
-            trend.save(self._db, self.battery.id)
-            for charge, answer in answers.items():
-                self.history.save_answers(charge, answer)
+            self._store(run)
             if isinstance(new, Replacement):
                 self.changes.mark_analysed(new)
-            elif new:
+            elif isinstance(new, Calibration):
                 self.history.mark_analysed(new)
-            redated = self.history.take_redated() if answers.keys() - {new} else ()  # if earlier ones were gone over
-            for ref, answer in answers.items():
-                if ref == new or ref.number in redated:
-                    session = payloads.session_fields(ref.session, ref.source, self.history.load(ref.session), answer)
-                    self._post(
-                        "session", ref.time_s, session | payloads.pack_fields(*fold.checkpoint.pack_at(ref.time_s))
-                    )
-            just_calibrated = new is not None and fold.checkpoint.calibrated_s == new.time_s
-            changes = self._plan(time_s, fold.checkpoint, fold.health, just_calibrated=just_calibrated)
-            health = payloads.health_fields(fold.health, self.battery)
-            health |= payloads.behind_fields(health, list(fold.checkpoint.failures))
-            health |= flagged_tests.flag_fields(fold.checkpoint.flags)
-            self._publish(Saved(self._folding.fingerprint(), fold.checkpoint, health), changes, time_s)
-            self._tell_of_flags(new, before, fold.checkpoint)
-            self._tell_of_rating(before, fold.checkpoint, time_s)
-            is_last = new and new.time_s == time_s
-            if isinstance(new, Replacement) and not is_last:
-                self._tell_of_late(new, fold.checkpoint)
-            for alert in fold.alerts if is_last else self._news_of_refold(before, fold):
-                self._post("alert", time_s, alert._asdict())
+            changed = self._plan(time_s, at, fold.health, just_calibrated=run.ends_calibrated_by_new)
+            self._publish(Saved(run.fingerprint, at, self._messages.health_fields(fold), run.progress), changed, time_s)
+            self._messages.flag_alerts(new, published, at)
+            if at.rating.warning and at.rating.warning != old_warning:
+                self._messages.rating_alert(at.rating.warning, time_s)
+            if new and run.results[-1].event == new:
+                for alert in fold.alerts:
+                    self._messages.alert(time_s, alert._asdict())
+            else:
+                self._messages.recomputed_alerts(new, published, fold, time_s)
 
-    def _tell_of_flags(self, new: Event | None, before: Saved | None, at: Checkpoint) -> None:
-        """A test that comes late, or is withdrawn, may get another one flagged."""
+    def _run(self, new: Event | None, latest: Saved | None) -> Steps[Recompute]:
+        """Runs the fold. A long run is stored in parts, so that it goes on from there after an interruption."""
+        run = Recompute(self._db, self.battery, self.methods, new, latest)
+        while run.waiting:
+            yield from run.add_next()
+            if run.waiting and run.progress.position % KEEP_EVERY == 0:
+                with transaction(self._db):
+                    self._store(run)
+                    self.history.distrust_checkpoint()  # it no longer goes with the stored results
+                run.results.clear()
+        return run
 
-        def post(time_s: float, text: str, *tests: str) -> None:
-            self._post("alert", time_s, {**Alert("calibration_flagged", text)._asdict(), "calibrations": list(tests)})
+    def _store(self, run: Recompute) -> None:
+        self._results.save(run.results, run.progress, run.fold.checkpoint)
+        for result in run.results:
+            if isinstance(charge := result.event, ChargeRef) and charge.number in run.unreported:
+                self.history.mark_analysed(charge)
+                self._messages.session(charge, result.answers, run.fold.checkpoint)
 
-        if isinstance(new, Calibration) and new.flaws:
-            text = f"the test {new.id} was made {' and '.join(new.flaws)}, so it counts for less"
-            post(new.time_s, text, new.id)
-        told = flagged_tests.published_flags(before.health if before else None)
-        for name, flag in at.flags.items():
-            if name not in told:
-                post(flag.time_s, flagged_tests.advice(vars(flag)), name, *flag.contradicts)
-
-    def _tell_of_rating(self, before: Saved | None, at: Checkpoint, time_s: float) -> None:
-        """Warns once of an SOH that is far above 100 %, unless another warning names its cause."""
-        told = before.fold.rating.warning if before else None
-        finding = {"setting": "nominal_ah", "message": (warning := at.rating.warning)}
-        if warning and warning != told and finding in setup_findings(self._db.conn, self.battery.id):
-            logging.warning("%s: %s", self.battery.id, warning)
-            self._post("alert", time_s, {"kind": "setup_mistake", **finding})
-
-    def _tell_of_late(self, replacement: Replacement, at: Checkpoint) -> None:
-        for number, pack in enumerate(at.earlier_packs, 2):
-            if pack.replacements == [replacement.id]:
-                self._post("alert", replacement.time_s, replaced_alert(replacement, number)._asdict())
-
-    def _news_of_refold(self, before: Saved | None, fold: Fold) -> list[Alert]:
-        """A history that is worked out again does not repeat its alerts, but may now end below the threshold."""
-        published, limit = before.health["soh_percent"] if before else None, self.battery.end_of_life_percent
-        if isinstance(fold.health, Health) and fold.health.soh_percent < limit <= (published or limit):
-            return [threshold_alert(fold.health, self.battery)]
-        return []
+    def _publish(self, saved: Saved, changed: Sequence[Request], now_s: float) -> None:
+        self.history.save(self._messages.health(saved, changed, now_s))
 
     def _plan(
         self,
@@ -207,28 +187,3 @@ class HealthUpdater:
         if reason:
             changes.append(self.requests.open(reason, now_s, self.history.latest("session")))
         return changes
-
-    def _publish(self, saved: Saved, changes: Sequence[Request], now_s: float) -> None:
-        pending = self.requests.pending()
-        number, since_s = saved.fold.pack_at(math.inf)
-        session, bms_soh = (self.history.latest(column, since_s) for column in ("session", "bms_soh_percent"))
-        bank = self._folding.bank()
-        context = (
-            payloads.context_fields(session, bms_soh, pending)
-            | payloads.pack_fields(number, since_s)
-            | payloads.online_fields(saved.health, self.battery, bank.share(math.inf) if bank.levels else None)
-            | payloads.caveat_fields(saved.health, bank.caveats(saved.fold.time_s))
-        )
-        saved = replace(saved, health=saved.health | context)
-        self.history.save(saved)
-        self._post("health", now_s if saved.fold.time_s is None else saved.fold.time_s, saved.health)
-        for request in changes:
-            message = self._post(f"calibration/{request.id}", now_s, payloads.request_fields(request, self.battery))
-            if request.state != "pending":
-                self._outbox.add(Message(message.topic, None, retained=True))
-
-    def _post(self, level: str, time_s: float, fields: Fields) -> Message:
-        seq = self._outbox.last_seq() + 1
-        message = payloads.battery_message(self._gateway, self.battery.id, level, time_s, seq, fields)
-        self._outbox.add(message)
-        return message

@@ -1,15 +1,15 @@
-"""One battery's charges and calibrations, and what has been worked out from them. Times are UTC."""
+"""One battery's charges and capacity tests, and the latest checkpoint of its health. Times are UTC."""
 
 import json
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import asdict, astuple, dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from sqlite_utils import Database
 
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.samples import Samples
-from soh_gateway.api.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.api.values import Battery, Calibration, Declined, Replacement
 from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.store import blobs
 
@@ -22,7 +22,7 @@ _DATED = "iif(source = battery, 0, end_s + utc_offset_s)"
 
 @dataclass(frozen=True)
 class ChargeRef:
-    """A charge without its samples. `time_s` is its end. One `is_dated` if only that tells its place."""
+    """A charge without its samples. `time_s` is its end. It `is_dated` if only that time gives its place."""
 
     number: int
     session: str
@@ -36,17 +36,28 @@ class ChargeRef:
         return self.time_s if self.is_dated else 0, self.number
 
 
+Event: TypeAlias = ChargeRef | Calibration | Replacement
+
+
+class Progress(NamedTuple):
+    """How many events of a history the fold has taken, and a digest of all its inputs until then."""
+
+    position: int
+    inputs: str
+
+
 @dataclass(frozen=True)
 class Saved:
-    """A checkpoint of the fold, the methods that made it, and the last health message's body."""
+    """The latest checkpoint of the fold, the fingerprint of its methods, and the last health message's body."""
 
     fingerprint: str | None
     fold: Checkpoint
     health: dict[str, Any]
+    progress: Progress
 
 
 class History:
-    """A charge or calibration is `analysed` once it is in the checkpoint and its messages are in the outbox."""
+    """Reads and writes a battery's history. An event is `analysed` once its messages are in the outbox."""
 
     def __init__(self, db: Database, battery: str) -> None:
         self._db = db
@@ -88,6 +99,13 @@ class History:
 
         return unpack
 
+    def stored_form(self, charge: ChargeRef) -> tuple[float, int, int, int]:
+        """The time of a charge's last sample, then numbers that change when its samples are thinned."""
+        sql = """select last_s + utc_offset_s, first_row, last_row, length(data) from charges
+                 join samples on charge = charges.id join clocks on clocks.id = clock where charges.id = ?"""
+        form: tuple[float, int, int, int] = self._db.execute(sql, [charge.number]).fetchone()
+        return form
+
     def latest(self, column: str, since_s: float | None = None) -> Any:
         """The last known value of a column among the analysed charges, or those of them that ended since a time."""
         if self._pick("source", None, "charge desc") == self._battery:  # then an index has the order
@@ -106,7 +124,7 @@ class History:
         return row and row[0]
 
     def calibrations(self, *, analysed: bool) -> list[Calibration]:
-        """The calibrations that stand, oldest first."""
+        """The capacity tests that are not withdrawn, oldest first."""
         rows = self._db.execute(
             """select id, time_s, capacity_ah, uncertainty_percent, temperature_c, c_rate, note from calibrations
                where battery = ? and not withdrawn and analysed = ? order by time_s, rowid""",
@@ -124,7 +142,7 @@ class History:
         return {name for (name,) in self._db.execute(sql, [self._battery])}
 
     def add_calibration(self, calibration: Calibration, replaces: str | None = None) -> bool:
-        """Records a calibration, unless one with its id is there."""
+        """Stores a capacity test, unless one with its id is there."""
         row = {**asdict(calibration), "battery": self._battery, "replaces": replaces}
         sql = f"insert or ignore into calibrations ({', '.join(row)}) values ({', '.join('?' * len(row))})"
         return self._db.execute(sql, list(row.values())).rowcount == 1
@@ -139,7 +157,7 @@ class History:
             self.distrust_checkpoint()
 
     def withdraw(self, calibration: str) -> bool:
-        """Cancels a calibration, if it stands. Its row is kept."""
+        """Withdraws a capacity test, unless it is withdrawn already. Its row is kept."""
         sql = "update calibrations set withdrawn = true where id = ? and battery = ? and not withdrawn"
         if not self._db.execute(sql, [calibration, self._battery]).rowcount:
             return False
@@ -147,27 +165,17 @@ class History:
         return True
 
     def mark_analysed(self, event: ChargeRef | Calibration) -> None:
-        """Notes that a charge or a calibration has been dealt with."""
-        table, key = ("charges", event.number) if isinstance(event, ChargeRef) else ("calibrations", event.id)
-        self._db.execute(f"update {table} set analysed = true where id = ?", [key])
+        """Notes that the messages about a charge or a capacity test are in the outbox."""
+        if isinstance(event, ChargeRef):
+            self._db.execute("update charges set analysed = true, redated = false where id = ?", [event.number])
+        else:
+            self._db.execute("update calibrations set analysed = true where id = ?", [event.id])
 
-    def take_redated(self) -> set[int]:
-        """The numbers of the charges whose message is to be corrected. They count as corrected from now on."""
-        numbers = {
-            number for (number,) in self._db.execute(f"select charges.id {_CHARGES} and redated", [self._battery])
-        }
-        self._db.conn.executemany("update charges set redated = false where id = ?", zip(numbers))
-        return numbers
-
-    def save_answers(self, charge: ChargeRef, answers: Mapping[str, Estimate | Declined]) -> None:
-        """Replaces what the estimators made of a charge."""
-        self._db.execute("delete from estimates where charge = ?", [charge.number])
-        for name, answer in answers.items():
-            if isinstance(answer, Declined):
-                values: list[Any] = [None, None, None, None, answer.code, answer.reason]
-            else:
-                values = [*astuple(answer)[:3], json.dumps(answer.evidence), None, None]
-            self._db.execute("insert into estimates values (?, ?, ?, ?, ?, ?, ?, ?)", [charge.number, name, *values])
+    def unreported(self, new: Event | None) -> set[int]:
+        """The numbers of the charges whose message is to be corrected, and of a new one that has none yet."""
+        sql = f"select charges.id {_CHARGES} and iif(analysed, redated, charges.id = ?)"
+        rows = self._db.execute(sql, [self._battery, new.number if isinstance(new, ChargeRef) else None])
+        return {number for (number,) in rows}
 
     def estimates(self, charge: ChargeRef) -> dict[str, float]:
         """The SOH that each estimator gave for a charge."""
@@ -180,7 +188,7 @@ class History:
         return next((Declined(*row) for row in rows if row[0] in codes), None)
 
     def replaced_s(self) -> list[float]:
-        """When each pack after the first came, as last worked out."""
+        """When each pack after the first came, as last computed."""
         sql = "select json_extract(fold, '$.earlier_packs') from checkpoints where battery = ?"
         return [pack["until_s"] for (packs,) in self._db.execute(sql, [self._battery]) for pack in json.loads(packs)]
 
@@ -188,14 +196,17 @@ class History:
         """The last checkpoint."""
         for row in self._db.query("select * from checkpoints where battery = ?", [self._battery]):
             fold = Checkpoint.from_json(row["fold"]) if row["fingerprint"] else None
-            return Saved(row["fingerprint"] if fold else None, fold or Checkpoint(), json.loads(row["health"]))
+            progress = Progress(row.get("position", 0), row.get("inputs", ""))  # since format 3
+            return Saved(
+                row["fingerprint"] if fold else None, fold or Checkpoint(), json.loads(row["health"]), progress
+            )
         return None
 
     def save(self, saved: Saved) -> None:
         """Replaces the checkpoint."""
-        values = [self._battery, saved.fingerprint, saved.fold.to_json(), json.dumps(saved.health)]
-        self._db.execute("replace into checkpoints values (?, ?, ?, ?)", values)
+        values = [self._battery, saved.fingerprint, saved.fold.to_json(), json.dumps(saved.health), *saved.progress]
+        self._db.execute("replace into checkpoints values (?, ?, ?, ?, ?, ?)", values)
 
     def distrust_checkpoint(self) -> None:
-        """Has the health worked out again from the beginning."""
+        """Has the health recomputed, from the latest kept checkpoint that still holds."""
         self._db.execute("update checkpoints set fingerprint = null where battery = ?", [self._battery])

@@ -22,6 +22,7 @@ _READERS: dict[str, dict[str, Callable[[Any], object]]] = {
         "lookout": json.loads,
     },
     "checkpoints": {"fold": json.loads, "health": json.loads},
+    "kept_checkpoints": {"fold": json.loads},
     "notices": {"alert": json.loads, "level": json.loads},
     "commands": {"body": json.loads},
     "installs": {"card": json.loads},

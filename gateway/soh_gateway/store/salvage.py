@@ -16,7 +16,7 @@ from soh_gateway.store.database import connect_to_read
 from soh_gateway.store.integrity import is_sound, tables
 from soh_gateway.store.sqlite_errors import disk_fault
 
-DERIVED = ("trend", "estimates")  # worked out again
+DERIVED = ("trend", "estimates", "kept_checkpoints")  # these are recomputed
 _FIRST_ROWID, _LAST_ROWID = -1000, 2**62
 _PATIENCE = 5000  # unreadable rowids in a row, before the search takes ever longer strides
 _UNREADABLE = (sqlite3.Error, UnicodeDecodeError, MemoryError)

@@ -1,4 +1,4 @@
-"""The migrations. A released one is never edited: add another, and raise `files.FORMAT`."""
+"""The migrations. A released one is never edited: add another, and raise `state_dir.FORMAT`."""
 
 from sqlite_utils import Database, Migrations
 
@@ -89,7 +89,7 @@ _SECOND_CHANGES = (
     "create index trend_by_battery on trend (battery)",
     # One for each charge of a depot's bay; the times go by the charge's clock. `claimed` and `ground` are its best
     # claim. A `revision` marks one that another gateway sent, and `owner` the gateway that has confirmed this one's:
-    # under the gateway id `delivered_as`, and into the record `owner_record`.
+    # under the gateway id `delivered_as`, and into the database `owner_record`.
     """create table visits (
         charge integer primary key references charges, vin text, from_s real not null, until_s real not null,
         claimed text, ground integer not null default 0, settled integer not null default 0,
@@ -106,7 +106,7 @@ _SECOND_CHANGES = (
         id integer primary key, battery text not null, name text not null, time_s real not null, card text not null,
         rolled_back integer not null)""",
     "create table bundles (sha256 text primary key, content blob not null)",
-    "update checkpoints set fingerprint = null",  # so that the trend is worked out
+    "update checkpoints set fingerprint = null",  # so that the trend is computed
 )
 
 
@@ -120,6 +120,13 @@ def _years_of_use(db: Database) -> None:
 _THIRD_CHANGES = (
     # The battery's present limit, in each of its rows. Null until a gateway of this format has run.
     "alter table ratings add column end_of_life_percent real",
+    # A checkpoint has taken the first `position` events of its history, and `inputs` is a digest of them.
+    "alter table checkpoints add column position integer not null default 0",
+    "alter table checkpoints add column inputs text not null default ''",
+    # Earlier checkpoints, from which a history is recomputed after a late change.
+    """create table kept_checkpoints (
+        battery text not null, position integer not null, inputs text not null, fold text not null,
+        primary key (battery, position))""",
 )
 
 

@@ -14,7 +14,7 @@ from soh_gateway.store.integrity import find_damage, tables
 from support.cli import payloads, replay, run
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
-DERIVED = ("estimates", "checkpoints", "trend")
+DERIVED = ("estimates", "checkpoints", "kept_checkpoints", "trend")
 
 
 def contents(path):
