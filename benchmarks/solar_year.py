@@ -4,13 +4,14 @@ import sys
 
 import numpy as np
 
+from benchmarks.speed.common import support
 from soh_gateway import Battery, Estimate, Health, Plugins, find_charges
 from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.health.fold import Fold
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.supervisor import Guard
-from soh_gateway.simulation.solar import SolarBank
 
+SolarBank = support("solar").SolarBank
 BANKS = {
     "BMS knows the capacity": SolarBank(),
     "and a negative offset": SolarBank(offset_a=-0.5, gain=0.99),

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from soh_gateway import Battery, Bundle, Plugins, Training, check_plugin, find_charges
-from soh_gateway.simulation.solar import SolarBank
 from soh_models.data.datasets import read_dataset
 from support.cli import ROOT
+from support.solar import SolarBank
 
 PLUGINS = Plugins()
 

@@ -16,13 +16,13 @@ from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.recorder import Recorder
 from soh_gateway.pipeline.replay import Replay
 from soh_gateway.pipeline.status import summarise
-from soh_gateway.simulation.solar import SolarBank
 from soh_gateway.sources.description import read_protocol
 from soh_gateway.sources.recording import Recording
 from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.database import open_database
 from support.cli import payloads, refused, run
 from support.packs import START_S, blocks, daily_charges, drive_cycle, traffic, write_config, write_table
+from support.solar import SolarBank
 
 PLUGINS = Plugins()
 

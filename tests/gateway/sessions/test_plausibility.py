@@ -8,8 +8,8 @@ from soh_gateway.api.samples import NO_SAMPLES
 from soh_gateway.api.values import SessionRules
 from soh_gateway.sessions.monitor import MonitorState, SourceMonitor
 from soh_gateway.sessions.plausibility import verdicts
-from soh_gateway.simulation.solar import SolarBank
 from support.packs import drive_cycle, traffic
+from support.solar import SolarBank
 
 PACK = Battery("battery", 100, 96, "nmc")
 

@@ -9,9 +9,9 @@ import pytest
 from soh_gateway import Battery, Estimate, Plugins, Samples, find_charges
 from soh_gateway.api.times import DAY_S
 from soh_gateway.sessions.modules import Bank, Level
-from soh_gateway.simulation.solar import SolarBank
 from support.cli import payloads, replay
 from support.packs import START_S, write_table
+from support.solar import SolarBank
 
 PLUGINS = Plugins()
 COUNT = PLUGINS.get("estimator", "running-count")

@@ -11,9 +11,9 @@ from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.health.fold import Fold
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.supervisor import Guard
-from soh_gateway.simulation.solar import SolarBank
 from support.cli import payloads, replay
 from support.packs import START_S, detect, drive_cycle
+from support.solar import SolarBank
 
 NAME = "self-alignment"
 PLUGINS = Plugins()
