@@ -104,6 +104,8 @@ class Table:
 
     def checked(self, name: str, value: Any, kind: Any) -> Any:
         """The value as the declared type. A whole number passes as a float."""
+        if type(value) is kind and (kind is str or (kind is float and abs(value) < 1e300)):  # most values, quickly
+            return value
         origin, parts = get_origin(kind) or kind, get_args(kind)
         if origin is Any:
             return value
@@ -117,7 +119,8 @@ class Table:
             return value
         if origin in (Union, UnionType):
             choices = [part for part in parts if part is not NoneType]
-            return self.checked(name, value, next((c for c in choices if _written_as(c) is type(value)), choices[0]))
+            fitting = (choice for choice in choices if len(choices) == 1 or _written_as(choice) is type(value))
+            return self.checked(name, value, next(fitting, choices[0]))
         written, found = _written_as(kind), type(value)
         if not (found in (int, float) and abs(value) < 1e300 if written is float else found is written):
             self.fail(f"{name} must be {_KINDS[written]}, not {repr(value)[:40]}")

@@ -1,11 +1,11 @@
 """Gives each charge of a depot to a vehicle's history, or to none."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from sqlite_utils import Database
 
-from soh_gateway.api.errors import suggest
-from soh_gateway.api.fields import Table
+from soh_gateway.api.errors import InputError, suggest
 from soh_gateway.api.values import Battery
 from soh_gateway.config import Config
 from soh_gateway.depot.attribution import Claim, ClaimBasis, DepotCharge, best_claim, contradicts, rival, why_unassigned
@@ -105,51 +105,43 @@ class Assignments:
         claim = best_claim(visit.vin, self.visits.claims_at(bay, from_s, until_s), self._vins)
         return {"vehicle": claim.battery, "vin": visit.vin}
 
-    def assign(self, table: Table, time_s: float | None) -> None:
-        """Applies the command. `time_s` is its own time or the present, and None if it names a session."""
-        battery, is_confirmed = self._vehicle(table), table.optional("confirm", bool)
-        if time_s is None:
-            session = table.required("session", str)
-            if not (charges := self.visits.by_session(session)):
-                table.fail(f"no charge of a bay has the id {session[:70]!r}. 'status' lists those that are unassigned")
-            claim = Claim(battery, ClaimBasis.CONFIRMED if is_confirmed else ClaimBasis.SESSION)
-            self.visits.add_claim(claim, charges[0])
-        else:
-            bay, claim = self._bay(table), Claim(battery, ClaimBasis.CONFIRMED if is_confirmed else ClaimBasis.BAY)
-            self.visits.add_claim(claim, (bay, time_s), is_now=table.optional("time", str) is None)
-            charges = self.visits.at(bay, time_s)
-        for charge in charges:
-            if not is_confirmed and contradicts(charge.vin, battery, self._vins):
-                owner = f"{self._vins[charge.vin]}'s" if charge.vin in self._vins else f"not {battery}'s"
-                table.fail(
-                    f"the charge {charge.session} has the VIN {charge.vin}, which is {owner}. Check it, or confirm"
-                )
-            self._settle(charge)
-            if other := self._rival(self.visits.by_session(charge.session)[0]):
-                text = f"{battery} was at {other.source} at that time, in the charge {other.session}"
-                table.fail(f"{text}. Assign that one elsewhere first, or confirm")
-
-    def _vehicle(self, table: Table) -> str | None:
+    def check_vehicle(self, battery: str | None) -> None:
+        """Raises InputError unless this gateway assigns charges, and has this vehicle. None is nobody."""
         if owner := self._config.depot.owner:
             bay = f"{self._config.gateway}.{self._config.bays[0].battery.id}"
-            table.fail(f"this gateway forwards its charges. Send that to {owner}, which names a bay like {bay}")
+            raise InputError(f"this gateway forwards its charges. Send that to {owner}, which names a bay like {bay}")
         if not self._is_owner:
-            table.fail("this gateway is no depot: it has no [[bay]] and no vehicle list")
-        if not table.has("battery"):
-            table.fail("battery is missing; it must be a vehicle's id, or null for nobody")
-        if (table.optional("session", str) is None) == (table.optional("bay", str) is None):
-            table.fail("it needs a session or a bay, and not both")
-        battery = table.optional("battery", str)
+            raise InputError("this gateway is no depot: it has no [[bay]] and no vehicle list")
         if battery is not None and battery not in self._vehicles:
-            table.fail(f"there is no vehicle {battery[:70]!r}. {suggest(battery[:70], self._vehicles)}")
-        return battery
+            raise InputError(f"there is no vehicle {battery[:70]!r}. {suggest(battery[:70], self._vehicles)}")
 
-    def _bay(self, table: Table) -> str:
-        """The command's bay. Any name passes after another gateway's id, as its bays may not be known yet."""
-        bay, config = table.required("bay", str), self._config
+    def assign_session(self, battery: str | None, session: str, *, confirm: bool) -> None:
+        """Assigns a charge that has ended."""
+        if not (charges := self.visits.by_session(session)):
+            advice = "'status' lists those that are unassigned"
+            raise InputError(f"no charge of a bay has the id {session[:70]!r}. {advice}")
+        self.visits.add_claim(Claim(battery, ClaimBasis.CONFIRMED if confirm else ClaimBasis.SESSION), charges[0])
+        self._settle_assigned(battery, charges, confirm)
+
+    def assign_bay(self, battery: str | None, bay: str, time_s: float, *, is_now: bool, confirm: bool) -> None:
+        """Assigns the visit to a bay at a time. Any name passes after another gateway's id: its bays may be new."""
+        config = self._config
         known = {entry.battery.id for entry in config.bays} | self.visits.bays()
         may_be_new = is_id(bay) and any(bay.startswith(f"{name}.") for name in config.depot.gateways)
         if bay not in known and not may_be_new:
             advice = "Another gateway's is named GATEWAY.BAY. " * bool(config.depot.gateways)
-            table.fail(f"there is no bay {bay[:70]!r}. {advice}{suggest(bay[:70], known)}")
-        return bay
+            raise InputError(f"there is no bay {bay[:70]!r}. {advice}{suggest(bay[:70], known)}")
+        claim = Claim(battery, ClaimBasis.CONFIRMED if confirm else ClaimBasis.BAY)
+        self.visits.add_claim(claim, (bay, time_s), is_now=is_now)
+        self._settle_assigned(battery, self.visits.at(bay, time_s), confirm)
+
+    def _settle_assigned(self, battery: str | None, charges: Iterable[DepotCharge], confirm: bool) -> None:
+        for charge in charges:
+            if not confirm and contradicts(charge.vin, battery, self._vins):
+                owner = f"{self._vins[charge.vin]}'s" if charge.vin in self._vins else f"not {battery}'s"
+                text = f"the charge {charge.session} has the VIN {charge.vin}, which is {owner}"
+                raise InputError(f"{text}. Check it, or confirm")
+            self._settle(charge)
+            if other := self._rival(self.visits.by_session(charge.session)[0]):
+                text = f"{battery} was at {other.source} at that time, in the charge {other.session}"
+                raise InputError(f"{text}. Assign that one elsewhere first, or confirm")

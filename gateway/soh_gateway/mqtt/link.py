@@ -24,11 +24,8 @@ from soh_gateway.mqtt.connection import (
     Event,
     Presence,
     Received,
-    encode,
 )
 from soh_gateway.mqtt.tls import explain
-
-__all__ = ["Link", "encode"]
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
 LAST_COSTLY_RETRY_S = 900.0  # an attempt that reaches the broker costs kilobytes of a data plan

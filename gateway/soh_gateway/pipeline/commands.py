@@ -297,7 +297,19 @@ class Assign(Command):
     def run(self, gateway: Commands) -> None:
         if self.bay is not None and self.time is None and self.arrival.has_waited and not self.arrival.retained:
             self.fail("this command has waited, and another vehicle may be in the bay now. Send it with its time")
-        gateway.depot.assign(self.table, None if self.bay is None else self.event_s(self.time, "vehicle's visit"))
+        time_s, depot = 0 if self.bay is None else self.event_s(self.time, "vehicle's visit"), gateway.depot
+        try:
+            depot.check_vehicle(self.battery)
+            if not self.table.has("battery"):
+                raise InputError("battery is missing; it must be a vehicle's id, or null for nobody")
+            if self.session is not None and self.bay is None:
+                depot.assign_session(self.battery, self.session, confirm=self.confirm)
+            elif self.bay is not None and self.session is None:
+                depot.assign_bay(self.battery, self.bay, time_s, is_now=self.time is None, confirm=self.confirm)
+            else:
+                raise InputError("it needs a session or a bay, and not both")
+        except InputError as error:
+            self.fail(str(error))
 
 
 @command("history")

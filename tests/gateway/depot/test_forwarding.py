@@ -10,7 +10,7 @@ from soh_gateway import Charge, Samples
 from soh_gateway.api.times import DAY_S, iso
 from soh_gateway.depot import forward_codec as parcel
 from soh_gateway.depot.forwarding import LAST_RETRY_S, Collector, Forwarder, Forwards
-from soh_gateway.mqtt.link import encode
+from soh_gateway.mqtt.connection import encode
 from soh_gateway.store.backups import export_record
 from soh_gateway.store.clocks import next_clock, save_clock, set_utc_offset
 from soh_gateway.store.database import open_database
