@@ -3,6 +3,7 @@
 import logging
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping
+from dataclasses import MISSING, fields
 from typing import Any
 
 from soh_gateway.api.errors import InputError
@@ -10,11 +11,11 @@ from soh_gateway.api.formatting import describe_health
 from soh_gateway.api.values import Calibration
 from soh_gateway.cli.options import add_config, positive
 from soh_gateway.cli.submit import submit
-from soh_gateway.health.capacity_tests import CLEARABLE
 from soh_gateway.health.flagged_tests import UNCONFIRMED, published_flags
 from soh_gateway.plugins.kinds import Command
 
-_FIELDS = ("capacity_ah", "time", *CLEARABLE, "replaces", "confirm")
+_OPTIONAL = [field.name for field in fields(Calibration) if field.default is not MISSING]
+_FIELDS = ("capacity_ah", "time", *_OPTIONAL, "replaces", "confirm")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--c-rate", type=positive, metavar="X", help="of the discharge")
     parser.add_argument("--note", help="free text, kept with the test")
     parser.add_argument("--replaces", metavar="ID", help="a test to correct; what is not given again is kept")
-    names = [key.replace("_", "-") for key in CLEARABLE]
+    names = [key.replace("_", "-") for key in _OPTIONAL]
     parser.add_argument(
         "--clear",
         action="append",
