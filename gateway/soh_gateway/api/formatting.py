@@ -80,5 +80,5 @@ def estimator_title(name: str, estimators: Mapping[str, object], chemistry: str 
 
 
 def digest(value: object, length: int = 16) -> str:
-    """A short name for a JSON value, the same wherever it is worked out."""
+    """A short name for a JSON value, the same wherever it is computed."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 SocScale: TypeAlias = Literal["true", "displayed", "counted", "unknown"]
 
 CHEMISTRIES = ("nmc", "nca", "lco", "lfp")
-CHARGING_C = 0.01  # the least current of a charge, as a multiple of the nominal capacity per hour
+CHARGING_C = 0.01  # assumed: the least current of a charge, as a multiple of the nominal capacity per hour
 Z_90 = 1.6449  # half the width of a 90 % interval, in standard deviations
-# Outside these conditions a test shows less than the capacity, by an amount that differs between cells.
+# Assumed. Outside these conditions a test shows less than the capacity, by an amount that differs between cells.
 COLD_C, COLD_PERCENT_EACH_C = 15.0, 1.0
 FAST_C, FAST_PERCENT_EACH_C = 0.5, 5.0
 
@@ -62,8 +62,8 @@ class Estimate:
 
     `sd_points` is the standard deviation of the whole error. `bias_sd_points` is the part of it that
     repeats from charge to charge on one pack, which averaging cannot remove. `evidence` names the
-    inputs that the figure rests on: "soc", "voltage" or both. A `relative` estimate took its level from a
-    test or from another estimator, so only its changes are news; growth of its bias is its drift.
+    inputs that it is based on: "soc", "voltage" or both. A `relative` estimate took its level from a
+    test or from another estimator, so only its changes count; growth of its bias is its drift.
     """
 
     soh_percent: float
@@ -120,7 +120,7 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Evidence:
-    """One step of a battery's history: a charge's estimates by estimator (maybe none), or a calibration."""
+    """One step of a battery's history: a charge's estimates by estimator (maybe none), or a capacity test."""
 
     time_s: float
     estimates: Mapping[str, Estimate] = field(default_factory=dict)
@@ -129,7 +129,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Health:
-    """SOH from all evidence so far, with its 90 % interval and what it rests on."""
+    """SOH from all evidence so far, with its 90 % interval and what it is based on."""
 
     soh_percent: float
     interval_percent: tuple[float, float]

@@ -9,6 +9,7 @@ from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import Floats, Samples
 from soh_gateway.api.values import CHARGING_C, Battery, Calibration, Estimate
 
+# Assumed limits.
 LOWEST_SOH, HIGHEST_SOH = 12.0, 130.0  # a slipped decimal point lands outside
 SURPRISING_SOH, SURPRISING_FALL = 50.0, 25.0
 RANGES = {"uncertainty_percent": (0.05, 25), "temperature_c": (-40, 80), "c_rate": (0.001, 20)}  # assumed
@@ -45,7 +46,7 @@ def _as_share(calibration: Calibration, battery: Battery) -> str:
     return f"capacity_ah {calibration.capacity_ah:g} is {soh:.4g} % of the nominal {battery.nominal_ah:g} Ah"
 
 
-# Volts per cell: at rest, with at most about 3 % left; and at the end of a full charge.
+# Assumed values. Volts per cell: at rest, with at most about 3 % left; and at the end of a full charge.
 EMPTY_AND_FULL_V = {"nmc": (3.3, 4.17), "nca": (3.15, 4.17), "lco": (3.45, 4.17), "lfp": (3.0, 3.5)}
 REST_S = 600
 TAPERED_C = 0.1
@@ -57,7 +58,7 @@ PLAUSIBLE_SOH = (30, 130)
 
 @dataclass(frozen=True)
 class ReferenceCharge(Calibration):
-    """Its error repeats from one such charge to the next."""
+    """A charge from empty to full, taken as a capacity test. Its error repeats from one to the next."""
 
     def estimate(self, battery: Battery) -> Estimate:
         measured = super().estimate(battery)

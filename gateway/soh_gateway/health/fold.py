@@ -23,8 +23,8 @@ REFERENCES_APART_S = 60 * DAY_S  # a reference charge adds nothing sooner after 
 SURPRISE_POINTS = 3.0  # beyond the interval
 RETRACTABLE_CHARGES = 30  # after so many with an estimate, or after a capacity test, estimates are final
 
-NO_EVIDENCE = Declined("none", "No charge or calibration has been recorded yet.")
-NEW_PACK = Declined("none", "The pack was replaced, and the new one has had no charge or calibration yet.")
+NO_EVIDENCE = Declined("none", "No charge or capacity test has been recorded yet.")
+NEW_PACK = Declined("none", "The pack was replaced, and the new one has had no charge or capacity test yet.")
 UNUSABLE = SPOILED, STRADDLES = "setup_mistake", "pack_replaced"  # why every estimator declines a charge
 
 Answers: TypeAlias = Mapping[str, Estimate | Declined]  # by estimator
@@ -130,7 +130,7 @@ class Fold:
     def _pass_over(self, charge: Charge, unusable: Declined) -> None:
         self._track(Evidence(charge.end_s))
         if isinstance(self.health, Declined) and unusable.code == SPOILED:
-            self.health = Declined("none", f"There is no figure, since {unusable.reason}.")
+            self.health = Declined("none", f"There is no SOH, since {unusable.reason}.")
 
     def _estimate(self, charge: Charge) -> Answers:
         answers = {}

@@ -1,4 +1,4 @@
-"""When to ask for a capacity test. One costs a vehicle for a day, so only when it pays.
+"""Decides when to ask for a capacity test, which takes a vehicle off the road for a day.
 
 The schedule follows She et al., "Offline and Online Blended Machine Learning for Lithium-Ion Battery
 Health State Estimation": a test at regular maintenance, every six months or 10,000 km.
@@ -11,7 +11,7 @@ from typing import Annotated
 from soh_gateway.api.times import DAY_S
 
 MONTH_S = 365.25 * DAY_S / 12
-RESPITE_S = 3 * MONTH_S  # after a test or a dismissal, before a wide interval is a reason again
+RESPITE_S = 3 * MONTH_S  # assumed: after a test or a dismissal, before a wide interval is a reason again
 
 _BY_URGENCY = (
     "battery_changed", "estimators_disagree", "first_reference", "interval_too_wide", "due_time", "due_distance",
@@ -51,7 +51,7 @@ class Milestone:
 
 @dataclass(frozen=True)
 class HealthStatus:
-    """The width of the interval now, if there is a figure, and since when each doubt has stood, by its reason."""
+    """The width of the interval now, if there is an SOH, and when each reason for a capacity test arose."""
 
     width_points: float | None = None
     doubts: Mapping[str, float] = field(default_factory=dict)

@@ -12,7 +12,7 @@ PARTS = 8  # the graph searches a part of the places at a time, which takes as m
 
 
 @dataclass(frozen=True)
-class Atlas(GraphModel):
+class CurveSearch(GraphModel):
     """`tables` has the axes curve, node and column; column 0 is the voltage. `nodes_per_charge` is for each curve.
 
     A vector holds a charge's points, their voltages, and a matrix that weighs the differences. The result

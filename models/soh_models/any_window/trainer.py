@@ -1,23 +1,24 @@
 """The recommended method: typical curves of a cell type, matched with whatever part of one a charge covers."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from soh_gateway import Bundle, Charge, Declined, Features, InputError, Trainer, Training
-from soh_models.any_window.graph import Atlas
+from soh_models.any_window.graph import CurveSearch
 from soh_models.any_window.typical_curves import typical_curves
 from soh_models.any_window.validation import HeldOutError, as_in_a_pack, error_model, held_out_errors, last_as_good
 from soh_models.export.checked import export_regressor
-from soh_models.training.cards import LONE_BATTERY_SD, rounded
-from soh_models.training.design import FEWEST_CHARGES, Design
+from soh_models.training.cards import LONE_BATTERY_SD, data_card, rounded
+from soh_models.training.design import Design, thinned, usable_charges
 from soh_models.training.regression import with_card
 from soh_models.training.settings import Choice, read_settings
 from soh_plugins.runtimes.any_window import AnyWindow
 
+# Assumed values.
 FEATURE, POINTS, TRAINING_POINTS = "charge-profile", 24, 160
 MOST_CHARGES = 1200
 VALIDATION_CHARGES, VALIDATION_LIFE = 360, 30
@@ -35,7 +36,6 @@ OTHER_RATE_DEPTH = 2.0  # the same, at a current unlike that in training
 UNLIMITED = 1e9
 SETTINGS = {"match": Choice("usual", ("usual", "strict"))}
 
-T = TypeVar("T")
 Shape: TypeAlias = tuple[float, float]
 
 
@@ -105,19 +105,12 @@ class AnyWindowTrainer(Trainer):
         dataset, rows = training.dataset, known.rows.take(chosen)
         curves = typical_curves([known.profiles[row] for row in chosen], rows.soh, training.seed)
         tables = curves.tables.astype(np.float32).astype(float)  # as the graph stores them
-        atlas = Atlas(tables, 100 / curves.soh / curves.soc_step, POINTS)
+        search = CurveSearch(tables, 100 / curves.soh / curves.soc_step, POINTS)
         celsius = rows.temperature_c[np.isfinite(rows.temperature_c)]
         card = {
             "method": self.name,
             "runtime": self.name,
-            "data": {
-                "name": dataset.name,
-                "credit": dataset.credit,
-                "licence": dataset.licence,
-                "batteries": sorted(rows.names),
-                "charges": len(rows.soh),
-                "soh_percent": (-UNLIMITED, UNLIMITED),
-            },
+            "data": data_card(training, rows) | {"soh_percent": (-UNLIMITED, UNLIMITED)},
             "seed": training.seed,
             "feature": {"name": FEATURE, "parameters": {"points": POINTS}},
             "error": {"scale": 1.0, "floor_points": 0.0, "repeating": 0.0},
@@ -140,32 +133,16 @@ class AnyWindowTrainer(Trainer):
         }
         probes = [
             np.r_[each["charge"][-POINTS:], (each["voltage_v"] - curves.resistance * each["c_rate"])[-POINTS:]]
-            for each in _thinned(known.profiles, 4)
+            for each in thinned(known.profiles, 4)
         ]
         vectors = np.array([np.r_[probe, np.eye(POINTS).ravel()] for probe in probes])
-        return Bundle(card, {"model.onnx": export_regressor(atlas, vectors)})
-
-
-def _thinned(items: Sequence[T], most: int) -> list[T]:
-    return [items[place] for place in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+        return Bundle(card, {"model.onnx": export_regressor(search, vectors)})
 
 
 def _known(training: Training) -> Known:
-    dataset, feature = training.dataset, training.plugins.get("feature", FEATURE)
-    usable, reasons = [], Counter[str]()
-    for example in _thinned(dataset.examples, MOST_CHARGES):
-        if example.charge is None:
-            reasons["no charge was found; charging current must be positive"] += 1
-        elif isinstance(
-            profile := feature.extract(example.charge, dataset.battery_type, {"points": TRAINING_POINTS}), Declined
-        ):
-            reasons[profile.code] += 1
-        else:
-            usable.append((example.battery, example.soh_percent, example.charge, profile))
-    if len(usable) < FEWEST_CHARGES:
-        causes = "".join(f"; {count} were left out: {reason}" for reason, count in reasons.most_common())
-        raise InputError(f"{dataset.name}: {len(usable)} charges are usable, and {FEWEST_CHARGES} are needed{causes}")
-    names, soh, charges, profiles = zip(*usable, strict=True)
+    some = replace(training.dataset, examples=tuple(thinned(training.dataset.examples, MOST_CHARGES)))
+    usable = usable_charges(replace(training, dataset=some), FEATURE, {"points": TRAINING_POINTS})
+    names, soh, charges, profiles = zip(*((e.battery, e.soh_percent, e.charge, own) for e, own in usable), strict=True)
     celsius, empty = np.array([profile["temperature_c"][0] for profile in profiles]), np.zeros(len(soh))
     rows = Design(FEATURE, {}, empty, np.array(soh), np.array(names), empty, celsius)
     kept = np.flatnonzero(rows.credible)
@@ -180,7 +157,7 @@ def _lives(
     names = known.rows.take(out).names
     for turn in range(max(charges // VALIDATION_LIFE, 1)):
         name = names[turn * len(names) // max(charges // VALIDATION_LIFE, 1)]
-        rows = _thinned(out[known.rows.batteries[out] == name], VALIDATION_LIFE)
+        rows = thinned(out[known.rows.batteries[out] == name], VALIDATION_LIFE)
         parts = as_in_a_pack([known.charges[row] for row in rows], battery, rng)
         profiles = (feature.extract(part, battery, {"points": POINTS}) for part in parts)
         pairs = zip(profiles, known.rows.soh[rows], strict=True)

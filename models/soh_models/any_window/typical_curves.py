@@ -7,6 +7,7 @@ import numpy as np
 
 from soh_gateway import Features, Floats
 
+# Assumed values.
 NODES, MOST_GROUPS, MODES = 128, 96, 6
 GROUP_SHARE, FEWEST_IN_GROUP = 0.01, 5
 POOLED = 0.1  # how much of all groups' variation is added to each one's own

@@ -3,9 +3,12 @@
 import json
 import math
 import time
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from soh_gateway import (
     Calibration,
@@ -20,13 +23,16 @@ from soh_gateway import (
     Training,
 )
 from soh_models.data.datasets import batteries_of, require_batteries, subset
-from soh_models.evaluation.noise import with_label_noise
 
 MOST_FOLDS = 8
 _NO_CHARGE = Declined("no_charge", "the detector finds no charge in the session")
 _NOT_FINITE = Declined("plugin_error", "the estimate is not a number")
 
 Split: TypeAlias = tuple[list[str], list[str]]
+
+# Cited: the label noise of Ma et al.'s experiments with the improved Blinex loss.
+OUTLIER_SHARE, OUTLIER_SD = 0.05, math.sqrt(2)  # on SOH as a fraction, like the background
+BACKGROUNDS = {"ma": (-0.05, 0.05), "ma-paper": (0.0, 0.1)}
 
 
 @dataclass(frozen=True)
@@ -110,3 +116,13 @@ def live_through(life: Dataset, estimator: Estimator, plugins: Plugins, conditio
             plugins.learn(estimator, example.charge, measured, battery, state)
         state = json.loads(json.dumps(state, allow_nan=False))
         yield Answer(example.session, example.soh_percent, given, seconds, conditions.calibrates(place))
+
+
+def with_label_noise(dataset: Dataset, kind: str, seed: int) -> Dataset:
+    """A label's noise depends on the seed, its battery and its session alone, so every split sees the same."""
+    examples = []
+    for example in dataset.examples:
+        random = np.random.default_rng([seed, zlib.crc32(f"{example.battery}/{example.session}".encode())])
+        noise = random.normal(0, OUTLIER_SD) if random.random() < OUTLIER_SHARE else random.uniform(*BACKGROUNDS[kind])
+        examples.append(replace(example, soh_percent=example.soh_percent + 100 * noise))
+    return replace(dataset, examples=tuple(examples))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soh_gateway import Battery, Charge, Dataset, Declined, Feature, Floats
+from soh_models.training.design import thinned
 
 FEATURE = "incremental-capacity"
 MOST_CURVES = 8
@@ -25,8 +26,7 @@ class Curve(NamedTuple):
 def curves_over_life(life: Dataset, feature: Feature) -> list[Curve]:
     """The curves of a few charges, spread evenly from the first to the last."""
     charges = [(example.soh_percent, example.charge) for example in life.examples if example.charge]
-    places = np.linspace(0, len(charges) - 1, min(MOST_CURVES, len(charges))).round().astype(int)
-    curves = (Curve(charges[place][0], _heights(charges[place][1], life.battery_type, feature)) for place in places)
+    curves = (Curve(soh, _heights(one, life.battery_type, feature)) for soh, one in thinned(charges, MOST_CURVES))
     return [curve for curve in curves if np.isfinite(curve.heights).any()]
 
 

@@ -1,4 +1,4 @@
-"""The figures of a report, as PNG."""
+"""The plots of an evaluation's report, as PNG."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -11,9 +11,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from soh_models.evaluation.comparison import estimates
 from soh_models.evaluation.held_out import Answer, Lives
 from soh_models.evaluation.ic_curves import VOLTS, Curve
-from soh_models.evaluation.scores import estimates
 
 WIDTH, DPI = 12.0, 110
 LEGEND_COLUMNS = 6

@@ -7,8 +7,7 @@ from html import escape
 from soh_gateway import Training
 from soh_models.data.datasets import subset
 from soh_models.evaluation import ic_curves, plots
-from soh_models.evaluation.comparison import Comparison
-from soh_models.evaluation.scores import scores
+from soh_models.evaluation.comparison import Comparison, scores
 from soh_models.evaluation.tables import Table, method_table, notes, score_table
 
 _STYLE = """

@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from soh_models.evaluation.comparison import Comparison
+from soh_models.evaluation.comparison import Comparison, scores
 from soh_models.evaluation.held_out import Lives
-from soh_models.evaluation.scores import scores
 
 Table: TypeAlias = Sequence[Sequence[str]]  # the first row is the header
 
@@ -23,22 +22,22 @@ _COLUMNS = {
 
 
 def battery_table(lives: Lives) -> Table:
-    """One method's figures for each battery, and for all."""
+    """One method's scores for each battery, and for all."""
     rows = [(name, scores([life])) for name, life in lives.items()]
     return score_table("battery", [*rows, ("all", scores(lives.values()))])
 
 
 def method_table(comparison: Comparison) -> Table:
-    """Each method's figures over all batteries."""
+    """Each method's scores over all batteries."""
     return score_table("method", [(method, scores(lives.values())) for method, lives in comparison.answers.items()])
 
 
 def score_table(heading: str, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
     """A row for each name and its `scores`."""
     table = [[heading, *(title for title, _, _ in _COLUMNS.values())]]
-    for name, figures in rows:
+    for name, scored in rows:
         cells = (
-            "-" if figures[key] is None else f"{factor * figures[key]:.{decimals}f}"
+            "-" if scored[key] is None else f"{factor * scored[key]:.{decimals}f}"
             for key, (_, factor, decimals) in _COLUMNS.items()
         )
         table.append([name, *cells])
@@ -46,17 +45,17 @@ def score_table(heading: str, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> 
 
 
 def notes(comparison: Comparison) -> Iterator[str]:
-    """What a reader of the figures must know."""
+    """What a reader of the scores must know."""
     conditions = comparison.conditions
     if conditions.label_noise:
         yield f"The training labels had the noise {conditions.label_noise!r}, with seed {comparison.seed}."
     totals = {method: scores(lives.values()) for method, lives in comparison.answers.items()}
     if calibrations := next(iter(totals.values()))["calibrations"]:
         yield f"{calibrations} charges came with their true capacity, and are not scored for any method."
-    for method, figures in totals.items():
-        if figures["declined"]:
-            yield f"{method} declined {', '.join(f'{n} as {code}' for code, n in figures['declined'].items())}."
-    if len(totals) > 1 and any(figures["declined"] for figures in totals.values()):
+    for method, scored in totals.items():
+        if scored["declined"]:
+            yield f"{method} declined {', '.join(f'{n} as {code}' for code, n in scored['declined'].items())}."
+    if len(totals) > 1 and any(scored["declined"] for scored in totals.values()):
         yield "A method's errors are over the charges that it answered, which differ between methods."
     for method, error in comparison.failures.items():
         yield f"{method} is left out: {error}"

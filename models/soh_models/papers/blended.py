@@ -12,7 +12,7 @@ from soh_models.export.graphs import Graph, GraphModel, Rescaled
 from soh_models.papers.incremental_capacity import CURVE_SETTINGS, PEAK, curve_design
 from soh_models.papers.migration import Migrated
 from soh_models.papers.polynomials import Polynomial
-from soh_models.training.design import Design
+from soh_models.training.design import Design, thinned
 from soh_models.training.regression import Settings, grid, train_regressor, with_card
 from soh_models.training.settings import Choice, Setting, read_settings
 
@@ -22,6 +22,7 @@ POOL_SETTINGS: Mapping[str, Setting | Choice] = {
     "rule": Choice("every", ("first", "every")),
     "horizon": Setting(5, 1, 1000),
 }
+# Assumed values.
 WIDTHS = (1.0, 3.0)
 MOST_CHARGES = 600  # for one network
 FEWEST_CHARGES = 8  # of a battery that has a model to itself
@@ -99,7 +100,7 @@ class Pool(GraphModel):
 
 
 class Blended(Migration):
-    """A pool of migrated models, one for each battery, which the gateway reweights at each calibration."""
+    """A pool of migrated models, one for each battery, which the gateway reweights at each capacity test."""
 
     def train(self, training: Training) -> Bundle:
         bundle = self._train(training, _read(training, {**NETWORK_SETTINGS, **POOL_SETTINGS}))
@@ -110,8 +111,7 @@ class Blended(Migration):
         if len(lives) == 1:  # the pool's models then differ by their bootstrap samples alone
             draws = np.random.default_rng(seed).integers(len(rows.soh), size=(2, len(rows.soh)))
             lives = [rows.take(draw) for draw in draws]
-        places = np.linspace(0, len(lives) - 1, min(len(lives), settings["models"])).round().astype(int)
-        return Pool([self._migrate(seed, rows, lives[place], settings) for place in places])
+        return Pool([self._migrate(seed, rows, life, settings) for life in thinned(lives, settings["models"])])
 
 
 PLUGINS = (

@@ -1,4 +1,4 @@
-"""Ma et al.'s extreme learning machine with the improved Blinex loss, and its rivals."""
+"""Ma et al.'s extreme learning machine with the improved Blinex loss, and the learners that they compare it with."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from soh_models.training.settings import Setting, read_settings
 FEATURE = "constant-voltage"
 ELEMENTS = ("cv_duration_s", "cv_charge", "peak_time_s")
 SETTINGS = {"keep": Setting(3, 1, 3), "cut_off_c": Setting(None, 0.01, 5.0)}
+# Assumed values.
 LOWEST_CUT_OFF_C = 0.025  # the paper has 0.01, which the charges of aged cells time out before reaching
 EMPTY_MARGIN_V = 0.15  # an older cell starts higher, by its resistance
 FOOT_SHARE = 0.8

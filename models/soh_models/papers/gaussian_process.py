@@ -1,4 +1,7 @@
-"""The rival of Li et al.'s forest: a Gaussian process with a Matérn 5/2 kernel, on the same features."""
+"""Gaussian processes with a Matérn 5/2 kernel.
+
+Li et al. compare one with their forest. The other is this project's own method for a battery that has capacity tests.
+"""
 
 import math
 
@@ -6,15 +9,18 @@ import numpy as np
 
 from soh_gateway import Bundle, Floats, Trainer, Training
 from soh_models.export.kernels import Kernel, KernelMachine
+from soh_models.papers.incremental_capacity import CURVE_SETTINGS, curve_design
 from soh_models.papers.windows import GRID_SETTINGS, charge_over_voltage
 from soh_models.training.design import Design
-from soh_models.training.regression import Settings, train_regressor
+from soh_models.training.regression import Settings, train_regressor, with_card
 from soh_models.training.settings import Setting, read_settings
 
 CHARGES = Setting(600, 10, 5000)  # the cost grows with their cube
 SEARCH_CHARGES = 150
 WIDTHS = np.geomspace(0.5, 128, 9)  # in standard deviations of the vectors
 NOISES = np.geomspace(1e-9, 1, 28)  # variances, as shares of the kernel's
+
+ANCHORED_SETTINGS = {"charges": CHARGES, "memory_points": Setting(8.0, 0.1, 1000.0), **CURVE_SETTINGS}
 
 
 class GaussianProcess(Trainer):
@@ -46,4 +52,16 @@ def _likeliest(covariance: Floats, labels: Floats) -> tuple[float, Floats]:
     return float(costs.min()), axes @ (along / spectra[np.argmin(costs)])
 
 
-PLUGINS = (GaussianProcess(),)
+class Anchored(Trainer):
+    """A Gaussian process on the incremental capacity curve, whose error the gateway learns from capacity tests."""
+
+    name = "ic-anchored"
+
+    def train(self, training: Training) -> Bundle:
+        settings = read_settings(training.settings, ANCHORED_SETTINGS)
+        rows = curve_design(training, settings)
+        bundle = train_regressor(self.name, training, rows, fit_gaussian_process, [settings])
+        return with_card(bundle, runtime="onnx-anchored")
+
+
+PLUGINS = (GaussianProcess(), Anchored())

@@ -1,16 +1,16 @@
 """SOH straight from the incremental capacity curve: the features that She et al. compare, and Li et al.'s line."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from soh_gateway import Bundle, InputError, Trainer, Training
 from soh_models.export.graphs import Rescaled
-from soh_models.export.networks import Layer, Network
+from soh_models.export.networks import Network
+from soh_models.papers.learners import fit_perceptron
 from soh_models.papers.polynomials import Polynomial
 from soh_models.papers.windows import (
     ENOUGH_COVERED,
@@ -106,24 +106,12 @@ class Multipoint(Trainer):
 
 
 def _network(seed: int, rows: Design, settings: Settings) -> Rescaled:
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.neural_network import MLPRegressor
-
     mean, spread = float(rows.soh.mean()), float(rows.soh.std()) or 1.0
     labels = (rows.soh - mean) / spread
     correlations = np.abs(labels @ rows.vectors[:, FIRST_POINT:])  # Pearson's, but for a factor
     chosen = np.eye(rows.vectors.shape[1])[:, FIRST_POINT + np.argsort(-correlations)[: settings["points"]]]
-    network = MLPRegressor(
-        hidden_layer_sizes=[settings["nodes"]],
-        activation="tanh",
-        solver="lbfgs",
-        alpha=settings["penalty"],
-        random_state=seed,
-    )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        network.fit(rows.vectors @ chosen, labels)
-    (hidden, output), (hidden_bias, output_bias) = network.coefs_, network.intercepts_
-    return Rescaled(Network([Layer(chosen @ hidden, hidden_bias, "tanh"), Layer(output, output_bias)]), spread, mean)
+    hidden, output = fit_perceptron(rows.vectors @ chosen, labels, settings["nodes"], settings["penalty"], seed)
+    return Rescaled(Network([replace(hidden, weights=chosen @ hidden.weights), output]), spread, mean)
 
 
 _DEGREE = {"degree": Setting(6, 1, 8)}

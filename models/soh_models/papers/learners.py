@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from soh_gateway import Bundle, Training
+from soh_gateway import Bundle, Floats, Training
 from soh_models.export.graphs import GraphModel, Rescaled
 from soh_models.export.kernels import Kernel, KernelMachine, fit_rbf_network
 from soh_models.export.networks import Activation, Layer, Network
@@ -16,6 +16,7 @@ from soh_models.training.design import Design
 from soh_models.training.regression import Fit, Settings, grid, left_out_errors, train_regressor
 from soh_models.training.settings import Setting
 
+# Assumed values.
 MOST_RELEVANCE_VECTORS = 60  # candidates; the time goes with their cube
 GAIN = 0.25  # on standardised inputs, about what weights from -1 to 1 are on inputs scaled from 0 to 1
 
@@ -58,17 +59,22 @@ def _ib_elm(seed: int, rows: Design, settings: Settings) -> GraphModel:
     return fit_ib_elm(hidden, rows.vectors, rows.soh, settings["penalty"], settings["a"], settings["b"])
 
 
-def _mlp(seed: int, rows: Design, settings: Settings) -> GraphModel:
+def fit_perceptron(vectors: Floats, labels: Floats, nodes: int, penalty: float, seed: int) -> tuple[Layer, Layer]:
+    """The hidden and the output layer of a perceptron, for labels of about unit size."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.neural_network import MLPRegressor
 
-    mean, spread = float(rows.soh.mean()), float(rows.soh.std()) or 1.0
-    network = MLPRegressor(hidden_layer_sizes=(settings["nodes"],), activation="tanh", solver="lbfgs")
-    network.set_params(alpha=settings["penalty"] * len(rows.soh), random_state=seed)
+    network = MLPRegressor(hidden_layer_sizes=[nodes], activation="tanh", solver="lbfgs", alpha=penalty)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the left-out error judges the fit
-        network.fit(rows.vectors, (rows.soh - mean) / spread)
+        network.set_params(random_state=seed).fit(vectors, labels)
     hidden, output = zip(network.coefs_, network.intercepts_, strict=True)
-    return Rescaled(Network([Layer(*hidden, "tanh"), Layer(*output)]), spread, mean)
+    return Layer(*hidden, "tanh"), Layer(*output)
+
+
+def _mlp(seed: int, rows: Design, settings: Settings) -> GraphModel:
+    mean, spread, penalty = float(rows.soh.mean()), float(rows.soh.std()) or 1.0, settings["penalty"] * len(rows.soh)
+    layers = fit_perceptron(rows.vectors, (rows.soh - mean) / spread, settings["nodes"], penalty, seed)
+    return Rescaled(Network(layers), spread, mean)
 
 
 def _rbfnn(seed: int, rows: Design, settings: Settings) -> GraphModel:
@@ -98,7 +104,7 @@ _NETWORK = {"nodes": _NODES, "penalty": _PENALTY}
 ELM = Learner("An extreme learning machine", partial(_elm, "sigmoid"), _NETWORK, {"penalty": _PENALTIES})
 TANH_ELM = replace(ELM, fit=partial(_elm, "tanh"), settings=_NETWORK | {"nodes": Setting(30, 1, 2000)})
 IB_ELM = Learner(
-    "An extreme learning machine that resists wild labels",
+    "An extreme learning machine that resists outliers among the labels",
     _ib_elm,
     _NETWORK | {"a": Setting(None, 0.01, 1e6), "b": Setting(2.0, 0.001, 1000.0)},
     {"penalty": _PENALTIES, "a": (100.0, 30.0, 3.0)},

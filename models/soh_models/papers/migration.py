@@ -12,6 +12,7 @@ from soh_models.export.networks import LEAK, Layer, Network, ridge
 from soh_models.papers.polynomials import Polynomial
 
 CORRECTIONS = 5  # the paper's l and m
+# Assumed values.
 LEARNING_RATE = 0.01
 SCATTER = 0.1  # of the first slopes and biases, around those that change nothing
 PENALTY = 1e-5  # on the last layer's squared weights

@@ -32,7 +32,7 @@ class RandomForest(Trainer):
         fitted = fit_standardised(rows, partial(fit, out_of_bag=True), settings)
         bundle = fitted.bundle(self.name, training, rows, settings, left_out_errors(rows, fit, settings))
         forest: Any = fitted.model
-        # Equation 3. A tree has seen other charges of the same battery, so the interval does not rest on this.
+        # Equation 3. A tree has seen other charges of the same battery, so the interval is not based on this.
         scored = forest.oob_prediction_ != 0  # which stands for a charge that every tree has seen
         out_of_bag = score(rows.take(scored), (forest.oob_prediction_ - rows.soh)[scored])
         volts = rows.parameters["low_v"] + settings["step_v"] * np.arange(1, rows.vectors.shape[1] + 1)

@@ -23,6 +23,7 @@ SETTINGS: dict[str, Setting | Choice] = {
     "prior": Choice("training", ("training", "none")),
 }
 PAPER_EDGES_V = np.array([3.4, 3.8, 4.0, 4.15])
+# Assumed values.
 STEP_V = 0.01
 STEEPEST = 100.0  # a node rises within about 4 / STEEPEST volts
 VOLTAGE_NOISE_V = 0.0005

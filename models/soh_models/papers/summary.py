@@ -24,16 +24,16 @@ class SummaryMethod(Trainer):
     def train(self, training: Training) -> Bundle:
         settings = read_settings(training.settings, self._learner.settings)
         rows = design(training, "charge-summary", {})
-        wild = _outliers(rows)
-        training.progress(f"{len(wild)} charges are deep enough; {wild.sum()} of their labels are outliers")
-        return with_card(self._learner.train(self.name, training, rows.take(~wild), settings), evidence=["soc"])
+        is_outlier = _outliers(rows)
+        training.progress(f"{len(is_outlier)} charges are deep enough; {is_outlier.sum()} of their labels are outliers")
+        return with_card(self._learner.train(self.name, training, rows.take(~is_outlier), settings), evidence=["soc"])
 
 
 def _outliers(rows: Design) -> NDArray[np.bool_]:
-    wild = np.zeros(len(rows.soh), dtype=bool)
+    is_outlier = np.zeros(len(rows.soh), dtype=bool)
     for name in rows.names:
-        wild[rows.batteries == name] = outliers_so_far(rows.soh[rows.batteries == name])
-    return wild
+        is_outlier[rows.batteries == name] = outliers_so_far(rows.soh[rows.batteries == name])
+    return is_outlier
 
 
 def outliers_so_far(labels: Floats) -> NDArray[np.bool_]:

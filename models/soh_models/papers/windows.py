@@ -14,6 +14,7 @@ from soh_models.training.settings import Setting
 
 WINDOW_SETTINGS = {"low_v": Setting(None, 1.0, 5.0), "width_v": Setting(0.2, 0.03, 2.0)}
 GRID_SETTINGS = {**WINDOW_SETTINGS, "step_v": Setting(0.01, 0.002, 0.03)}
+# Assumed values.
 WINDOW_STEP_V = 0.02
 ENOUGH_COVERED = 0.98  # of the charges that the best-covered window takes
 FEW_BATTERIES, SPARE_STEPS = 3, 2

@@ -9,6 +9,7 @@ from soh_gateway import Z_90, Floats, Training
 from soh_models.export.kernels import squared_distances
 from soh_models.training.design import Design
 
+# Assumed values.
 LONE_BATTERY_SD = 2.0  # points by which batteries are assumed to differ, when training has only one
 C_RATE_MARGIN = 0.1  # as a share
 TEMPERATURE_MARGIN_C = 5.0
@@ -20,24 +21,23 @@ LEAST_REACH, LONE_BATTERY_REACH = 0.1, 5.0
 ELEMENT_REACH = 2.0  # how far one element may lie beyond its range, in reaches
 
 
+def data_card(training: Training, design: Design) -> dict[str, Any]:
+    """The part of a card that credits the training data."""
+    credit = {key: getattr(training.dataset, key) for key in ("name", "credit", "licence")}
+    return credit | {"batteries": sorted(design.names), "charges": len(design.soh)}
+
+
 def regressor_card(method: str, training: Training, design: Design, errors: Floats, sensor_sd: float) -> dict[str, Any]:
     """`errors` are each row's when it was left out; another voltage sensor adds `sensor_sd`. There is no `scaling`."""
-    dataset, soh = training.dataset, design.soh[design.credible]
+    soh = design.soh[design.credible]
     return {
         "method": method,
         "runtime": "onnx-regressor",
-        "data": {
-            "name": dataset.name,
-            "credit": dataset.credit,
-            "licence": dataset.licence,
-            "batteries": sorted(design.names),
-            "charges": len(design.soh),
-            "soh_percent": rounded(np.array([soh.min(), soh.max()])),
-        },
+        "data": data_card(training, design) | {"soh_percent": rounded(np.array([soh.min(), soh.max()]))},
         "seed": training.seed,
         "feature": {"name": design.feature, "parameters": dict(design.parameters)},
         "error": _error(design, errors, sensor_sd),
-        "domain": {"chemistry": dataset.battery_type.chemistry, **_domain(design)},
+        "domain": {"chemistry": training.dataset.battery_type.chemistry, **_domain(design)},
     }
 
 

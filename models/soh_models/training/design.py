@@ -1,21 +1,24 @@
 """A dataset as a matrix of feature vectors, and its folds."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from soh_gateway import Declined, Floats, InputError, Training
+from soh_gateway import Declined, Example, Features, Floats, InputError, Training
 
+T = TypeVar("T")
+
+# Assumed values.
 FEWEST_CHARGES = 10
 MOST_FOLDS = 5
 NEIGHBOURS = 4  # on either side of a label
-WILD_POINTS, WILD_MEDIANS = 8.0, 6.0  # a wild label is this far off, in points and in typical distances
+OUTLIER_POINTS, OUTLIER_MEDIANS = 8.0, 6.0  # an outlier is this far off, in points and in typical distances
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Design:
 
     @cached_property
     def credible(self) -> NDArray[np.bool_]:
-        """False for a wild label: one far from the median of its neighbours in time, as no capacity can be.
+        """False for an outlier: a label far from the median of its neighbours in time, as no capacity can be.
 
         No model has a say in this, so a model's own large errors are never excused.
         """
@@ -56,7 +59,7 @@ class Design:
             own = self.batteries == name
             around = sliding_window_view(np.pad(self.soh[own], NEIGHBOURS, mode="reflect"), 2 * NEIGHBOURS + 1)
             off[own] = np.abs(self.soh[own] - np.median(around, axis=1))
-        return off <= max(WILD_POINTS, WILD_MEDIANS * float(np.median(off)))
+        return off <= max(OUTLIER_POINTS, OUTLIER_MEDIANS * float(np.median(off)))
 
     def take(self, rows: NDArray[Any]) -> "Design":
         """The rows chosen by a mask or by indices."""
@@ -65,7 +68,7 @@ class Design:
 
     def thinned(self, most: int) -> "Design":
         """At most this many rows, evenly spread."""
-        return self.take(np.linspace(0, len(self.soh) - 1, min(most, len(self.soh))).round().astype(int))
+        return self.take(np.array(thinned(range(len(self.soh)), most)))
 
     def folds(self) -> Iterator[NDArray[np.bool_]]:
         """Masks of the rows to leave out: whole batteries or, of a single one, blocks of its life."""
@@ -75,8 +78,15 @@ class Design:
         return (groups % MOST_FOLDS == fold for fold in np.unique(groups % MOST_FOLDS))
 
 
-def design(training: Training, feature: str, parameters: Mapping[str, Any], fewest: int = FEWEST_CHARGES) -> Design:
-    """Calls the same feature plugin as the daemon. It must give `vector`, and may give `c_rate` and `temperature_c`."""
+def thinned(items: Sequence[T], most: int) -> list[T]:
+    """At most this many of the items, evenly spread from the first to the last."""
+    return [items[place] for place in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def usable_charges(
+    training: Training, feature: str, parameters: Mapping[str, Any], fewest: int = FEWEST_CHARGES
+) -> list[tuple[Example, Features]]:
+    """The examples that the daemon's feature plugin accepts, with its output. Raises InputError if they are too few."""
     plugin, dataset = training.plugins.get("feature", feature), training.dataset
     usable, reasons = [], Counter[str]()
     for example in dataset.examples:
@@ -84,13 +94,19 @@ def design(training: Training, feature: str, parameters: Mapping[str, Any], fewe
             reasons["no charge was found; charging current must be positive"] += 1
         elif isinstance(features := plugin.extract(example.charge, dataset.battery_type, parameters), Declined):
             reasons[features.code] += 1
-        elif not np.isfinite(features["vector"]).all():
+        elif not np.isfinite(features.get("vector", 0)).all():
             reasons["a feature is missing"] += 1
         else:
             usable.append((example, features))
     if len(usable) < fewest:
         causes = "".join(f"; {count} were left out: {reason}" for reason, count in reasons.most_common())
         raise InputError(f"{dataset.name}: {len(usable)} charges are usable, and {fewest} are needed{causes}")
+    return usable
+
+
+def design(training: Training, feature: str, parameters: Mapping[str, Any], fewest: int = FEWEST_CHARGES) -> Design:
+    """The usable charges as a design. The feature must give `vector`, and may give `c_rate` and `temperature_c`."""
+    usable = usable_charges(training, feature, parameters, fewest)
     return Design(
         feature,
         parameters,

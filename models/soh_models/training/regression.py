@@ -14,7 +14,7 @@ from soh_models.training.cards import regressor_card
 from soh_models.training.design import Design
 
 SENSOR_OFFSET_V = 0.002  # per cell: the assumed standard deviation between one BMS and the next
-SENSOR_CHARGES = 40
+SENSOR_CHARGES = 40  # on which its effect is measured
 
 Settings: TypeAlias = Mapping[str, Any]
 Fit: TypeAlias = Callable[[Design, Settings], Regressor]
@@ -100,7 +100,7 @@ def choose(rows: Design, fit: Fit, candidates: Sequence[Settings]) -> tuple[Sett
 def train_regressor(method: str, training: Training, rows: Design, fit: Fit, candidates: Sequence[Settings]) -> Bundle:
     """Chooses among the candidates, fits all rows with the best, and exports the model with its card.
 
-    The card keeps the chosen settings, so they must be JSON. `fit` sees every label, wild ones too;
+    The card keeps the chosen settings, so they must be JSON. `fit` sees every label, outliers too;
     only the choice and the interval leave those out. To add to the card, use `with_card`.
     """
     if len(candidates) > 1:

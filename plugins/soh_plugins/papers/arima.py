@@ -13,6 +13,7 @@ from soh_gateway import Floats
 from soh_plugins.papers.series import MONTHS_AHEAD, Predictor, SeriesForecaster
 
 MOST_P, MOST_Q = 4, 2
+# Assumed values.
 MONTHS_FOR_A_TERM = 5
 LARGEST_ROOT = 0.95
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats
 
+# Assumed values.
 SETTLE_S = 60.0  # the voltage of a pack that has just begun to charge lags behind
 STEADY = 0.08  # how far the current may stray within the window, as a share of its median
 LONGEST_GAP_S = 120.0

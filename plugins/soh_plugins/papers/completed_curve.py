@@ -9,6 +9,7 @@ import numpy as np
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats
 from soh_plugins.papers.charge_over_voltage import SETTLE_S, STEADY, ChargeOverVoltage
 
+# Assumed values.
 ENOUGH = 0.8  # of the window's length
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats, Samples
 from soh_plugins.papers.charge_over_voltage import LONGEST_GAP_S, SETTLE_S, STEADY
 
+# Assumed values.
 HELD_V = 0.025  # how far a cell's voltage may stray while the charger holds it
 EMPTY_SOC = 2.0
 FOOT_S = 180.0

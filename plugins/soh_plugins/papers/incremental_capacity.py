@@ -12,6 +12,7 @@ from soh_plugins.papers.charge_over_voltage import ChargeOverVoltage
 
 STEP_V = 0.002
 POINTS = 11
+# Assumed values.
 LONGEST_STEP_S = 30.0  # over a longer step, the voltage moves for other reasons than the current
 LEAST_STEP = 0.5  # of the charge's highest current
 

@@ -1,4 +1,4 @@
-"""A model whose error on this battery is learnt from its calibrations."""
+"""A model whose error on this battery is learnt from its capacity tests."""
 
 import math
 
@@ -7,13 +7,14 @@ import numpy as np
 from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, Runtime, State
 from soh_plugins.runtimes.onnx_regressor import OnnxEstimator
 
+# Assumed values.
 MOST_ANCHORS = 30
-LEAST_SCATTER = 0.3  # the share of a model's error that no calibration removes, at least
-INFLATIONS = 2.0 ** np.arange(12)  # of the repeating error's variance, if the calibrations contradict the card
+LEAST_SCATTER = 0.3  # the share of a model's error that no capacity test removes, at least
+INFLATIONS = 2.0 ** np.arange(12)  # of the repeating error's variance, if the capacity tests contradict the card
 
 
 class AnchoredRuntime(Runtime):
-    """An ONNX model, less the error that this battery's calibrations have shown at a similar SOH."""
+    """An ONNX model, less the error that this battery's capacity tests have shown at a similar SOH."""
 
     name = "onnx-anchored"
 
@@ -25,7 +26,7 @@ class _Anchored(OnnxEstimator):
     """The repeating error is a Gaussian process over the model's SOH, with an exponential kernel.
 
     The state holds `anchors`. Each is the model's SOH, its error, the standard deviation of the
-    error's repeating part, and the variance of the rest, which includes the calibration's own.
+    error's repeating part, and the variance of the rest, which includes the capacity test's own.
     """
 
     def __init__(self, bundle: Bundle) -> None:

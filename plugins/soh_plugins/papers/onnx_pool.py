@@ -9,11 +9,11 @@ import numpy as np
 from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, Runtime, State
 from soh_plugins.runtimes.onnx_regressor import OnnxEstimator
 
-LEAST_RMSE = 1e-6  # points; a model that hits a calibration exactly must not divide by zero
+LEAST_RMSE = 1e-6  # points; a model that hits a capacity test exactly must not divide by zero
 
 
 class PoolRuntime(Runtime):
-    """A pool of ONNX models, weighted by how well each has matched this battery's calibrations."""
+    """A pool of ONNX models, weighted by how well each has matched this battery's capacity tests."""
 
     name = "onnx-pool"
 
@@ -22,7 +22,7 @@ class PoolRuntime(Runtime):
 
 
 class _Pool(OnnxEstimator):
-    """The state holds the `weights`, and the models' `errors` at the calibrations within the horizon."""
+    """The state holds the `weights`, and the models' `errors` at the capacity tests within the horizon."""
 
     def __init__(self, bundle: Bundle) -> None:
         super().__init__(bundle)

@@ -16,6 +16,7 @@ from soh_plugins.trackers.fusion import Fusion
 from soh_plugins.trackers.mixture import Mixture
 from soh_plugins.trackers.verhulst import drift_variance, follow
 
+# Assumed values.
 PARTICLES = 300
 JITTER = 0.3  # of resampled particles, as a share of their spread
 
@@ -26,7 +27,7 @@ _SLOPE, _BEND, _DRIFTS = 0, 1, slice(2, 4)
 
 
 class ParticleFilter(Forecaster):
-    """Samples the course of fade. Given that, SOH and the biases are Gaussian, and are worked out exactly."""
+    """Samples the course of fade. Given that, SOH and the biases are Gaussian, and are computed exactly."""
 
     name = "particle-filter"
 

@@ -15,6 +15,7 @@ from soh_plugins.trackers.verhulst import drift_variance
 
 MONTH = 1 / 12
 SHORTEST_MONTH = 27.5 / 365.25
+# Assumed values.
 MONTHS_KEPT = 60
 MONTHS_AHEAD = 24  # after these, the last year's mean change goes on
 TREND_MONTHS = 12  # the weight of a change in the trend falls to 1/e over these
@@ -27,7 +28,7 @@ Predictor: TypeAlias = Callable[[Floats], Floats]
 
 
 class SeriesForecaster(Forecaster):
-    """Once a month, fits a model to the changes of SOH. Until the next, the belief follows what it predicted.
+    """Once a month, fits a model to the changes of SOH. Until the next, the SOH follows what it predicted.
 
     The interval grows by the model's errors on months that it had not yet seen.
     """

@@ -8,12 +8,12 @@ import numpy as np
 
 from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Runtime, State
 from soh_plugins.runtimes.curve_match import CurveMatcher, Fits
-from soh_plugins.runtimes.domain import implausible, wrong_chemistry
+from soh_plugins.runtimes.domain import TrainedRange, implausible, wrong_chemistry
 from soh_plugins.runtimes.onnx_regressor import SENSOR_GAIN_SD
 from soh_plugins.runtimes.onnx_session import load_graph
-from soh_plugins.runtimes.pack_offsets import Traits
-from soh_plugins.runtimes.trained_range import TrainedRange
+from soh_plugins.runtimes.pack_offsets import PackOffsets
 
+# Assumed values, but where a measurement is named.
 RESISTANCE_PER_KELVIN = 0.03  # as a share
 POINTS_PER_LOG_RATE = 8.0  # laboratory cells charged at half their model's current were misjudged by 5 points
 GUESS_SD = 0.1  # of the charge that went in during a gap
@@ -37,7 +37,10 @@ class AnyWindowRuntime(Runtime):
 
 
 class AnyWindow(Estimator):
-    """Its state holds the pack's `traits` with their `covariance`, and the recent charges' `misfits` and `depths`."""
+    """Estimates SOH by matching a charge with a bundle's typical curves.
+
+    Its state holds the pack's `offsets` with their `covariance`, and the recent charges' `misfits` and `depths`.
+    """
 
     def __init__(self, bundle: Bundle) -> None:
         card = bundle.card
@@ -52,14 +55,14 @@ class AnyWindow(Estimator):
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
         if objection := self._objection(features, battery):
             return objection
-        traits = Traits(features, state)
+        offsets = PackOffsets(features, state)
         warmth = RESISTANCE_PER_KELVIN * self._kelvin_outside(features) * self._matcher.resistance * features["c_rate"]
-        fits = self._matcher.match(features, traits.known_v, traits.unknown_v, np.c_[traits.passing_v, warmth])
+        fits = self._matcher.match(features, offsets.known_v, offsets.unknown_v, np.c_[offsets.passing_v, warmth])
         self._note_misfit(fits, features, state)
         if objection := self._mismatch(fits, self.usual_misfit(state), state["depths"]):
             return objection
-        traits.learn(fits, state)
-        fits = traits.without_slight_lag(fits)
+        offsets.learn(fits, state)
+        fits = offsets.without_slight_lag(fits)
         mean, covariance = fits.pooled()
         soh, sd = float(mean[0]), math.sqrt(covariance[0, 0] * max(fits.misfit, 1))
         return implausible(soh) or self._range.limit(self._with_error(soh, sd, fits, features, state), state)

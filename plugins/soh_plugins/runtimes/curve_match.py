@@ -1,7 +1,7 @@
 """Fits a charge to each typical curve of a bundle, and weighs the results.
 
 Near one curve the voltage is linear in all that is unknown: the SOH, the place on the curve, the ways in
-which cells differ, and the pack's own traits. So each fit is the conditioning of a Gaussian.
+which cells differ, and the pack's own offsets. So each fit is the conditioning of a Gaussian.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,6 +12,7 @@ import numpy as np
 
 from soh_gateway import Features, Floats
 
+# Assumed values.
 SHAPE_LENGTH = 0.1  # the charge over which an unforeseen difference in shape changes
 SEARCH_V = 0.01  # stands in for a curve's modes while its place is sought
 NOISE_V = 0.0003  # that no averaging removes
@@ -24,7 +25,7 @@ TEMPER = 0.7  # the power of a curve's likelihood in its weight, since the Gauss
 
 @dataclass(frozen=True)
 class Fits:
-    """A weight for each curve, and a Gaussian over the SOH and then the coefficients of the traits' columns.
+    """A weight for each curve, and a Gaussian over the SOH and then the coefficients of the offsets' columns.
 
     `misfit` is the mean squared residual in units of its expected size. `rate_ratio` is to the curves' current.
     """
@@ -69,12 +70,12 @@ class CurveMatcher:
         self._crowding = np.exp(-(((self._soh[:, None] - self._soh) / (NEAR * self._soh.std() + 0.1)) ** 2) / 2).sum(1)
         self._columns = int(curves["columns"])
 
-    def match(self, features: Features, known_v: Floats, traits: Floats, passing: Floats) -> Fits:
-        """`known_v` is taken off the voltage. The columns of `traits` and `passing` are how it may be off still."""
+    def match(self, features: Features, known_v: Floats, offsets: Floats, passing: Floats) -> Fits:
+        """`known_v` is taken off the voltage. The columns of `offsets` and `passing` are how it may be off still."""
         charge, rate = features["charge"], features["c_rate"]
         points, volts = len(charge), features["voltage_v"] - self.resistance * rate - known_v
         apart = np.abs(charge[:, None] - charge) / SHAPE_LENGTH
-        loose = np.c_[traits, passing]
+        loose = np.c_[offsets, passing]
         shared = loose @ loose.T + self._shape_v**2 * (1 + apart) * np.exp(-apart)
         shared += np.diag(features["noise_v"] ** 2 + NOISE_V**2)
         rough = SEARCH_V**2 * (4 + np.exp(-apart) + 0.1 * np.eye(points))
@@ -88,13 +89,13 @@ class CurveMatcher:
         modes = np.dstack([found[..., 5:], ageing, PLACE_SD * slope, other_rate])
         covariance = shared + modes @ modes.mT
         covariance[:, range(points), range(points)] += unexplained + (self._shape_soc * slope) ** 2
-        sides = np.dstack([volts - curve, ageing, np.broadcast_to(traits, (len(found), *traits.shape))])
+        sides = np.dstack([volts - curve, ageing, np.broadcast_to(offsets, (len(found), *offsets.shape))])
         products = sides.mT @ np.linalg.solve(covariance, sides)
         misfits = products[:, 0, 0]
         costs = np.linalg.slogdet(covariance)[1] + (TAILS + points) * np.log1p(misfits / TAILS)
         weights = np.exp(TEMPER * (costs.min() - costs) / 2) / self._crowding
         weights /= weights.sum()
-        units = np.c_[soh_sd, np.ones((len(soh), traits.shape[1]))]
+        units = np.c_[soh_sd, np.ones((len(soh), offsets.shape[1]))]
         means = products[:, 0, 1:] * units
         means[:, 0] += soh
         covariances = (np.eye(units.shape[1]) - products[:, 1:, 1:]) * units[:, :, None] * units[:, None, :]

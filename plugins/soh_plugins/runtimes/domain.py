@@ -1,12 +1,20 @@
-"""The validity domain of a model: what its training data covered."""
+"""The validity domain of a model: the chemistry, the charges and the range of SOH that its training data covered."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from soh_gateway import Battery, Declined, Features
+from soh_gateway import Z_90, Battery, Declined, Estimate, Features, State
 from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH
+
+# Assumed values.
+LEAST_SD, MOST_SD = 3.0, 6.0  # points, between which an estimate at the low end is widened towards a worn pack
+WORN_PERCENT, NEW_PERCENT = 70.0, 98.0  # an interval that reaches these already allows for a worn pack, or a new one
+MOST_WIDENING = 2.0  # as a factor; beyond it the model declines, since many wide estimates average to a narrow one
+RECENT = 8  # estimates that show whether the pack is at the low end, or only one shallow charge
 
 
 def wrong_chemistry(chemistry: str, battery: Battery) -> Declined | None:
@@ -56,9 +64,48 @@ class Domain:
             )
         return None
 
-    def doubt_points(self, features: Features) -> float:
+    def added_sd_points(self, features: Features) -> float:
         """The error to add for a charge that lies farther from training than those that measured the error."""
         return self._points_per_distance * max(self._distance(features) - self._usual, 0.0)
 
     def _distance(self, features: Features) -> float:
         return float(np.sqrt(np.mean(((self._curves - features["vector"]) / self._units) ** 2, axis=1)).min())
+
+
+class TrainedRange:
+    """The `data.soh_percent` of a model card. It keeps the pack's `recent_soh` in the estimator's state.
+
+    A pack beyond that range reads as if it were at its end. A result there therefore means "this or worse" at the low
+    end, and "this or better" at the high end.
+    """
+
+    def __init__(self, card: Mapping[str, Any]) -> None:
+        self._low, self._high = map(float, card["data"]["soh_percent"])
+
+    def limit(self, estimate: Estimate, state: State) -> Estimate | Declined:
+        """Widens an estimate at either end. Declines while the pack's recent estimates stay at the low end."""
+        recent = [*state.get("recent_soh", ()), [estimate.soh_percent, estimate.sd_points]]
+        state["recent_soh"] = recent[-RECENT:]
+        values, sds = np.array(state["recent_soh"]).T
+        usual_soh, usual_sd = np.average(values, weights=sds**-2), np.mean(sds**-2) ** -0.5
+        # The uncertainty with which the interval would also hold a worn pack.
+        worn_sd = float(usual_soh - WORN_PERCENT) / Z_90 if usual_soh - Z_90 * usual_sd < self._low else 0.0
+        if worn_sd > max(MOST_SD, MOST_WIDENING * usual_sd):
+            return Declined(
+                "outside_domain",
+                f"the model was trained on SOH from {self._low:.0f} to {self._high:.0f} %, and this pack may be weaker",
+            )
+        lowest, highest = estimate.interval_percent
+        if lowest < self._low:
+            own_sd = min((estimate.soh_percent - WORN_PERCENT) / Z_90, MOST_SD)
+            estimate = _widened(estimate, max(LEAST_SD, own_sd, worn_sd))
+        if highest > self._high:
+            estimate = _widened(estimate, (NEW_PERCENT - estimate.soh_percent) / Z_90)
+        return estimate
+
+
+def _widened(estimate: Estimate, least_sd: float) -> Estimate:
+    """What is added is bias, since the next charge will be misread in the same way."""
+    sd = max(estimate.sd_points, least_sd)
+    added = math.sqrt(sd**2 - estimate.sd_points**2)
+    return replace(estimate, sd_points=sd, bias_sd_points=min(math.hypot(estimate.bias_sd_points, added), sd))

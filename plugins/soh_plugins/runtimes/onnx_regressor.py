@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, Runtime, State
-from soh_plugins.runtimes.domain import Domain, implausible
+from soh_plugins.runtimes.domain import Domain, TrainedRange, implausible
 from soh_plugins.runtimes.onnx_session import load_graph
-from soh_plugins.runtimes.trained_range import TrainedRange
 
-# On a pack, the gain of the current sensor adds an error that no laboratory cell shows.
+# Assumed. On a pack, the gain of the current sensor adds an error that no laboratory cell shows.
 SENSOR_GAIN_SD = 0.005
 
 
@@ -53,7 +52,7 @@ class OnnxEstimator(Estimator):
         soh = self.combine(outputs, state)
         if objection := implausible(soh):
             return objection
-        added = math.hypot(SENSOR_GAIN_SD * soh, self._domain.doubt_points(features))
+        added = math.hypot(SENSOR_GAIN_SD * soh, self._domain.added_sd_points(features))
         estimate = Estimate(soh, math.hypot(self._sd, added), math.hypot(self._bias_sd, added), self._evidence)
         return self._range.limit(estimate, state)
 

@@ -24,8 +24,7 @@ from soh_gateway import (
     hookimpl,
 )
 from soh_models.evaluation.comparison import compare
-from soh_models.evaluation.held_out import Conditions, splits
-from soh_models.evaluation.noise import with_label_noise
+from soh_models.evaluation.held_out import Conditions, splits, with_label_noise
 from soh_models.evaluation.tables import as_text
 
 PLAIN = Conditions(None, None, None, 1.5)

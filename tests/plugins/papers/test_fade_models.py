@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from soh_plugins.papers import lstm_network
+from soh_plugins.papers import lstm
 from soh_plugins.papers.arima import Arma, fit_arma
-from soh_plugins.papers.laws import LAWS
+from soh_plugins.papers.fade_laws import LAWS
 from soh_plugins.papers.lstm import Lstm
 from soh_plugins.trackers.verhulst import follow
 
@@ -56,14 +56,14 @@ def test_arma_finds_the_order_and_the_terms(ar, ma):
 
 def test_lstm_gradient_matches_finite_differences():
     random = np.random.default_rng(0)
-    weights, series = random.normal(0, 0.5, len(lstm_network.first_weights())), random.normal(size=15)
-    inputs = lstm_network.windows(series)[:-1]
+    weights, series = random.normal(0, 0.5, len(lstm.first_weights())), random.normal(size=15)
+    inputs = lstm.windows(series)[:-1]
 
     def loss(at):
-        return np.mean((lstm_network.predict(at, inputs) - series) ** 2) / 2
+        return np.mean((lstm.predict(at, inputs) - series) ** 2) / 2
 
     numeric = [(loss(weights + nudge) - loss(weights - nudge)) / 2e-6 for nudge in 1e-6 * np.eye(len(weights))]
-    assert lstm_network.gradient(weights, inputs, series) == pytest.approx(numeric, abs=1e-7)
+    assert lstm.gradient(weights, inputs, series) == pytest.approx(numeric, abs=1e-7)
 
 
 def test_lstm_learns_the_seasons():
