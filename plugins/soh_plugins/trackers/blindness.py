@@ -51,7 +51,9 @@ class Blindness:
 
     def read(self, evidence: Evidence) -> Estimate | None:
         """Notes and gives this charge's surest reading or, beside a test or another level, the median of the latest."""
-        readings = [estimate for estimate in evidence.estimates.values() if estimate.evidence == ("soc",)]
+        readings = [
+            estimate for estimate in evidence.estimates.values() if estimate.uses_soc and not estimate.uses_voltage
+        ]
         lately = [past for past in self.readings if evidence.time_s - past[0] <= LATELY_S]
         if best := min(readings, key=lambda estimate: estimate.sd_points, default=None):
             latest = evidence.time_s, best.soh_percent, best.sd_points, best.bias_sd_points

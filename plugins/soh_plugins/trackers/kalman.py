@@ -32,7 +32,7 @@ class Kalman(Tracker):
         self._filter = Ekf(follow_unbraked)
 
     def update(self, evidence: Evidence, battery: Battery, state: State) -> Health | Declined:
-        others = {name: e for name, e in evidence.estimates.items() if e.evidence != ("soc",)}
+        others = {name: e for name, e in evidence.estimates.items() if e.uses_voltage or not e.uses_soc}
         with_soc = self._filter.update(evidence, battery, state.setdefault("with_soc", {}))
         without = self._filter.update(replace(evidence, estimates=others), battery, state.setdefault("without_soc", {}))
         if isinstance(with_soc, Declined):
