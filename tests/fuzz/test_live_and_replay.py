@@ -14,8 +14,8 @@ from soh_gateway.api.samples import join, possible
 from soh_gateway.can.sampler import Sampler
 from soh_gateway.sources.description import described_protocol
 from soh_gateway.sources.live.adapter import AdapterPort
-from soh_gateway.sources.logs.candump import candump_lines
 from soh_gateway.sources.logs.logfile import open_file
+from soh_gateway.sources.logs.text_formats import candump_lines
 from support.frames import PROTOCOLS
 from support.logs import START_S, message
 

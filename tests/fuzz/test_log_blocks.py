@@ -10,12 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from soh_gateway.files import LONGEST_LINE, read_lines
 from soh_gateway.sources.logs import blocks, logfile
-from soh_gateway.sources.logs.clock import LogClock
-from soh_gateway.sources.logs.fields import MIDNIGHT, Wrap
-from soh_gateway.sources.logs.lines import LineReader
-from soh_gateway.sources.logs.textblocks import read_blocks
-from soh_gateway.sources.text import LONGEST_LINE, read_lines
+from soh_gateway.sources.logs.blocks import read_blocks
+from soh_gateway.sources.logs.lines import MIDNIGHT, LineReader, LogClock, Wrap
 from support.logs import FRAMES, TEXTS
 from support.passes import outcome
 from support.patching import Patch
@@ -115,7 +113,7 @@ def test_real_captures_are_the_same_in_blocks(real_data):
 @given(
     pieces=st.lists(st.sampled_from(["a", "é", "序", "\n", "\r", "\r\n", "\0", "\x0c", "\x85", "\ufeff"]), max_size=30),
     long=st.sampled_from(["", "", "a" * (LONGEST_LINE - 3), "é" * (LONGEST_LINE - 3), "a" * 5 * LONGEST_LINE]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "gb18030"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
     cut=st.sampled_from([None, -1, -9, -12]),
     packed=st.booleans(),
     size=st.integers(1, 9),
@@ -123,10 +121,9 @@ def test_real_captures_are_the_same_in_blocks(real_data):
 def test_text_blocks_hold_the_lines(path, pieces, long, encoding, cut, packed, size):
     content = "".join(["start\n", *pieces[:15], long, *pieces[15:]]).encode(encoding)
     path.write_bytes((gzip.compress(content) if packed else content)[:cut])
-    given = "gb18030" if encoding == "gb18030" else None
-    found = read_blocks(path, itertools.repeat(size + len(long) // 3), encoding=given)
+    found = read_blocks(path, itertools.repeat(size + len(long) // 3))
     numbered = (pair for block in found for pair in enumerate(block.lines(), block.first_number))
-    (lines, warnings), expected = outcome(numbered), outcome(enumerate(read_lines(path, encoding=given), 1))
+    (lines, warnings), expected = outcome(numbered), outcome(enumerate(read_lines(path), 1))
     assert lines == expected[0]
     assert warnings == expected[1] or "a line has over" in lines[-1]  # it has read further by the time of the error
 

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from soh_gateway import Plugins
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.frames import EXTENDED
-from soh_gateway.sources.logs.candump import FORMATS
 from soh_gateway.sources.logs.canlog import open_log
 from soh_gateway.sources.logs.entries import Skipped
 from soh_gateway.sources.logs.lines import LONGEST_FRAME_LINE
 from soh_gateway.sources.logs.logfile import open_file
+from soh_gateway.sources.logs.text_formats import FORMATS
 from support.logs import FRAMES, START_S, TEXTS, message, written_by_python_can
 
 KNOWN = Plugins().all("protocol")

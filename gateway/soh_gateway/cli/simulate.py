@@ -66,7 +66,7 @@ def _run(options: Namespace) -> None:
 
 
 def _write_log(path: Path, blocks: Iterator[Frames]) -> None:
-    from soh_gateway.sources.logs.candump import candump_lines
+    from soh_gateway.sources.logs.text_formats import candump_lines
 
     if path.is_file():
         raise InputError(f"{path} exists, and may be a real recording. Remove it, or name another file")

@@ -1,11 +1,10 @@
 """Passwords, tokens and keys: where their files are, and reading them."""
 
-import codecs
 import os
-import re
 from pathlib import Path
 
 from soh_gateway.api.errors import InputError
+from soh_gateway.files import read_text
 
 LARGEST_BYTES = 16_384
 CREDENTIAL_STORE = Path("/etc/credstore")
@@ -20,14 +19,9 @@ def find_secret(name: str, folder: Path) -> Path:
 
 def read_secret(path: Path, setting: str) -> str:
     """The one line in a file, as any editor saves it. Errors name the `setting`, and never the content."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(LARGEST_BYTES + 1)
-        text = content.decode("utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
-    except (OSError, UnicodeDecodeError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "not UTF-8 text"
-        raise InputError(f"{path}: {cause}. Check {setting}") from None
-    lines = [line for line in re.split("[\r\n]", text.rstrip("\x1a\0")) if line.strip()]
-    if len(lines) != 1 or len(content) > LARGEST_BYTES:
+    text = read_text(path, f"Check {setting}", LARGEST_BYTES)
+    if "\ufffd" in text:
+        raise InputError(f"{path}: not UTF-8 text. Check {setting}")
+    if len(lines := [line for line in text.split("\n") if line.strip()]) != 1:
         raise InputError(f"{path}: the file must hold one line, with the secret alone. Check {setting}")
     return lines[0]

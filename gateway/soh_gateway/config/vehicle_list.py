@@ -1,6 +1,5 @@
 """A depot's vehicles from a CSV file, as a spreadsheet saves it."""
 
-import csv
 import difflib
 import io
 import re
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.config.list_file import read_list
+from soh_gateway.files import read_csv, read_text
 
 _TEXTS = ("id", "vin", "chemistry")
 _NUMBERS = ("nominal_ah", "cells_in_series", "baseline_ah", "end_of_life_percent")
@@ -30,13 +29,7 @@ _FIX = "The list needs a header with id and nominal_ah, and may have vin"
 
 def read_vehicles(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     """The place and the values of each row. Columns of the operator's own, such as a number plate, are left alone."""
-    text = unicodedata.normalize("NFKC", read_list(path, "Check vehicles in [depot]"))  # full-width letters
-    try:
-        readers = {mark: csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True) for mark in ",;\t|"}
-        mark, heads = next((m, h) for m, r in readers.items() for row in r if set(_NEEDED) <= set(h := _heads(row)))
-        rows = [(readers[mark].line_num, [cell.strip() for cell in row]) for row in readers[mark]]
-    except (StopIteration, csv.Error):
-        raise InputError(f"{path}: this is not a vehicle list in CSV. {_FIX}") from None
+    mark, heads, rows = _table(path)
     keys = _keys(heads, [row for _, row in rows])
     _check_heads(path, keys)
     for number, row in rows:
@@ -48,6 +41,17 @@ def read_vehicles(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         cells = {head: cell for head, cell in zip(keys, row, strict=False) if cell.lower() not in _EMPTY}
         texts = {key: cells[key] for key in _TEXTS if key in cells}
         yield place, texts | {key: _number(cells[key], key, place, mark) for key in _NUMBERS if key in cells}
+
+
+def _table(path: Path) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
+    """The separator, the titles, and the numbered rows below them."""
+    text = unicodedata.normalize("NFKC", read_text(path, "Check vehicles in [depot]"))  # full-width letters
+    for mark in ",;\t|":
+        numbers, rows = read_csv(path, io.StringIO(text), mark)
+        below = ((number, [cell.strip() for cell in row]) for number, row in zip(numbers, rows, strict=True))
+        if heads := next((_heads(row) for _, row in below if set(_NEEDED) <= set(_heads(row))), None):
+            return mark, heads, list(below)
+    raise InputError(f"{path}: this is not a vehicle list in CSV. {_FIX}")
 
 
 def _heads(row: list[str]) -> list[str]:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.config.list_file import read_list
+from soh_gateway.files import read_text
 from soh_gateway.messages.topics import is_id
 
 _HEADS = ("gateway", "gateways", "id")
@@ -12,7 +12,7 @@ _HEADS = ("gateway", "gateways", "id")
 
 def read_gateways(path: Path) -> list[str]:
     """The ids, one a line, with `#` before a comment. Of a CSV file, such as `fleet --csv` writes, the first column."""
-    text = read_list(path, "Name a file with one gateway's id a line")
+    text = read_text(path, "Name a file with one gateway's id a line")
     gateways: dict[str, None] = {}
     for number, line in enumerate(text.splitlines(), 1):
         name = re.split("[,;\t#]", line.strip())[0].strip().strip("\"'")

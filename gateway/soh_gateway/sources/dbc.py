@@ -11,7 +11,7 @@ from soh_gateway.api.errors import InputError, suggest
 from soh_gateway.api.frames import EXTENDED
 from soh_gateway.can.pgn import pgn
 from soh_gateway.can.signals import Bits, Signal
-from soh_gateway.sources.text import read_lines
+from soh_gateway.files import read_lines
 
 _MESSAGE = re.compile(r"\s*BO_\s+(?P<id>\d+)\s+(?P<name>\w+)\s*:")
 _SIGNAL = re.compile(r"\s*SG_\s+(?P<name>\w+)\s*(?P<role>M|m\d+M?)?\s*:")

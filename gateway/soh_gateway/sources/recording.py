@@ -12,8 +12,8 @@ from soh_gateway.api.interfaces import Protocol
 from soh_gateway.api.samples import Samples
 from soh_gateway.api.times import iso
 from soh_gateway.can.sampler import Sampler
-from soh_gateway.sources.logs.canlog import JITTER_S, CanLog, open_log
-from soh_gateway.sources.logs.decoded import NamedSamples
+from soh_gateway.sources.logs.canlog import CanLog, LogSampler, open_log
+from soh_gateway.sources.logs.lines import JITTER_S
 from soh_gateway.sources.protocol_choice import Flipped
 from soh_gateway.sources.tables.header import NoTableError
 from soh_gateway.sources.tables.settings import TableSettings
@@ -44,7 +44,7 @@ class Recording:
         flip_current: bool = False,
     ) -> None:
         self.protocol = protocol
-        self._named: NamedSamples | None = None
+        self._log_sampler: LogSampler | None = None
         opened: list[CanLog | TelemetryTable] = []
         for path in paths:
             if found := not is_workbook(path) and open_log(path, self.protocol, known, bus):
@@ -65,18 +65,18 @@ class Recording:
 
     def identity(self) -> Mapping[str, str]:
         """What the pack said of itself in the block that `samples` gave last, without `every_reading`."""
-        return self._named.identity if self._named else {}
+        return self._log_sampler.identity if self._log_sampler else {}
 
     def samples(self, *, every_reading: bool = False) -> Iterator[Samples]:
         """The rows of all files. `every_reading` gives a log as it is, even if its clock goes back."""
-        self._named = named = NamedSamples(self.protocol) if self.protocol and not every_reading else None
+        self._log_sampler = log_sampler = LogSampler(self.protocol) if self.protocol and not every_reading else None
         sampler = Sampler(self.protocol, every_reading=True) if self.protocol and every_reading else None
         covered = _Coverage()
         for file in self._files:
             if isinstance(file, TelemetryTable):
                 yield from covered.add(file.path, file.samples(self._shift_s), dated=file.has_dates)
-            elif named:
-                blocks = named.read(file.frames(self._shift_s, in_order=True))
+            elif log_sampler:
+                blocks = log_sampler.read(file.frames(self._shift_s, in_order=True))
                 yield from covered.add(file.path, blocks, dated=file.has_dates)
             elif sampler:
                 blocks = map(sampler.feed, file.frames(self._shift_s, in_order=False))

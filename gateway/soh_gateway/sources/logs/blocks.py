@@ -1,20 +1,25 @@
-"""A text log in blocks. Lines of a known shape are read at once, and all others one by one, with the same result."""
+"""Reads a text log in blocks. Lines of a known shape are read at once, and others one by one, with the same result."""
 
+import codecs
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from soh_gateway.api.errors import InputError
 from soh_gateway.api.frames import Bytes, Frames
-from soh_gateway.sources.logs.bytewise import Places, gather
-from soh_gateway.sources.logs.clock import LogClock
+from soh_gateway.files import LONGEST_LINE, declared_encoding, is_cut, line_too_long, open_bytes, read_line_lists
 from soh_gateway.sources.logs.entries import LATEST_S, EntryBlock, Skipped, Wanted
-from soh_gateway.sources.logs.lines import LineReader, LogFormat
-from soh_gateway.sources.logs.shapes import Shape, has_shapes, id_endings
-from soh_gateway.sources.logs.textblocks import TextBlock
+from soh_gateway.sources.logs.lines import LineReader, LogClock, LogFormat
+from soh_gateway.sources.logs.shapes import SLICE_BYTES, Places, Shape, gather, has_shapes, id_endings
 
+MARGIN = 48  # bytes before and after a block's lines, so that words can be read around any of their characters
+_LF, _CR = b"\n\r"
+_LONGEST_BYTES = 4 * LONGEST_LINE + 1
 FIRST_BYTES, BLOCK_BYTES = 1 << 12, 1 << 21
 FEWEST_LINES = 8  # fewer are read sooner one by one
 _MOST_SHAPES, _MOST_TRIES = 32, 4  # for the lines of one length; the tries are those that come to little, in one block
@@ -23,8 +28,114 @@ _MANY_LINES, _PAUSE_BLOCKS = 2_000, 10  # after so many lines that mostly had no
 _Group = tuple[Places, Bytes, Shape]
 
 
+@dataclass(frozen=True, eq=False)
+class TextBlock:
+    """Whole lines of a log as UTF-8 bytes. Line `row` is `data[bounds[row]:bounds[row + 1]]`, with its LF or CRLF."""
+
+    first_number: int
+    data: bytearray
+    bounds: Places
+
+    @property
+    def text(self) -> Bytes:
+        return np.frombuffer(self.data, np.uint8)
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def line(self, row: int) -> str:
+        """One line, as `read_lines` gives it."""
+        return self.data[self.bounds[row] : self.bounds[row + 1]].decode(errors="replace").replace("\r\n", "\n")
+
+    def lines(self) -> list[str]:
+        """All the lines."""
+        text = self.data[self.bounds[0] : self.bounds[-1]].decode(errors="replace")
+        *whole, last = text.replace("\r\n", "\n").split("\n")
+        return [f"{line}\n" for line in whole] + [last] * bool(last)
+
+
+def read_blocks(path: Path, sizes: Iterator[int], *, quiet: bool = False) -> Iterator[TextBlock]:
+    """Blocks of about the `sizes`, in bytes. The lines before a fault are given before it is raised."""
+    number = 1
+    for data, stop in _pieces(path, sizes, quiet):
+        bounds = _line_bounds(data, stop)
+        block = TextBlock(number, data, bounds)
+        number += len(block)
+        for row in (bounds[1:] - bounds[:-1] >= LONGEST_LINE).nonzero()[0].tolist():
+            if len(block.line(row)) >= LONGEST_LINE:
+                yield from [TextBlock(block.first_number, data, bounds[: row + 1])] * bool(row)
+                raise line_too_long(path)
+        yield block
+
+
+def _line_bounds(data: bytearray, stop: int) -> Places:
+    """Where the lines begin and end. A CR that stands alone ends a line too, and is made an LF."""
+    data[MARGIN - 1] = _LF
+    text = np.frombuffer(data, np.uint8)[:stop]
+    slices = [text[start : start + 2 * SLICE_BYTES] for start in range(0, stop, 2 * SLICE_BYTES)]
+    ends = _sparse_places(np.concatenate([np.packbits(part == _LF, bitorder="little") for part in slices]))
+    if data.find(_CR, MARGIN, stop) >= 0:
+        returns = sum(int(np.count_nonzero(part == _CR)) for part in slices)
+        if returns > np.count_nonzero(text.take(ends - 1) == _CR):
+            text[(text == _CR) & np.append(text[1:] != _LF, True)] = _LF
+            ends = np.flatnonzero(text == _LF)
+    ends += 1
+    return ends if ends[-1] == stop else np.append(ends, stop)
+
+
+def _sparse_places(packed: Bytes) -> Places:
+    """The indices of the bits that are set. It is quick while they lie eight or more apart."""
+    places: Places = (packed != 0).nonzero()[0]
+    bits = packed.take(places)
+    below = bits - 1
+    if (bits & below).any():
+        return np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
+    places <<= 3
+    places += np.bitwise_count(below)
+    return places
+
+
+def _pieces(path: Path, sizes: Iterator[int], quiet: bool) -> Iterator[tuple[bytearray, int]]:
+    """Buffers that hold whole lines in UTF-8, from MARGIN up to the index that is given with each."""
+    rest, data, size = bytearray(), bytearray(), 0
+    try:
+        with open_bytes(path, quiet=quiet) as stream:
+            if (encoding := declared_encoding(stream.peek(8))) not in (None, "utf-8-sig"):
+                texts = ("".join(lines).encode() for lines in read_line_lists(path, quiet=quiet) if lines)
+                yield from ((bytearray(MARGIN) + text + bytes(MARGIN), MARGIN + len(text)) for text in texts)
+                return
+            stream.read(len(codecs.BOM_UTF8) if encoding else 0)
+            while True:
+                size = MARGIN + len(rest)
+                data = bytearray(size + next(sizes) + MARGIN)
+                data[MARGIN:size] = rest
+                while size < len(data) - MARGIN and (more := stream.readinto1(memoryview(data)[size:-MARGIN])):
+                    size += more
+                if size < len(data) - MARGIN:
+                    break
+                stop = _last_end(data, size - (data[size - 1] == _CR))  # its LF may be yet to come
+                rest, size = data[stop:size], 0
+                if stop > MARGIN:
+                    yield data, stop
+                if len(rest) > _LONGEST_BYTES:
+                    raise line_too_long(path)
+            if is_cut(stream) and len(data[_last_end(data, size) : size].decode(errors="replace")) < LONGEST_LINE:
+                size = _last_end(data, size)
+    except InputError:
+        if (stop := _last_end(data, size)) > MARGIN:
+            yield data, stop
+        raise
+    if size > MARGIN:
+        yield data, size
+
+
+def _last_end(data: bytearray, size: int) -> int:
+    feed = data.rfind(b"\n", MARGIN, size)
+    return max(feed + 1, data.rfind(b"\r", max(feed, MARGIN), size) + 1, MARGIN)
+
+
 def block_sizes() -> Iterator[int]:
-    """Small at first: the header is there, and many callers want only the start."""
+    """The size of each block in bytes. The first are small, since many callers want only the start of a log."""
     size = FIRST_BYTES
     while True:
         yield min(size, BLOCK_BYTES)
@@ -64,7 +175,7 @@ class BlockReader:
         return found
 
     def _by_shapes(self, block: TextBlock) -> EntryBlock | None:
-        """None if a header changes the format on the way. Until the end, the times are stamps."""
+        """The frames of a block, or None if a header in it changes the format. The clock is applied last."""
         clock, last = self._reader.clock, len(block) - 1
         parts, odd, groups, bounds_s = list[EntryBlock](), [np.empty(0, np.intp)], list[_Group](), list[float]()
         for lines, rows, shape in self._sorted(block):
@@ -109,7 +220,7 @@ class BlockReader:
         return found
 
     def _one_by_one(self, block: TextBlock, lines: Places) -> tuple[EntryBlock, dict[int, float]] | None:
-        """Their frames, and the stamp of each that has one."""
+        """The frames of some lines, and the stamp of each line that has one."""
         form, skipped, entries, stamps_s = self._reader.form, Skipped(), [], {}
         reader = LineReader(form)
         reader.clock = clock = _Stamps()

@@ -1,27 +1,30 @@
-"""One CAN log file, as blocks of the frames that a protocol wants."""
+"""Finds the battery's protocol and bus in a CAN log, and turns the log's frames into samples."""
 
 import logging
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.frames import Frames
-from soh_gateway.api.interfaces import Protocol
+from soh_gateway.api.interfaces import Decoder, Protocol
+from soh_gateway.api.samples import Samples, join
 from soh_gateway.can.recognition import recognise
 from soh_gateway.can.sampler import Sampler
-from soh_gateway.sources.logs.clock import JITTER_S
 from soh_gateway.sources.logs.entries import EntryBlock, in_blocks_of
+from soh_gateway.sources.logs.lines import JITTER_S
 from soh_gateway.sources.logs.logfile import LogFile, open_file
-
-__all__ = ["JITTER_S", "CanLog", "open_log", "probe"]
 
 BLOCK_FRAMES = 20_000
 BUS_FRAMES = 2_000
 PROBE_FRAMES, PROBE_BYTES = 50_000, 256 << 20
+
+
+TICK_S, SILENCE_S = 15, 60  # assumed: how often the identity is read, and after what silence another pack may speak
 
 log = logging.getLogger(__name__)
 log.setLevel(logging.INFO)  # every command says which protocol it chose
@@ -112,7 +115,7 @@ def _on_bus(file: LogFile, chosen: str | None, can_ids: Collection[int] | None =
 def _recognise(file: LogFile, known: Collection[Protocol], chosen: str | None) -> tuple[Protocol, str]:
     """The protocol and its bus. A battery may wake late, so the log is read until a part of it is clear."""
     part = EntryBlock.of([])
-    rivals: list[Protocol] = []
+    candidates: list[Protocol] = []
     for more in in_blocks_of(PROBE_FRAMES, _on_bus(file, chosen)):
         part = EntryBlock.join([part.take(slice(-PROBE_FRAMES // 2, None)), more])
         fits = {bus: recognise(frames, known) for bus, frames in _by_bus(part).items()}
@@ -124,9 +127,9 @@ def _recognise(file: LogFile, known: Collection[Protocol], chosen: str | None) -
             if others := [f"{one} ({found[0].name})" for one, found in fits.items() if found and one != bus]:
                 log.warning("%s: a battery is also on the bus %s. Choose with --bus", file.path, ", ".join(others))
             return protocol, bus
-        rivals = max([rivals, *fits.values()], key=len)
-    if rivals:
-        names = " and ".join(one.name for one in rivals)
+        candidates = max([candidates, *fits.values()], key=len)
+    if candidates:
+        names = " and ".join(one.name for one in candidates)
         raise InputError(f"{file.path}: its frames fit the protocols {names} alike. Choose with --protocol")
     raise InputError(
         f"{file.path}: no known protocol was recognised in this {file.name} log. Record the battery's own bus for "
@@ -142,9 +145,65 @@ def probe(path: Path) -> dict[str, Frames] | None:
 
 
 def open_log(path: Path, protocol: Protocol | None, known: Iterable[Protocol], bus: str | None) -> CanLog | None:
-    """None unless the content is a CAN log. Without a `protocol`, it is recognised among the `known`."""
+    """Opens a CAN log, or gives None for another file. Without a `protocol`, it is recognised among the `known`."""
     if not (file := open_file(path)):
         return None
     if protocol is None:
         protocol, bus = _recognise(file, list(known), bus)
     return CanLog(file, protocol, bus)
+
+
+class LogSampler:
+    """Turns logs' frames into blocks of samples, in each of which the pack has one `identity`.
+
+    A decoder tells only its latest identity. So that of a pack with a serial number is read at each tick of the log's
+    clock, wherever the blocks of frames end. That is slower, so a second decoder looks ahead for the first one.
+    """
+
+    def __init__(self, protocol: Protocol) -> None:
+        self.identity: Mapping[str, str] = {}
+        self._sampler = Sampler(protocol)
+        self._ahead = protocol.decoder()
+        self._has_serial = False
+
+    def read(self, blocks: Iterable[Frames]) -> Iterator[Samples]:
+        """The rows of the next log."""
+        tick, under_way = np.nan, list[Samples]()
+        for frames in blocks:
+            self._has_serial = self._has_serial or self._finds_serial(frames)
+            if not self._has_serial:
+                yield from self._close([], [self._sampler.feed(frames)], is_last=True)
+                continue
+            ticks, done = frames.time_s // TICK_S, list[Samples]()
+            for part in _cut(frames, np.flatnonzero(np.diff(ticks)) + 1):
+                if under_way and part.time_s[0] // TICK_S != tick:
+                    yield from self._close(done, under_way, is_last=False)
+                tick = part.time_s[0] // TICK_S
+                under_way.append(self._sampler.feed(part))
+            yield join(done)
+        yield from self._close([], under_way, is_last=True)
+
+    def _close(self, done: list[Samples], under_way: list[Samples], *, is_last: bool) -> Iterator[Samples]:
+        """Moves a tick's rows to those that are `done`, which are first given out if the identity has changed."""
+        if (identity := dict(self._sampler.identity())) != self.identity:
+            if done:
+                yield join(done)
+            done.clear()
+            self.identity = identity
+        done += under_way
+        under_way.clear()
+        if is_last and done:
+            yield join(done)
+
+    def _finds_serial(self, frames: Frames) -> bool:
+        if type(self._ahead).identity is Decoder.identity:  # it never gives one
+            return False
+        for part in _cut(frames, np.flatnonzero(np.diff(frames.time_s) > SILENCE_S) + 1):
+            self._ahead.decode(part)
+            if self._ahead.identity().get("serial"):
+                return True
+        return False
+
+
+def _cut(frames: Frames, starts: Iterable[int]) -> Iterator[Frames]:
+    return (frames.take(slice(first, stop)) for first, stop in pairwise([0, *starts, len(frames)]))

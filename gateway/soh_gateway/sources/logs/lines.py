@@ -1,4 +1,4 @@
-"""A text log format as data, and the one reader of all such formats."""
+"""Reads a text log line by line, by a description of its format."""
 
 import math
 import re
@@ -6,15 +6,80 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
-from soh_gateway.sources.logs.clock import LogClock
-from soh_gateway.sources.logs.entries import Entries, Entry, Skipped, marked_id
-from soh_gateway.sources.logs.fields import Wrap, hex_id
+import numpy as np
 
+from soh_gateway.api.samples import Floats
+from soh_gateway.api.times import DAY_S
+from soh_gateway.sources.logs.entries import LATEST_S, Entries, Entry, Skipped, marked_id
+
+JITTER_S = 5.0  # assumed: loggers interleave their buses with small backward steps
 LONGEST_FRAME_LINE = 1_000  # no pattern sees a longer line, which bounds the time that any can take
 
 
+@dataclass(frozen=True)
+class Wrap:
+    """A clock that starts again after `period_s`. A step back is a wrap if it makes a silence under `gap_s`."""
+
+    period_s: float
+    gap_s: float
+
+
+MIDNIGHT = Wrap(DAY_S, DAY_S / 2)
+
+
+class LogClock:
+    """Turns a log's stamps into seconds that go on rising. With `deltas`, each counts from the one before."""
+
+    def __init__(self, start_s: float = 0.0, wrap: Wrap | None = None, *, deltas: bool = False) -> None:
+        self._wrap, self._deltas = wrap, deltas
+        self._last_s = start_s % MIDNIGHT.period_s if wrap == MIDNIGHT and start_s else math.nan
+        self._origin_s = start_s - (0 if math.isnan(self._last_s) else self._last_s)
+        self.is_simple = not (wrap or deltas)  # each time follows from its own stamp alone
+        self._calm_s = (wrap.period_s - max(wrap.gap_s, JITTER_S)) / 2 if wrap else 0.0  # such a step is no wrap
+
+    def is_calm(self, lowest_s: float, highest_s: float) -> bool:
+        """Whether of the next stamps, which lie between these, any but the first and the last may be left out."""
+        if self._deltas or not self._wrap:
+            return self.is_simple
+        cannot_wrap = highest_s - lowest_s <= self._calm_s or lowest_s >= self._wrap.period_s or highest_s < 0
+        return cannot_wrap and abs(self._origin_s) + self._wrap.period_s + max(-lowest_s, highest_s) <= LATEST_S
+
+    def read(self, stamp_s: float) -> float:
+        """The time of the next stamp."""
+        if self._deltas:
+            self._origin_s += stamp_s
+            return self._origin_s
+        if wrap := self._wrap:
+            if 0 <= stamp_s < self._last_s < wrap.period_s and stamp_s + wrap.period_s - self._last_s < wrap.gap_s:
+                self._origin_s += wrap.period_s
+            elif 0 <= self._last_s < stamp_s < wrap.period_s and stamp_s - self._last_s > wrap.period_s - JITTER_S:
+                self._origin_s -= wrap.period_s  # a late frame from before the wrap
+            self._last_s = stamp_s
+        return self._origin_s + stamp_s
+
+    def read_all(self, stamps_s: Floats) -> Floats:
+        """What `read` would give for each."""
+        if self._deltas:
+            sums_s = np.cumsum(np.r_[self._origin_s, stamps_s])
+            self._origin_s = float(sums_s[-1])
+            return sums_s[1:]
+        if not self._wrap or not len(stamps_s):
+            return self._origin_s + stamps_s
+        starts = [0, *((np.abs(stamps_s[1:] - stamps_s[:-1]) > self._calm_s).nonzero()[0] + 1).tolist()]
+        time_s = np.empty_like(stamps_s)
+        for start, stop in zip(starts, [*starts[1:], len(stamps_s)], strict=True):
+            self.read(float(stamps_s[start]))
+            np.add(self._origin_s, stamps_s[start:stop], out=time_s[start:stop])
+            self._last_s = float(stamps_s[stop - 1])
+        return time_s
+
+
+def hex_number(text: str) -> int:
+    return int(text, 16)
+
+
 def bare(line: str) -> str:
-    """Without what joined files and power cuts leave before a line, or the quotation marks that a spreadsheet adds."""
+    """The line without a spreadsheet's quotation marks, or what joined files and power cuts leave before it."""
     return line.lstrip("\ufeff\0").replace('"', "")
 
 
@@ -35,7 +100,7 @@ class Pattern:
 
 @dataclass(frozen=True)
 class LogFormat:
-    """One of `layouts` matches a line with a classic data frame.
+    """A text format of CAN logs. One of `layouts` matches a line with a classic data frame.
 
     A layout has the groups time, id and data, and may have bus, length, extended (not empty for a 29-bit
     identifier) and remark (where any text may stand). Without `length`, all of the data counts. `other` matches the
@@ -50,7 +115,7 @@ class LogFormat:
     comment: Pattern | None = None
     header: Callable[["LogFormat", str], "LogFormat"] | None = None
     read_time: Callable[[str], float] = float
-    read_id: Callable[[str], int] = hex_id
+    read_id: Callable[[str], int] = hex_number
     read_data: Callable[[str], bytes] = bytes.fromhex
     padded: bool = False  # there may be more data than `length` says
     even_bytes: bool = True  # every byte has as many digits, so one that is cut short shows
@@ -65,7 +130,7 @@ class LogFormat:
         return LineReader(self).entries(lines, skipped)
 
     def match(self, text: str) -> re.Match[str] | None:
-        """By the first layout that fits."""
+        """The fields of a line, by the first layout that fits."""
         for layout in self.layouts:
             if line := layout.match(text):
                 return line
@@ -76,7 +141,7 @@ class LogFormat:
         return self.read_time(stamp) * self.tick_s
 
     def payload(self, line: re.Match[str], cells: dict[str, str]) -> bytes:
-        """Raises ValueError unless it is whole."""
+        """The data of a line's frame. Raises ValueError unless it is whole."""
         data = self.read_data(cells["data"])
         length = min(int(cells["length"], 16), 8) if "length" in cells else len(data)
         if length > 8 or len(data) < length or (len(data) > length and not self.padded):

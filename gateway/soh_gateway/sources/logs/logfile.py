@@ -4,40 +4,38 @@ import functools
 import itertools
 import logging
 import math
-import os
 import re
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.sources.logs import blf, databases, packing
-from soh_gateway.sources.logs.blocks import BlockReader, block_sizes
+from soh_gateway.files import XLS_START, ZIP_START, check_gzip, open_bytes, read_lines
+from soh_gateway.sources.logs.binary_formats import read_blf, read_mf4, read_sqlite
+from soh_gateway.sources.logs.blocks import BlockReader, block_sizes, read_blocks
 from soh_gateway.sources.logs.entries import LATEST_S, Entries, Entry, EntryBlock, Skipped, Wanted
 from soh_gateway.sources.logs.lines import LONGEST_FRAME_LINE, LogFormat, bare
 from soh_gateway.sources.logs.text_formats import CANDUMP_TEXT, FORMATS, SAVVYCAN
-from soh_gateway.sources.logs.textblocks import read_blocks
-from soh_gateway.sources.text import read_lines
 
 HEAD_LINES, HEAD_FRAMES = 1_000, 2_000
 BLOCK_RECORDS = 2_000
-FASTEST_BUS_HZ = 50_000  # more frames than two saturated buses carry
-SHORTEST_PERIOD_S = 0.002  # the typical id of a real bus comes less often
+FASTEST_BUS_HZ = 50_000  # assumed: more frames than two saturated buses carry
+SHORTEST_PERIOD_S = 0.002  # assumed: the typical id of a real bus comes less often
 _UNIX_YEARS_S = (946_684_800, LATEST_S)  # a clock outside 2000 to 2100 counts from somewhere else
 _BINARY = (
-    (rb"LOGG..\0\0", "BLF", blf.read),
-    (rb"SQLite format 3\0", "SQLite", databases.read_sqlite),
-    (rb"(MDF     |UnFinMF )\d\.\d", "MF4", databases.read_mf4),
+    (rb"LOGG..\0\0", "BLF", read_blf),
+    (rb"SQLite format 3\0", "SQLite", read_sqlite),
+    (rb"(MDF     |UnFinMF )\d\.\d", "MF4", read_mf4),
 )
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 log = logging.getLogger(__name__)
 
 
 class LogFile:
-    """`read` starts a pass over the file. A text has a `form`. `clock_fault` says why it has no usable clock, if so."""
+    """A log in a known format. `read` starts a pass over it. `clock_fault` says why it has no usable clock, if so."""
 
     def __init__(
         self, path: Path, name: str, read: Callable[[Skipped, bool], Entries], form: LogFormat | None = None
@@ -97,30 +95,30 @@ class LogFile:
 
 
 def open_file(path: Path, *, most_bytes: float = math.inf) -> LogFile | None:
-    """None unless the content is a CAN log. What is wrong with any other file is for the reader of tables to say.
+    """Opens a CAN log. Any other file gives None, and the reader of tables says what is wrong with it.
 
     A caller that reads only the start can spare a long text log the check of more than `most_bytes`.
     """
-    start = packing.first_bytes(path) if os.path.isfile(path) else b""  # noqa: PTH113, since Path's can raise
-    if not start or start.startswith(_WORKBOOKS):
+    start = b""
+    with suppress(InputError, OSError):
+        if path.is_file():
+            with open_bytes(path, quiet=True) as stream:
+                start = stream.read(16)
+    if not start or start.startswith((ZIP_START, XLS_START)):
         return None
     for signature, name, read in _BINARY:
         if re.match(signature, start, re.DOTALL):
-            packing.check_gzip(path, math.inf)
-            return _binary_file(path, name, read)
+            check_gzip(path)
+            return LogFile(path, name, lambda skipped, _: read(path, skipped))  # noqa: B023
     if not (form := _text_format(list(_first_lines(path)))):
         return None
-    packing.check_gzip(path, most_bytes)
+    check_gzip(path, most_bytes)
     file = _text_file(path, form)
     if form is SAVVYCAN and file.clock_fault and _is_date(file.first_s * 1000):
         return _text_file(path, replace(form, tick_s=1e-3, wrap=None))
     if form is CANDUMP_TEXT and not file.has_dates and _are_deltas(file.head):
         return _text_file(path, replace(form, deltas=True))
     return file
-
-
-def _binary_file(path: Path, name: str, read: Callable[[Path, Skipped], Entries]) -> LogFile:
-    return LogFile(path, name, lambda skipped, _: read(path, skipped))
 
 
 def _text_file(path: Path, form: LogFormat) -> LogFile:
@@ -168,7 +166,7 @@ def _times_by_id(entries: Iterable[Entry]) -> list[list[float]]:
 
 
 def _are_deltas(head: Sequence[Entry]) -> bool:
-    """`candump -td` looks like `-tz`, but the stamps of one id fall about as often as they rise."""
+    """Whether the stamps are those of `candump -td`: for one id, they fall about as often as they rise."""
     steps = [after - before for times in _times_by_id(head) for before, after in itertools.pairwise(times)]
     return sum(step < 0 for step in steps) > max(1, sum(step > 0 for step in steps) / 3)
 

@@ -1,13 +1,29 @@
-"""The text formats of CAN logs."""
+"""The text formats of CAN logs: how each spells times, ids and data, and what its header lines say.
+
+The reader of a field raises ValueError if the field is damaged. A time without a zone is taken as UTC.
+"""
 
 import base64
 import re
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC, datetime
 from functools import partial
 
-from soh_gateway.sources.logs import fields, headers
-from soh_gateway.sources.logs.fields import MIDNIGHT, Wrap
-from soh_gateway.sources.logs.lines import LogFormat, Pattern
+from soh_gateway.api.frames import EXTENDED, Frames
+from soh_gateway.api.times import DAY_S, parse_time
+from soh_gateway.sources.logs.lines import MIDNIGHT, LogFormat, Pattern, Wrap, hex_number
 
+_MONTHS = "jan feb mar|m.{1,2}r|mrz apr ma[yi] jun jul aug sep o[ck]t nov de[cz]"  # English and German
+_MONTH = "|".join(f"(?P<m{number}>{name})" for number, name in enumerate(_MONTHS.split(), 1))
+_ASC_MONTH = Pattern(rf"\s(?:{_MONTH})\s")
+_ASC_CLOCK = Pattern(r"\s(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,3})\d*)?(?:\s+([ap])m)?")
+_ASC_DAY, _ASC_YEAR = Pattern(r"\s(\d\d?)\s"), Pattern(r"\s(\d{4})\b")
+_ASC_ZONE = Pattern(r"(?:\s|GMT|UTC)([+-])(\d\d):?(\d\d)\b")
+_ASC_BASE = Pattern(r"\s*base\s+(hex|dec)(?:\s+timestamps\s+(\w+))?")
+_BUSMASTER_DATE = Pattern(r"\*+START DATE AND TIME (\d\d?):(\d\d?):(\d{4}) (\d\d?):(\d\d?):(\d\d?):(\d{1,3})")
+_PCAN_START = Pattern(r";\$STARTTIME=(\d{1,6}(?:[.,]\d+)?)\s*$")
+_PCAN_DAYS_TO_1970 = 25_569
 _HEX = r"[\dA-F]"
 _SECONDS = r"(?P<time>-?\d{1,12}(?:\.\d+)?)"
 _ID = rf"(?P<id>{_HEX}{{1,8}})"
@@ -23,6 +39,118 @@ _CELL, _GAP = r"[,;\t]", r"[\s\0]++"
 _MICROS_32_S = 2**32 / 1e6
 
 
+def decimal_comma(text: str) -> float:
+    return float(text.replace(",", "."))
+
+
+def seconds_or_date(text: str) -> float:
+    return parse_time(text) if ":" in text else float(text)
+
+
+def time_of_day(text: str, *, ticks_hz: int) -> float:
+    """Seconds of h:m:s:ticks, whose parts need no leading zeros."""
+    hours, minutes, seconds, ticks = map(int, text.replace(".", ":").split(":"))
+    if minutes > 59 or seconds > 60 or ticks >= ticks_hz:
+        raise ValueError(text)
+    return hours * 3600 + minutes * 60 + seconds + ticks / ticks_hz
+
+
+def utc(year: int, month: int, day: int, hour: int, minute: int, second: int, millisecond: int) -> float:
+    """Unix seconds; 0 for an impossible date, so that its log has none."""
+    try:
+        return datetime(year, month, day, hour, minute, second, 1000 * millisecond, UTC).timestamp()
+    except ValueError:
+        return 0.0
+
+
+def decimal_id(text: str) -> int:
+    return int(text, 16 if text[:2].lower() == "0x" else 10)
+
+
+def spreadsheet_id(text: str) -> int:
+    """A hex id, or what a spreadsheet made of one that looked like a number: 2E6 becomes 2.00E+06."""
+    return int(f"{text[0]}E{text[-1]}" if "+" in text else text, 16)
+
+
+def prefixed_bytes(text: str) -> bytes:
+    """Hex bytes that may have 0x before them, and semicolons between them."""
+    return bytes.fromhex(text.replace("0x", "").replace(";", " "))
+
+
+def decimal_bytes(text: str) -> bytes:
+    return bytes(map(int, text.split()))
+
+
+def cell_bytes(text: str) -> bytes:
+    """Hex bytes, each after a separator. A spreadsheet drops their leading zeros."""
+    try:
+        return bytes.fromhex(text.replace(",", " "))
+    except ValueError:
+        return bytes(int(cell, 16) for cell in re.split("[,;\t]", text)[1:])
+
+
+def _with_base(form: LogFormat, *, decimal_ids: bool, decimal_data: bool) -> LogFormat:
+    return replace(
+        form,
+        read_id=decimal_id if decimal_ids else hex_number,
+        read_data=decimal_bytes if decimal_data else bytes.fromhex,
+        even_bytes=not decimal_data,
+    )
+
+
+def _asc_date(text: str) -> float | None:
+    """The time in a text like "Thu Nov 9 08:36:33.5 pm 2023", where the digits after the point are milliseconds."""
+    month, day, year, clock = (part.search(text) for part in (_ASC_MONTH, _ASC_DAY, _ASC_YEAR, _ASC_CLOCK))
+    if not (month and month.lastgroup and day and year and clock):
+        return None
+    hour, minute, second, millisecond = (int(part or 0) for part in clock.groups()[:4])
+    if clock[5]:
+        hour = hour % 12 + 12 * (clock[5].lower() == "p")
+    time_s = utc(int(year[1]), int(month.lastgroup[1:]), int(day[1]), hour, minute, second, millisecond)
+    zone = _ASC_ZONE.search(text)
+    return time_s - (int(zone[1] + "1") * (3600 * int(zone[2]) + 60 * int(zone[3])) if zone else 0)
+
+
+def _asc_header(form: LogFormat, text: str) -> LogFormat:
+    """Stamps count from the first trigger block if it has a date, else from the file's."""
+    start = text.lstrip().lower()
+    if base := _ASC_BASE.match(start):
+        form = _with_base(form, decimal_ids=base[1] == "dec", decimal_data=base[1] == "dec")
+        return replace(form, deltas=base[2] == "relative")
+    if start.startswith("date"):
+        return replace(form, start_s=_asc_date(text) or 0.0, start_is_final=False)
+    if start.startswith("begin") and not form.start_is_final:
+        start_s = _asc_date(text)
+        return replace(form, start_s=form.start_s if start_s is None else start_s, start_is_final=True)
+    return form
+
+
+def _busmaster_header(form: LogFormat, text: str) -> LogFormat:
+    """System time is the time of day; absolute time counts from the start, and relative from the line before."""
+    if date := _BUSMASTER_DATE.match(text):
+        day, month, year, *clock = map(int, date.groups())
+        return replace(form, start_s=utc(year, month, day, *clock))
+    setting = text.strip().strip("*").upper()
+    if setting in ("HEX", "DEC"):
+        return _with_base(form, decimal_ids=setting == "DEC", decimal_data=setting == "DEC")
+    if setting in ("SYSTEM MODE", "ABSOLUTE MODE", "RELATIVE MODE"):
+        wrap = MIDNIGHT if setting == "SYSTEM MODE" else None
+        return replace(form, wrap=wrap, deltas=setting == "RELATIVE MODE")
+    return form
+
+
+def _pcan_header(form: LogFormat, text: str) -> LogFormat:
+    if start := _PCAN_START.match(text):
+        return replace(form, start_s=round((decimal_comma(start[1]) - _PCAN_DAYS_TO_1970) * DAY_S, 4))
+    return form
+
+
+def _pp2can_header(form: LogFormat, text: str) -> LogFormat:
+    if "Id format" in text:
+        return _with_base(form, decimal_ids="Id format: DEC" in text, decimal_data="Data format: DEC" in text)
+    return form
+
+
 def _layouts(*texts: str) -> tuple[Pattern, ...]:
     return tuple(map(Pattern, texts))
 
@@ -36,7 +164,7 @@ CANDUMP_TEXT = LogFormat(
     "candump-text",
     _layouts(rf"{_CANDUMP_START}{_SIZED_ID}\s+[\[{{]{_DLC}[\]}}]{_DATA}(?:\s+'(?P<remark>.*)')?\s*$"),
     Pattern(rf"{_CANDUMP_START}(?:{_HEX}{{3,8}}\s+(?:\[\d\d\]|\[\d\]\s+remote request)|[23]{_HEX}{{7}}\s+\[\d\])"),
-    read_time=fields.seconds_or_date,
+    read_time=seconds_or_date,
 )
 SAVVYCAN = LogFormat(
     "savvycan-csv",
@@ -47,8 +175,8 @@ SAVVYCAN = LogFormat(
         rf"(?P<data>(?:{_CELL}{_HEX}{{1,2}}\b)*+)[,;\s]*$"
     ),
     Pattern(rf"Time Stamp{_CELL}ID{_CELL}Extended|-?\d+,{_HEX}+,(?:false|true),(?:[RT]x,)?\d+,[1-6]\d,"),
-    read_id=fields.spreadsheet_id,
-    read_data=fields.cell_bytes,
+    read_id=spreadsheet_id,
+    read_data=cell_bytes,
     padded=True,
     even_bytes=False,
     tick_s=1e-6,
@@ -86,7 +214,7 @@ FORMATS = (
             r"|(?:CAN|CANFD|SV:|L\d+|Li|Fr|ETH|Log|Trigger|Comment:)\s))"
         ),
         comment=Pattern(r"\s*//"),
-        header=headers.asc,
+        header=_asc_header,
     ),
     LogFormat(
         "pcan-trc",
@@ -99,7 +227,7 @@ FORMATS = (
             r"|\s*(?:\d+\s+)?\d+\.\d+\s+(?:FD|FB|FE|BI|RR|ST|EC|ER|EV)\s"
         ),
         comment=Pattern(";"),
-        header=headers.pcan,
+        header=_pcan_header,
         tick_s=1e-3,
     ),
     LogFormat(
@@ -112,8 +240,8 @@ FORMATS = (
             rf"\*\*\*(?:BUSMASTER|START DATE AND|(?:HEX|DEC|\w+ MODE)\*)|{_CLOCK} [RT]x \d+ \w+ (?:[sx]r|[sx]-?fd|ERR)"
         ),
         comment=Pattern(r"\*\*\*"),
-        header=headers.busmaster,
-        read_time=partial(fields.time_of_day, ticks_hz=10_000),
+        header=_busmaster_header,
+        read_time=partial(time_of_day, ticks_hz=10_000),
         wrap=MIDNIGHT,
     ),
     LogFormat(
@@ -128,7 +256,7 @@ FORMATS = (
         "semicolon-csv",
         _layouts(rf"{_SECONDS};[RT]X;0x{_ID};{_LENGTH}(?P<data>(?:;0x{_HEX}{{2}})*);*\s*$"),
         Pattern(r"Time_stamp;Type;ID"),
-        read_data=fields.prefixed_bytes,
+        read_data=prefixed_bytes,
         padded=True,
         wrap=Wrap(_MICROS_32_S, _MICROS_32_S / 2),
     ),
@@ -139,7 +267,7 @@ FORMATS = (
             rf"(?P<data>(?:0x)?(?: ?{_HEX}{{2}})*+) *(?:\t|$)"
         ),
         Pattern(r"ParserFlags\t|\d+\t\d+\t\d+\t[RT]X\t[\d.]+\t[^\t]*(?:ERR|RTR|FD)"),
-        read_data=fields.prefixed_bytes,
+        read_data=prefixed_bytes,
         tick_s=1e-3,
     ),
     LogFormat(
@@ -149,7 +277,7 @@ FORMATS = (
             rf"{_GAP}{_LENGTH}(?:[ \0]+|$)(?P<data>(?: ?{_HEX}{{2}}\b)*+)[\s\0]*$"
         ),
         Pattern(rf"NO\s+Direction\s+Time|\d+{_GAP}[A-Z]+{_GAP}{_CLOCK}{_GAP}Remote frame"),
-        read_time=partial(fields.time_of_day, ticks_hz=1000),
+        read_time=partial(time_of_day, ticks_hz=1000),
         wrap=MIDNIGHT,
     ),
     LogFormat(
@@ -159,7 +287,7 @@ FORMATS = (
             rf"(?:{_chinese('标准帧')}|(?P<extended>{_chinese('扩展帧')}))\s+0x0{_LENGTH}{_DATA}\s*$"
         ),
         Pattern(rf"{_chinese('序号')}\s+{_chinese('传输方向')}|\d+\s+\S+\s+0x\w+\s+0x\w+\s+{_chinese('远程帧')}"),
-        read_time=fields.hex_count,
+        read_time=hex_number,
         tick_s=1e-4,
         wrap=Wrap(2**32 / 1e4, 2**31 / 1e4),
     ),
@@ -171,7 +299,7 @@ FORMATS = (
         ),
         Pattern(r"@ TEXT @"),
         comment=Pattern("#"),
-        read_time=fields.decimal_comma,
+        read_time=decimal_comma,
         wrap=Wrap(60, 55),
     ),
     LogFormat(
@@ -181,8 +309,15 @@ FORMATS = (
             rf"{_DATA_IN_ANY_BASE}\s*+(?:p:(?P<bus>\d+)\s*)?$"
         ),
         Pattern(r"CAN speed.*Id format|[<>]\t\d+\t[ \d:.]+\t(?:St|Ext?)\t\w+\t1\t"),
-        header=headers.pp2can,
-        read_time=partial(fields.time_of_day, ticks_hz=1000),
+        header=_pp2can_header,
+        read_time=partial(time_of_day, ticks_hz=1000),
         wrap=MIDNIGHT,
     ),
 )
+
+
+def candump_lines(frames: Frames, bus: str = "can0") -> Iterator[str]:
+    """The frames as lines of a `candump-log`."""
+    for row, (time_s, can_id) in enumerate(zip(frames.time_s.tolist(), frames.can_id.tolist(), strict=True)):
+        name = f"{can_id ^ EXTENDED:08X}" if can_id & EXTENDED else f"{can_id:03X}"
+        yield f"({time_s:.6f}) {bus} {name}#{frames.payload(row).hex().upper()}\n"

@@ -1,1 +1,1 @@
-"""The parts of the table reader: from a file as someone saved it to columns in the gateway's names and units."""
+"""Reads tables, from a CSV file or a workbook as someone saved it to columns in the gateway's names and units."""

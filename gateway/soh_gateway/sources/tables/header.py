@@ -1,19 +1,27 @@
-"""Finds the sheet, the separator and the line that hold a table's header."""
+"""Finds a table's header, and which of its columns is which, in what unit."""
 
+import difflib
+import logging
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import tzinfo
 from pathlib import Path
+from typing import NoReturn
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.sources.tables.grid import MOST_COLUMNS, Grid, text_grids
-from soh_gateway.sources.tables.names import TIMES, UNKNOWN_UNIT, match
-from soh_gateway.sources.tables.settings import TableSettings
-from soh_gateway.sources.tables.units import plain, squash
+from soh_gateway.sources.tables.names import TIMES, UNKNOWN_UNIT, match, plain, scale_of, squash, stated_unit, units_of
+from soh_gateway.sources.tables.settings import TableSettings, zone_in
+from soh_gateway.sources.tables.times import shape_of
 from soh_gateway.sources.tables.workbook import FULL_SHEET_ROWS, is_workbook, sheet_grids
 
 _VALUE = re.compile(r"\s*[-+]?\d[\d\s.,:/TZ+-]*")
 _SUMMARY = re.compile(r"statis|(?:step|cycle)$", re.IGNORECASE)  # cyclers' sheets with a row for each step or cycle
+SAMPLE_ROWS = 200
+_MOST_LABELS = 8
+
+log = logging.getLogger(__name__)
 
 
 class NoTableError(InputError):
@@ -63,7 +71,7 @@ def find_headers(path: Path, required: Sequence[str], optional: Sequence[str], s
     else:
         for grids in text_grids(path):
             tried += (headers := [h for grid in grids if (h := _best_line(grid, required, optional, settings))])
-            if complete := [header for header in headers if not header.missing]:  # the right encoding names the most
+            if complete := [header for header in headers if not header.missing]:  # in one or more spellings
                 return [max(complete, key=lambda header: _named(header.titles, [*required, *optional], settings))]
     if not tried:
         raise InputError(f"{path}: the file is empty. Record or export it again")
@@ -124,3 +132,151 @@ def _best_line(grid: Grid, required: Sequence[str], optional: Sequence[str], set
         if not missing:
             break
     return best
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's index and unit. `clock_place` is the index of the time of day, if that is apart from the date."""
+
+    place: int
+    unit: str
+    rank: int = 0
+    clock_place: int | None = None
+
+
+class Layout:
+    """The wanted columns that a header has. `last_line` is the header's, or that of the row of units below it."""
+
+    def __init__(self, header: Header, required: Sequence[str], optional: Sequence[str], settings: TableSettings):
+        self._header, self._settings, self._required = header, settings, required
+        self.titles = header.titles
+        self._wanted = [*required, *optional]
+        self.last_line, below = header.grid.head[header.at][0], header.grid.head[header.at + 1 :]
+        self.unit_row: list[str] = []
+        if below and self._is_unit_row(below[0][1]):
+            (self.last_line, self.unit_row), below = below[0], below[1:]
+        self._sample = [cells for _, cells in below[:SAMPLE_ROWS]]
+        self.columns: dict[str, Column] = {}
+        for name in sorted(self._wanted, key=lambda name: name in TIMES):
+            if column := self._given(name) if name in settings.columns else self._recognised(name):
+                self.columns[name] = self._with_known_unit(name, column)
+        if "timestamp" in settings.columns and "time_s" not in settings.columns:
+            self.columns.pop("time_s", None)
+        for name in required:
+            if name not in self.columns and not (name in TIMES and "time_s" in self.columns):
+                self._fail(f"no column {name!r}", f"--column {name}=TITLE", f"name a column {name}")
+        self.labels = self._labels() if "current_a" in required else {}
+        self.places = {name: column.place for name, column in self.columns.items()} | self.labels
+
+    def _unread(self) -> list[int]:
+        used = {place for column in self.columns.values() for place in (column.place, column.clock_place)}
+        return [place for place in range(len(self.titles)) if place not in used]
+
+    def _labels(self) -> dict[str, int]:
+        """The unread columns whose values might be names of vehicles: texts first, then whole numbers."""
+        found = []
+        for place in self._unread():
+            values = {row[place].strip() for row in self._sample if place < len(row)}
+            is_measured = any(re.fullmatch(r"-\d+|-?\d*[.,]\d+", value) for value in values)
+            is_name = len(values) <= max(len(self._sample) / 2, 2) or min(values)[:1].isalpha()
+            if any(values) and is_name and not is_measured:
+                found.append(("".join(values).isdecimal(), place))
+        places = [place for _, place in sorted(found)[:_MOST_LABELS]]
+        return {f"column {self.titles[place][:40] or place + 1!r}": place for place in places}
+
+    def zone(self) -> tzinfo | None:
+        """The zone that the header of a time column names."""
+        times = [column for name, column in self.columns.items() if name in TIMES]
+        places = {place for column in times for place in (column.place, column.clock_place)}
+        texts = (text for row in (self.titles, self.unit_row) for place, text in enumerate(row) if place in places)
+        return zone_in(" ".join(texts))
+
+    def _fail(self, cause: str, option: str, otherwise: str) -> NoReturn:
+        raise InputError(f"{self._header.place}: {cause}. {self._settings.fix(option, otherwise)}")
+
+    def _is_unit_row(self, cells: Sequence[str]) -> bool:
+        units = [cell.strip(" ()[]") for cell in cells]
+        is_unit = [
+            bool(squash(unit)) and not unit.isdecimal() and any(scale_of(name, unit) for name in self._wanted)
+            for unit in units
+        ]
+        has_values = any(re.match(r"[-+]?\d", unit) for unit, known in zip(units, is_unit, strict=True) if not known)
+        # An unknown unit still shows by its brackets.
+        in_brackets = any(re.fullmatch(r"\s*[(\[].+[)\]]\s*", cell) for cell in cells)
+        return (any(is_unit) or in_brackets) and not has_values
+
+    def _column(self, name: str, place: int, unit: str, rank: int = 0) -> Column:
+        below = self.unit_row[place].strip(" ()[]") if place < len(self.unit_row) else ""
+        return Column(place, self._settings.units.get(name) or (below if squash(below) else unit), rank)
+
+    def _given(self, name: str) -> Column | None:
+        if not (chosen := self._settings.columns[name]):
+            return None
+        parts = chosen_places(self.titles, chosen)
+        if not all(parts) or (len(parts) > 1 and name not in TIMES):
+            titles = ", ".join(repr(title[:40]) for title in self.titles[:40] if title)
+            raise InputError(f"{self._header.place}: no column {chosen!r}, given for {name}. It has: {titles}")
+        if any(len(places) > 1 for places in parts):
+            raise InputError(f"{self._header.place}: the column {chosen!r} is there twice. Remove or rename one")
+        column = self._column(name, parts[0][0], stated_unit(name, self.titles[parts[0][0]]))
+        return replace(column, clock_place=parts[1][0]) if len(parts) > 1 else column
+
+    def _recognised(self, name: str) -> Column | None:
+        given = (self._settings.columns[other] for other in self._wanted if other in self._settings.columns)
+        taken = {place for chosen in given for places in chosen_places(self.titles, chosen) for place in places}
+        found = [
+            self._column(name, place, named.unit, named.rank)
+            for place, title in enumerate(self.titles)
+            if place not in taken and (named := match(name, title))
+        ]
+        if name in TIMES:
+            return None if self._settings.columns.get("time_s") else self._time(name, found)
+        if name not in self._required and name not in self._settings.units:  # an optional column may go unread
+            found = [column for column in found if column.rank < UNKNOWN_UNIT]
+        return found[0] if " " in name and found else self._best(name, found)
+
+    def _best(self, name: str, found: Sequence[Column]) -> Column | None:
+        best = [column for column in found if column.rank == min(other.rank for other in found)]
+        if len(best) > 1:
+            first, second = (self.titles[column.place] for column in best[:2])
+            if first.lower() == second.lower():
+                raise InputError(f"{self._header.place}: the column {first!r} is there twice. Remove or rename one")
+            self._fail(f"both {first!r} and {second!r} may be {name}", f"--column {name}=TITLE", "remove one")
+        return best[0] if best else None
+
+    def _time(self, name: str, found: Sequence[Column]) -> Column | None:
+        """Chooses the time column by its cells: "Date" may hold a whole time, and "Time" a date or a step's length."""
+        shapes: dict[str, list[Column]] = {}
+        for column in found:
+            cells = [row[column.place] for row in self._sample if column.place < len(row)]
+            shapes.setdefault(shape_of(cells, column.unit), []).append(column)
+        if "moment" in shapes:
+            return self._best(name, shapes["moment"])
+        if "time of day" in shapes and (day := self._best(name, shapes.get("day", []))):
+            clock = self._best(name, shapes["time of day"])
+            return clock and replace(day, clock_place=clock.place, unit=day.unit or clock.unit)
+        return None if "time_s" in self.columns else self._best(name, shapes.get("day", found))
+
+    def _with_known_unit(self, name: str, column: Column) -> Column:
+        if name not in (*TIMES, "time_s") and units_of(name) and not scale_of(name, column.unit):
+            cause = f"{self.titles[column.place]!r} is in {column.unit!r}, which is no unit of {name}"
+            option = f"its true unit, like --unit {name}={next(iter(units_of(name)))}, or another --column"
+            self._fail(cause, option, "convert it")
+        return column
+
+    def report(self) -> None:
+        """Warns of the columns that are not read, and says how those with other names were."""
+        if not (ignored := [self.titles[place] for place in self._unread() if self.titles[place]]):
+            return
+        absent = [name for name in self._wanted if name not in self.columns]
+        words = [_hinted(title, absent) for title in ignored[:8]] + [f"{len(ignored) - 8} more"] * (len(ignored) > 8)
+        renamed: Mapping[str, str] = {
+            name: self.titles[column.place] for name, column in self.columns.items() if column.rank and units_of(name)
+        }
+        read = "".join(f"; {name} is {title!r}" for name, title in renamed.items())
+        log.warning("%s: ignored columns: %s%s", self._header.place, ", ".join(words), read)
+
+
+def _hinted(title: str, absent: Sequence[str]) -> str:
+    near = difflib.get_close_matches(title[:40].lower(), absent, n=1, cutoff=0.8)
+    return f"{title[:40]!r} (is it {near[0]}?)" if near else repr(title[:40])

@@ -1,17 +1,19 @@
-"""What people, fleet platforms and cyclers call each column."""
+"""The titles and units that people, fleet platforms and cyclers give to each column."""
 
 import functools
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from soh_gateway.api.samples import TELEMETRY_COLUMNS
-from soh_gateway.sources.tables.settings import ZONE_NAME
-from soh_gateway.sources.tables.units import plain, scale_of, squash, units_of
 
+Scale = tuple[float, float]  # the factor and the offset that turn a unit into the column's own
+NATIVE: Scale = (1.0, 0.0)
 TIMES = ("timestamp", "time")
 UNKNOWN_UNIT = 10  # added to the rank
 _LONGEST_TITLE = 80
+ZONE_NAME = r"(?i:\b(?:africa|america|asia|atlantic|australia|europe|indian|pacific|us)(?:/[a-z_-]+)+)"
 
 _PACK = "(?:hv|pack|battery|batterie|batt|bat|akku|total|bms|measured|(?:动力|高压)?电池[包组]?|总){0,3}"
 _CELL, _VOLT, _TEMP = "(?:b?cell|单体)", "(?:voltage|volts?|v|u|电压值?)", "(?:temperature|temperatur|temp|温度值?)"
@@ -59,7 +61,7 @@ _SYNONYMS = {
     "uncertainty_percent": ("(?:measurement)?uncertainty",),
     "c_rate": ("(?:discharge|test)?c?ratec?",),
     "note": ("notes|comments?|remarks?|bemerkung|备注",),
-    # No signals, but they bear on how the others are read.
+    # These are not signals, but they affect how the others are read.
     "step kind": ("state|md|status|steptype|command|工步类型|状态", "mode"),
     "whose rows": (
         "vin(?:number|no)?|vehicle(?:number|no)?|(?:vehicle|battery|pack|device|asset|unit|van|truck|car)(?:id|name)"
@@ -97,7 +99,7 @@ def stated_unit(name: str, title: str) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def match(name: str, title: str) -> Match | None:
-    """None if the title is no name of this column."""
+    """How well a title names the column `name`, or None if it does not."""
     if len(title) > _LONGEST_TITLE or not squash(title):
         return None
     if title in _OWN_NAMES and name not in TIMES:  # it is no other column's, which spares compiling their patterns
@@ -114,8 +116,8 @@ def match(name: str, title: str) -> Match | None:
         elif squash(unit) and is_known and name in _WITH_UNIT and re.fullmatch(_WITH_UNIT[name], stem):
             ranks.append(3)
         if ranks:
-            is_doubtful = not is_known and name not in (*TIMES, "time_s") and units_of(name)
-            found.append(Match(ranks[0] + (UNKNOWN_UNIT if is_doubtful else 0), unit or "s" * (stem == "seconds")))
+            has_unknown_unit = not is_known and name not in (*TIMES, "time_s") and units_of(name)
+            found.append(Match(ranks[0] + (UNKNOWN_UNIT if has_unknown_unit else 0), unit or "s" * (stem == "seconds")))
     return min(found, default=None)
 
 
@@ -140,3 +142,56 @@ def _readings(name: str, title: str) -> Iterator[tuple[str, str]]:
         if stem != whole and not unit.isdecimal() and (len(stem) > 2 or unit == last_word):
             yield stem, unit
             yield stem.removesuffix("in"), unit
+
+
+def _units(*groups: tuple[str, float]) -> dict[str, Scale]:
+    return {name: (factor, 0.0) for names, factor in groups for name in names.split()}
+
+
+_SECONDS = _units(
+    ("s sec secs second seconds", 1), ("ms millis millisecond milliseconds", 1e-3), ("us μs", 1e-6), ("ns", 1e-9),
+    ("min mins minute minutes", 60), ("h hr hrs hour hours", 3600), ("d day days", 86_400),
+)  # fmt: skip
+_PERCENT = _units(("% pct percent percentage", 1), ("fraction frac ratio 01 pu 1", 100), ("‰ permille", 0.1))
+_BY_ENDING = {
+    "v": _units(("v vdc volt volts", 1), ("mv mvolts millivolt millivolts", 1e-3), ("kv", 1e3)),
+    "a": _units(
+        ("a adc amp amps ampere amperes", 1), ("ma mamps milliamps milliampere", 1e-3), ("ua μa", 1e-6), ("ka", 1e3)
+    ),
+    "ah": _units(("ah ahr amphr amphours amperehour amperehours", 1), ("mah mahr mamphr", 1e-3), ("kah", 1e3)),
+    "km": _units(("km kilometres kilometers", 1), ("mi mile miles", 1.609344), ("m metres meters", 1e-3)),
+    "c": _units(("c degc oc celsius degreec degreesc degreecelsius", 1))
+    | dict.fromkeys(("f", "degf", "fahrenheit"), (5 / 9, -160 / 9))
+    | dict.fromkeys(("k", "degk", "kelvin"), (1.0, -273.15)),
+    "pct": _PERCENT,
+    "percent": _PERCENT,
+    "s": _SECONDS,
+    "time": _SECONDS,
+    "timestamp": _SECONDS,
+}
+_MULTIPLE = re.compile(r"(0[.,]0*1|10+) ?(\D+)")
+
+
+def plain(text: str) -> str:
+    """The text in lower case, with ordinary forms for full-width letters, ℃ and the like."""
+    return unicodedata.normalize("NFKC", text).lower().strip()
+
+
+def squash(text: str) -> str:
+    """The text with only its letters, digits and percent signs."""
+    return re.sub(r"[^\w%‰]|_", "", plain(text))
+
+
+def units_of(name: str) -> dict[str, Scale]:
+    """The units of a column, which the end of its name tells."""
+    return _BY_ENDING.get(name.rpartition("_")[2], {})
+
+
+def scale_of(name: str, unit: str) -> Scale | None:
+    """What turns a value in this unit, which may be like "0.1 A", into the column's own. None if it is unknown."""
+    if not squash(unit):
+        return NATIVE
+    multiple = _MULTIPLE.fullmatch(plain(unit))
+    if (scale := units_of(name).get(squash(multiple[2] if multiple else unit))) is None or "/" in unit:
+        return None
+    return scale[0] * (float(multiple[1].replace(",", ".")) if multiple else 1), scale[1]

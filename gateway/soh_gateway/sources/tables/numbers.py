@@ -1,4 +1,4 @@
-"""Numbers, however they are written."""
+"""Reads the numbers in a table's cells, with any decimal mark, thousands separator or unit."""
 
 import functools
 import math
@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from soh_gateway.api.samples import Floats
-from soh_gateway.sources.tables.grid import Exact
+from soh_gateway.sources.tables.grid import Exact, distinct
+from soh_gateway.sources.tables.names import NATIVE, Scale, plain, scale_of, squash, units_of
 from soh_gateway.sources.tables.settings import TableSettings
-from soh_gateway.sources.tables.spans import Spans
-from soh_gateway.sources.tables.units import NATIVE, Scale, plain, scale_of, squash, units_of
 
 Cells = Mapping[str, Sequence[str]]
 Scan = Callable[[], Iterable[Cells]]  # the whole table once more, in blocks
@@ -25,8 +24,9 @@ _STYLES = {
     ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[.' ]\d{3})+)(?:,\d*)?"),
 }
 _PARTS = re.compile(r"([+-]?) ?([.,]?\d(?:[\d.,']| (?=\d))*+)(e[+-]?\d{1,3})?(-?) ?(\D*)")
-_DOUBTFUL = re.compile(r"(?<![\d.,])[1-9]\d{0,2}[.,]\d{3}(?![\d.,eE])")
+_AMBIGUOUS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}[.,]\d{3}(?![\d.,eE])")
 _DURATION = re.compile(r"(?:(\d{1,5})(?: ?d(?:ays?)?,? *|[.:]))?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)")
+_MOST_REMEMBERED = 10_000  # cells of one column
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
@@ -76,58 +76,46 @@ class Numbers:
 
     def __init__(self, settings: TableSettings, sample: Cells, scan: Scan, *, point_is_usual: bool) -> None:
         self._settings, self._sample, self._scan = settings, sample, scan
+        self._readers: dict[tuple[str, Scale], functools._lru_cache_wrapper[float]] = {}
         self._point_is_usual = point_is_usual and settings.decimal != "comma"
         self._point_is_usual &= not any("," in _marks(c for c in cells if "," in c) for cells in sample.values())
 
     def read(self, name: str, cells: Sequence[str], scale: Scale = NATIVE) -> Floats:
         """The values in the column's own unit; NaN where there is none. Raises CellError."""
-        if isinstance(cells, Spans) and (plain_values := self._plain(name, cells)) is not None:
-            return scaled(plain_values, scale)
-        text = "\n".join(cells)
-        mark = "," if "," in text else "."
-        is_sure = (mark == "." and self._point_is_usual) or not _DOUBTFUL.search(text) or self._mark(name) == mark
-        if is_sure and (mark == "." or "." not in text):
+        if (name, scale) not in self._readers or self._readers[name, scale].cache_info().currsize > _MOST_REMEMBERED:
+            self._readers[name, scale] = functools.cache(functools.partial(self._number, name, scale))  # values recur
+        number, (different, index) = self._readers[name, scale], distinct(cells)
+        try:
+            return np.fromiter(map(number, different), float, len(different))[index]
+        except ValueError:
+            for row, cell in enumerate(cells):
+                try:
+                    number(cell)
+                except ValueError as error:
+                    raise CellError(row, str(error)) from None
+            raise
+
+    def _number(self, name: str, scale: Scale, cell: str) -> float:
+        """The value of one cell. Raises ValueError with the words for the user."""
+        if (self._point_is_usual and "," not in cell) or isinstance(cell, Exact) or not _AMBIGUOUS.search(cell):
             try:
-                pointed = cells if mark == "." else (cell.replace(",", ".") for cell in cells)
-                return scaled(np.array([float(cell or "nan") for cell in pointed]), scale)
+                return _scaled(float(cell.replace(",", ".")), scale)
             except ValueError:
                 pass
-        values = np.array([self._number(name, row, cell, scale) for row, cell in enumerate(cells)]).reshape(-1, 3)
-        return scaled(values[:, 0], (values[:, 1], values[:, 2]))
-
-    def _plain(self, name: str, cells: Spans) -> Floats | None:
-        """The values, if each cell is missing or like -12.5, with a mark that cannot stand between thousands."""
-        for mark in sorted(".,", key=lambda mark: mark not in cells[0]):
-            values, places, is_plain = cells.decimals(mark)
-            if not is_plain.all():
-                values[~is_plain] = np.nan
-                words = np.flatnonzero(~is_plain & (cells.stops > cells.starts)).tolist()
-                if not all(is_missing(cells[row]) for row in words):
-                    continue
-            if mark == "." and self._point_is_usual:
-                return values
-            is_doubtful = (places == 3) & (np.abs(values) >= 1) & (np.abs(values) < 1000)
-            return values if not is_doubtful.any() or self._mark(name) == mark else None
-        return None
-
-    def _number(self, name: str, row: int, cell: str, scale: Scale) -> tuple[float, float, float]:
-        """The value, and the factor and offset of its unit."""
-        if isinstance(cell, Exact):
-            return float(cell), *scale
-        if is_missing(cell) or cell.strip().lower().lstrip("+-") in ("inf", "infinity", "∞"):
-            return math.nan, *scale
+        if is_missing(cell) or cell.strip().lstrip("+-") == "∞":
+            return math.nan
         if "min" in units_of(name) and (seconds := duration_s(cell)) is not None:
-            return seconds, *NATIVE
+            return seconds
         values, unit = readings(cell)
         own = scale if not unit else scale_of(name, unit) if squash(unit) else None
         if not values or own is None:
-            raise CellError(row, f"is {cell[:40]!r}, not a number. Write it like 1234.5, or leave the cell empty")
+            raise ValueError(f"is {cell[:40]!r}, not a number. Write it like 1234.5, or leave the cell empty")
         if len(set(values.values())) == 1:
-            return next(iter(values.values())), *own
+            return _scaled(next(iter(values.values())), own)
         if not (mark := "." if self._point_is_usual and "." in cell else self._mark(name)):
             fix = self._settings.fix("--decimal point or --decimal comma", "save the numbers like 1234.5")
-            raise CellError(row, f"is {cell!r}, which may be {values['.']:g} or {values[',']:g}. {fix}")
-        return values[mark], *own
+            raise ValueError(f"is {cell!r}, which may be {values['.']:g} or {values[',']:g}. {fix}")
+        return _scaled(values[mark], own)
 
     def _mark(self, name: str) -> str | None:
         given = {"point": {"."}, "comma": {","}}.get(self._settings.decimal or "", set())
@@ -137,7 +125,7 @@ class Numbers:
 
     @functools.cached_property
     def _proven(self) -> dict[str, set[str]]:
-        """By column, from the first rows that prove anything."""
+        """The decimal marks of each column, from the first rows that prove any."""
         for blocks in ([self._sample], self._scan()):
             for block in blocks:
                 if any((marks := {name: _marks(cells) for name, cells in block.items()}).values()):
@@ -145,11 +133,9 @@ class Numbers:
         return {}
 
 
-def scaled(values: Floats, scale: tuple[float | Floats, float | Floats]) -> Floats:
-    """Converted values are rounded, so that 3712 mV is the same number as 3.712 V."""
-    factor, offset = scale
-    if scale is NATIVE or (np.all(factor == 1) and np.all(offset == 0)):
-        return values
-    with np.errstate(over="ignore", invalid="ignore"):
-        converted = values * factor + offset
-        return np.where((np.abs(converted) < 1e6) & (factor != 1) | (offset != 0), converted.round(9), converted)
+def _scaled(value: float, scale: Scale) -> float:
+    """The value in the column's own unit. It is rounded, so that 3712 mV is the same number as 3.712 V."""
+    if scale == NATIVE:
+        return value
+    value = value * scale[0] + scale[1]
+    return round(value * 1e9) / 1e9 if abs(value) < 1e6 else value

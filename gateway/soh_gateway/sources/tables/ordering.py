@@ -1,42 +1,50 @@
-"""Puts a table's rows in time order, each once. A table that is in order already is never held in memory."""
+"""Puts a table's rows in time order, and its readings beside their currents. A sorted table is never held whole."""
 
 import logging
 import math
 import tempfile
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.api.samples import Bools, Floats
-from soh_gateway.sources.spool import Spool
+from soh_gateway.api.samples import NO_SAMPLES, Bools, Floats, Samples, join
 
 LINE, TIME, CURRENT = 0, 1, 3  # columns of a block
 BLOCK_ROWS = 20_000
 _IN_MEMORY_BYTES = 2_000_000
-_COARSEST_S = 120
-_INTERLEAVED_ROWS = 10
+# The next three limits are assumed.
+_COARSEST_S = 120  # rows may share a time only if the table's times are this fine
+_INTERLEAVED_ROWS = 10  # so many show that two runs of rows cover the same time
+REACH_S = 60  # how far from a current a reading may lie, and still count as taken with it
 
 log = logging.getLogger(__name__)
 
 
 def in_order(path: Path, blocks: Iterable[Floats], *, dated: bool) -> Iterator[Floats]:
-    """All blocks are taken before any is given, since the last row may be the oldest."""
+    """The rows in time order, each once. They wait in a temporary file, since the last row may be the oldest."""
     with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as file:
-        spool, last_s, least_step_s = Spool(file), -math.inf, math.inf
+        count, last_s, least_step_s = 0, -math.inf, math.inf
         for block in _in_equal_blocks(blocks):
             least_step_s = min(least_step_s, np.diff(block[:, TIME], prepend=last_s).min())
-            last_s = block[-1, TIME]
-            spool.add(block)
+            count, last_s = count + 1, block[-1, TIME]
+            np.save(file, block)
+
+        def saved() -> Iterator[Floats]:
+            file.seek(0)
+            return (np.load(file) for _ in range(count))
+
         if least_step_s > 0:
-            yield from spool.blocks()
+            yield from saved()
         elif least_step_s == 0:
-            _check_resolution(path, _without_repeats(spool.blocks()))
-            yield from _without_repeats(spool.blocks())
+            _check_resolution(path, _without_repeats(saved()))
+            yield from _without_repeats(saved())
         else:
-            table = _sorted(path, np.concatenate(list(spool.blocks())), dated=dated)
+            table = _sorted(path, np.concatenate(list(saved())), dated=dated)
             _check_resolution(path, [table])
             yield from np.split(table, range(BLOCK_ROWS, len(table), BLOCK_ROWS))
 
@@ -105,7 +113,7 @@ def _interleaved(order: NDArray[np.intp]) -> NDArray[np.intp]:
 
 
 def _check_resolution(path: Path, blocks: Iterable[Floats]) -> None:
-    """Of currents with one time only the first is counted, which does no harm while times are close together."""
+    """Refuses times so coarse that charge is lost: of currents with the same time, only the first is counted."""
     rows, shared, finest_s = 0, 0, math.inf
     for block in blocks:
         time_s = block[np.isfinite(block[:, CURRENT]), TIME]
@@ -119,3 +127,38 @@ def _check_resolution(path: Path, blocks: Iterable[Floats]) -> None:
         )
     if shared > rows / 10:
         log.warning("%s: %d of %d rows have the time of the row before, and add no charge", path, shared, rows)
+
+
+def aligned(path: Path, blocks: Iterable[Samples]) -> Iterator[Samples]:
+    """For a table with each signal in rows of its own: gives each current the nearest of the other readings."""
+    rows, given, counts = NO_SAMPLES, 0, Counter[str]()
+    for block in chain(blocks, [NO_SAMPLES]):
+        rows = join([rows, block])
+        # A row waits until all that may bear on it has been read, and is kept for as long as it may bear on others.
+        ready_s = block.time_s[-1] - 2 * REACH_S if len(block) else math.inf
+        keep, ready = np.searchsorted(rows.time_s, [ready_s - 2 * REACH_S, ready_s]).tolist()
+        if ready > given:
+            has_current, new = np.isfinite(rows["current_a"]), slice(given, ready)
+            filled = {name: _filled(rows, name) for name in rows.columns}
+            yield Samples(rows.time_s, filled).take(new)
+            around_s = np.r_[-math.inf, rows.time_s[has_current], math.inf]
+            later = np.searchsorted(around_s, rows.time_s)
+            is_far = np.minimum(around_s[later] - rows.time_s, rows.time_s - around_s[later - 1]) > REACH_S
+            counts.update(far=int(is_far[new].sum()), rows=ready - given)
+        rows, given = rows.take(slice(keep, None)), ready - keep
+    if counts["far"]:
+        text = "%s: %d of %d rows have no current within %d s, so their other values are not used"
+        log.warning(text, path, counts["far"], counts["rows"], REACH_S)
+
+
+def _filled(rows: Samples, name: str) -> Floats:
+    has_current, values = np.isfinite(rows["current_a"]), rows[name].copy()
+    is_loose = ~has_current & np.isfinite(values)
+    read_s, readings = np.r_[-math.inf, rows.time_s[is_loose], math.inf], np.r_[np.nan, values[is_loose], np.nan]
+    time_s = rows.time_s[has_current]
+    later = np.searchsorted(read_s, time_s)
+    before_s, after_s = time_s - read_s[later - 1], read_s[later] - time_s
+    after_s[after_s > np.diff(time_s, append=math.inf) / 2] = math.inf  # that reading belongs to the next current
+    nearest = np.where(np.minimum(before_s, after_s) <= REACH_S, readings[later - (before_s <= after_s)], np.nan)
+    values[has_current] = np.where(np.isnan(values[has_current]), nearest, values[has_current])
+    return values

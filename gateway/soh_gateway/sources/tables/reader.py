@@ -1,25 +1,37 @@
-"""Tables as people save them, read in blocks, with errors that name the line."""
+"""Reads the rows of a table in blocks, with errors that name the line."""
 
 import functools
+import logging
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import Floats
-from soh_gateway.sources.tables.body import Body
-from soh_gateway.sources.tables.clock import Clock
-from soh_gateway.sources.tables.columns import SAMPLE_ROWS, Layout
-from soh_gateway.sources.tables.header import find_headers
-from soh_gateway.sources.tables.numbers import CellError, Cells, Numbers, Scan
+from soh_gateway.files import check_gzip
+from soh_gateway.sources.tables.grid import ArrayCells, Dated, Grid, as_array
+from soh_gateway.sources.tables.header import SAMPLE_ROWS, Column, Layout, find_headers
+from soh_gateway.sources.tables.names import NATIVE, scale_of, units_of
+from soh_gateway.sources.tables.numbers import CellError, Cells, Numbers, Scan, is_missing
 from soh_gateway.sources.tables.settings import TableSettings
-from soh_gateway.sources.tables.units import NATIVE, scale_of, units_of
-from soh_gateway.sources.text import check_packing
+from soh_gateway.sources.tables.times import Clock
 
 NO_OPTIONS = TableSettings(adjustable=False)
+BLOCK_CELLS = 40_000
+_TOTAL = re.compile(
+    r"(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|mittelwert|min(?:imum)?|max(?:imum)?|count"
+    r"|合计|总计|平均值?",
+    re.IGNORECASE,
+)
+_MIDNIGHT = re.compile(r"[T ]0?0:00(?::00(?:\.0+)?)?$|(?<=^\d{8})\.0$| 12:00(?::00)? AM$")
+
+log = logging.getLogger(__name__)
 
 
 class _Values:
@@ -103,11 +115,11 @@ class OpenTable:
 
     def __init__(self, path: Path, required: Sequence[str], optional: Sequence[str], settings: TableSettings) -> None:
         self._path, self._required = path, required
-        check_packing(path)
+        check_gzip(path)
         headers = find_headers(path, required, optional, settings)
         self._parts = [(header.grid, Layout(header, required, optional, settings)) for header in headers]
         grid, self.layout = self._parts[0]
-        _, sample = next(Body(grid, self.layout, required, quiet=True).blocks(SAMPLE_ROWS), ([], {}))
+        _, sample = next(_Body(grid, self.layout, required, quiet=True).blocks(SAMPLE_ROWS), ([], {}))
         units = {name: column.unit for name, column in self.layout.columns.items()}
         settings = replace(settings, timezone=settings.timezone or self.layout.zone())
         self._values = _Values(sample, self._scan, units, settings, grid.separator, series="time_s" in optional)
@@ -123,7 +135,7 @@ class OpenTable:
         """All rows, in blocks. Unless `quiet`, it warns of the lines that it skips."""
         for grid, layout in self._parts:
             titles = {name: layout.titles[place] for name, place in layout.places.items()}
-            for lines, cells in Body(grid, layout, self._required, quiet=quiet).blocks(most):
+            for lines, cells in _Body(grid, layout, self._required, quiet=quiet).blocks(most):
                 yield Rows(self._path, lines, cells, grid.place, self._values, titles, list(layout.labels))
 
 
@@ -135,3 +147,100 @@ def read_table(
     if not quiet:
         table.layout.report()
     yield from table.rows(quiet=quiet)
+
+
+class _Body:
+    """One pass over the rows below a header. It leaves out totals, notes, blank lines and repeated headers."""
+
+    def __init__(self, grid: Grid, layout: Layout, required: Sequence[str], *, quiet: bool) -> None:
+        self._grid, self._layout, self._quiet = grid, layout, quiet
+        columns = layout.columns
+        self._required = [columns[name].place for name in required if name in columns]
+        self._measured = {column.place for name, column in columns.items() if units_of(name)}
+        self._needed = 1 + max(max(column.place, column.clock_place or 0) for column in columns.values())
+        self._lengths = {len(layout.titles)}  # and the first row's, which may end in one more separator
+        self._notes: list[int] = []
+        self._has_rows = False
+
+    def blocks(self, most_rows: int | None = None) -> Iterator[tuple[Sequence[int], Cells]]:
+        """The line numbers and the cells of each wanted column, some rows at a time."""
+        size = most_rows or BLOCK_CELLS // max(9, len(self._layout.titles))
+        blocks = self._grid.blocks(self._layout.last_line, size, self._quiet)
+        for (lines, rows), (later, _) in pairwise(chain(blocks, [([], [])])):
+            if not self._is_all_data(columns := _columns(rows)):
+                last = None if later else lines[-1]
+                pairs = zip(lines, rows if isinstance(rows, list) else map(list, map(ArrayCells, rows)), strict=True)
+                kept = {line: cells for line, cells in pairs if cells and self._is_data(line, cells, line == last)}
+                width = len(self._layout.titles)
+                lines, columns = list(kept), _columns([(cells + [""] * width)[:width] for cells in kept.values()])
+            if lines:
+                self._has_rows = True
+                labels = {name: columns[place] for name, place in self._layout.labels.items()}
+                yield lines, {name: _cells(columns, column) for name, column in self._layout.columns.items()} | labels
+        if self._notes and not self._quiet:
+            log.warning(
+                "%s: skipped %d lines that are notes, totals or cut off; the first is line %d",
+                self._grid.place, len(self._notes), self._notes[0],
+            )  # fmt: skip
+
+    def _is_all_data(self, columns: Sequence[Sequence[str]]) -> bool:
+        """Whether all rows are whole, and begin with a digit where a total or a header would not."""
+        if len(columns) not in self._lengths or any(map(any, columns[len(self._layout.titles) :])):
+            return False
+        places = {self._required[0], min(self._measured, default=self._required[0])}
+        firsts = (as_array(columns[place]).astype("S1").view(np.uint8) for place in places)
+        return all(first.min() >= ord(".") and first.max() <= ord("9") for first in firsts)
+
+    def _is_data(self, number: int, cells: list[str], is_last: bool) -> bool:
+        filled = [place for place, cell in enumerate(cells) if cell.strip(" \t\0\x1a\xa0")]
+        is_rule = not "".join(cells).strip(" -\u2013\u2014=")  # or a row of units that has none
+        if not filled or is_rule or cells == self._layout.unit_row or self._is_header(cells):
+            return False
+        first = cells[filled[0]].strip()
+        is_incomplete = any(place not in filled for place in self._required)
+        is_total = _TOTAL.fullmatch(first.rstrip(":")) and (is_incomplete or filled[0] in self._measured)
+        is_note = (len(filled) == 1 < len(self._required) and first[0] not in "+-0123456789") or (
+            filled[0] == 0 and first.startswith("#") and not is_missing(first) and not first[1:].isdecimal()
+        )
+        is_cut = is_last and self._has_rows and len(cells) < self._needed
+        if is_total or is_note or is_cut:
+            self._notes.append(number)
+            return False
+        width = len(self._layout.titles)
+        is_aligned = self._grid.separator != " "  # where spaces separate, a cell too few or too many shifts the rest
+        if is_aligned and not self._has_rows and filled[-1] < width < len(cells):
+            self._lengths.add(len(cells))
+        self._has_rows = True
+        is_short = len(cells) < (self._needed if is_aligned else width)
+        if is_short or filled[-1] >= width or (len(cells) > width and len(cells) not in self._lengths):
+            raise InputError(
+                f"{self._grid.place}: line {number}: {len(cells)} cells, but the header has {width}. "
+                "Complete or remove the row; a cell that holds the separator, like 12,5, needs quotation marks"
+            )
+        return True
+
+    def _is_header(self, cells: Sequence[str]) -> bool:
+        """Whether a row repeats the header, as in files that were joined."""
+        titles = self._layout.titles
+        return len(cells) >= self._needed and all(
+            cells[column.place].strip("\ufeff ") == titles[column.place] for column in self._layout.columns.values()
+        )
+
+
+def _columns(rows: list[list[str]] | NDArray[np.bytes_]) -> Sequence[Sequence[str]]:
+    """The cells column by column, or no columns if the rows differ in length."""
+    if not isinstance(rows, list):
+        return list(map(ArrayCells, rows.T))
+    return list(map(list, zip(*rows, strict=True))) if len(set(map(len, rows))) == 1 else []
+
+
+def _cells(columns: Sequence[Sequence[str]], column: Column) -> Sequence[str]:
+    if column.clock_place is None:
+        return columns[column.place]
+    pairs = zip(columns[column.place], columns[column.clock_place], strict=True)
+    return ["" if is_missing(day) or is_missing(clock) else _joined(day, clock) for day, clock in pairs]
+
+
+def _joined(day: str, clock: str) -> str:
+    text = f"{_MIDNIGHT.sub('', day.strip())} {clock.strip()}"
+    return Dated(text) if isinstance(day, Dated) else text

@@ -1,4 +1,4 @@
-"""What the user says about a table, where its content leaves a doubt."""
+"""What the user says about a table, where its content is ambiguous."""
 
 import re
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from soh_gateway.api.fields import Table
 from soh_gateway.api.samples import POSSIBLE
-from soh_gateway.sources.tables.units import scale_of, units_of
+from soh_gateway.sources.tables.names import ZONE_NAME, scale_of, units_of
 
 KEYS = ("columns", "units", "sheet", "date_order", "year", "timezone", "decimal")
 _COLUMNS = ("timestamp", "time_s", *POSSIBLE, "temperature_c", "time", "capacity_ah")
@@ -24,12 +24,11 @@ _REGIONS = {
     "Europe/Berlin": "CET|CEST|MEZ|MESZ", "Europe/Athens": "EET|EEST", "Europe/Lisbon": "WET|WEST",
     "America/New_York": "EST|EDT", "America/Denver": "MDT", "America/Los_Angeles": "PDT", "Australia/Sydney": "AEDT",
 }  # fmt: skip
-ZONE_NAME = r"(?i:\b(?:africa|america|asia|atlantic|australia|europe|indian|pacific|us)(?:/[a-z_-]+)+)"
 
 
 @dataclass(frozen=True)
 class TableSettings:
-    """`columns` and `units` go by the gateway's names. `adjustable` is false where a command has no such options."""
+    """How to read a table. `adjustable` is false for a command that has no options for these settings."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
@@ -54,7 +53,7 @@ def fixed_zone(text: str) -> tzinfo | None:
 
 
 def named_zone(text: str) -> tzinfo | None:
-    """Also "Europe/Berlin", with its daylight saving."""
+    """The zone that a name like "Europe/Berlin" means, with its daylight saving, or else a fixed zone."""
     try:
         return ZoneInfo(text)
     except (KeyError, ValueError, OSError):
@@ -69,7 +68,7 @@ def zone_in(title: str) -> tzinfo | None:
 
 
 def read_settings(values: Mapping[str, Any], place: str, over: TableSettings | None = None) -> TableSettings:
-    """A `[battery.table]`, or options with the same keys. They override those of `over`."""
+    """Reads a `[battery.table]`, or options with the same keys. They override the settings in `over`."""
     table, over = Table(values, place, KEYS), over or TableSettings()
     columns, units = (_by_column(table, key) for key in ("columns", "units"))
     for name, unit in units.items():

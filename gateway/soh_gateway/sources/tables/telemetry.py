@@ -12,9 +12,8 @@ import numpy as np
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import POSSIBLE, Floats, Samples, possible
-from soh_gateway.sources.tables.alignment import aligned
-from soh_gateway.sources.tables.columns import SAMPLE_ROWS
-from soh_gateway.sources.tables.ordering import LINE, TIME, in_order
+from soh_gateway.sources.tables.header import SAMPLE_ROWS
+from soh_gateway.sources.tables.ordering import LINE, TIME, aligned, in_order
 from soh_gateway.sources.tables.owner import OneBattery, OneOwner
 from soh_gateway.sources.tables.reader import OpenTable, Rows
 from soh_gateway.sources.tables.settings import TableSettings

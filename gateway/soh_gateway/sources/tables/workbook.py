@@ -13,9 +13,8 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from soh_gateway.api.errors import InputError, suggest
-from soh_gateway.sources.tables.cursor import Cursor, Line
+from soh_gateway.files import XLS_START, ZIP_START, check_ratio, open_bytes
 from soh_gateway.sources.tables.grid import MOST_COLUMNS, Dated, Exact, Grid, head_of
-from soh_gateway.sources.text import open_bytes, unpacks_too_far
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
@@ -30,9 +29,9 @@ def is_workbook(path: Path) -> bool:
     """Whether the content, gzipped or not, is a zip archive, as a workbook is."""
     with open_bytes(path, quiet=True) as file:
         start = file.read(4)
-        if start == b"\xd0\xcf\x11\xe0":
+        if start == XLS_START:
             raise InputError(f"{path}: this is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV")
-        return start == b"PK\x03\x04"
+        return start == ZIP_START
 
 
 def sheet_grids(path: Path, chosen: str | None) -> Iterator[tuple[str, int, Grid]]:
@@ -55,8 +54,9 @@ def sheet_grids(path: Path, chosen: str | None) -> Iterator[tuple[str, int, Grid
         if not chosen or name.lower() == chosen.lower():
             with _faults(path):
                 sheet = book.get_sheet_by_name(name)
-            head, after = head_of(_after(path, sheet, 0)), functools.partial(_cursor, path, sheet)
-            yield name, sheet.height, Grid(f"{path}: sheet {name!r}", head, after)
+            blocks = functools.partial(_blocks, path, sheet)
+            head = head_of((cells for _, rows in blocks(0, 200, True) for cells in rows), itertools.count(1))
+            yield name, sheet.height, Grid(f"{path}: sheet {name!r}", head, blocks)
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def _faults(path: Path) -> Iterator[None]:
 
 
 def _check_size(path: Path, content: IO[bytes]) -> None:
-    """The library holds a sheet as one full rectangle, and ends the process if that does not fit."""
+    """Refuses a huge sheet: the library holds it as one full rectangle, and ends the process if that does not fit."""
     size = content.tell()
     too_large = f"{path}: the workbook is too large"
     if size > MOST_BYTES:
@@ -82,7 +82,8 @@ def _check_size(path: Path, content: IO[bytes]) -> None:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError(f"{path}: a zip archive, but no .xlsx workbook. Unpack it, or save it as .xlsx or CSV")
         unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > MOST_UNPACKED_BYTES or unpacks_too_far(unpacked, size):
+        check_ratio(path, size, unpacked)
+        if unpacked > MOST_UNPACKED_BYTES:
             raise InputError(f"{too_large}: it unpacks to {unpacked:,} bytes. Save it as CSV")
         for member in archive.infolist():
             with archive.open(member) as part:
@@ -107,18 +108,16 @@ def _extent(part: IO[bytes]) -> tuple[int, int]:
     return rows, columns
 
 
-def _cursor(path: Path, sheet: "CalamineSheet", start: int, quiet: bool) -> Cursor:
-    return Cursor(_after(path, sheet, start))
-
-
-def _after(path: Path, sheet: "CalamineSheet", start: int) -> Iterator[Line]:
-    rows = itertools.islice(enumerate(sheet.iter_rows() if sheet.height else (), 1), start, None)
-    while True:
+def _blocks(
+    path: Path, sheet: "CalamineSheet", after: int, size: int, quiet: bool
+) -> Iterator[tuple[list[int], list[list[str]]]]:
+    rows = itertools.islice(sheet.iter_rows() if sheet.height else (), after, None)
+    for first in itertools.count(after + 1, size):
         with _faults(path):
-            block = list(itertools.islice(rows, 200))
+            block = [[_text(cell) for cell in cells] for cells in itertools.islice(rows, size)]
         if not block:
             return
-        yield from ((number, [_text(cell) for cell in cells]) for number, cells in block)
+        yield list(range(first, first + len(block))), block
 
 
 def _text(cell: object) -> str:

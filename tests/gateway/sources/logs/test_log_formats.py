@@ -13,9 +13,9 @@ import pytest
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.times import parse_time
-from soh_gateway.sources.logs import databases
-from soh_gateway.sources.logs.candump import FORMATS
+from soh_gateway.sources.logs import binary_formats
 from soh_gateway.sources.logs.logfile import open_file
+from soh_gateway.sources.logs.text_formats import FORMATS
 from support.logs import FRAMES, START_S, TEXTS, WRITERS, message, read, written_by_python_can
 
 POWER = "BE 14 F4 01 D2 00"
@@ -208,7 +208,7 @@ def test_bombs_are_refused(tmp_path, save):
     blf = written_by_python_can(tmp_path / "log.blf", [message(START_S, *FRAMES[0])])
     text = gzip.compress(TEXTS["crtd"].encode() + b"\n" * 2000)
     for bomb in (text + gzip.compress(b"\n" * 2**20) * 2000, blf + blf_container(bytes(2**20)) * 2000):
-        with pytest.raises(InputError, match="200 times its size"):
+        with pytest.raises(InputError, match="500 times its size"):
             open_file(save(bomb))
 
 
@@ -220,7 +220,7 @@ def test_mf4_names_the_library_that_it_needs(save):
 
 def test_mf4_frames_come_from_python_cans_reader(save, monkeypatch):
     messages = [message(1.0, *FRAMES[0], channel=2), message(2.0, *FRAMES[1], is_fd=True)]
-    monkeypatch.setattr(databases, "find_spec", lambda name: sys)
+    monkeypatch.setattr(binary_formats, "find_spec", lambda name: sys)
     monkeypatch.setattr(can, "MF4Reader", lambda file: nullcontext(messages))
     assert list(open_file(save(b"UnFinMF 4.11    ")).entries()) == [(1, "2", 1.0, *FRAMES[0])]
 

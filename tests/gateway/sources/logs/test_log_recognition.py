@@ -7,7 +7,7 @@ from soh_gateway import Plugins
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import Samples
 from soh_gateway.sources.logs import canlog
-from soh_gateway.sources.logs.candump import candump_lines
+from soh_gateway.sources.logs.text_formats import candump_lines
 from support.cli import run
 
 KNOWN = Plugins().all("protocol")
