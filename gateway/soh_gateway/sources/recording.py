@@ -1,26 +1,27 @@
-"""Recorded files of one battery, CAN logs or telemetry tables, as one stream of samples."""
+"""Joins the recorded files of one battery, which are CAN logs or the files of sources, into one stream of samples."""
 
 import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from soh_gateway.api.errors import InputError
+from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.api.interfaces import Protocol
-from soh_gateway.api.samples import Samples
+from soh_gateway.api.samples import POSSIBLE, Samples, possible
+from soh_gateway.api.source import SampleStream, Source
 from soh_gateway.api.times import iso
 from soh_gateway.can.sampler import Sampler
 from soh_gateway.sources.logs.canlog import CanLog, LogSampler, open_log
 from soh_gateway.sources.logs.lines import JITTER_S
 from soh_gateway.sources.protocol_choice import Flipped
-from soh_gateway.sources.tables.header import NoTableError
 from soh_gateway.sources.tables.settings import TableSettings
-from soh_gateway.sources.tables.telemetry import REQUIRED, TelemetryTable
-from soh_gateway.sources.tables.workbook import is_workbook
+from soh_gateway.sources.tables.telemetry import TableSource
 
-HOLE_S = 60
+GAP_S = 60  # assumed: rows this far inside a gap of an earlier file are new, and not repeats
 
 log = logging.getLogger(__name__)
 
@@ -28,8 +29,8 @@ log = logging.getLogger(__name__)
 class Recording:
     """Files in time order. `start_s` dates the first row of files whose clock is relative.
 
-    Without a `protocol`, the first log's is recognised among the `known`. `flip_current` applies to
-    that and to tables; a `protocol` that is given has its sign already.
+    A file that is no CAN log is offered to the `sources`, and then read as a table. Without a `protocol`, the first
+    log's is recognised among the `known`. A `protocol` that is given has its sign already, whatever `flip_current` is.
     """
 
     def __init__(
@@ -42,26 +43,29 @@ class Recording:
         tables: TableSettings | None = None,
         *,
         flip_current: bool = False,
+        sources: Sequence[Source] = (),
     ) -> None:
         self.protocol = protocol
         self._log_sampler: LogSampler | None = None
-        opened: list[CanLog | TelemetryTable] = []
+        sources = [*sources, TableSource(tables or TableSettings())]
+        opened: list[tuple[Path, CanLog | SampleStream]] = []
         for path in paths:
-            if found := not is_workbook(path) and open_log(path, self.protocol, known, bus):
+            if found := open_log(path, self.protocol, known, bus):
                 self.protocol = found.protocol
-            opened.append(found or _as_table(path, tables or TableSettings(), flip_current))
+            streams = (_open(source, path, flip_current) for source in sources)
+            opened.append((path, found or next(filter(None, streams))))
         if flip_current and self.protocol and not protocol:
             self.protocol = Flipped(self.protocol)
-        self.logs = [file for file in opened if isinstance(file, CanLog)]
-        undated = [file for file in opened if not file.has_dates]
+        self.logs = [file for _, file in opened if isinstance(file, CanLog)]
+        undated = [path for path, file in opened if not file.has_dates]
         if undated and len(undated) < len(opened):
-            raise InputError(f"{undated[0].path} has no dates, but other files have. Replay it alone, with --start")
+            raise InputError(f"{undated[0]} has no dates, but other files have. Replay it alone, with --start")
         if start_s is not None and not undated:
             raise InputError(f"{paths[0]} has its own dates. Leave out --start")
         if undated and start_s is None and all(file.has_clock for file in self.logs):
-            log.warning("%s has no dates, so it begins at 1970-01-01. Give its date with --start", undated[0].path)
-        self._shift_s = (start_s or 0.0) - min(file.first_s for file in undated) if undated else 0.0
-        self._files = sorted(opened, key=lambda file: file.first_s)
+            log.warning("%s has no dates, so it begins at 1970-01-01. Give its date with --start", undated[0])
+        self._shift_s = (start_s or 0.0) - min(file.first_s for _, file in opened) if undated else 0.0
+        self._files = sorted(opened, key=lambda pair: pair[1].first_s)
 
     def identity(self) -> Mapping[str, str]:
         """What the pack said of itself in the block that `samples` gave last, without `every_reading`."""
@@ -72,23 +76,23 @@ class Recording:
         self._log_sampler = log_sampler = LogSampler(self.protocol) if self.protocol and not every_reading else None
         sampler = Sampler(self.protocol, every_reading=True) if self.protocol and every_reading else None
         covered = _Coverage()
-        for file in self._files:
-            if isinstance(file, TelemetryTable):
-                yield from covered.add(file.path, file.samples(self._shift_s), dated=file.has_dates)
+        for path, file in self._files:
+            blocks: Iterable[Samples] = ()
+            if isinstance(file, SampleStream):
+                blocks = (Samples(block.time_s + self._shift_s, block.columns) for block in file.blocks)
             elif log_sampler:
                 blocks = log_sampler.read(file.frames(self._shift_s, in_order=True))
-                yield from covered.add(file.path, blocks, dated=file.has_dates)
             elif sampler:
                 blocks = map(sampler.feed, file.frames(self._shift_s, in_order=False))
-                yield from covered.add(file.path, blocks, dated=file.has_dates)
+            yield from covered.add(path, blocks, dated=file.has_dates)
 
 
 class _Coverage:
-    """A file may repeat rows of those before it. Any other row that is not later would be lost, so it is an error."""
+    """Checks that a file only repeats rows of earlier files or follows them. Any other row would be lost."""
 
     def __init__(self) -> None:
         self._latest_s = -math.inf
-        self._holes: list[tuple[float, float]] = []
+        self._gaps: list[tuple[float, float]] = []
 
     def add(self, path: Path, blocks: Iterable[Samples], *, dated: bool) -> Iterator[Samples]:
         before_s = self._latest_s
@@ -96,8 +100,8 @@ class _Coverage:
             early_s = block.time_s[block.time_s < before_s - JITTER_S]
             if len(early_s) and not dated:
                 raise InputError(f"{path}: its clock overlaps another log's. Replay each alone, with its own --start")
-            for start_s, stop_s in self._holes if len(early_s) else ():
-                if ((early_s > start_s + HOLE_S) & (early_s < stop_s - HOLE_S)).any():
+            for start_s, stop_s in self._gaps if len(early_s) else ():
+                if ((early_s > start_s + GAP_S) & (early_s < stop_s - GAP_S)).any():
                     raise InputError(
                         f"{path} has rows from after {iso(start_s)}, where an earlier file has a gap. "
                         "Join the files into one, sorted by time"
@@ -105,19 +109,34 @@ class _Coverage:
             times = np.concatenate(([self._latest_s], block.time_s))
             if (times[1:] < times[:-1]).any():
                 times = np.maximum.accumulate(times)
-            self._holes += [
-                (times[at], times[at + 1]) for at in np.flatnonzero(np.diff(times) > 2 * HOLE_S) if times[at] >= 0
+            self._gaps += [
+                (times[at], times[at + 1]) for at in np.flatnonzero(np.diff(times) > 2 * GAP_S) if times[at] >= 0
             ]
             self._latest_s = times[-1]
             yield block
 
 
-def _as_table(path: Path, settings: TableSettings, flip_current: bool) -> TelemetryTable:
+def _open(source: Source, path: Path, flip_current: bool) -> SampleStream | None:
+    """Offers a file to a source. Values that no pack can show become missing, whichever source gives them."""
+
+    def checked(blocks: Iterable[Samples]) -> Iterator[Samples]:
+        with _blamed(source, path):
+            for block in blocks:
+                if not np.isfinite(block.time_s).all() or (np.diff(block.time_s) < 0).any():
+                    raise ValueError("its samples must have times, and be in time order")
+                known = (name for name in block.columns if name in POSSIBLE)
+                yield Samples(block.time_s, {name: possible(name, block[name]) for name in known})
+
+    with _blamed(source, path):
+        stream = source.open(path, flip_current=flip_current)
+        return stream and replace(stream, blocks=checked(stream.blocks))
+
+
+@contextmanager
+def _blamed(source: Source, path: Path) -> Iterator[None]:
     try:
-        return TelemetryTable(path, settings, flip_current=flip_current)
-    except NoTableError:
-        raise InputError(
-            f"{path}: neither a telemetry table, with a line that names {', '.join(REQUIRED)}, nor a CAN log in a "
-            "known format. Name a table's columns with --column, like --column current_a=TITLE, or convert a log "
-            "to candump's format"
-        ) from None
+        yield
+    except GatewayError:
+        raise
+    except Exception as error:
+        raise GatewayError(f"{path}: the source {source.name!r} failed: {error!r}") from None

@@ -1,4 +1,4 @@
-"""Telemetry tables and cyclers' records: reading them as samples, and writing samples as a table."""
+"""Reads telemetry tables and cyclers' exports as samples, and writes samples as a table."""
 
 import logging
 import math
@@ -12,7 +12,8 @@ import numpy as np
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import POSSIBLE, Floats, Samples, possible
-from soh_gateway.sources.tables.header import SAMPLE_ROWS
+from soh_gateway.api.source import SampleStream, Source
+from soh_gateway.sources.tables.header import SAMPLE_ROWS, NoTableError
 from soh_gateway.sources.tables.ordering import LINE, TIME, aligned, in_order
 from soh_gateway.sources.tables.owner import OneBattery, OneOwner
 from soh_gateway.sources.tables.reader import OpenTable, Rows
@@ -24,9 +25,29 @@ _OPTIONAL = (
     "time_s", "temperature_c", "step kind", "whose rows", "discharge current",
 )  # fmt: skip
 _DISCHARGE = re.compile(r"d|dch|(?:c[cprv]+[_ ]?)?(?:dchg|discharg(?:e|ing))|.{0,4}放电", re.IGNORECASE)
-_AGREE_S = 61  # a date that was saved without its seconds is up to a minute early
+_AGREE_S = 61  # derived: a date that was saved without its seconds is up to a minute early
 
 log = logging.getLogger(__name__)
+
+
+class TableSource(Source):
+    """The source of telemetry tables. It is asked last, so it refuses a file that is no table."""
+
+    name = "table"
+
+    def __init__(self, settings: TableSettings) -> None:
+        self._settings = settings
+
+    def open(self, path: Path, *, flip_current: bool) -> SampleStream:
+        try:
+            table = TelemetryTable(path, self._settings, flip_current=flip_current)
+        except NoTableError:
+            raise InputError(
+                f"{path}: neither a telemetry table, with a line that names {', '.join(REQUIRED)}, nor a CAN log in a "
+                "known format. Name a table's columns with --column, like --column current_a=TITLE, or convert a log "
+                "to candump's format"
+            ) from None
+        return SampleStream(table.first_s, table.samples(), table.has_dates)
 
 
 class TelemetryTable:
@@ -41,16 +62,16 @@ class TelemetryTable:
             raise InputError(f"{path}: the table has a header but no rows with a time. Export it again")
         self.first_s = float(np.nanmin(first))
 
-    def samples(self, shift_s: float = 0.0, *, with_lines: bool = False) -> Iterator[Samples]:
-        """The rows in time order, `shift_s` later. Values that no pack can show, such as sentinels, become missing."""
+    def samples(self, *, with_lines: bool = False) -> Iterator[Samples]:
+        """The rows in time order. Values that no pack can show, such as sentinels, become missing."""
         reading = _Reading(self.path, self._settings)
         if not with_lines:
             reading.table.layout.report()
-        blocks = self._in_order(reading, shift_s, with_lines)
+        blocks = self._in_order(reading, with_lines)
         first = list(islice(blocks, 1))  # by then the whole table has been read
         yield from aligned(self.path, chain(first, blocks)) if reading.lacks_currents else chain(first, blocks)
 
-    def _in_order(self, reading: "_Reading", shift_s: float, with_lines: bool) -> Iterator[Samples]:
+    def _in_order(self, reading: "_Reading", with_lines: bool) -> Iterator[Samples]:
         for block in in_order(self.path, reading.blocks(), dated=self.has_dates):
             *signals, discharging = np.ascontiguousarray(block[:, TIME + 1 :].T)
             columns = dict(zip(reading.signals, signals, strict=True))
@@ -60,7 +81,7 @@ class TelemetryTable:
                 columns["current_a"] = np.where(discharging, 0.0 - columns["current_a"], columns["current_a"])
             elif self._flip_current:
                 columns["current_a"] = 0.0 - columns["current_a"]
-            yield Samples(block[:, TIME] + shift_s, columns | ({"line": block[:, LINE]} if with_lines else {}))
+            yield Samples(block[:, TIME], columns | ({"line": block[:, LINE]} if with_lines else {}))
 
 
 class _Reading:
@@ -87,7 +108,7 @@ class _Reading:
         self.is_unsigned = self.lacks_currents = self.has_only_displayed_soc = False
 
     def times(self, rows: Rows) -> Floats:
-        """A cycler's count of seconds is finer than its dates and knows no daylight saving, but stops in a pause."""
+        """The rows' times. A cycler's elapsed time is finer than its dates but stops in a pause, so both are used."""
         time_s = rows.times(self._clock, required=False)
         if self._has_both:
             for row, elapsed_s in enumerate(rows.times("time_s", required=False).tolist()):
@@ -128,7 +149,7 @@ class _Reading:
             log.warning("%s: %d rows have no time, and are left out", self._path, timeless)
         if self.is_unsigned:
             log.warning("%s: the current has no sign, so it takes that of each row's state", self._path)
-        self._judge_values()
+        self._check_values()
 
     def _signal(self, rows: Rows, name: str, column: str) -> Floats:
         given = rows.numbers(column)
@@ -143,8 +164,8 @@ class _Reading:
             self._strays[name].update(np.unique(impossible[np.abs(impossible) > 1])[:10].tolist())
         return values
 
-    def _judge_values(self) -> None:
-        """A sentinel is one value. Many different impossible ones are in another unit, and so are all the rest."""
+    def _check_values(self) -> None:
+        """Reports impossible values. One is a sentinel, but many different ones show a wrong unit, which is refused."""
         for name, strays in self._strays.items():
             milli = f"m{name[-1].upper()}"
             fix = self._settings.fix(f"its unit, like --unit {name}={milli}", "export it in volts and amperes")

@@ -292,7 +292,7 @@ def test_a_longer_sorted_table_takes_no_more_memory(tmp_path, monkeypatch):
     }.items():
         monkeypatch.setattr(f"soh_gateway.sources.{name}", value)
     peaks = []
-    for count in (3000, 24_000):
+    for count in (10_000, 40_000):
         (tmp_path / "t.csv").write_text(HEADER + "".join(f"{START_S + n},350,1,50\n" for n in range(count)))
         recording = Recording([tmp_path / "t.csv"], None, (), None, None)
         tracemalloc.start()
