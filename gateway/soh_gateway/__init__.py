@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from soh_gateway.api.frames import EXTENDED, Frames, Reading
     from soh_gateway.api.interfaces import Decoder, Estimator, Feature, Features, Poll, Protocol, State, Tracker
     from soh_gateway.api.samples import Floats, Samples
+    from soh_gateway.api.source import SampleStream, Source
     from soh_gateway.api.values import Z_90, Battery, Calibration, Declined, Estimate, Evidence, Health, Message
     from soh_gateway.can.signals import Bits, Broadcast, Signal
     from soh_gateway.conformance.kit import check_plugin
@@ -25,17 +26,17 @@ if TYPE_CHECKING:
 
 __all__ = [
     "EXTENDED", "Z_90", "Battery", "Bits", "Broadcast", "Bundle", "Calibration", "Charge", "Command", "Dataset",
-    "Declined", "Decoder", "Estimate", "Estimator", "Evidence", "Example", "Feature", "Features", "Floats",
-    "Frames", "GatewayError", "Health", "InputError", "Message", "Model", "Plugins", "Poll", "Protocol",
-    "Reading", "Rows", "Runtime", "Samples", "Signal", "State", "Tracker", "Trainer", "Training",
+    "Declined", "Decoder", "Estimate", "Estimator", "Evidence", "Example", "Feature", "Features", "Floats", "Frames",
+    "GatewayError", "Health", "InputError", "Message", "Model", "Plugins", "Poll", "Protocol", "Reading", "Rows",
+    "Runtime", "SampleStream", "Samples", "Signal", "Source", "State", "Tracker", "Trainer", "Training",
     "check_plugin", "find_charges", "hookimpl", "read_protocol", "read_table",
 ]  # fmt: skip
 
 # Searched in this order: the modules that need no numpy come first.
 _MODULES = (
     "api.errors", "api.values", "api.interfaces", "plugins.hooks", "api.bundle", "plugins.kinds",
-    "plugins.registry", "api.samples", "api.frames", "can.signals", "api.charge", "sessions.detector",
-    "sources.tables.reader", "sources.description", "conformance.kit",
+    "plugins.registry", "api.samples", "api.source", "api.frames", "can.signals", "api.charge", "sessions.detector",
+    "sources.description", "sources.tables.reader", "conformance.kit",
 )  # fmt: skip
 
 

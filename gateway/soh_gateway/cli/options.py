@@ -114,7 +114,10 @@ def open_recording(paths: list[Path], entry: BatteryConfig, options: Namespace) 
     def known() -> Iterator[Protocol]:  # they are loaded only if a log is to be recognised
         yield from map(entry.settings.apply, options.plugins.all("protocol").values())
 
-    return Recording(paths, protocol, known(), options.bus, options.start, tables, flip_current=flip_current)
+    sources = list(map(entry.settings.apply, options.plugins.all("source").values()))
+    return Recording(
+        paths, protocol, known(), options.bus, options.start, tables, flip_current=flip_current, sources=sources
+    )
 
 
 @dataclass(frozen=True)

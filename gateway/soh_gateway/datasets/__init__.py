@@ -1,1 +1,1 @@
-"""Making training datasets, from cycling records and from a gateway's own record."""
+"""Makes training datasets from cycling records and from a gateway's database, and exports that database."""

@@ -1,4 +1,4 @@
-"""Labels a gateway's own charges by its calibrations. Neither an estimate nor a flagged test is a label."""
+"""Labels a gateway's own charges by its capacity tests. Neither an estimate nor a flagged test is a label."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,8 +16,8 @@ from soh_gateway.sessions.modules import Bank
 from soh_gateway.store.events import PackEvents
 from soh_gateway.store.history import ChargeRef, History
 
-SMALLEST_C = 0.05  # of the nominal capacity
-STEP_POINTS = 10.0
+SMALLEST_C = 0.05  # assumed: a smaller charge is not used, as a share of the nominal capacity
+STEP_POINTS = 10.0  # assumed: a larger step in SOH means that the pack has changed
 
 
 def label_packs(db: Database, battery: Battery, within_s: float) -> dict[str, Iterator[Labelled | Rejected]]:
@@ -34,20 +34,20 @@ def label_packs(db: Database, battery: Battery, within_s: float) -> dict[str, It
 def _label(
     history: History, bank: Bank, battery: Battery, span_s: tuple[float, float], within_s: float
 ) -> Iterator[Labelled | Rejected]:
-    """Every charge of one pack, in order. Each usable one takes the capacity of the calibration nearest to it."""
+    """Every charge of one pack, in order. Each usable one takes the capacity of the test nearest to it."""
     tests = [*history.calibrations(analysed=True), *history.calibrations(analysed=False)]
     saved = history.saved()
     flagged = published_flags(saved.health if saved else None)
     tests = [test for test in tests if test.id not in flagged]
-    calibrations = [bank.whole_test(test) for test in tests if span_s[0] <= test.time_s < span_s[1]]
+    whole_tests = [bank.whole_test(test) for test in tests if span_s[0] <= test.time_s < span_s[1]]
     charges = sorted([*history.charges(analysed=True), *history.charges(analysed=False)], key=lambda ref: ref.number)
     charges = [ref for ref in charges if span_s[0] <= ref.time_s < span_s[1]]
     for ref in charges:
         place = f"session {ref.session} ending {iso(ref.time_s)}"
         # Of two at one time, the one that was entered last holds.
-        nearest = min(reversed(calibrations), key=lambda test: abs(test.time_s - ref.time_s), default=None)
+        nearest = min(reversed(whole_tests), key=lambda test: abs(test.time_s - ref.time_s), default=None)
         if nearest is None or abs(nearest.time_s - ref.time_s) > within_s:
-            yield Rejected(place, Declined("no_calibration", f"no calibration lies within {within_s / DAY_S:g} days"))
+            yield Rejected(place, Declined("no_calibration", f"no capacity test lies within {within_s / DAY_S:g} days"))
         elif unusable := history.declined(ref, UNUSABLE):
             yield Rejected(place, unusable)
         elif _is_other_capacity(history, ref, [c for c in charges if 0 <= c.time_s - nearest.time_s <= within_s][:3]):

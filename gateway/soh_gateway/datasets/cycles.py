@@ -1,4 +1,4 @@
-"""Labels each charge of a cycling record by the full discharge that follows it."""
+"""Labels each charge of a cycling record by the ampere-hours of the full discharge that follows it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,13 +9,14 @@ import numpy as np
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import POSSIBLE, Samples
+from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import CHARGING_C, Battery, Declined
-from soh_gateway.datasets.discharge import capacity_ah
 from soh_gateway.datasets.records import Record
 from soh_gateway.datasets.writer import Labelled, Rejected
 from soh_gateway.health.capacity_tests import HIGHEST_SOH, LOWEST_SOH
 from soh_gateway.sessions.detector import find_charges
 
+# All the limits here are assumed.
 # Volts per cell that any full charge and any full discharge reach. Records of partial cycles alone do not.
 SURELY_V = {"lfp": (3.45, 2.85), None: (4.1, 3.05)}
 GIVEN_SLACK_V = 0.02  # around a limit that the user gives
@@ -23,6 +24,10 @@ FULL_SLACK_V, EMPTY_SLACK_V = 0.03, 0.15  # around the usual ends; the voltage f
 TAPER_SLACK_C = 0.05
 LEAST_RETURNED = 0.9  # of the charge that went in
 SPIKE = 0.1  # as a share of the labels on either side
+LONGEST_REST_S = 7 * DAY_S
+# The share of the nominal capacity that may pass in one step between rows, and in one much longer than the others.
+LONGEST_STEP_C, LONGEST_ODD_STEP_C = 0.1, 0.01
+RECURRING_STEPS = 5  # a length that so many steps reach is the logging interval
 
 
 @dataclass(frozen=True)
@@ -118,7 +123,7 @@ def _bounds(cycles: Sequence[_Cycle], battery: Battery, limits: Limits) -> _Boun
 
 
 def _label(cycle: _Cycle, battery: Battery, bounds: _Bounds) -> float | Declined:
-    measured = capacity_ah(cycle.after, battery.nominal_ah, bounds.cut_v)
+    measured = _discharged_ah(cycle.after, battery.nominal_ah, bounds.cut_v)
     if isinstance(measured, Declined):
         return measured
     if math.isnan(cycle.top_v + cycle.bottom_v):
@@ -145,3 +150,36 @@ def _label(cycle: _Cycle, battery: Battery, bounds: _Bounds) -> float | Declined
             "charge_lost", f"the discharge gave {measured:.4g} Ah of the {cycle.charge.charge_ah:.4g} that went in"
         )
     return measured
+
+
+def _discharged_ah(after: Samples, nominal_ah: float, cut_v: float) -> float | Declined:
+    """The net charge taken out in the rows after a charge, until `cell_v` first falls below `cut_v`."""
+    is_out = after["current_a"] <= -CHARGING_C * nominal_ah
+    out = np.flatnonzero(is_out)
+    if len(out) < 2:
+        return Declined("no_discharge", "no discharge follows before the next charge or the end of the record")
+    if (rest_s := after.time_s[out[0]] - after.time_s[0]) > LONGEST_REST_S:
+        return Declined("long_rest", f"the discharge began {rest_s / DAY_S:.0f} days after the charge")
+    below = out[1:][after["cell_v"][out[1:]] < cut_v]
+    span = slice(out[0] - 1, (below[0] if len(below) else out[-1]) + 1)
+    rows, is_out = after.take(span), is_out[span]
+    amps, step_s = -rows["current_a"], np.diff(rows.time_s)
+    is_within = is_out[:-1] & is_out[1:]
+    within_s = np.sort(step_s[is_within]) if is_within.any() else np.zeros(1)
+    # A cycler also writes a row at each change of the voltage, so most steps may be shorter than its interval.
+    usual_s, interval_s = np.median(within_s), within_s[-RECURRING_STEPS:][0]
+    most_c = np.maximum(amps[:-1], amps[1:]) * step_s / 3600 / nominal_ah
+    is_gap = most_c > np.where(step_s > max(3 * usual_s, 1.5 * interval_s), LONGEST_ODD_STEP_C, LONGEST_STEP_C)
+    if is_gap.any():
+        step = int(np.argmax(is_gap))
+        return Declined(
+            "gap", f"{step_s[step]:.0f} s of the discharge are missing before line {rows['line'][step + 1]:.0f}"
+        )
+    # A cycler writes a row as each of its steps ends, so across a change the later row's current holds. The same
+    # rule is unbiased for a logger that samples evenly.
+    edge_s = np.where(is_out[1:], np.minimum(step_s, usual_s or step_s), step_s)
+    step_as = np.where(is_within, (amps[:-1] + amps[1:]) / 2 * step_s, amps[1:] * edge_s)
+    before_v, last_v = rows["cell_v"][-2:]
+    if len(below) and before_v >= cut_v:
+        step_as[-1] *= (before_v - cut_v) / (before_v - last_v)
+    return float(step_as.sum() / 3600)

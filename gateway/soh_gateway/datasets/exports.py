@@ -1,4 +1,4 @@
-"""The record as CSV and in the Battery Data Format of the Battery Data Alliance."""
+"""Exports the database as CSV, and in the Battery Data Format of the Battery Data Alliance."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -21,57 +21,57 @@ BDF_HEADS = ("Test Time / s", "Voltage / V", "Current / A", "Unix Time / s", "Cy
 _READINGS = (*TELEMETRY_COLUMNS, "bms_soh_percent")
 
 
-def write_tables(folder: Path, dossiers: Sequence[BatteryView]) -> int:
+def write_tables(folder: Path, views: Sequence[BatteryView]) -> int:
     """The tables of all batteries together, and each one's readings as a telemetry table. Returns the charges."""
     with _new_folder(folder):
         for name, (heads, rows) in TABLES.items():
             with _create(folder / f"{name}.csv", "utf-8-sig") as file:  # Excel reads UTF-8 only after this mark
-                write_csv(file, heads, (row for dossier in dossiers for row in rows(dossier)))
-        for dossier in dossiers:
-            with _create(folder / f"readings-{dossier.battery.id}.csv") as file:
+                write_csv(file, heads, (row for view in views for row in rows(view)))
+        for view in views:
+            with _create(folder / f"readings-{view.battery.id}.csv") as file:
                 file.write(",".join(("timestamp", *_READINGS, "soc_is_counted")) + "\n")
-                for readings in _readings(dossier):
+                for readings in _readings(view):
                     file.writelines(telemetry_lines(readings, (*_READINGS, "soc_is_counted"), with_time=True))
-    return sum(len(dossier.charges) for dossier in dossiers)
+    return sum(len(view.charges) for view in views)
 
 
-def _readings(dossier: BatteryView) -> Iterator[Samples]:
+def _readings(view: BatteryView) -> Iterator[Samples]:
     """The rest between two charges may be kept with both, and is given once."""
     last_s = np.empty(0)
-    for past in dossier.charges:
-        if charge := dossier.samples(past):
+    for past in view.charges:
+        if charge := view.samples(past):
             rows = charge.samples.take(~np.isin(charge.samples.time_s, last_s))
             last_s = charge.samples.time_s
             yield rows.with_columns(soc_is_counted=np.ones(len(rows))) if charge.soc_scale == "counted" else rows
 
 
-def write_bdf(folder: Path, gateway: str, dossiers: Sequence[BatteryView]) -> tuple[int, Counter[str]]:
+def write_bdf(folder: Path, gateway: str, views: Sequence[BatteryView]) -> tuple[int, Counter[str]]:
     """A file for each charge, so that no reader counts across the time between two.
 
     Returns the number of files, and how many charges were left out for each reason.
     """
     written, left_out = Counter[str](), Counter[str]()
     with _new_folder(folder):
-        for dossier in dossiers:
+        for view in views:
             cycles = Counter[int]()
-            for past in dossier.charges:
-                cycles[pack := dossier.pack_at(past.end_s)] += 1
-                if isinstance(rows := _measured(dossier, past), str):
+            for past in view.charges:
+                cycles[pack := view.pack_at(past.end_s)] += 1
+                if isinstance(rows := _measured(view, past), str):
                     left_out[rows] += 1
                     continue
-                cell = dossier.battery.id + f".pack{pack}" * (pack > 1)
+                cell = view.battery.id + f".pack{pack}" * (pack > 1)
                 written[stem := f"{gateway}__{cell}__{iso(past.start_s)[:10].replace('-', '')}"] += 1
                 with _create(folder / f"{stem}_{written[stem]:03d}.bdf.csv") as file:
                     _write_charge(file, rows, cycles[pack])
     return written.total(), left_out
 
 
-def _measured(dossier: BatteryView, past: PastCharge) -> Samples | str:
+def _measured(view: BatteryView, past: PastCharge) -> Samples | str:
     """The rows that have a voltage and a current, or why the charge is left out."""
-    for answer in dossier.answers(past).values():
+    for answer in view.answers(past).values():
         if isinstance(answer, Declined) and answer.code in UNUSABLE:
             return answer.code
-    if not (charge := dossier.samples(past)):
+    if not (charge := view.samples(past)):
         return "no_voltage"
     rows = charge.samples.take(np.isfinite(charge.samples["voltage_v"] + charge.samples["current_a"]))
     return rows if len(rows) > 1 else "no_voltage"

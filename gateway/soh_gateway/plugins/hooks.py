@@ -20,6 +20,11 @@ def register_protocols(register: Register) -> None:
 
 
 @hookspec
+def register_sources(register: Register) -> None:
+    """Adds each `Source` of samples. It is offered the files that are no CAN logs, before they are read as tables."""
+
+
+@hookspec
 def register_features(register: Register) -> None:
     """Adds each `Feature`."""
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from soh_gateway.api.interfaces import Estimator, State
     from soh_gateway.api.values import Battery, Estimate, Message
 
-KINDS = ("protocol", "feature", "estimator", "runtime", "model", "tracker", "trainer", "command")
+KINDS = ("protocol", "source", "feature", "estimator", "runtime", "model", "tracker", "trainer", "command")
 _OURS = "soh-gateway"
 
 T = TypeVar("T")

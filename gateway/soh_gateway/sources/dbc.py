@@ -75,7 +75,7 @@ class Dbc:
     def _parse(self, head: re.Match[str], name: str) -> Any:
         import cantools
 
-        # Only these remarks say what a nested multiplexer selects. Without them, all hangs on the plain one.
+        # Only these remarks say what a nested multiplexer selects. Without them, every signal depends on the plain one.
         is_nested = any(remark["id"] == head["id"] and "SG_MUL_VAL_" in remark[0] for remark in self._remarks)
         selector = r"(m\d+)?M" if is_nested else "M"
         kept = [
@@ -92,7 +92,7 @@ class Dbc:
 
 
 def _can_id(line: re.Match[str]) -> int:
-    """Some tools leave out the flag of a 29-bit id."""
+    """A message's id. Some tools leave out the flag of a 29-bit id, so it is added."""
     return int(line["id"]) | EXTENDED * (int(line["id"]) > 0x7FF)
 
 

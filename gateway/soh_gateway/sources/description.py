@@ -30,7 +30,7 @@ def read_protocol(path: Path) -> Broadcast:
 
 
 def described_protocol(name: str, values: Mapping[str, Any], place: str, folder: Path) -> Broadcast:
-    """`place` begins error messages, and a DBC file's path starts from `folder`."""
+    """The protocol that some keys describe. `place` begins messages, and a DBC file's path starts from `folder`."""
     top = Table(values, place, (*DESCRIPTION_KEYS, "marks"))
     keys = top.read(Description)
     dbc = Dbc(folder / keys.dbc) if keys.dbc else None
@@ -63,7 +63,7 @@ def described_protocol(name: str, values: Mapping[str, Any], place: str, folder:
 
 
 def _refuse_overlap(named: Sequence[tuple[str | None, Signal]], table: Table) -> None:
-    """Two signals may share bits only if one is the other's fallback, or if they are one field with one unit."""
+    """Refuses two signals that share bits, unless one is the other's fallback or they are one field in one unit."""
     for (name, one), (other_name, other) in combinations(named, 2):
         if one.can_id != other.can_id or _exclusive(one.when, other.when):
             continue
@@ -158,7 +158,7 @@ def _mark(entry: object, place: str) -> tuple[int, int]:
 
 
 def _adjusted(signal: Signal, table: Table) -> Signal:
-    """`scale` and `offset` apply after a DBC file's own."""
+    """The signal with an entry's own keys. `scale` and `offset` apply after a DBC file's own."""
     scale = table.number("scale", 1.0, -_LARGEST, _LARGEST)
     if not scale * signal.scale:
         table.fail("the scale is 0")

@@ -12,7 +12,7 @@ from soh_gateway.sources.description import described_protocol, read_protocol
 
 
 def choose_protocol(entry: BatteryConfig, plugins: Plugins) -> Protocol | None:
-    """None if the settings are silent about it."""
+    """The battery's protocol, or None if its settings name and describe none."""
     protocol: Protocol
     if entry.protocol and names_a_file(entry.protocol):
         protocol = read_protocol(Path(entry.protocol))

@@ -102,14 +102,14 @@ def _records(contents: Iterator[bytes | None]) -> Iterator[bytes]:
         at = 0
         while (start := data.find(_SIGNATURE, at)) >= 0 and start + _OBJECT.size <= len(data):
             size = _OBJECT.unpack_from(data, start)[2]
-            is_sound = _OBJECT.size <= size <= LARGEST_OBJECT
-            if is_sound and start + size > len(data):
+            is_valid = _OBJECT.size <= size <= LARGEST_OBJECT
+            if is_valid and start + size > len(data):
                 break
-            if (start - at > 7 or not is_sound) and not is_lost:  # up to 7 bytes are padding
+            if (start - at > 7 or not is_valid) and not is_lost:  # up to 7 bytes are padding
                 yield b""
-            if is_sound:
+            if is_valid:
                 yield bytes(data[start : start + size])
-            at, is_lost = start + (size if is_sound else 1), not is_sound
+            at, is_lost = start + (size if is_valid else 1), not is_valid
         del data[: at if start >= 0 else max(at, len(data) - _OBJECT.size)]
     if len(data) > 7 and not is_lost:
         yield b""

@@ -1,4 +1,4 @@
-"""Files of measured capacities."""
+"""Reads a table of capacity tests."""
 
 import logging
 import math
@@ -38,12 +38,12 @@ def read_calibrations(path: Path, battery: Battery, settings: TableSettings | No
                 rows.fail(row, str(error))
             found[calibration.id] = calibration
     if not found:
-        log.warning("%s has a header but no calibrations", path)
+        log.warning("%s has a header but no capacity tests", path)
     return sorted(found.values(), key=lambda calibration: calibration.time_s)
 
 
 def _without_telemetry(settings: TableSettings) -> TableSettings:
-    """The sheet and the temperature column that the settings name are those of the telemetry table."""
+    """The settings without the sheet and the temperature column, which are those of the telemetry table."""
     columns, units = (
         {name: value for name, value in chosen.items() if name != "temperature_c"}
         for chosen in (settings.columns, settings.units)

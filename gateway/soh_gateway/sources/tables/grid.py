@@ -142,7 +142,7 @@ def _blocks(path: Path, encoding: str, separator: str, after: int, size: int, qu
 
 
 def _loaded(lines: list[str], separator: str) -> NDArray[np.bytes_] | None:
-    """The cells by numpy's reader, which is several times as fast as csv's. It needs even rows of unquoted ASCII."""
+    """The cells by numpy's reader, which is several times as fast as csv's. None unless rows are even, plain ASCII."""
     text = "".join(lines)
     if text.isascii() and '"' not in text and "\0" not in text and separator != " " and lines[0] != "\n":
         with suppress(ValueError):

@@ -2,21 +2,19 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import Floats, Samples, join
 from soh_gateway.sources.tables.numbers import is_missing
-
-if TYPE_CHECKING:
-    from soh_gateway.sources.tables.reader import Rows
+from soh_gateway.sources.tables.reader import Rows
 
 _VEHICLE = re.compile(
     r"(?i:van|bus|truck|lorry|car|taxi|forklift|vehicle)[\s#_-]*\d+|(?=\d*[A-Z])[A-Z\d]{13}\d{4}"
 )  # a fleet number or a VIN
 _ROWS_AT_ONCE = 200_000
+# The next four limits are assumed.
 _CONCURRENT_S = 1200  # vehicles that report at the same time each have a row within this
 _JUMP_POINTS, _JUMP_SHARE = 2, 0.01  # the least difference in SOC, or in voltage, that tells two batteries apart
 _SAME_CURRENT = 0.05  # as a share of the highest
@@ -29,7 +27,7 @@ class OneOwner:
     def __init__(self) -> None:
         self._names: dict[str, str] = {}
 
-    def check(self, rows: "Rows") -> None:
+    def check(self, rows: Rows) -> None:
         """Raises InputError at the first row with another name."""
         for column, title in rows.titles.items():
             is_titled = column in ("whose rows", "battery")
@@ -53,7 +51,7 @@ class OneBattery:
         self._held: list[Samples] = []
         self._codes: dict[str, dict[str, int]] = {}
 
-    def add(self, rows: "Rows", time_s: Floats, signals: Mapping[str, Floats]) -> None:
+    def add(self, rows: Rows, time_s: Floats, signals: Mapping[str, Floats]) -> None:
         """Takes the next rows, and checks those so far once they are many."""
         if not rows.labels:
             return

@@ -25,7 +25,7 @@ _OPTIONAL = (
     "time_s", "temperature_c", "step kind", "whose rows", "discharge current",
 )  # fmt: skip
 _DISCHARGE = re.compile(r"d|dch|(?:c[cprv]+[_ ]?)?(?:dchg|discharg(?:e|ing))|.{0,4}放电", re.IGNORECASE)
-_AGREE_S = 61  # derived: a date that was saved without its seconds is up to a minute early
+_AGREE_S = 61  # assumed: a date that was saved without its seconds is up to a minute early
 
 log = logging.getLogger(__name__)
 
