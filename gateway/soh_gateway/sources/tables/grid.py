@@ -147,6 +147,7 @@ def _loaded(lines: list[str], separator: str) -> NDArray[np.bytes_] | None:
     if text.isascii() and '"' not in text and "\0" not in text and separator != " " and lines[0] != "\n":
         with suppress(ValueError):
             array = np.loadtxt(lines, f"S{_CELL_BYTES}", None, separator, ndmin=2)
-            if len(array) == len(lines) and not array.view(np.uint8)[:, _CELL_BYTES - 1 :: _CELL_BYTES].any():
-                return np.strings.lstrip(array, b" ") if f"{separator} " in text or "\n " in f"\n{text}" else array
+            characters = array[..., None].view(np.uint8)
+            if len(array) == len(lines) and not characters[..., -1].any():  # no line was blank, and no cell was cut
+                return np.strings.lstrip(array, b" ") if (characters[..., 0] == ord(" ")).any() else array
     return None

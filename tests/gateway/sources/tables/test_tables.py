@@ -78,6 +78,10 @@ SAME = {
     "gbk": titled("数据采集时间,总电压,总电流,SOC").encode("gbk"),
     "cp1252": titled("Zeit,Spannung,Strom [µA],SOC", "350.5,1e7,", "351,-2.5e6,40").encode("cp1252"),
     **{f"separator {s!r}": CLEAN.replace(",", s) for s in (";", "\t", "|", ", ")},
+    "cp850": titled("Zeit,Spannung,Strom [µA],SOC", "350.5,1e7,", "351,-2.5e6,40").encode("cp850"),
+    "gbk dates": spelt("%Y年%m月%d日 %H:%M:%S", "时间").encode("gbk"),
+    "long cell": titled(HEADER.strip(), "0" * 50 + "350.5,10,"),
+    "german month": spelt("%d. März %Y %H:%M:%S").encode("cp1252"),
     "spaces": CLEAN.replace(",\n", ",-\n").replace(",", "  "),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "sep line": "sep=!\n" + CLEAN.replace(",", "!"),
@@ -197,6 +201,15 @@ def test_shuffled_rows_are_sorted(read, caplog):
     assert "sorted by time" in caplog.text
 
 
+def test_lines_are_counted_through_quoted_cells_that_cross_blocks(read, monkeypatch):
+    monkeypatch.setattr("soh_gateway.sources.tables.reader.BLOCK_CELLS", 27)
+    rows = [f"{START_S + n},350,1,{note}\n" for n, note in enumerate(["dry", "dry", '"wet\ncold\nlate"', "dry"] * 60)]
+    table = "timestamp,voltage_v,current_a,note\n" + "".join(rows)
+    assert len(read(table)) == 240
+    with pytest.raises(InputError, match="line 362: voltage_v is 'high'"):
+        read(f"{table}{START_S + 240},high,1,dry\n")
+
+
 def test_other_units(read):
     rows = read(titled("time,U,I,Max temp (°F),Min temp [K],Odometer (mi)", "1,1,77,293.15,100", "1,1,,,"))
     assert [rows[name][0] for name in ("temp_max_c", "temp_min_c", "odometer_km")] == [25, 20, 160.9344]
@@ -259,6 +272,8 @@ FAULTS = {
     "line 2: unexpected end of data": titled(HEADER.strip() + ",note", '350.5,10,,"wet', "351,-2.5,40,"),
     "line 2: one quoted cell takes in": titled(HEADER.strip() + ",note", '350.5,10,,"', '351,-2.5,40,"'),
     "line 3: timestamp '2025-02-30T13:00:10Z' is not": CLEAN.replace("03-14T13:00:10", "02-30T13:00:10"),
+    "line 3: timestamp '2025-03-14T13:60:10Z' is not": CLEAN.replace("13:00:10", "13:60:10"),
+    "line 3: timestamp '2025-14-03T13:00:10Z' is not": CLEAN.replace("03-14T13:00:10", "14-03T13:00:10"),
     "has lost its last digits": timed("1.74196E+09", "1.74196E+09"),
     "have the time of the row before": series(["2025-03-14"] * 9),
     "line 3: time_s goes back": timed(10, 0, "Test time (s)"),
