@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from soh_gateway.messages.payloads import battery_message
 from soh_gateway.store.database import open_database, transaction
 from soh_gateway.store.outbox import Outbox
 from support.cli import payloads, replay
@@ -55,8 +54,8 @@ def queue(site, level, *texts):
     with open_database(site.folder / "state") as db, transaction(db):
         outbox = Outbox(db)
         before = outbox.last_seq()
-        for seq, text in enumerate(texts, before + 1):
-            outbox.add(battery_message("van", "traction", level, START_S, seq, {"kind": "test", "message": text}))
+        for text in texts:
+            outbox.post("van", "traction", level, START_S, {"kind": "test", "message": text})
         return [(message.topic, message.payload) for _, message in outbox.after(before)]
 
 

@@ -3,9 +3,11 @@ import json
 import signal
 import subprocess
 import sys
+from contextlib import closing
 
 from support import fleets
 from support.cli import ROOT, refused, run
+from support.line import Line
 from support.mosquitto import free_port, until
 from support.packs import drive_cycle
 
@@ -106,3 +108,19 @@ def test_a_set_up_mistake_shows_even_after_the_power_is_cut(broker, rig):
     assert "flip_current" in message
     rig.stop(signal.SIGKILL)
     assert until(lambda: mistakes("offline"), "the last will") == [message]
+
+
+def test_websockets_an_old_broker_and_a_refused_command(broker, tmp_path):
+    (acl := tmp_path / "acl").write_text("topic read soh/#\n")
+    port = free_port()
+    broker.start(f"listener {port} 127.0.0.1\nprotocol websockets\nallow_anonymous true\nacl_file {acl}")
+    retain(broker, fleets.status("a"), fleets.health("a", 90))
+
+    def cuts_version_5(data, carried):
+        return "cut" if carried == 0 and data.partition(b"MQTT")[2][0] == 5 else None
+
+    with closing(Line(broker.port, cuts_version_5)) as line:
+        for url in (line.url, f"ws://127.0.0.1:{port}"):
+            assert [row["soh_percent"] for row in fleet("--mqtt", url)] == [90]
+    send = ("fleet", "--mqtt", url, "calibrate", "a", "traction", "--capacity-ah", 90)
+    assert "refused soh/a/cmd: Not authorized" in run(*send, status=1).stderr

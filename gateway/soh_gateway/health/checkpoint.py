@@ -66,6 +66,7 @@ class Checkpoint:
     time_s: float | None = None
     has_evidence: bool = False
     earlier_packs: list[EarlierPack] = field(default_factory=list)
+    basis_text: str | None = None  # without a bank's caveats; set once this checkpoint's health is published
 
     # The plugins
     tracker: State = field(default_factory=dict)

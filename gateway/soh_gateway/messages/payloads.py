@@ -115,9 +115,10 @@ def online_fields(health: Fields, battery: Battery, share: float | None) -> Fiel
     return {"capacity_ah": capacity_ah, "nominal_ah": nominal_ah, "online_percent": _rounded(100 * share)}
 
 
-def caveat_fields(health: Fields, caveats: Sequence[str]) -> Fields:
-    """A health's basis, with a bank's present caveats in place of any earlier ones."""
-    text = health["basis"]["text"].partition(" The bank has ")[0]
+def caveat_fields(health: Fields, text: str | None, caveats: Sequence[str]) -> Fields:
+    """A health's basis: its own `text`, and a bank's present caveats. Without that text, the basis stays as it is."""
+    if text is None:
+        return {}
     if health["soh_percent"] is not None:
         text += "".join(f" {caveat[0].upper()}{caveat[1:]}." for caveat in caveats)
     return {"basis": {**health["basis"], "text": text}}

@@ -45,6 +45,8 @@ class HealthMessages:
 
     def health(self, saved: Saved, changed: Sequence[Request], now_s: float) -> Saved:
         """Queues the health with its present context, and the requests that have changed. Returns what to save."""
+        if saved.fingerprint and saved.fold.basis_text is None:  # it comes straight from the fold
+            saved = replace(saved, fold=replace(saved.fold, basis_text=saved.health["basis"]["text"]))
         number, since_s = saved.fold.pack_at(math.inf)
         session, bms_soh = (self._history.latest(column, since_s) for column in ("session", "bms_soh_percent"))
         bank = PackEvents(self._db, self._battery.id).bank(self._battery.nominal_ah)
@@ -53,7 +55,7 @@ class HealthMessages:
             | payloads.context_fields(session, bms_soh, Requests(self._db, self._battery.id).pending())
             | payloads.pack_fields(number, since_s)
             | payloads.online_fields(saved.health, self._battery, bank.share(math.inf) if bank.levels else None)
-            | payloads.caveat_fields(saved.health, bank.caveats(saved.fold.time_s))
+            | payloads.caveat_fields(saved.health, saved.fold.basis_text, bank.caveats(saved.fold.time_s))
         )
         self._post("health", now_s if saved.fold.time_s is None else saved.fold.time_s, fields)
         for request in changed:

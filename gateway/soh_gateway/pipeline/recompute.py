@@ -8,7 +8,7 @@ import bisect
 import heapq
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import partial
 from itertools import accumulate, takewhile
 from operator import attrgetter
@@ -71,7 +71,7 @@ class Recompute:
         self._reference: Event | None = None  # the last reference charge of this run, unless a test followed it
         if new and latest and latest.fingerprint == self.fingerprint and self._comes_last(new, latest.fold):
             self.unreported = {new.number} if isinstance(new, ChargeRef) else set()  # the charges that need a message
-            self.progress, start, self.waiting = latest.progress, latest.fold, deque([new])
+            self.progress, start, self.waiting = latest.progress, replace(latest.fold, basis_text=None), deque([new])
         else:
             self.unreported = self._history.unreported(new)
             history = list(events(self._history, self._changes, analysed=True, extra=new))

@@ -163,7 +163,7 @@ class Bank:
         return Charge(rows.with_columns(**scaled).take(kept), first - start, last - start, charge.soc_scale)
 
     def caveats(self, measured_s: float | None) -> list[str]:
-        """What to know of an SOH whose last evidence is of this time. Each begins with "the bank has"."""
+        """What to know of an SOH whose last evidence is of this time."""
         texts = [self.warning] if self.warning else []
         if not math.isclose(now := self.share(math.inf), 1):
             size, unit = self.levels[-1].size, self.levels[-1].unit
