@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.frames import Bytes, Frames, Reading
-from soh_gateway.api.interfaces import Decoder, Protocol, SocScale
+from soh_gateway.api.interfaces import Decoder, Protocol
 from soh_gateway.api.samples import Floats, Samples
+from soh_gateway.api.values import SocScale
 
 Checksum: TypeAlias = Callable[[Bytes], Bytes]
 

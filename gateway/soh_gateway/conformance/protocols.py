@@ -11,9 +11,9 @@ import numpy as np
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.frames import EXTENDED, Frames
-from soh_gateway.api.interfaces import IDENTITY_KEYS, Protocol, SocScale
+from soh_gateway.api.interfaces import IDENTITY_KEYS, Protocol
 from soh_gateway.api.samples import Samples, join
-from soh_gateway.api.values import Battery
+from soh_gateway.api.values import Battery, SocScale
 from soh_gateway.can.sampler import Sampler
 from soh_gateway.conformance.charges import PACK, START_S, simulated_samples
 from soh_gateway.conformance.common import given, require, same

@@ -12,9 +12,9 @@ import numpy as np
 
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.fields import Table
-from soh_gateway.api.interfaces import SocScale
 from soh_gateway.api.samples import Floats, Samples, possible
 from soh_gateway.api.times import iso, parse_time
+from soh_gateway.api.values import SocScale
 from soh_gateway.messages.payloads import Fields
 from soh_gateway.messages.topics import is_id
 

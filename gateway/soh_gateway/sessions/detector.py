@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from soh_gateway.api.charge import Charge
-from soh_gateway.api.interfaces import SocScale
 from soh_gateway.api.samples import NO_SAMPLES, Bools, Samples, join
-from soh_gateway.api.values import CHARGING_C, Battery, SessionRules
+from soh_gateway.api.values import CHARGING_C, Battery, SessionRules, SocScale
 from soh_gateway.sessions.gap_fill import assemble
 from soh_gateway.sessions.meter import Meter, current_limits_a
 

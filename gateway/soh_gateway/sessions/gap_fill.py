@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from soh_gateway.api.charge import COUNTED, Charge
-from soh_gateway.api.interfaces import SocScale
 from soh_gateway.api.samples import Bools, Floats, Samples
+from soh_gateway.api.values import SocScale
 from soh_gateway.sessions.meter import GAP_S
 
 # All of these are assumed.

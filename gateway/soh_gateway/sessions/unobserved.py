@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from soh_gateway.api.charge import UNSEEN, Charge
-from soh_gateway.api.interfaces import SocScale
 from soh_gateway.api.samples import Floats, Samples, join
 from soh_gateway.api.times import DAY_S
-from soh_gateway.api.values import CHARGING_C, SessionRules
+from soh_gateway.api.values import CHARGING_C, SessionRules, SocScale
 from soh_gateway.sessions.modules import STEP
 from soh_gateway.sessions.plausibility import Finding
 
