@@ -12,10 +12,9 @@ from support.mosquitto import until
 FAULTY = """
 import time
 from soh_gateway import Decoder, Protocol, hookimpl
-from soh_gateway.plugins import guard
 from soh_plugins.protocols.hyundai_kia import PLUGINS
 
-guard.DEADLINE_S, real = 1.0, PLUGINS[0]
+real = PLUGINS[0]
 
 class Faulty(Decoder):
     def __init__(self):
@@ -88,6 +87,6 @@ def test_polling_goes_on_after_its_decoder_has_failed(site, broker, pack, fault)
     site.configure(f'url = "{broker.url}"', "[battery.poll]\nevery_s = 0.5")
     site.config.write_text(site.config.read_text().replace('"leaf"', '"guest"'))
     site.start(PYTHONPATH=os.pathsep.join([str(site.folder), *sys.path]))
-    until(lambda: answer(pack, 99, 60) and site.status()["problems"], "the decoder to fail")
+    until(lambda: answer(pack, 99, 60) and "decoder fails" in str(site.status()["problems"]), "the decoder to fail")
     until(lambda: answer(pack, 40, 60) and not site.status()["problems"], "the decoder to work again")
     assert site.cables[0].from_gateway.count(b"S6") == 1  # the bus was opened once
