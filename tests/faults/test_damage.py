@@ -69,10 +69,10 @@ DAMAGE = {
         "from after the backup of 2025-01-03",
     ),
     "emptied": (lambda rig: (rig.state / "gateway.db").write_bytes(b""), 3, "may be missing"),
-    "index": (lambda rig: spoil_table(rig, "outbox_unsent"), 5, "No charge or calibration is lost"),
-    "calibrations": (lambda rig: spoil_table(rig, "calibrations"), 5, "Lost: calibrations from after"),
+    "index": (lambda rig: spoil_table(rig, "outbox_unsent"), 5, "No charge or capacity test is lost"),
+    "calibrations": (lambda rig: spoil_table(rig, "calibrations"), 5, "Lost: capacity tests from after"),
     "outbox": (lambda rig: spoil_table(rig, "outbox"), 5, "Lost: messages from after"),
-    "old samples": (lambda rig: spoil_samples(rig, 1), 5, "No charge or calibration is lost"),
+    "old samples": (lambda rig: spoil_samples(rig, 1), 5, "No charge or capacity test is lost"),
     "new samples": (lambda rig: spoil_samples(rig, 5), 5, "1 charges have lost their samples"),
     "json": (spoil_json, 5, "running totals"),
 }
@@ -87,7 +87,7 @@ def test_what_can_be_read_is_recovered_and_the_rest_is_told(used, history, kind)
     assert told in used.until(lambda: used.problems().get("database_damaged"), "the recovery")
     used.charge(5)
     (alert,) = used.alerts("database_damaged")
-    assert f"{left} charges and 1 calibrations were recovered" in alert
+    assert f"{left} charges and 1 capacity tests were recovered" in alert
     assert len({one["session"] for one in used.sent("session")}) == left + 1
     health, before = used.sent("health")[-1], history.sent("health")[-1]
     assert health["soh_percent"] == pytest.approx(before["soh_percent"], abs=0.5)

@@ -14,9 +14,10 @@ from soh_gateway.api.times import DAY_S, parse_time
 from soh_gateway.store import clocks
 from soh_gateway.store.database import transaction
 
+# These limits are assumed.
 STEP_S = 2.0  # a larger disagreement with the wall clock means that it was set
 EARLIEST_S = parse_time("2024-01-01T00:00:00Z")  # a wall clock before this has not been set
-FRESH_S = 3600
+FRESH_S = 3600  # how long a time server's answer counts
 PATIENCE_S = 600  # after a boot, for a time server to answer
 
 log = logging.getLogger(__name__)
@@ -103,9 +104,9 @@ class LiveClock(DataClock):
     def follow_wall_clock(self) -> bool:
         wall_s = self._system.wall_s()
         offset_s = wall_s - self.now()
-        doubt = self._doubt(wall_s)
-        self.problem = doubt if self._system.uptime_s() > PATIENCE_S else None
-        if doubt or abs(step_s := offset_s - self.row.utc_offset_s) <= STEP_S:
+        problem = self._find_problem(wall_s)
+        self.problem = problem if self._system.uptime_s() > PATIENCE_S else None
+        if problem or abs(step_s := offset_s - self.row.utc_offset_s) <= STEP_S:
             return False
         with transaction(self._db):
             clocks.save_clock(self._db, self.row)
@@ -118,8 +119,8 @@ class LiveClock(DataClock):
             self._leapt_s = self.now()
         return True
 
-    def _doubt(self, wall_s: float) -> str | None:
-        remedy = "Dates run on from the record until it is set"
+    def _find_problem(self, wall_s: float) -> str | None:
+        remedy = "Dates continue from those in the database until it is set"
         if wall_s < EARLIEST_S:
             return f"the clock has not been set. {remedy}"
         if wall_s < self._recorded_s and not self._system.is_synchronised():

@@ -22,7 +22,7 @@ class Faults:
         self._gateway = gateway
         self._sources = list(sources)
         self._bays = bays
-        self._told: set[Problem] | None = None
+        self._posted: set[Problem] | None = None
 
     def messages(self, kind: str, text: str, time_s: float) -> list[Message]:
         """The alerts as they would next go into the outbox."""
@@ -36,16 +36,14 @@ class Faults:
             for message in self.messages(kind, text, time_s):
                 self._outbox.add(message)
 
-    def tell(self, problems: Iterable[Problem], now_s: float) -> None:
-        """Queues the alerts of new problems, and of what a recovery has left to tell."""
-        standing = list(problems)
-        if self._told is not None and self._told.issuperset(standing):
+    def post_new(self, problems: Iterable[Problem], now_s: float) -> None:
+        """Queues the alerts of new problems, and of the incidents that a recovery has noted."""
+        present = list(problems)
+        if self._posted is not None and self._posted.issuperset(present):
             return
         with transaction(self._db):
-            for kind, text in standing:
-                if not incidents.is_known(self._db, text, now_s):
-                    incidents.add_incident(self._db, kind, text, now_s)
-            for incident in incidents.untold(self._db):
+            for kind, text in present:
+                incidents.add_unless_known(self._db, kind, text, now_s)
+            for incident in incidents.take_unpublished(self._db):
                 self.post(*incident)
-            incidents.mark_told(self._db)
-        self._told = set(standing)
+        self._posted = set(present)

@@ -1,4 +1,4 @@
-"""Starts the daemon's parts, watches them, and stops them."""
+"""Starts, watches and stops the daemon. `Daemon` runs a `MainLoop`, which feeds and steps the `Gateway`."""
 
 import logging
 import sqlite3
@@ -9,7 +9,6 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Protocol as Interface
 from typing import TypeVar
 
 from sqlite_utils import Database
@@ -41,10 +40,6 @@ LONGEST_RECOVERY_S = 3600
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
-
-
-class _Watched(Interface):
-    def fault(self) -> str | None: ...
 
 
 @dataclass(frozen=True)
@@ -85,7 +80,7 @@ class Daemon:
                 if (cause := VANISHED if has_vanished(state_dir) else self._serve_until_damage()) is None:
                     return
                 log.warning("the database is damaged (%s); recovering it", cause)
-                self._with_patience(partial(recover, state_dir, cause, self._host.clock.wall_s()))
+                self._with_watchdog(partial(recover, state_dir, cause, self._host.clock.wall_s()))
         raise GatewayError(f"{state_dir}: the database is damaged again and again. Replace the disk")
 
     def _serve_until_damage(self) -> str | None:
@@ -95,13 +90,13 @@ class Daemon:
         except GatewayError:
             raise
         except Exception as error:
-            if cause := damage(error) or self._with_patience(partial(find_damage, self._config.state_dir / DATABASE)):
+            if cause := damage(error) or self._with_watchdog(partial(find_damage, self._config.state_dir / DATABASE)):
                 return cause
             raise
         return None
 
-    def _with_patience(self, work: Callable[[], T]) -> T:
-        """Keeps systemd from ending work that takes minutes on a large database."""
+    def _with_watchdog(self, work: Callable[[], T]) -> T:
+        """Does work that takes minutes on a large database, and feeds systemd's watchdog meanwhile."""
         with ThreadPoolExecutor(1) as pool:
             outcome, until_s = pool.submit(work), time.monotonic() + LONGEST_RECOVERY_S
             while not wait([outcome], 1).done and time.monotonic() < until_s:
@@ -127,19 +122,19 @@ class Daemon:
             maintenance = stack.enter_context(closing(Maintenance(db, config.state_dir, config.max_database_mb)))
             loop = MainLoop(gateway, clock, buses, self._protocols, maintenance, pollers, host.disk_retry_s)
             stack.callback(loop.close)
-            watched: list[_Watched] = [loop, *buses.values()]
+            fault_checks = [loop.fault, *(bus.fault for bus in buses.values())]
             if config.web:
                 from soh_gateway.web.server import PageServer
 
                 page = PageServer(config, config.web, partial(ask, config.state_dir), self._plugins.all("estimator"))
-                watched.append(stack.enter_context(closing(page)))
+                fault_checks.append(stack.enter_context(closing(page)).fault)
             self._wake = loop.wake
             self._notifier.send("READY=1")
             log.info("gateway %s is running", config.gateway)
             while not self._is_stopping:
                 loop.step()
-                if fault := next(filter(None, (part.fault() for part in watched)), None):
-                    raise GatewayError(f"{fault}; only a restart mends that")
+                if fault := next(filter(None, (check() for check in fault_checks)), None):
+                    raise GatewayError(f"{fault}; only a restart can fix that")
                 self._notifier.heartbeat()
                 host.wait(loop, self._notifier.every_s)
             self._notifier.send("STOPPING=1")

@@ -116,13 +116,13 @@ class MainLoop:
     def _follow_clock(self) -> None:
         if self._clock.follow_wall_clock():
             self._gateway.has_news, self._review_s = True, -math.inf
-        self._gateway.heed_dates(not self._clock.has_leapt())
+        self._gateway.trust_dates(not self._clock.has_leapt())
 
     def _analyse(self) -> Steps[None]:
         gateway, clock = self._gateway, self._clock
         if self._disk.fault:  # recording has just failed
             return
-        self._faults.tell(self._problems(), clock.utc())
+        self._faults.post_new(self._problems(), clock.utc())
         if is_review := clock.now() >= self._review_s:
             self._review_s = clock.now() + REVIEW_S
         if gateway.has_news or is_review:
@@ -183,7 +183,7 @@ class MainLoop:
         return {**status, "running": True, "problems": self._described_problems()}
 
     def fault(self) -> str | None:
-        """Describes what only a restart can mend: a thread that has ended or is stuck."""
+        """Describes what only a restart can fix: a thread that has ended or is stuck."""
         return self._control.fault() or (self._mqtt_session.fault() if self._mqtt_session else None)
 
     def close(self) -> None:

@@ -4,6 +4,7 @@ import logging
 import sqlite3
 from concurrent.futures import Future
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from threading import Thread
 
@@ -12,6 +13,7 @@ from sqlite_utils import Database
 from soh_gateway.api.errors import GatewayError
 from soh_gateway.daemon.faults import Problem
 from soh_gateway.daemon.memory import release_freed
+from soh_gateway.plugins.supervisor import fulfil
 from soh_gateway.store import backups, recovery, retention
 from soh_gateway.store.incidents import last_message
 from soh_gateway.store.integrity import check
@@ -39,7 +41,7 @@ class Maintenance:
         self._problems: dict[str, str | None] = {}
 
     def step(self) -> bool:
-        """Does a little. Returns whether more is waiting."""
+        """Thins a few charges, or starts a check or a backup. Returns whether more is waiting."""
         if self._job and self._job.done():
             job, self._job = self._job, None
             self._conclude(job)
@@ -51,20 +53,16 @@ class Maintenance:
         self._note_problems()
         if (is_due := backups.is_due(extent := backups.extent(self._db.conn), self._saved)) or self._wants_check:
             self._job, self._wants_check, self._saved = Future(), False, extent if is_due else self._saved
-            Thread(target=self._work, args=[self._job, is_due], name="backup", daemon=True).start()
+            Thread(target=fulfil, args=[self._job, partial(self._work, is_due)], name="backup", daemon=True).start()
         return False
 
-    def _work(self, job: Future[None], is_due: bool) -> None:
-        try:
-            with closing(sqlite3.connect(reading_uri(self._state_dir), uri=True)) as connection:
-                connection.execute("pragma cache_size = -256")
-                connection.set_progress_handler(lambda: self._is_closing, 10_000)
-                check(connection)
-                if is_due:
-                    backups.back_up(connection, self._state_dir)
-            job.set_result(None)
-        except BaseException as error:
-            job.set_exception(error)
+    def _work(self, is_due: bool) -> None:
+        with closing(sqlite3.connect(reading_uri(self._state_dir), uri=True)) as connection:
+            connection.execute("pragma cache_size = -256")
+            connection.set_progress_handler(lambda: self._is_closing, 10_000)
+            check(connection)
+            if is_due:
+                backups.back_up(connection, self._state_dir)
 
     def _conclude(self, job: Future[None]) -> None:
         release_freed()
@@ -86,7 +84,7 @@ class Maintenance:
         self._problems["database_damaged"] = last_message(self._db, "database_damaged") if is_kept else None
 
     def problems(self) -> list[Problem]:
-        """Damage is one until the damaged file has been taken away."""
+        """The present problems. Damage stays one until the damaged file has been removed."""
         return [(kind, text) for kind, text in self._problems.items() if text]
 
     def close(self) -> None:

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 class WriteRetry:
-    """`fault` is set from the first write that fails until `retry` succeeds."""
+    """Catches failed writes, and tries again now and then. `fault` is set from a failure until `retry` succeeds."""
 
     def __init__(self, db: Database, state_dir: Path, retry_every_s: float) -> None:
         self.fault: str | None = None

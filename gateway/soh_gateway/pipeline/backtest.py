@@ -28,14 +28,14 @@ class Backtest:
     readings: dict[str, float] = field(default_factory=dict)
 
     def rms_points(self, battery: Battery) -> float | None:
-        """Of the differences from the tests."""
+        """The root mean square of the readings' differences from the tests."""
         paired = [test for test in self.tests if test.id in self.readings]
         squares = [(self.readings[test.id] - test.estimate(battery).soh_percent) ** 2 for test in paired]
         return math.sqrt(sum(squares) / len(squares)) if squares else None
 
 
 def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> Backtest:
-    """A model learns from a test only after the charges that are compared with it. Each pack starts afresh."""
+    """Runs models over the history, pack by pack. They learn from a test only after the charges compared with it."""
     history, changes = History(db, battery.id), PackEvents(db, battery.id)
     bank, replaced_s = changes.bank(battery.nominal_ah), history.replaced_s()
     trial = Backtest(tests=[bank.whole_test(test) for test in history.calibrations(analysed=True)])

@@ -84,10 +84,10 @@ class Gateway:
         """The stored state, for `status`."""
         return summarise(self.db.conn, self.updaters, self.config)
 
-    def heed_dates(self, heeds: bool) -> None:
+    def trust_dates(self, trusts: bool) -> None:
         """Sets whether the passing of time may open a request."""
         for updater in self.updaters.values():
-            updater.heeds_dates = heeds
+            updater.trusts_dates = trusts
 
     def plugin_faults(self) -> list[str]:
         """Says which plugins and models are out of use, and why."""

@@ -27,7 +27,7 @@ LONGEST_PREVIEW_S = 20  # the main loop waits meanwhile, and a bus's buffer hold
 
 
 class HealthUpdater:
-    """Plugins run outside transactions; their results and the messages about them are then one transaction."""
+    """Analyses one battery's events. Plugins run outside transactions, and a result is stored with its messages."""
 
     def __init__(
         self, db: Database, gateway: str, battery: Battery, methods: GuardedEstimatorSet, schedule: Schedule
@@ -37,7 +37,7 @@ class HealthUpdater:
         self.history = History(db, battery.id)
         self.requests = Requests(db, battery.id)
         self.changes = PackEvents(db, battery.id)
-        self.heeds_dates = True  # otherwise no request is opened because time has passed
+        self.trusts_dates = True  # otherwise no request is opened because time has passed
         self._db = db
         self._results = Results(db, battery.id)
         self._messages = HealthMessages(db, gateway, battery)
@@ -172,7 +172,7 @@ class HealthUpdater:
         width = health.interval_percent[1] - health.interval_percent[0] if isinstance(health, Health) else None
         now = Milestone(now_s, self.history.latest("odometer_km"))
         calibrated, dismissed = milestone(at.calibrated_s), milestone(self.requests.last_dismissed_s())
-        schedule = self._schedule if self.heeds_dates else replace(self._schedule, every_months=0, wide_points=0)
+        schedule = self._schedule if self.trusts_dates else replace(self._schedule, every_months=0, wide_points=0)
         reason = planner.reason_to_ask(schedule, now, calibrated, dismissed, HealthStatus(width, at.doubts))
         changes = []
         if request := self.requests.pending():

@@ -62,7 +62,7 @@ def summarise(
 
 
 def setup_findings(connection: sqlite3.Connection, battery: str) -> list[dict[str, str]]:
-    """The set-up mistakes that stand: those that the battery's samples show, and an SOH that is far too high."""
+    """The present set-up mistakes: those that the battery's samples show, and an SOH that is far too high."""
     state, warning = connection.execute(
         """select (select lookout from sources where id = :id),
         (select json_extract(fold, '$.rating.warning') from checkpoints where battery = :id)""",

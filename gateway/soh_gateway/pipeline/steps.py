@@ -7,8 +7,11 @@ database, since the daemon runs them on another thread. No transaction may be op
 import time
 from collections.abc import Callable, Generator
 from concurrent.futures import Future
+from functools import partial
 from threading import Thread
 from typing import TypeAlias, TypeVar
+
+from soh_gateway.plugins.supervisor import fulfil
 
 SLICE_S = 0.1
 
@@ -19,14 +22,7 @@ Steps: TypeAlias = Generator[Callable[[], None], None, T]
 def plugin_work(work: Callable[[], T]) -> Steps[T]:
     """Yields one piece of work, and returns its result."""
     outcome: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    yield run
+    yield partial(fulfil, outcome, work)
     return outcome.result()
 
 

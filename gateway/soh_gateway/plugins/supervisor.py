@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,12 +17,20 @@ from soh_gateway.api.values import Declined
 
 FILE = "plugin-crashes"
 STRIKES = 2  # one may be a kill from outside
-DEADLINE_S = 20.0
+DEADLINE_S = 20.0  # assumed: hundreds of times what a built-in plugin needs
 LOADING_S = 90.0  # imports from a cold SD card are slow
 _SLOT_BYTES = 256
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
+
+
+def fulfil(outcome: Future[T], work: Callable[[], T]) -> None:
+    """Gives a future the result of some work, or whatever it raises: even SystemExit must not end a thread unseen."""
+    try:
+        outcome.set_result(work())
+    except BaseException as error:
+        outcome.set_exception(error)
 
 
 class CrashLog:
@@ -82,6 +91,11 @@ class CrashLog:
                 os.pwrite(self._descriptor, content, 0)
 
 
+def _failed(plugin: str, error: BaseException | None) -> Declined:
+    log.warning("%s failed: %r", plugin, error)
+    return Declined("plugin_error", f"{plugin} failed: {error!r}"[:300])
+
+
 @dataclass
 class _Call:
     plugin: str
@@ -110,10 +124,7 @@ class Guard:
         outcome: Future[T] = Future()
 
         def run() -> None:
-            try:
-                outcome.set_result(work())
-            except BaseException as error:  # SystemExit too: a plugin must not end the daemon
-                outcome.set_exception(error)
+            fulfil(outcome, work)
             self._note(worker, None)
 
         worker = threading.Thread(target=run, name=f"plugin {plugin}", daemon=True)
@@ -125,24 +136,16 @@ class Guard:
                 self._note(worker, _Call(plugin, threading.current_thread(), is_overdue=True))
                 log.warning("%s", timed_out.reason)
                 return timed_out
-        if (error := outcome.exception()) is not None:
-            log.warning("%s failed: %r", plugin, error)
-            return Declined("plugin_error", f"{plugin} failed: {error!r}"[:300])
-        return outcome.result()
+        return outcome.result() if (error := outcome.exception()) is None else _failed(plugin, error)
 
     def load(self, plugin: str, work: Callable[[], T]) -> T | Declined:
-        """Like `call`, with more time, and an exception is the caller's."""
+        """Loads a plugin or a model. Unlike `call`, it allows more time, and passes an exception on."""
 
-        def caught() -> tuple[T] | Exception:
-            try:
-                return (work(),)
-            except Exception as error:
-                return error
-
-        outcome = self.call(plugin, caught, self._loading_s)
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome if isinstance(outcome, Declined) else outcome[0]
+        outcome: Future[T] = Future()
+        declined = self.call(plugin, partial(fulfil, outcome, work), self._loading_s)
+        if not declined and not isinstance(error := outcome.exception(), Exception | None):  # such as SystemExit
+            return _failed(plugin, error)
+        return declined or outcome.result()
 
     def faults(self) -> list[str]:
         """Says which plugins are not being called, and why."""

@@ -1,1 +1,1 @@
-"""The SQLite record."""
+"""The SQLite database."""

@@ -1,4 +1,4 @@
-"""Whole copies of the record: the rotating backups in the state directory, and exports."""
+"""Whole copies of the database: the rotating backups in the state directory, and exports."""
 
 import os
 import shutil
@@ -34,7 +34,7 @@ def backed_up(state_dir: Path) -> tuple[float | None, int]:
 
 
 def is_due(now: tuple[float | None, int], saved: tuple[float | None, int]) -> bool:
-    """After a week of charges, and after each entry that only a person could make again."""
+    """Whether a backup is due: after a week of charges, and after each entry that only a person could make again."""
     return now[1] != saved[1] or (now[0] is not None and (saved[0] is None or abs(now[0] - saved[0]) >= EVERY_S))
 
 
@@ -55,7 +55,7 @@ def back_up(connection: sqlite3.Connection, state_dir: Path) -> None:
 
 
 def export_record(state_dir: Path, file: Path) -> None:
-    """Writes the record as it stands, beside the daemon or without it, as one SQLite file."""
+    """Writes the database as it is now, beside the daemon or without it, as one SQLite file."""
     if os.path.lexists(file) or not file.parent.is_dir():
         raise InputError(f"{file} exists, or its folder does not. Name a new file")
     draft = file.with_name(f"{file.name}.{os.getpid()}.part")

@@ -6,13 +6,13 @@ from dataclasses import astuple, dataclass
 from sqlite_utils import Database
 
 RECORDED = "recorded"  # the boot id of data that brings its own UTC
-NOTICEABLE_S = 60  # a smaller correction is not worth working the history out again
+NOTICEABLE_S = 60  # assumed: a smaller correction is not worth recomputing the history
 _LIVE = f"clocks.id > 0 and boot_id not in ('{RECORDED}', 'lost')"
 
 
 @dataclass
 class ClockRow:
-    """Gateway time is monotonic time plus `base_s`; UTC is gateway time plus `utc_offset_s`.
+    """One boot's clock. Gateway time is monotonic time plus `base_s`; UTC is gateway time plus `utc_offset_s`.
 
     The commands with a higher rowid than `after_command` were dated by this clock or a later one.
     """
@@ -60,7 +60,7 @@ def impossible_clocks(db: Database, earliest_s: float, now_s: float) -> list[Clo
 
 
 def set_utc_offset(db: Database, clock: ClockRow, utc_offset_s: float, now_s: float) -> None:
-    """Corrects the dates of all that this clock has dated. Belongs in a transaction; `clock` is left as it is."""
+    """Corrects the dates of all that this clock has dated. Call it in a transaction; `clock` is left as it is."""
     step_s = utc_offset_s - clock.utc_offset_s
     db.execute("update clocks set utc_offset_s = ? where id = ?", [utc_offset_s, clock.id])
     moved = _move_commands(db, clock, step_s, now_s)

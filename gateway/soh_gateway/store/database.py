@@ -80,7 +80,7 @@ def _use_small_pages(db: Database) -> None:
 
 
 def connect_to_read(path: Path) -> sqlite3.Connection:
-    """For the holder of the lock, and possible on any disk: without a file to index the log, that is done in memory."""
+    """A read-only connection for the holder of the lock. If the disk cannot hold the log's index, memory does."""
     has_log = Path(f"{path}-wal").exists()
     uri = f"{path.absolute().as_uri()}?mode=ro"
     if Path(f"{path}-journal").exists():  # a kill while the file was being made; only a writer can roll that back
@@ -113,7 +113,7 @@ def connect_at_best(path: Path) -> tuple[sqlite3.Connection, str | None]:
 
 @contextmanager
 def transaction(db: Database) -> Iterator[None]:
-    """All or nothing, with the write lock taken at the start. It may be nested."""
+    """A transaction that takes the write lock at its start. It may be nested."""
     if db.conn.in_transaction:
         with db.atomic():
             yield

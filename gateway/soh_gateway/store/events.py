@@ -16,7 +16,7 @@ _UTC = "time_s + coalesce(utc_offset_s, 0)"
 
 @dataclass(frozen=True)
 class Notice:
-    """An alert's body or, without one, a new level. It is no part of the fold."""
+    """An alert from a battery's source or, without one, a bank's new level. The fold does not take it."""
 
     number: int
     time_s: float
@@ -24,30 +24,30 @@ class Notice:
 
 
 class PackEvents:
-    """Times go in by their `clock`, or as UTC without one, and come out as UTC."""
+    """One battery's notices and replacements. Times go in by their `clock`, or else as UTC, and come out as UTC."""
 
     def __init__(self, db: Database, battery: str) -> None:
         self._db = db
         self._battery = battery
 
-    def add(self, news: SourceEvents, clock: int) -> None:
-        """Records what a source has shown."""
+    def add(self, seen: SourceEvents, clock: int) -> None:
+        """Stores what a source has shown."""
         sql = "insert into notices values (null, ?, ?, ?, ?, ?, false)"
-        for level in news.levels:
+        for level in seen.levels:
             self._db.execute(sql, [self._battery, clock, level.time_s, None, json.dumps(astuple(level)[1:])])
-        for time_s, alert in news.alerts:
+        for time_s, alert in seen.alerts:
             self._db.execute(sql, [self._battery, clock, time_s, json.dumps(alert), None])
-        for replacement in news.replacements:
+        for replacement in seen.replacements:
             self.add_replacement(replacement, clock)
 
     def new_notices(self) -> list[Notice]:
-        """Those that have not been dealt with, oldest first."""
+        """The notices that are not analysed yet, oldest first."""
         sql = f"select notices.id, {_UTC}, alert from notices {_OWN} and not analysed order by time_s, 1"
         rows = self._db.execute(sql, [self._battery])
         return [Notice(number, time_s, alert and json.loads(alert)) for number, time_s, alert in rows]
 
     def mark_analysed(self, change: Notice | Replacement) -> None:
-        """Notes that its messages are in the outbox."""
+        """Notes that the messages about a notice or a replacement are in the outbox."""
         table, key = ("notices", change.number) if isinstance(change, Notice) else ("replacements", change.id)
         self._db.execute(f"update {table} set analysed = true where id = ?", [key])
 
@@ -65,18 +65,18 @@ class PackEvents:
         return [Level(time_s, *json.loads(level)) for time_s, level in self._db.execute(sql, [self._battery])]
 
     def replacements(self, *, analysed: bool) -> list[Replacement]:
-        """Those that stand, oldest first."""
+        """The replacements that are not withdrawn, oldest first."""
         sql = f"select replacements.id, {_UTC}, cause from replacements {_OWN} and not withdrawn and analysed = ?"
         return [Replacement(*row) for row in self._db.execute(f"{sql} order by 2", [self._battery, analysed])]
 
     def add_replacement(self, replacement: Replacement, clock: int | None = None) -> bool:
-        """Records a replacement, unless one with its id is there."""
+        """Stores a replacement, unless one with its id is there."""
         sql = "insert or ignore into replacements values (?, ?, ?, ?, ?, false, false)"
         values = [replacement.id, self._battery, clock, replacement.time_s, replacement.cause]
         return self._db.execute(sql, values).rowcount == 1
 
     def withdraw(self, replacement: str) -> bool:
-        """Cancels a replacement, if it stands. Its row is kept."""
+        """Withdraws a replacement, unless it is withdrawn already. Its row is kept."""
         sql = "update replacements set withdrawn = true where id = ? and battery = ? and not withdrawn"
         return self._db.execute(sql, [replacement, self._battery]).rowcount == 1
 

@@ -1,4 +1,4 @@
-"""What has befallen the gateway as a whole, such as damage to its database. Each becomes an alert."""
+"""Incidents of the gateway as a whole, such as damage to its database. Each becomes an alert."""
 
 from sqlite_utils import Database
 
@@ -9,27 +9,25 @@ MENDINGS = ("database_damaged", "history_restored")  # the kinds after which som
 
 
 def add_incident(db: Database, kind: str, message: str, time_s: float) -> None:
-    """Notes something that is still to be told."""
+    """Stores an incident whose alert is still to be queued."""
     db.execute("insert into incidents (time_s, kind, message) values (?, ?, ?)", [time_s, kind, message])
 
 
-def is_known(db: Database, message: str, now_s: float) -> bool:
-    """Whether the same was noted lately. Damage is told once."""
+def add_unless_known(db: Database, kind: str, message: str, now_s: float) -> None:
+    """Stores an incident, unless the same was stored lately. The same damage is never stored again."""
     sql = "select 1 from incidents where message = ? and (abs(time_s - ?) < ? or kind = 'database_damaged')"
-    return db.execute(sql, [message, now_s, REMIND_S]).fetchone() is not None
+    if not db.execute(sql, [message, now_s, REMIND_S]).fetchone():
+        add_incident(db, kind, message, now_s)
 
 
-def untold(db: Database) -> list[tuple[str, str, float]]:
-    """The kind, message and time of each that is not in the outbox yet."""
-    return db.execute("select kind, message, time_s from incidents where not told order by id").fetchall()
-
-
-def mark_told(db: Database) -> None:
-    """Notes that all are in the outbox."""
+def take_unpublished(db: Database) -> list[tuple[str, str, float]]:
+    """The kind, message and time of each incident that has no alert yet. Queue those in the same transaction."""
+    rows = db.execute("select kind, message, time_s from incidents where not told order by id").fetchall()
     db.execute("update incidents set told = true where not told")
+    return rows
 
 
 def last_message(db: Database, kind: str) -> str | None:
-    """Of the latest incident of a kind."""
+    """The message of the latest incident of a kind."""
     row = db.execute("select message from incidents where kind = ? order by id desc limit 1", [kind]).fetchone()
     return str(row[0]) if row else None

@@ -1,4 +1,4 @@
-"""The bundles that `models install` has put into the record. They are backed up and exported with it."""
+"""The bundles that `models install` has put into the database. They are backed up and exported with it."""
 
 import hashlib
 import json
@@ -21,21 +21,21 @@ class Install:
 
 
 class Installs:
-    """One battery's, as a stack: the last that is not rolled back is in use."""
+    """One battery's installs, as a stack: the last that is not rolled back is in use."""
 
     def __init__(self, db: Database, battery: str) -> None:
         self._db = db
         self._battery = battery
 
     def standing(self) -> list[Install]:
-        """The one in use first, then those that rolling back would bring back."""
+        """The install that is in use, then those that rolling back would bring back."""
         if not self._db["installs"].exists():  # a snapshot of format 1
             return []
         sql = "select id, name, time_s, card from installs where battery = ? and not rolled_back order by id desc"
         return [Install(*row) for row in self._db.execute(sql, [self._battery])]
 
     def bundle(self, install: Install) -> Bundle:
-        """With its checksums verified."""
+        """The bundle of an install, with its checksums verified."""
         card, files = json.loads(install.card), {}
         for name, checksum in card["sha256"].items():
             row = self._db.execute("select content from bundles where sha256 = ?", [checksum]).fetchone()
@@ -45,7 +45,7 @@ class Installs:
         return Bundle(card, files)
 
     def add(self, name: str, bundle: Bundle, time_s: float) -> None:
-        """Belongs in a transaction."""
+        """Stores a bundle as the one in use. Call this in a transaction."""
         checksums = {file: hashlib.sha256(content).hexdigest() for file, content in bundle.files.items()}
         for file, content in bundle.files.items():
             self._db.execute("replace into bundles values (?, ?)", [checksums[file], content])
@@ -53,7 +53,7 @@ class Installs:
         self._db.execute("insert into installs values (null, ?, ?, ?, ?, false)", [self._battery, name, time_s, card])
 
     def roll_back(self, install: Install) -> None:
-        """Its row is kept, and its files if another needs them. Belongs in a transaction."""
+        """Undoes an install, and deletes the files that no other needs. Call this in a transaction."""
         self._db.execute("update installs set rolled_back = true where id = ?", [install.number])
         needed = "select value from installs, json_each(card, '$.sha256') where not rolled_back"
         self._db.execute(f"delete from bundles where sha256 not in ({needed})")

@@ -44,13 +44,13 @@ def is_sound(table: str, row: Mapping[str, Any]) -> bool:
 
 
 def tables(connection: sqlite3.Connection) -> list[str]:
-    """Those of the record."""
+    """The names of the database's tables."""
     sql = "select name from sqlite_master where type = 'table' and name not glob '*sqlite_*'"
     return [name for (name,) in connection.execute(sql)]
 
 
 def check(connection: sqlite3.Connection) -> None:
-    """Reads everything. Raises an error for which `faults.damage` has a cause, if there is damage."""
+    """Reads the whole database. Damage raises an error for which `sqlite_errors.damage` gives the cause."""
     if (verdict := connection.execute("pragma integrity_check(1)").fetchone()[0]) != "ok":
         raise DamageError(verdict.splitlines()[-1])
     for table in tables(connection):

@@ -24,7 +24,7 @@ from soh_gateway.store.snapshot import gateway_id
 from soh_gateway.store.state_dir import BACKUPS, DATABASE, check_format, replace_durably
 
 DAMAGED, REPLACED = "damaged", "replaced"
-SEQ_LEAP = 100_000  # over the numbers of messages that were published and are not in the new file
+SKIPPED_NUMBERS = 100_000  # messages may have been published that are not in the new file
 
 
 def set_aside(state_dir: Path, why: str) -> list[Path]:
@@ -69,11 +69,11 @@ def _successor(state_dir: Path, why: str, start: Path | None = None) -> Iterator
     finish_swap(state_dir)
 
 
-def _leap(db: Database, past_seq: int = 0) -> None:
+def _skip_numbers(db: Database, past_seq: int = 0) -> None:
     sql = (
         "insert into outbox (seq, topic, retained, sent) select max(coalesce(max(seq), 0), ?) + ?, '', 0, 1 from outbox"
     )
-    db.execute(sql, [past_seq, SEQ_LEAP])
+    db.execute(sql, [past_seq, SKIPPED_NUMBERS])
 
 
 def recover(state_dir: Path, cause: str, now_s: float) -> None:
@@ -84,29 +84,27 @@ def recover(state_dir: Path, cause: str, now_s: float) -> None:
         db.execute("delete from samples where charge is null and source not in (select id from sources)")
         for name in BACKUPS:
             salvage.copy_rows(state_dir / name, db.conn, is_backup=True)
-        lost, bare = salvage.mend(db.conn)
-        _leap(db)
+        lost, bare = salvage.repair(db.conn)
+        _skip_numbers(db)
         text = f"the database was damaged ({cause})" + f", and is kept as {aside.name}" * path.exists()
-        text += f". {db['charges'].count} charges and {db['calibrations'].count} calibrations were recovered. "
+        text += f". {db['charges'].count} charges and {db['calibrations'].count} capacity tests were recovered. "
         add_incident(db, "database_damaged", text + _losses(state_dir, harmed, lost, bare), now_s)
 
 
 def _losses(state_dir: Path, harmed: set[str], lost: int, bare: int) -> str:
     losses = [f"{lost} charges are lost"] * bool(lost) + [f"{bare} charges have lost their samples"] * bool(bare)
-    names = {"outbox": "messages", "sources": "running totals", "bundles": "installed models"}
+    names = {"charges": "charges", "calibrations": "capacity tests", "replacements": "replacements"}
+    names |= {"outbox": "messages", "sources": "running totals", "bundles": "installed models"}
     names |= {"installs": "installs of models", "claims": "assignments", "visits": "VINs of charges"}
-    kinds = [
-        names.get(table, table) for table in ("charges", "calibrations", "replacements", *names) if table in harmed
-    ]
-    if kinds:
+    if kinds := [name for table, name in names.items() if table in harmed]:
         saved_s = backed_up(state_dir)[0]
         since = "(there was no backup)" if saved_s is None else f"from after the backup of {iso(saved_s)}"
         losses.append(f"{', '.join(kinds)} {since} may be missing")
-    return f"Lost: {'; '.join(losses)}" if losses else "No charge or calibration is lost"
+    return f"Lost: {'; '.join(losses)}" if losses else "No charge or capacity test is lost"
 
 
 def restore(state_dir: Path, file: Path, gateway: str, now_s: float, *, replace: bool) -> tuple[int, int, list[str]]:
-    """Makes an export or a backup this gateway's record. Returns its charges, calibrations and batteries."""
+    """Makes an export or a backup this gateway's database. Returns its charges, tests and batteries."""
     _check_export(file)
     finish_swap(state_dir)
     path, last_seq = state_dir / DATABASE, 0
@@ -115,7 +113,7 @@ def restore(state_dir: Path, file: Path, gateway: str, now_s: float, *, replace:
             last_seq = db.execute("select coalesce(max(seq), 0) from outbox").fetchone()[0]
             if not replace and (held := db["charges"].count + db["calibrations"].count):
                 raise InputError(
-                    f"{state_dir} already holds {held} charges and calibrations. With --replace they are set aside"
+                    f"{state_dir} already holds {held} charges and capacity tests. With --replace they are set aside"
                 )
     if shutil.disk_usage(state_dir).free < 2 * file.stat().st_size:
         raise InputError(f"{state_dir} has no room for {file}. Free some space")
@@ -126,9 +124,9 @@ def restore(state_dir: Path, file: Path, gateway: str, now_s: float, *, replace:
                    payload = json_replace(payload, '$.gateway', :gateway) where instr(topic, :old) = 1""",
                 {"old": topic(before, ""), "new": topic(gateway, ""), "gateway": gateway},
             )
-        _leap(db, last_seq)
+        _skip_numbers(db, last_seq)
         counts = db["charges"].count, db["calibrations"].count
-        text = f"{counts[0]} charges and {counts[1]} calibrations of {before or 'another gateway'} were restored"
+        text = f"{counts[0]} charges and {counts[1]} capacity tests of {before or 'another gateway'} were restored"
         add_incident(db, "history_restored", text, now_s)
         batteries = [battery for (battery,) in db.execute("select distinct battery from ratings")]
     return *counts, batteries
@@ -143,6 +141,6 @@ def _check_export(file: Path) -> None:
             check_format(file, connection.execute("pragma user_version").fetchone()[0])
             connection.execute("select 1 from charges, calibrations, _sqlite_migrations limit 0")
     except (sqlite3.Error, UnicodeDecodeError) as error:
-        raise InputError(f"{file} is not a gateway's record, or is cut short ({error}). {fix}") from None
+        raise InputError(f"{file} is not a gateway's database, or is cut short ({error}). {fix}") from None
     if cause := find_damage(file):
         raise InputError(f"{file} is damaged ({cause}). Copy it again")

@@ -1,4 +1,4 @@
-"""One battery's calibration requests."""
+"""One battery's requests for a capacity test."""
 
 from sqlite_utils import Database
 
@@ -8,7 +8,7 @@ from soh_gateway.health.planner import Request
 
 
 class Requests:
-    """At most one is pending; the schema holds that."""
+    """Opens and closes requests. The schema lets at most one be pending."""
 
     def __init__(self, db: Database, battery: str) -> None:
         self._db = db
@@ -21,7 +21,7 @@ class Requests:
         return Request(*row) if row else None
 
     def open(self, reason: str, time_s: float, session: str | None) -> Request:
-        """A new request. `session`, the latest, keeps its id apart from those of other databases."""
+        """Opens a request. `session`, the latest, keeps its id apart from those of other databases."""
         number = self._db.table("requests").count + 1
         request = Request(f"r{number}-{digest([self._battery, session], 6)}", reason)
         values = [request.id, self._battery, reason, time_s]
@@ -29,12 +29,12 @@ class Requests:
         return request
 
     def is_premature(self, request: Request, now_s: float) -> bool:
-        """Whether it is dated more than a day after now."""
+        """Whether a request is dated more than a day after now."""
         sql = "select opened_s > ? from requests where id = ?"
         return bool(self._db.execute(sql, [now_s + DAY_S, request.id]).fetchone()[0])
 
     def close(self, request: Request, state: str, time_s: float) -> Request:
-        """The request in its final state."""
+        """Closes a request, and returns it in its final state."""
         self._db.execute("update requests set state = ?, closed_s = ? where id = ?", [state, time_s, request.id])
         return Request(request.id, request.reason, state)
 

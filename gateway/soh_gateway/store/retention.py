@@ -10,7 +10,7 @@ from soh_gateway.store.database import transaction
 
 FILL = 0.9  # of the cap; the rest is room for the next charges
 BATCH = 10
-# A charge near a calibration is training data, so it stays a level finer than the others for as long as possible.
+# A charge near a capacity test is training data, so it stays a level finer than the others for as long as it can.
 _NEXT = f"""select samples.id from samples join charges on charges.id = charge join clocks on clocks.id = clock
     join assignments using (charge) where analysed and thinned < {len(EVERY_S)}
     order by thinned + exists (select 1 from calibrations where battery = assignments.battery and not withdrawn
@@ -18,7 +18,7 @@ _NEXT = f"""select samples.id from samples join charges on charges.id = charge j
 
 
 def used_bytes(db: Database) -> int:
-    """Without the pages that are free to be used again."""
+    """The database's size without its free pages."""
     pages, free, size = (
         db.execute(f"pragma {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
     )

@@ -1,4 +1,4 @@
-"""Copies the rows that can still be read from a damaged database, and makes them a consistent record."""
+"""Copies the rows that can still be read from a damaged database, and makes them consistent."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -47,7 +47,7 @@ def copy_rows(source: Path, target: sqlite3.Connection, *, is_backup: bool) -> s
 
 
 def _rows(connection: sqlite3.Connection, table: str) -> Iterator[dict[str, Any] | None]:
-    """Each is looked up by itself, so that a bad page costs only its own rows. None marks one."""
+    """A table's rows, with None for an unreadable one. Each is looked up alone, so a bad page costs only its own."""
     sql = f"select rowid, * from [{table}] not indexed where rowid >= ? order by rowid limit 1"
     rowid, misses = _FIRST_ROWID, 0
     while rowid < _LAST_ROWID:
@@ -80,7 +80,7 @@ def _insert(target: sqlite3.Connection, table: str, row: dict[str, Any]) -> bool
     return False
 
 
-def mend(db: sqlite3.Connection) -> tuple[int, int]:
+def repair(db: sqlite3.Connection) -> tuple[int, int]:
     """Fills in or removes what refers to lost rows. Returns how many charges are lost, and how many lack samples."""
     known = (
         "select id as number from charges union all select charge from samples union all select charge from assignments"
@@ -115,6 +115,8 @@ def mend(db: sqlite3.Connection) -> tuple[int, int]:
         db.execute("insert into samples (source, charge, last_s, data, thinned) values (?, ?, ?, ?, ?)", values)
         db.execute("update charges set first_row = 0, last_row = 1 where id = ?", [number])
     # A charge whose message is lost gets a new one.
-    told = "select json_extract(payload, '$.session') from outbox where topic like '%/session' and payload is not null"
-    db.execute(f"update charges set redated = true where analysed and session not in ({told})")
+    published = (
+        "select json_extract(payload, '$.session') from outbox where topic like '%/session' and payload is not null"
+    )
+    db.execute(f"update charges set redated = true where analysed and session not in ({published})")
     return lost, len(bare)

@@ -1,4 +1,4 @@
-"""The migrations. A released one is never edited: add another, and raise `state_dir.FORMAT`."""
+"""The database's tables, as migrations. A released one is never edited: add another, and raise `state_dir.FORMAT`."""
 
 from sqlite_utils import Database, Migrations
 

@@ -1,4 +1,4 @@
-"""The record as it stands at one moment, read beside the daemon or without it. Nothing is written."""
+"""The database as it is at one moment, read beside the daemon or without it. Nothing is written."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from soh_gateway.store.state_dir import DATABASE, check_format, reading_uri
 def open_snapshot(state_dir: Path) -> Iterator[Database]:
     """The database, read-only and within one transaction."""
     path = state_dir / DATABASE
-    empty = InputError(f"{state_dir} holds no record. Name the state directory of a gateway that has run")
+    empty = InputError(f"{state_dir} holds no database. Name the state directory of a gateway that has run")
     try:
         if not path.exists():
             raise empty

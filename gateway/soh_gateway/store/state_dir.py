@@ -51,9 +51,9 @@ def _try_lock(descriptor: int) -> bool:
 
 
 def reading_uri(state_dir: Path) -> str:
-    """For reading the database beside its writer, or without one."""
+    """The URI for reading the database beside its writer, or without one."""
     path = state_dir / DATABASE
-    # SQLite cannot make its index of the log in a read-only folder. Without a log, there is no writer to heed.
+    # SQLite cannot make its index of the log in a read-only folder. Without a log, there is no writer.
     is_frozen = not os.access(state_dir, os.W_OK) and not path.with_name(f"{DATABASE}-wal").exists()
     return f"{path.absolute().as_uri()}?mode=ro&immutable={is_frozen:d}"
 

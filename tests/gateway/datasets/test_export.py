@@ -120,5 +120,5 @@ def test_refusals_write_nothing(state, tmp_path, change, options, message):
 
 
 def test_a_missing_record_is_not_created(tmp_path):
-    assert "holds no record" in refused("export", "--dataset", tmp_path / "out", "--state-dir", tmp_path / "none")
+    assert "holds no database" in refused("export", "--dataset", tmp_path / "out", "--state-dir", tmp_path / "none")
     assert not list(tmp_path.iterdir())

@@ -184,7 +184,7 @@ def test_bad_options_are_refused_before_anything_is_lost(recorded, tmp_path):
     assert "Give --report" in refused(*replay, "--threshold", 70)
     assert "like 70" in refused("report", "--state-dir", recorded, "--threshold", 0.7)
     assert "Did you mean 'traction'" in refused("report", "tractoin", "--state-dir", recorded)
-    assert "holds no record" in refused("report", "--state-dir", tmp_path)
+    assert "holds no database" in refused("report", "--state-dir", tmp_path)
     assert table.read_bytes() == content
 
 
