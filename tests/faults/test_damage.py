@@ -160,7 +160,7 @@ def test_a_history_moves_to_a_new_gateway(used, history, launcher, tmp_path):
 
     new = Rig(launcher, tmp_path / "new")
     new.config.write_text(new.config.read_text().replace('"van"', '"van-2"'))
-    assert "5 charges and 1 calibrations" in run("restore", tmp_path / "van.db", "--config", new.config).stdout
+    assert "5 charges and 1 capacity tests" in run("restore", tmp_path / "van.db", "--config", new.config).stdout
     new.times[:] = history.times
     new.reboot()
     new.start()

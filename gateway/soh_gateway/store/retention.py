@@ -1,4 +1,4 @@
-"""Keeps the database under its size by thinning old samples. No row is ever deleted."""
+"""Keeps the database under its size by thinning old samples. No charge or result is ever deleted."""
 
 from sqlite_utils import Database
 
@@ -40,4 +40,6 @@ def thin_some(db: Database, cap_bytes: float) -> bool:
             db.execute(
                 "update charges set first_row = ?, last_row = ? where id = ?", [charge.first, charge.last, number]
             )
+            owner = "select battery from assignments where charge = ?"  # its checkpoints were made from finer samples
+            db.execute(f"delete from kept_checkpoints where battery = ({owner})", [number])
     return bool(blocks)
