@@ -7,6 +7,7 @@ import time
 import can
 import pytest
 
+from soh_gateway.plugins.supervisor import DEADLINE_S
 from support.mosquitto import until
 
 FAULTY = """
@@ -78,7 +79,7 @@ def test_a_polled_charge_is_measured_and_an_idle_vehicle_is_left_alone(site, bro
         assert time.monotonic() < deadline_s, "it never stopped asking"
 
 
-@pytest.mark.parametrize("fault", ["1 / 0", "time.sleep(3)"])
+@pytest.mark.parametrize("fault", ["1 / 0", f"time.sleep({DEADLINE_S + 2})"])
 def test_polling_goes_on_after_its_decoder_has_failed(site, broker, pack, fault):
     (info := site.folder / "guest-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: guest\nVersion: 1\n")

@@ -1,1 +1,1 @@
-"""Charging bays that many vehicles use: whose each charge is, and how it reaches that vehicle's gateway."""
+"""Charging bays that many vehicles use: which vehicle a charge belongs to, and how it reaches that one's gateway."""
