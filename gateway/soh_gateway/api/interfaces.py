@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from soh_gateway.api.values import SocScale as SocScale
+from soh_gateway.api.values import SocScale
 
 if TYPE_CHECKING:
     from soh_gateway.api.charge import Charge

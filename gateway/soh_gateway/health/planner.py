@@ -99,7 +99,7 @@ def _on_schedule(schedule: Schedule, now: Milestone, since: Milestone) -> str | 
     return None
 
 
-def fate(request: Request, reason: str | None, *, just_calibrated: bool) -> str:
+def next_state(request: Request, reason: str | None, *, just_calibrated: bool) -> str:
     """The next state of an open request, given the reason to ask now.
 
     It stays when its reason passes, so that a test already booked is not called off. A test so old that

@@ -176,7 +176,7 @@ class HealthUpdater:
         reason = planner.reason_to_ask(schedule, now, calibrated, dismissed, HealthStatus(width, at.doubts))
         changes = []
         if request := self.requests.pending():
-            state = planner.fate(request, reason, just_calibrated=just_calibrated)
+            state = planner.next_state(request, reason, just_calibrated=just_calibrated)
             if state == "pending" and request.reason == "battery_changed" and request.reason not in at.doubts:
                 state = "superseded"  # the replacement was withdrawn
             if state == "pending" and request.reason != reason and self.requests.is_premature(request, real_s):

@@ -10,8 +10,9 @@ from typing import Annotated, Any, Literal, cast
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.fields import Key, Table
 from soh_gateway.api.frames import EXTENDED
-from soh_gateway.api.interfaces import IDENTITY_KEYS, SocScale
+from soh_gateway.api.interfaces import IDENTITY_KEYS
 from soh_gateway.api.samples import POSSIBLE
+from soh_gateway.api.values import SocScale
 from soh_gateway.can.pgn import ByPgn
 from soh_gateway.can.signals import Bits, Broadcast, Checksum, Selectors, Signal, TextPart, byte_sum, crc8
 from soh_gateway.config.batteries import DESCRIPTION_KEYS, Description

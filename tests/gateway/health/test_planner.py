@@ -1,6 +1,6 @@
 import pytest
 
-from soh_gateway.health.planner import MONTH_S, HealthStatus, Milestone, Request, Schedule, fate, reason_to_ask
+from soh_gateway.health.planner import MONTH_S, HealthStatus, Milestone, Request, Schedule, next_state, reason_to_ask
 
 TESTED = Milestone(0, 20_000)
 
@@ -40,7 +40,7 @@ def test_a_dismissal_only_puts_the_first_test_off():
     ],
 )
 def test_the_fate_of_a_request(asked, reason, just_calibrated, state):
-    assert fate(Request("r1", asked), reason, just_calibrated=just_calibrated) == state
+    assert next_state(Request("r1", asked), reason, just_calibrated=just_calibrated) == state
 
 
 @pytest.mark.parametrize(
@@ -60,4 +60,4 @@ def test_a_test_is_asked_for_only_when_it_pays(months, known, reason):
 
 
 def test_a_request_stays_when_its_reason_passes():
-    assert fate(Request("r1", "interval_too_wide"), None, just_calibrated=False) == "pending"
+    assert next_state(Request("r1", "interval_too_wide"), None, just_calibrated=False) == "pending"
