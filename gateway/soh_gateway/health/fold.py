@@ -82,6 +82,7 @@ class Fold:
         self.checkpoint = at
         self.health: Health | Declined = NO_EVIDENCE
         self.alerts: list[Alert] = []
+        self.was_reference = False  # whether the last charge stood in for a capacity test
         self._battery = battery
         self._methods = methods
         self._load = load
@@ -89,7 +90,7 @@ class Fold:
 
     def add_charge(self, session: str, charge: Charge) -> Answers:
         """Takes the next charge, and returns each estimator's answer to it."""
-        self.alerts = []
+        self.alerts, self.was_reference = [], False
         if unusable := self._unusable(charge):
             self._pass_over(charge, unusable)
             return dict.fromkeys(self._methods.estimators, unusable)
@@ -102,6 +103,7 @@ class Fold:
         self._track(Evidence(charge.end_s, _estimates(answers)))
         if self._wants_reference(charge.end_s) and (reference := as_reference(session, charge, self._battery)):
             self._calibrate(reference)
+            self.was_reference = True
         return answers
 
     def add_calibration(self, calibration: Calibration) -> None:

@@ -106,7 +106,6 @@ class Recompute:
         fold, failures = self.fold, self._methods.failures
         failures.clear()
         answers: Answers = {}
-        calibrated_s = fold.checkpoint.calibrated_s
         if isinstance(event, ChargeRef):
             answers = fold.add_charge(event.session, self._unpack(event.session))
         elif isinstance(event, Replacement):
@@ -117,8 +116,7 @@ class Recompute:
         fold.checkpoint.lacks_test |= isinstance(event, Calibration) and self._methods.tracker in failures
         if fold.checkpoint.lacks_test:  # an SOH that leaves out a capacity test may be far off
             fold.health = LACKS_TEST
-        has_calibrated = fold.checkpoint.calibrated_s not in (None, calibrated_s)
-        return Result(event, fold.health, answers, isinstance(event, ChargeRef) and has_calibrated)
+        return Result(event, fold.health, answers, isinstance(event, ChargeRef) and fold.was_reference)
 
     def _unpack(self, session: str) -> Charge:
         return self._bank.whole_charge(self._packed[session]())
