@@ -25,10 +25,10 @@ _NO_SETTINGS = PluginSettings()
 def check_settings(settings: PluginSettings, plugins: Plugins, tracker: str) -> None:
     """Raises InputError unless a battery with this tracker has a use for the settings, and they are valid."""
     if settings.tables:
-        kinds = ("protocol", "estimator", "tracker")
-        protocols, estimators, trackers = map(plugins.all, kinds)
+        kinds = ("protocol", "source", "estimator", "tracker")
+        protocols, sources, estimators, trackers = map(plugins.all, kinds)
         lost = [name for name in settings.tables if all(plugins.has_lost(kind, name) for kind in kinds)]
-        settings.check([*protocols.values(), *estimators.values(), trackers.get(tracker)], lost)
+        settings.check([*protocols.values(), *sources.values(), *estimators.values(), trackers.get(tracker)], lost)
 
 
 class GuardedEstimatorSet:

@@ -57,12 +57,7 @@ def installed(tmp_path):
     return os.environ | {"PYTHONPATH": str(tmp_path)}
 
 
-UNCHECKED = pytest.mark.xfail(strict=True, reason="check_settings does not ask the sources yet")
-
-
-@pytest.mark.parametrize(
-    ("counts", "settings"), [(1, ""), pytest.param(10, "settings.json-columns.amps_per_count = 0.1", marks=UNCHECKED)]
-)
+@pytest.mark.parametrize(("counts", "settings"), [(1, ""), (10, "settings.json-columns.amps_per_count = 0.1")])
 def test_replay_joins_a_sources_file_with_a_table(tmp_path, installed, counts, settings):
     rows = daily_charges([0])
     rows = rows.with_columns(current_a=rows["current_a"] * counts)
