@@ -1,22 +1,15 @@
 """`soh-gateway audit`."""
 
 import json
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
-from soh_gateway.cli.options import add_config
 from soh_gateway.config import load_config
-from soh_gateway.plugins.kinds import Command
+from soh_gateway.store.audit import read_audit
+from soh_gateway.store.snapshot import open_snapshot
 
 
-def _configure(parser: ArgumentParser) -> None:
-    add_config(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON list")
-
-
-def _run(options: Namespace) -> None:
-    from soh_gateway.store.audit import read_audit
-    from soh_gateway.store.snapshot import open_snapshot
-
+def run(options: Namespace) -> None:
+    """Prints the commands that came, and the outcome of each."""
     with open_snapshot(load_config(options.config).state_dir) as db:
         entries = read_audit(db)
     if options.json:
@@ -26,6 +19,3 @@ def _run(options: Namespace) -> None:
         verdict = "accepted" if entry["error"] is None else f"refused: {entry['error']}"
         line = f"{entry['time']}  {entry['origin']}  {entry['command']}  {verdict}"
         print("".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line))
-
-
-COMMAND = Command("audit", "list the commands that came, and what became of each", _configure, _run)

@@ -1,42 +1,30 @@
 """`soh-gateway dataset import`."""
 
-from __future__ import annotations
-
 import logging
 import re
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.api.values import CHEMISTRIES, Battery
-from soh_gateway.cli.options import add_table_options, count, positive, table_settings
-from soh_gateway.plugins.kinds import Command
-
-if TYPE_CHECKING:
-    from soh_gateway.datasets.writer import Labelled, Rejected, Written
+from soh_gateway.api.values import Battery
+from soh_gateway.cli.recordings import table_settings
+from soh_gateway.datasets.cycles import Limits, label_cycles
+from soh_gateway.datasets.records import read_records
+from soh_gateway.datasets.writer import REJECTED, Labelled, Rejected, Written, check_name, write_dataset
 
 _TABLE = re.compile(r"\.(csv|tsv|txt|xlsx|xlsm|mpt|bdf|bdf\.csv)(\.gz)?$", re.IGNORECASE)
 
 
-def add_credit(parser: ArgumentParser) -> None:
-    """Adds the options for a new dataset's origin. Models that are trained on it repeat this."""
-    parser.add_argument("--credit", metavar="TEXT", help="who measured the data")
-    parser.add_argument("--licence", metavar="TEXT", help="the terms of its use")
-
-
 def credit_of(options: Namespace) -> dict[str, str]:
-    """The options of `add_credit` that were given."""
+    """The credit and the licence, if they were given."""
     return {key: getattr(options, key) for key in ("credit", "licence") if getattr(options, key)}
 
 
 def conclude(folder: Path, written: Written, fix: str) -> None:
     """Says what a new dataset holds. If no charge got a label, that is an error, and `fix` says what to do."""
-    from soh_gateway.datasets.writer import REJECTED
-
     codes = Counter(found.why.code for _, found in written.rejected)
     rejected = ", ".join(f"{number} as {code}" for code, number in codes.most_common())
     if not written.labelled:
@@ -45,24 +33,6 @@ def conclude(folder: Path, written: Written, fix: str) -> None:
     print(f"Wrote {folder}. Labelled charges: {', '.join(f'{n} of {name}' for name, n in written.labelled.items())}")
     if codes:
         print(f"Rejected: {rejected}. {folder / REJECTED} lists them")
-
-
-def _configure(parser: ArgumentParser) -> None:
-    summary = "label each charge of cycling records by the full discharge that follows it"
-    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
-    action = actions.add_parser("import", help=summary, description=summary, allow_abbrev=False)
-    add = action.add_argument
-    add("records", nargs="+", type=Path, metavar="RECORD", help="one for each battery: a table, or a folder of tables")
-    add("--out", type=Path, required=True, metavar="DIR", help="the new dataset's folder")
-    add("--nominal-ah", type=positive, required=True, metavar="X", help="the rated capacity, which is SOH 100 %%")
-    add("--chemistry", type=str.lower, choices=CHEMISTRIES, required=True)
-    add("--cells-in-series", type=count, default=1, metavar="N", help="default: %(default)s")
-    add("--battery", metavar="ID", help="all the tables are of this one battery")
-    add("--full-v", type=positive, metavar="V", help="per cell, at the end of a full charge; default: the usual")
-    add("--full-a", type=positive, metavar="A", help="the most current at that end; default: near the usual")
-    add("--empty-v", type=positive, metavar="V", help="per cell: capacity is counted down to it; default: the usual")
-    add_table_options(action)
-    add_credit(action)
 
 
 def _tables(record: Path) -> list[Path]:
@@ -76,8 +46,6 @@ def _tables(record: Path) -> list[Path]:
 
 
 def _by_battery(records: Sequence[Path], battery: str | None) -> dict[str, list[Path]]:
-    from soh_gateway.datasets.writer import check_name
-
     if battery is not None:
         check_name(battery, "Choose another with --battery")
         return {battery: [path for record in records for path in _tables(record)]}
@@ -99,9 +67,6 @@ def _by_battery(records: Sequence[Path], battery: str | None) -> dict[str, list[
 def _life(
     name: str, tables: Sequence[Path], battery_type: Battery, options: Namespace
 ) -> Iterator[Labelled | Rejected]:
-    from soh_gateway.datasets.cycles import Limits, label_cycles
-    from soh_gateway.datasets.records import read_records
-
     print(f"reading {name}", file=sys.stderr)
     records = read_records(tables, table_settings(options), flip_current=options.flip_current)
     life = label_cycles(records, battery_type, Limits(options.full_v, options.full_a, options.empty_v))
@@ -110,9 +75,8 @@ def _life(
     yield from life
 
 
-def _run(options: Namespace) -> None:
-    from soh_gateway.datasets.writer import write_dataset
-
+def run(options: Namespace) -> None:
+    """Labels the records' charges, and writes them as a dataset."""
     if not options.cells_in_series:
         raise InputError("--cells-in-series must be at least 1")
     battery_type = Battery(options.out.resolve().name, options.nominal_ah, options.cells_in_series, options.chemistry)
@@ -122,6 +86,3 @@ def _run(options: Namespace) -> None:
     for name, found in written.rejected:
         print(f"{name}: the charge from {found.place} is rejected: {found.why.reason}")
     conclude(options.out, written, "The records need full charges, each followed by a full discharge, in s, V and A")
-
-
-COMMAND = Command("dataset", "make a training dataset from cycling records", _configure, _run)

@@ -1,40 +1,20 @@
 """`soh-gateway doctor`."""
 
 import json
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from soh_gateway.api.errors import GatewayError, InputError
-from soh_gateway.cli.options import count, positive
 from soh_gateway.config import DEFAULT_PATH, load_config
-from soh_gateway.plugins.kinds import Command
+from soh_gateway.doctor.examination import Examination
+from soh_gateway.doctor.link import bus_settings
 
 _WITHOUT_CONFIG = ("interface", "channel", "bitrate", "protocol", "nominal_ah", "write_config")
 
 
-def _configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("log", nargs="?", type=Path, metavar="LOG", help="a CAN log to read instead of listening")
-    add("--config", type=Path, metavar="FILE", help=f"default: {DEFAULT_PATH}, if nothing else says what to check")
-    add("--battery", metavar="ID", help="only this one of its batteries or bays")
-    add("--seconds", type=positive, default=12, help="how long to listen; default: %(default)s")
-    add("--mqtt", metavar="URL", help="the broker to check")
-    add("--json", action="store_true", help="print the checks as a JSON list")
-    add = parser.add_argument_group("without a configuration").add_argument
-    add("--interface", help="python-can's name for the kind of adapter; default: socketcan")
-    add("--channel", help="default: the only SocketCAN interface")
-    add("--bitrate", type=count, help="for an adapter that is not SocketCAN")
-    add("--protocol", metavar="ID", help="default: recognised from the frames")
-    add("--nominal-ah", type=positive, metavar="X", help="the rated capacity, if the pack does not give it")
-    add("--write-config", type=Path, metavar="FILE", help="write a configuration for what was found")
-
-
-def _run(options: Namespace) -> None:
-    from soh_gateway.doctor.examination import Examination
-    from soh_gateway.doctor.link import bus_settings
-
+def run(options: Namespace) -> None:
+    """Prints each check as it is made, and raises GatewayError if any is a fault."""
     given = [name for name in _WITHOUT_CONFIG if getattr(options, name) is not None]
     if options.config and given:
         raise InputError(f"--{given[0].replace('_', '-')} is for a gateway that has no configuration yet")
@@ -60,8 +40,3 @@ def _run(options: Namespace) -> None:
         print(json.dumps(checks))
     if faults := sum(check["state"] == "fault" for check in checks):
         raise GatewayError(f"{faults} {'fault was' if faults == 1 else 'faults were'} found")
-
-
-COMMAND = Command(
-    "doctor", "check a bus or a log, the broker and the settings, and say how to fix them", _configure, _run
-)

@@ -2,71 +2,46 @@
 
 import logging
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Mapping
-from pathlib import Path
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import Battery
-from soh_gateway.cli.dataset import add_credit, conclude, credit_of
-from soh_gateway.cli.options import (
-    DatabaseSnapshot,
-    add_config,
-    add_database_options,
-    find_database,
-    open_batteries,
-    positive,
-)
+from soh_gateway.cli.dataset import conclude, credit_of
+from soh_gateway.cli.report import DatabaseSnapshot, find_database, open_batteries
 from soh_gateway.config import load_config
-from soh_gateway.plugins.kinds import Command
+from soh_gateway.datasets.calibrated import label_packs
+from soh_gateway.datasets.exports import write_bdf, write_tables
+from soh_gateway.datasets.writer import check_name, write_dataset
+from soh_gateway.health.fold import PAIRING_S
+from soh_gateway.store import recovery
+from soh_gateway.store.backups import export_record
+from soh_gateway.store.database import explained
 from soh_gateway.store.state_dir import DATABASE, locked
 
 
-def _configure_export(parser: ArgumentParser) -> None:
-    form = parser.add_mutually_exclusive_group(required=True)
-    form.add_argument("--dataset", type=Path, metavar="DIR", help="write a training dataset into this new folder")
-    form.add_argument("--csv", type=Path, metavar="DIR", help="write tables for a spreadsheet into this new folder")
-    form.add_argument("--bdf", type=Path, metavar="DIR", help="write Battery Data Format files into this new folder")
-    form.add_argument("--backup", type=Path, metavar="FILE", help="write the whole database, for 'restore'")
-    add_database_options(parser)
-    add = parser.add_argument
-    add("--battery", metavar="ID", help="default: all")
-    add("--gateway", metavar="ID", help="a dataset names a battery GATEWAY.BATTERY; default: the gateway's id")
-    add("--within-days", type=positive, metavar="X", help="how near a capacity test must be; default and most: 14")
-    add_credit(parser)
-
-
-def _export(options: Namespace) -> None:
+def export(options: Namespace) -> None:
+    """Writes the data in the form that the options ask for."""
     if not options.dataset and options.within_days:
         raise InputError("--within-days is for --dataset alone")
-    if options.backup:
-        _backup(options)
-        return
-    with open_batteries(options) as snapshot:
-        (_dataset if options.dataset else _tables)(options, snapshot)
-
-
-def _backup(options: Namespace) -> None:
-    from soh_gateway.store.backups import export_record
-
-    if options.battery or options.gateway:
+    if not options.backup:
+        with open_batteries(options) as snapshot:
+            (_dataset if options.dataset else _tables)(options, snapshot)
+    elif options.battery or options.gateway:
         raise InputError("--backup writes the whole database. Leave out --battery and --gateway")
-    export_record(find_database(options)[0], options.backup)
-    print(f"Wrote the database to {options.backup}")
+    else:
+        export_record(find_database(options)[0], options.backup)
+        print(f"Wrote the database to {options.backup}")
 
 
 def _gateway(options: Namespace, snapshot: DatabaseSnapshot) -> str:
-    from soh_gateway.datasets.writer import check_name
-
     gateway: str = options.gateway or snapshot.gateway
     check_name(gateway, "Choose another with --gateway")
     return gateway
 
 
 def _tables(options: Namespace, snapshot: DatabaseSnapshot) -> None:
-    from soh_gateway.datasets.exports import write_bdf, write_tables
-
     views = list(snapshot.views.values())
     if options.csv:
         count = write_tables(options.csv, views)
@@ -78,10 +53,6 @@ def _tables(options: Namespace, snapshot: DatabaseSnapshot) -> None:
 
 
 def _dataset(options: Namespace, snapshot: DatabaseSnapshot) -> None:
-    from soh_gateway.datasets.calibrated import label_packs
-    from soh_gateway.datasets.writer import write_dataset
-    from soh_gateway.health.fold import PAIRING_S
-
     within_s = options.within_days * DAY_S if options.within_days else PAIRING_S
     if within_s > PAIRING_S:
         raise InputError(f"--within-days may be at most {PAIRING_S // DAY_S}: a test says little beyond that")
@@ -111,33 +82,13 @@ def _one_type(batteries: Mapping[str, Battery], name: str) -> Battery:
     return types.pop()
 
 
-EXPORT = Command(
-    "export", "write the data as CSV, Battery Data Format, a training dataset or a backup", _configure_export, _export
-)
-
-
-def _configure_restore(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "file", type=Path, metavar="FILE", help="from 'export --backup', or one of the daemon's backups"
-    )
-    parser.add_argument("--replace", action="store_true", help="set aside the charges and capacity tests that are here")
-    add_config(parser)
-
-
-def _restore(options: Namespace) -> None:
-    from soh_gateway.store.database import explained
-    from soh_gateway.store.recovery import restore
-
+def restore(options: Namespace) -> None:
+    """Replaces the database with a backup."""
     config = load_config(options.config)
     with locked(config.state_dir), explained(config.state_dir / DATABASE):
-        charges, tests, batteries = restore(
+        charges, tests, batteries = recovery.restore(
             config.state_dir, options.file, config.gateway, time.time(), replace=options.replace
         )
     for battery in sorted(set(batteries) - {entry.battery.id for entry in config.batteries}):
         logging.warning("the backup has a battery %r, and the configuration has none. Give it that id", battery)
     print(f"Restored {charges} charges and {tests} capacity tests. The daemon recomputes the SOH when it starts.")
-
-
-RESTORE = Command(
-    "restore", "restore a backup of the database, while the daemon is stopped", _configure_restore, _restore
-)

@@ -6,7 +6,6 @@ from argparse import Namespace
 from soh_gateway.api.errors import InputError
 from soh_gateway.cli.parser import completion_script
 from soh_gateway.install import service
-from soh_gateway.plugins.kinds import Command
 
 
 def _require_root(command: str) -> None:
@@ -15,31 +14,22 @@ def _require_root(command: str) -> None:
         raise InputError(f"{command} changes the system, so it must run as root. Put sudo before it")
 
 
-def _install(options: Namespace) -> None:
+def install(options: Namespace) -> None:
+    """Sets up or upgrades the service."""
     _require_root("install")
-    if service.install(
-        service.find_program(), {shell: completion_script(options.plugins, shell) for shell in service.COMPLETIONS}
-    ):
+    scripts = {shell: completion_script(options.plugins, shell) for shell in service.COMPLETIONS}
+    if service.install(service.find_program(), scripts):
         print("Installed. The configuration and the database are as they were.")
     else:
         print(f"Installed. Edit /{service.CONFIG}, or let 'soh-gateway doctor --write-config' make one. Then:")
         print("  sudo systemctl enable --now soh-can@can0 soh-gateway")
 
 
-INSTALL = Command(
-    "install", "set up or upgrade the systemd service, its user and its configuration", lambda _: None, _install
-)
-
-
-def _uninstall(_options: Namespace) -> None:
+def uninstall(_options: Namespace) -> None:
+    """Removes the service, and says what is kept."""
     _require_root("uninstall")
     service.uninstall()
     print("The service is removed. These are kept, for you to delete or for the next install:")
     print(f"  the database in /{service.STATE}, and the user {service.NAME} who owns it")
     print(f"  the configuration, /{service.CONFIG}")
     print("  the program, where pip put it")
-
-
-UNINSTALL = Command(
-    "uninstall", "stop and remove the service; the database and the configuration stay", lambda _: None, _uninstall
-)

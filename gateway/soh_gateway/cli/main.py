@@ -39,7 +39,10 @@ def main(arguments: Sequence[str] | None = None, host: "Host | None" = None) -> 
     except BrokenPipeError:  # as in `decode | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (GatewayError, OSError) as error:
-        report_failure(error)
+        if _is_journal():
+            log.error("%s", error)
+        else:
+            print(f"soh-gateway: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130
@@ -85,11 +88,3 @@ def start_logging() -> None:
 
 def _log_crash(error: BaseException | None) -> None:
     log.critical("%s", "".join(traceback.format_exception(error)))
-
-
-def report_failure(error: Exception) -> None:
-    """Prints the error with which a command ends."""
-    if _is_journal():
-        log.error("%s", error)
-    else:
-        print(f"soh-gateway: {error}", file=sys.stderr)

@@ -1,47 +1,35 @@
 """`soh-gateway models`."""
 
-from __future__ import annotations
-
 import base64
 import json
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from sqlite_utils import Database
+
+from soh_gateway.api.bundle import Bundle
 from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.api.formatting import describe_health
 from soh_gateway.api.times import iso
-from soh_gateway.cli.options import add_config
 from soh_gateway.cli.submit import deliver, new_command
 from soh_gateway.config import BatteryConfig, Config, load_config
-from soh_gateway.plugins.kinds import Command
+from soh_gateway.pipeline.backtest import Backtest, try_models
+from soh_gateway.pipeline.models import methods_in_use, methods_with
 from soh_gateway.plugins.registry import Plugins
+from soh_gateway.store.installs import Installs
+from soh_gateway.store.schema import migrations
+from soh_gateway.store.snapshot import open_snapshot
 from soh_gateway.store.state_dir import DATABASE
-
-if TYPE_CHECKING:
-    from sqlite_utils import Database
-
-    from soh_gateway.api.bundle import Bundle
-    from soh_gateway.pipeline.backtest import Backtest
 
 LARGEST_MB = 32
 FAR_POINTS = 5.0  # from the tests, as RMS
 
 
-def _configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("action", nargs="?", choices=("list", "install", "rollback"), default="list", help="default: list")
-    add("bundle", nargs="?", type=Path, metavar="DIR", help="the bundle to install")
-    add("--battery", action="append", metavar="ID", help="repeatable; default: all")
-    add("--dry-run", action="store_true", help="with install: only report")
-    add("--force", action="store_true", help="with install: even if the report speaks against it")
-    add("--json", action="store_true", help="with list: print a JSON list")
-    add_config(parser)
-
-
-def _run(options: Namespace) -> None:
+def run(options: Namespace) -> None:
+    """Lists, installs or rolls back models."""
     if (options.action == "install") != (options.bundle is not None):
         raise InputError("install takes a bundle's folder, and list and rollback take none")
     for flag, action in (("dry_run", "install"), ("force", "install"), ("json", "list")):
@@ -57,11 +45,6 @@ def _run(options: Namespace) -> None:
 @contextmanager
 def _database(config: Config) -> Iterator[Database]:
     """A snapshot of the database, which is empty for a gateway that has never run."""
-    from sqlite_utils import Database
-
-    from soh_gateway.store.schema import migrations
-    from soh_gateway.store.snapshot import open_snapshot
-
     if (config.state_dir / DATABASE).exists():
         with open_snapshot(config.state_dir) as db:
             yield db
@@ -90,8 +73,6 @@ def _line(row: Mapping[str, Any]) -> str:
 
 
 def _install(options: Namespace, config: Config, entries: list[BatteryConfig]) -> None:
-    from soh_gateway.api.bundle import Bundle
-
     name, bundle = options.bundle.resolve().name, Bundle.read(options.bundle)
     if sum(map(len, bundle.files.values())) + len(json.dumps(bundle.card)) > LARGEST_MB * 1e6:
         raise InputError(f"{name} is larger than {LARGEST_MB} MB. Name its folder under models in the configuration")
@@ -108,8 +89,6 @@ def _install(options: Namespace, config: Config, entries: list[BatteryConfig]) -
 
 
 def _roll_back(options: Namespace, config: Config, entries: list[BatteryConfig]) -> None:
-    from soh_gateway.store.installs import Installs
-
     with _database(config) as db:
         tops = {entry.battery.id: Installs(db, entry.battery.id).standing()[:1] for entry in entries}
     if not (last := max((top[0] for top in tops.values() if top), key=lambda one: one.number, default=None)):
@@ -122,18 +101,15 @@ def _roll_back(options: Namespace, config: Config, entries: list[BatteryConfig])
 
 def _change(options: Namespace, config: Config, request: dict[str, Any], done: str) -> None:
     print("Recomputing the history...", flush=True)
-    status = deliver(config, options.plugins, request)
+    healths = deliver(config, options.plugins, request)
     print(f"{done}.")
-    for entry in status["batteries"]:
-        if entry["battery"] in request["batteries"]:
-            print(f"{entry['battery']}: {describe_health(entry['health'] or {'soh_percent': None})}")
+    for battery, health in healths.items():
+        if battery in request["batteries"]:
+            print(f"{battery}: {describe_health(health)}")
 
 
 def _rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict[str, Any]]:
     """The models in use, then the earlier ones, in the order in which rolling back restores them."""
-    from soh_gateway.api.bundle import Bundle
-    from soh_gateway.store.installs import Installs
-
     installs = Installs(db, entry.battery.id)
     standing = installs.standing()
 
@@ -179,9 +155,6 @@ def _compare(
     db: Database, plugins: Plugins, gateway: str, entry: BatteryConfig, name: str, bundle: Bundle
 ) -> str | None:
     """Prints how the bundle and the present models do on the stored charges. Returns what speaks against it."""
-    from soh_gateway.pipeline.backtest import try_models
-    from soh_gateway.pipeline.models import methods_in_use, methods_with
-
     battery = entry.battery
     new = try_models(db, battery, methods_with(plugins, entry, name, bundle))
     old = try_models(db, battery, methods_in_use(db, plugins, entry))
@@ -210,6 +183,3 @@ def _compare(
 
 def _reading(trial: Backtest, test: str) -> str:
     return f"{trial.readings[test]:.1f} %" if test in trial.readings else "no answer"
-
-
-COMMAND = Command("models", "list, install and roll back models, whether the daemon runs or not", _configure, _run)

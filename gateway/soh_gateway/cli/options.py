@@ -1,26 +1,41 @@
-"""Options that several commands share, and the files, batteries and databases that they name."""
+"""Declares the built-in commands and their options.
 
-from __future__ import annotations
+The module that runs a command is imported only when it runs, so `--help` loads neither numpy nor the database.
+"""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import MISSING, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from pkgutil import resolve_name
+from typing import Any, TypeAlias
 
-from soh_gateway.api.errors import InputError, suggest
+from soh_gateway.api.errors import InputError
 from soh_gateway.api.times import parse_time
-from soh_gateway.config import DEFAULT_PATH, BatteryConfig, Config, load_config
+from soh_gateway.api.values import CHEMISTRIES, Calibration
+from soh_gateway.cli.startup import lean_start
+from soh_gateway.config import DEFAULT_PATH
+from soh_gateway.plugins.kinds import Command
+from soh_gateway.report.words import read_threshold
 
-if TYPE_CHECKING:
-    from sqlite_utils import Database
+Configure: TypeAlias = Callable[[ArgumentParser], None]
 
-    from soh_gateway.api.interfaces import Protocol
-    from soh_gateway.report.battery_view import BatteryView
-    from soh_gateway.sources.recording import Recording
-    from soh_gateway.sources.tables.settings import TableSettings
+COMMANDS: list[Command] = []
+OPTIONAL_TEST_FIELDS = [field.name for field in fields(Calibration) if field.default is not MISSING]
+STDOUT = Path("-")
+
+
+def _command(name: str, summary: str, target: str, *, is_lean: bool = False) -> Callable[[Configure], None]:
+    """Declares a command by the function that adds its options. `target` is the `module:function` that runs it."""
+
+    def run(options: Namespace) -> None:
+        with lean_start() if is_lean else nullcontext():
+            work = resolve_name(f"soh_gateway.cli.{target}")
+        work(options)
+
+    return lambda configure: COMMANDS.append(Command(name, summary, configure, run))
 
 
 def moment(text: str) -> float:
@@ -54,13 +69,12 @@ def add_config(parser: ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, default=DEFAULT_PATH, metavar="FILE", help="default: %(default)s")
 
 
-def add_log_options(parser: ArgumentParser) -> None:
+def _add_log_options(parser: ArgumentParser) -> None:
     """Adds the options that say how to read a CAN log."""
-    parser.add_argument(
-        "--protocol", metavar="ID", help="a CAN log's protocol: one that 'plugins' lists, or a .toml file"
-    )
-    parser.add_argument("--bus", help="which bus of a log to read; default: the one with the battery")
-    parser.add_argument("--start", type=moment, metavar="TIME", help="the date of a file whose clock is relative")
+    add = parser.add_argument
+    add("--protocol", metavar="ID", help="a CAN log's protocol: one that 'plugins' lists, or a .toml file")
+    add("--bus", help="which bus of a log to read; default: the one with the battery")
+    add("--start", type=moment, metavar="TIME", help="the date of a file whose clock is relative")
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -70,7 +84,7 @@ def _pair(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def add_table_options(parser: ArgumentParser) -> None:
+def _add_table_options(parser: ArgumentParser) -> None:
     """Adds the options for the sign of the current, and for how to read a table."""
     parser.add_argument("--flip-current", action="store_true", help="the files count discharging as positive")
     add = parser.add_argument_group("tables", "needed only where a message asks for them").add_argument
@@ -83,79 +97,287 @@ def add_table_options(parser: ArgumentParser) -> None:
     add("--decimal", choices=("point", "comma"), help="the decimal mark, for a number like 1.234")
 
 
-def table_settings(options: Namespace, entry: BatteryConfig | None = None) -> TableSettings:
-    """The options of `add_table_options`, over the battery's `[battery.table]`."""
-    from soh_gateway.sources.tables.settings import KEYS, read_settings
-
-    configured = read_settings(entry.table, f"{options.config}: [battery.table]") if entry and entry.table else None
-    given = {key: dict(value) if isinstance(value, list) else value for key in KEYS if (value := getattr(options, key))}
-    return read_settings(given, "the options", configured)
-
-
-def chosen_battery(config: Config, options: Namespace) -> BatteryConfig:
-    """The battery that --battery names, or the only one."""
-    if not config.batteries:
-        raise InputError(f"{options.config} has only bays. Use a configuration that lists the battery")
-    if options.battery is None and len(config.batteries) > 1:
-        names = ", ".join(entry.battery.id for entry in config.batteries)
-        raise InputError(f"{options.config} has several batteries. Choose one with --battery: {names}")
-    return config.battery(options.battery) if options.battery else config.batteries[0]
-
-
-def open_recording(paths: list[Path], entry: BatteryConfig, options: Namespace) -> Recording:
-    """The files, read by a battery's settings and, over those, the log and table options."""
-    from soh_gateway.sources.protocol_choice import choose_protocol
-    from soh_gateway.sources.recording import Recording
-
-    flip_current = entry.flip_current or options.flip_current
-    entry = replace(entry, protocol=options.protocol or entry.protocol, flip_current=flip_current)
-    protocol, tables = choose_protocol(entry, options.plugins), table_settings(options, entry)
-
-    def known() -> Iterator[Protocol]:  # they are loaded only if a log is to be recognised
-        yield from map(entry.settings.apply, options.plugins.all("protocol").values())
-
-    sources = list(map(entry.settings.apply, options.plugins.all("source").values()))
-    return Recording(
-        paths, protocol, known(), options.bus, options.start, tables, flip_current=flip_current, sources=sources
-    )
-
-
-@dataclass(frozen=True)
-class DatabaseSnapshot:
-    """A database as it is now, with the chosen batteries. `config` is None if only a state directory was named."""
-
-    db: Database
-    config: Config | None
-    gateway: str
-    views: dict[str, BatteryView]
-
-
-def add_database_options(parser: ArgumentParser) -> None:
-    """Adds the options that `find_database` reads."""
+def _add_database_options(parser: ArgumentParser) -> None:
+    """Adds the options that say which database to read."""
     add = parser.add_argument
     add("--config", type=Path, metavar="FILE", help=f"default, without --state-dir: {DEFAULT_PATH}")
     add("--state-dir", type=Path, metavar="DIR", help="the folder of the database; default: the configuration's")
 
 
-def find_database(options: Namespace) -> tuple[Path, Config | None]:
-    """The state directory, and the configuration if there is one."""
-    if options.state_dir and not options.config:
-        return options.state_dir, None
-    config = load_config(options.config or DEFAULT_PATH)
-    return options.state_dir or config.state_dir, config
+def _threshold(text: str) -> float:
+    try:
+        return read_threshold(text)
+    except InputError as error:
+        raise ArgumentTypeError(str(error)) from None
 
 
-@contextmanager
-def open_batteries(options: Namespace) -> Iterator[DatabaseSnapshot]:
-    """Opens the database with all its batteries, or the one in `options.battery`. The daemon may be running."""
-    from soh_gateway.report.battery_view import battery_views
-    from soh_gateway.store.snapshot import gateway_id, open_snapshot
+def _add_threshold(parser: ArgumentParser) -> None:
+    """Adds the option for the SOH that a report compares the battery with."""
+    text = "the warranty's SOH in percent; default: end_of_life_percent"
+    parser.add_argument("--threshold", type=_threshold, metavar="X", help=text)
 
-    state_dir, config = find_database(options)
-    with open_snapshot(state_dir) as db:
-        views = battery_views(db, config)
-        if (name := options.battery) is not None:
-            if name not in views:
-                raise InputError(f"the database has no battery {name!r}. {suggest(name, views)}")
-            views = {name: views[name]}
-        yield DatabaseSnapshot(db, config, (config.gateway if config else gateway_id(db)) or "gateway", views)
+
+def _add_credit(parser: ArgumentParser) -> None:
+    """Adds the options for a new dataset's origin. Models that are trained on it repeat this."""
+    parser.add_argument("--credit", metavar="TEXT", help="who measured the data")
+    parser.add_argument("--licence", metavar="TEXT", help="the terms of its use")
+
+
+def _add_broker(parser: ArgumentParser, default: Any = None) -> None:
+    group = parser.add_argument_group("the broker")
+
+    def add(flag: str, metavar: str, text: str, kind: Any = str) -> None:
+        group.add_argument(flag, metavar=metavar, help=text, type=kind, default=default)
+
+    add("--mqtt", "URL", "mqtt://, mqtts://, ws:// or wss://")
+    add("--username", "NAME", "at the broker")
+    add("--password-file", "FILE", "holds the password")
+    add("--ca-file", "FILE", "the certificate of a private authority")
+    add("--cert-file", "FILE", "a client certificate")
+    add("--key-file", "FILE", "its key")
+    add("--prefix", "TOPIC", "the levels before the gateway's id; default: soh")
+    add("--config", "FILE", "take all these from a gateway's configuration instead", Path)
+    add("--quiet-s", "X", "this long without a retained message means that all have come; default: 0.5", positive)
+
+
+def _add_test(parser: ArgumentParser) -> None:
+    """Adds the options that `fleet calibrate` shares."""
+    add = parser.add_argument
+    add("battery", metavar="BATTERY", help="its id")
+    add("--capacity-ah", type=positive, metavar="X", help="the measured capacity")
+    add("--time", help="when it was measured, in ISO 8601; default: now, or that of the corrected test")
+    add("--uncertainty-percent", type=positive, metavar="X", help="half the 90 %% interval; default: 1.5")
+    add("--temperature-c", type=float, metavar="X", help="of the pack during the test")
+    add("--c-rate", type=positive, metavar="X", help="of the discharge")
+    add("--note", help="free text, kept with the test")
+    add("--replaces", metavar="ID", help="a test to correct; what is not given again is kept")
+    names = [key.replace("_", "-") for key in OPTIONAL_TEST_FIELDS]
+    text = f"with --replaces, do not keep this: {', '.join(names)}; may be repeated"
+    add("--clear", action="append", default=[], choices=names, metavar="NAME", help=text)
+    add("--confirm", action="store_true", help="vouch for a test that is surprising, or flagged")
+
+
+def _add_assignment(parser: ArgumentParser) -> None:
+    """Adds the options that `fleet assign` shares."""
+    parser.add_argument("battery", metavar="VEHICLE", nargs="?", help="its id in the vehicle list")
+    parser.add_argument("--nobody", action="store_true", help="in place of a vehicle: keep it out of every history")
+    which = parser.add_mutually_exclusive_group(required=True).add_argument
+    which("--bay", metavar="ID", help="the vehicle is plugged in here, or will be the next within 30 minutes")
+    which("--session", metavar="ID", help="a charge that has ended")
+    parser.add_argument("--time", help="with --bay: when that was so, in ISO 8601; default: now")
+    parser.add_argument("--confirm", action="store_true", help="overrule a VIN, or a charge elsewhere at that time")
+
+
+@_command("run", "run the daemon", "run:run")
+def _run(parser: ArgumentParser) -> None:
+    add_config(parser)
+
+
+@_command("replay", "estimate a battery's SOH from recorded CAN logs or telemetry tables", "replay:run", is_lean=True)
+def _replay(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="FILE", help="CAN logs or telemetry tables of one battery")
+    add("--config", type=Path, metavar="FILE", help="take settings from a configuration; options override them")
+    add("--battery", metavar="ID", help="which of its batteries; without --config, the id to use")
+    _add_log_options(parser)
+    add("--nominal-ah", type=positive, metavar="X", help="the rated capacity, which is SOH 100 %%")
+    add("--cells-in-series", type=int, metavar="N", help="needed by the estimators that read volts per cell")
+    add("--chemistry", type=str.lower, choices=CHEMISTRIES, help="chooses the shipped models; every model needs it")
+    text = "a model to use instead of the shipped ones; repeatable"
+    add("--model", type=Path, action="append", metavar="DIR", help=text)
+    text = "a table of capacity tests: time,capacity_ah, and any conditions"
+    add("--calibrations", type=Path, metavar="FILE", help=text)
+    add("--state-dir", type=Path, metavar="DIR", help="keep the database here; default: a temporary directory")
+    add("--mqtt", type=str, metavar="URL", help="publish too, and exit once all is acknowledged")
+    add("--speed", type=positive, metavar="X", help="play at X times real time; default: as fast as possible")
+    add("--json", action="store_true", help="print each MQTT message as a line of JSON")
+    add("--verbose", action="store_true", help="also print each charge, why estimators declined, and the test's steps")
+    add("--report", type=Path, metavar="FILE", help="write a printable HTML report")
+    _add_threshold(parser)
+    _add_table_options(parser)
+
+
+@_command("decode", "print every reading in a CAN log or a table as a clean telemetry table", "recordings:decode")
+def _decode(parser: ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="a CAN log or a telemetry table, plain or gzipped")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="read it by a battery's settings")
+    parser.add_argument("--battery", metavar="ID", help="which of the configuration's batteries")
+    _add_log_options(parser)
+    _add_table_options(parser)
+
+
+@_command("doctor", "check a bus or a log, the broker and the settings, and say how to fix them", "doctor:run")
+def _doctor(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("log", nargs="?", type=Path, metavar="LOG", help="a CAN log to read instead of listening")
+    add("--config", type=Path, metavar="FILE", help=f"default: {DEFAULT_PATH}, if nothing else says what to check")
+    add("--battery", metavar="ID", help="only this one of its batteries or bays")
+    add("--seconds", type=positive, default=12, help="how long to listen; default: %(default)s")
+    add("--mqtt", metavar="URL", help="the broker to check")
+    add("--json", action="store_true", help="print the checks as a JSON list")
+    add = parser.add_argument_group("without a configuration").add_argument
+    add("--interface", help="python-can's name for the kind of adapter; default: socketcan")
+    add("--channel", help="default: the only SocketCAN interface")
+    add("--bitrate", type=count, help="for an adapter that is not SocketCAN")
+    add("--protocol", metavar="ID", help="default: recognised from the frames")
+    add("--nominal-ah", type=positive, metavar="X", help="the rated capacity, if the pack does not give it")
+    add("--write-config", type=Path, metavar="FILE", help="write a configuration for what was found")
+
+
+@_command("calibrate", "enter the result of a capacity test, whether the daemon runs or not", "submit:calibrate")
+def _calibrate(parser: ArgumentParser) -> None:
+    _add_test(parser)
+    parser.add_argument("--withdraw", metavar="ID", help="cancel a test instead")
+    add_config(parser)
+
+
+@_command("replace", "start a new history for a pack that was replaced, and keep the old", "submit:replace")
+def _replace(parser: ArgumentParser) -> None:
+    parser.add_argument("battery", metavar="BATTERY", help="its id")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--time", help="when the new pack went in, in ISO 8601; default: now")
+    either.add_argument("--withdraw", metavar="ID", help="cancel a replacement instead; 'status' lists them")
+    add_config(parser)
+
+
+@_command("assign", "say whose charge it is at a depot, before, during or after it", "submit:assign")
+def _assign(parser: ArgumentParser) -> None:
+    _add_assignment(parser)
+    add_config(parser)
+
+
+@_command("audit", "list the commands that came, and what became of each", "audit:run")
+def _audit(parser: ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON list")
+
+
+@_command("fleet", "show all batteries on a broker, worst first, or send a command to one", "fleet:run")
+def _fleet(parser: ArgumentParser) -> None:
+    _add_broker(parser)
+    add = parser.add_argument
+    add("--gateways", type=Path, metavar="FILE", help="one id a line; subscribe without wildcards")
+    add("--stale-days", type=positive, default=14, metavar="X", help="remark on an older SOH; default: %(default)s")
+    form = parser.add_mutually_exclusive_group().add_argument
+    form("--json", action="store_true", help="print a list, with one object for each battery")
+    form("--csv", type=Path, nargs="?", const=STDOUT, metavar="FILE", help="write CSV; default: standard output")
+    form("--html", type=Path, nargs="?", const=STDOUT, metavar="FILE", help="write a page, likewise")
+    commands = parser.add_subparsers(title="instead of the table", dest="send", metavar="[COMMAND]")
+    for name, add_arguments, summary in (
+        ("calibrate", _add_test, "send a measured capacity to a gateway, and show the reply"),
+        ("assign", _add_assignment, "tell a depot's gateway whose charge it is, and show the reply"),
+    ):
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("gateway", metavar="GATEWAY", help="its id")
+        add_arguments(sub)
+        sub.add_argument("--id", help="of the command, to repeat one that got no reply")
+        sub.add_argument("--wait-s", type=positive, default=60, metavar="X", help="for the reply; default: %(default)s")
+        sub.add_argument("--json", action="store_true", default=SUPPRESS, help="print the reply as it came")
+        _add_broker(sub, SUPPRESS)
+
+
+@_command("models", "list, install and roll back models, whether the daemon runs or not", "models:run")
+def _models(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("action", nargs="?", choices=("list", "install", "rollback"), default="list", help="default: list")
+    add("bundle", nargs="?", type=Path, metavar="DIR", help="the bundle to install")
+    add("--battery", action="append", metavar="ID", help="repeatable; default: all")
+    add("--dry-run", action="store_true", help="with install: only report")
+    add("--force", action="store_true", help="with install: even if the report speaks against it")
+    add("--json", action="store_true", help="with list: print a JSON list")
+    add_config(parser)
+
+
+@_command("report", "write a printable report of one battery, for a sale or a warranty case", "report:run")
+def _report(parser: ArgumentParser) -> None:
+    parser.add_argument("battery", nargs="?", metavar="BATTERY", help="needed if the database has several")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
+    _add_threshold(parser)
+    _add_database_options(parser)
+
+
+@_command("export", "write the data as CSV, Battery Data Format, a training dataset or a backup", "export:export")
+def _export(parser: ArgumentParser) -> None:
+    form = parser.add_mutually_exclusive_group(required=True)
+    form.add_argument("--dataset", type=Path, metavar="DIR", help="write a training dataset into this new folder")
+    form.add_argument("--csv", type=Path, metavar="DIR", help="write tables for a spreadsheet into this new folder")
+    form.add_argument("--bdf", type=Path, metavar="DIR", help="write Battery Data Format files into this new folder")
+    form.add_argument("--backup", type=Path, metavar="FILE", help="write the whole database, for 'restore'")
+    _add_database_options(parser)
+    add = parser.add_argument
+    add("--battery", metavar="ID", help="default: all")
+    add("--gateway", metavar="ID", help="a dataset names a battery GATEWAY.BATTERY; default: the gateway's id")
+    add("--within-days", type=positive, metavar="X", help="how near a capacity test must be; default and most: 14")
+    _add_credit(parser)
+
+
+@_command("restore", "restore a backup of the database, while the daemon is stopped", "export:restore")
+def _restore(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="from 'export --backup', or one of the daemon's backups")
+    add("--replace", action="store_true", help="set aside the charges and capacity tests that are here")
+    add_config(parser)
+
+
+@_command("dataset", "make a training dataset from cycling records", "dataset:run")
+def _dataset(parser: ArgumentParser) -> None:
+    summary = "label each charge of cycling records by the full discharge that follows it"
+    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+    action = actions.add_parser("import", help=summary, description=summary, allow_abbrev=False)
+    add = action.add_argument
+    add("records", nargs="+", type=Path, metavar="RECORD", help="one for each battery: a table, or a folder of tables")
+    add("--out", type=Path, required=True, metavar="DIR", help="the new dataset's folder")
+    add("--nominal-ah", type=positive, required=True, metavar="X", help="the rated capacity, which is SOH 100 %%")
+    add("--chemistry", type=str.lower, choices=CHEMISTRIES, required=True)
+    add("--cells-in-series", type=count, default=1, metavar="N", help="default: %(default)s")
+    add("--battery", metavar="ID", help="all the tables are of this one battery")
+    add("--full-v", type=positive, metavar="V", help="per cell, at the end of a full charge; default: the usual")
+    add("--full-a", type=positive, metavar="A", help="the most current at that end; default: near the usual")
+    add("--empty-v", type=positive, metavar="V", help="per cell: capacity is counted down to it; default: the usual")
+    _add_table_options(action)
+    _add_credit(action)
+
+
+@_command("simulate", "put a simulated, ageing pack on a bus or into a log", "simulate:run")
+def _simulate(parser: ArgumentParser) -> None:
+    target = parser.add_mutually_exclusive_group(required=True)
+    target.add_argument("--out", type=Path, metavar="FILE", help="write a candump log, gzipped if it ends in .gz")
+    target.add_argument("--channel", help="transmit on this channel; never use a vehicle's bus")
+    target.add_argument("--dataset", type=Path, metavar="DIR", help="write a training dataset of simulated cells")
+
+    def add(flag: str, kind: object, default: object, text: str) -> None:
+        parser.add_argument(flag, type=kind, default=default, help=f"{text} (default: %(default)s)")  # type: ignore[arg-type]
+
+    add("--protocol", str, "leaf", "the frames to send")
+    add("--nominal-ah", positive, 115.0, "the rated capacity")
+    add("--cells-in-series", count, 96, "sets the voltage")
+    add("--soh-percent", positive, 98.0, "the true SOH at the first charge")
+    add("--fade-per-year", float, 6.0, "points of SOH lost in a year")
+    add("--charges", count, 20, "how many")
+    add("--every-days", positive, 7.0, "the pack's ageing from one charge to the next")
+    add("--start", moment, "2024-01-01T20:00:00Z", "the time of a log's first charge")
+    add("--seed", count, 0, "of the charges' windows and the noise")
+    add("--interface", str, "socketcan", "the python-can interface of --channel")
+    add("--bitrate", count, None, "for interfaces that set it")
+    add("--speed", positive, 1.0, "on a bus: this many times as fast, with as many times the current")
+    add("--pause-s", positive, 960.0, "on a bus: the silence between charges")
+
+
+@_command("plugins", "list the installed protocols, estimators and other plugins", "plugins:run")
+def _plugins(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print a JSON list")
+
+
+@_command("completion", "print a shell's completion script", "parser:completion")
+def _completion(parser: ArgumentParser) -> None:
+    parser.add_argument("shell", choices=("bash", "zsh", "tcsh"), help="'install' sets up bash and zsh by itself")
+
+
+@_command("install", "set up or upgrade the systemd service, its user and its configuration", "install:install")
+def _install(parser: ArgumentParser) -> None:
+    """This command has no options."""
+
+
+@_command("uninstall", "stop and remove the service; the database and the configuration stay", "install:uninstall")
+def _uninstall(parser: ArgumentParser) -> None:
+    """This command has no options."""

@@ -3,17 +3,13 @@
 import logging
 from argparse import Action, ArgumentParser, Namespace
 from collections.abc import Iterator
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from pkgutil import iter_modules
 from typing import NoReturn
 
-from soh_gateway import cli
-from soh_gateway.plugins.kinds import Command
+from soh_gateway.cli import demo, status
+from soh_gateway.cli.options import COMMANDS
 from soh_gateway.plugins.registry import Plugins
-
-SHELLS = ("bash", "zsh", "tcsh")
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +26,9 @@ def build_parser(plugins: Plugins, wanted: str = "") -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('soh-gateway')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in _commands(plugins, wanted):
+    built_in = sorted([*COMMANDS, demo.COMMAND, status.COMMAND], key=lambda command: command.name)
+    chosen = [command for command in built_in if command.name == wanted]
+    for command in chosen or [*built_in, *plugins.all("command").values()]:
         if command.name in subparsers.choices:
             log.warning("a plugin's command %r is left out, since that name is taken", command.name)
             continue
@@ -45,15 +43,9 @@ def build_parser(plugins: Plugins, wanted: str = "") -> ArgumentParser:
     return parser
 
 
-def _commands(plugins: Plugins, wanted: str) -> list[Command]:
-    """Every `Command` in this package's modules is built in. The module of the wanted one's name is tried first."""
-    found: dict[str, Command] = {}
-    for name in sorted((module.name for module in iter_modules(cli.__path__)), key=lambda name: name != wanted):
-        members = vars(import_module(f"{cli.__name__}.{name}")).values()
-        found |= {member.name: member for member in members if isinstance(member, Command)}
-        if wanted in found:
-            return [found[wanted]]
-    return [*(found[name] for name in sorted(found)), *plugins.all("command").values()]
+def completion(options: Namespace) -> None:
+    """Prints a shell's completion script."""
+    print(completion_script(options.plugins, options.shell))
 
 
 def completion_script(plugins: Plugins, shell: str) -> str:
@@ -76,14 +68,3 @@ def _actions(parser: ArgumentParser) -> Iterator[Action]:
             for choice in action.choices.values():
                 if isinstance(choice, ArgumentParser):
                     yield from _actions(choice)
-
-
-def _configure(parser: ArgumentParser) -> None:
-    parser.add_argument("shell", choices=SHELLS, help="'install' sets up bash and zsh by itself")
-
-
-def _run(options: Namespace) -> None:
-    print(completion_script(options.plugins, options.shell))
-
-
-COMMAND = Command("completion", "print a shell's completion script", _configure, _run)

@@ -2,17 +2,12 @@
 
 import inspect
 import json
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
 from soh_gateway.api.plugin_settings import takes_settings
-from soh_gateway.plugins.kinds import Command
 from soh_gateway.plugins.registry import KINDS
-
-
-def _configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print a JSON list")
 
 
 def _summary(kind: str, item: Any) -> str:
@@ -23,7 +18,8 @@ def _summary(kind: str, item: Any) -> str:
     return str(item.summary) if kind == "command" else (inspect.getdoc(item) or "").partition("\n")[0]
 
 
-def _run(options: Namespace) -> None:
+def run(options: Namespace) -> None:
+    """Lists the installed plugins."""
     rows: list[dict[str, Any]] = [
         {"kind": kind, "name": name, "from": options.plugins.origin(kind, name), "summary": _summary(kind, item)}
         | {"settings": [one.name for one in fields(item.settings) if one.init] if takes_settings(item) else []}
@@ -37,6 +33,3 @@ def _run(options: Namespace) -> None:
         print("{kind:10} {name:20} {from:21} {summary}".format_map(row))
         if row["settings"]:
             print(f"{'':10} settings: {', '.join(row['settings'])}")
-
-
-COMMAND = Command("plugins", "list the installed protocols, estimators and other plugins", _configure, _run)

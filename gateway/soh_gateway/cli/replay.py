@@ -1,19 +1,17 @@
 """`soh-gateway replay`."""
 
-from __future__ import annotations
-
 import json
 import logging
 import tempfile
 import uuid
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.fields import Table
@@ -26,62 +24,26 @@ from soh_gateway.api.formatting import (
     request_reason,
 )
 from soh_gateway.api.times import parse_time
-from soh_gateway.api.values import CHEMISTRIES, Battery, Declined, Message
-from soh_gateway.cli.options import (
-    add_log_options,
-    add_table_options,
-    chosen_battery,
-    open_recording,
-    positive,
-    table_settings,
-)
-from soh_gateway.cli.report import add_threshold, check_destination, write_report
-from soh_gateway.cli.startup import keep_freed_memory, lean_start
+from soh_gateway.api.values import Battery, Declined, Message
+from soh_gateway.cli.recordings import chosen_battery, open_recording, table_settings
+from soh_gateway.cli.report import check_destination, write_report
+from soh_gateway.cli.startup import keep_freed_memory
 from soh_gateway.config import BatteryConfig, Config, load_config, read_battery
 from soh_gateway.config.address import Address
 from soh_gateway.health.planner import procedure
 from soh_gateway.messages.topics import under_prefix
-from soh_gateway.plugins.kinds import Command
+from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.replay import Replay, paced
+from soh_gateway.report.battery_view import BatteryView
+from soh_gateway.report.summary import summary
 from soh_gateway.report.words import counted
-
-if TYPE_CHECKING:
-    from soh_gateway.report.battery_view import BatteryView
+from soh_gateway.sources.tables.capacity_tests import read_calibrations
+from soh_gateway.store.database import open_database
 
 BROKER_PATIENCE_S = 10
 NAMED_FILES = 10
+_BATTERY_OPTIONS = ("nominal_ah", "cells_in_series", "chemistry")
 _ROW = "{:<20}  {:>7}  {:>8}  {:>11}  {:>10}  {:>6}  {:>14}  {}"
-
-
-def _configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help="CAN logs or telemetry tables of one battery")
-    add("--config", type=Path, metavar="FILE", help="take settings from a configuration; options override them")
-    add("--battery", metavar="ID", help="which of its batteries; without --config, the id to use")
-    add_log_options(parser)
-    add("--nominal-ah", type=positive, metavar="X", help="the rated capacity, which is SOH 100 %%")
-    add("--cells-in-series", type=int, metavar="N", help="needed by the estimators that read volts per cell")
-    add("--chemistry", type=str.lower, choices=CHEMISTRIES, help="chooses the shipped models; every model needs it")
-    add(
-        "--model",
-        type=Path,
-        action="append",
-        metavar="DIR",
-        help="a model to use instead of the shipped ones; repeatable",
-    )
-    add(
-        "--calibrations",
-        type=Path,
-        metavar="FILE",
-        help="a table of capacity tests: time,capacity_ah, and any conditions",
-    )
-    add("--state-dir", type=Path, metavar="DIR", help="keep the database here; default: a temporary directory")
-    add("--mqtt", type=str, metavar="URL", help="publish too, and exit once all is acknowledged")
-    add("--speed", type=positive, metavar="X", help="play at X times real time; default: as fast as possible")
-    add("--json", action="store_true", help="print each MQTT message as a line of JSON")
-    add("--verbose", action="store_true", help="also print each charge, why estimators declined, and the test's steps")
-    add("--report", type=Path, metavar="FILE", help="write a printable HTML report")
-    add_threshold(parser)
-    add_table_options(parser)
 
 
 def _settings(options: Namespace, state_dir: Path) -> tuple[Config, str]:
@@ -97,14 +59,8 @@ def _settings(options: Namespace, state_dir: Path) -> tuple[Config, str]:
     else:
         config = Config("replay", state_dir, ())
         entry = BatteryConfig(Battery(options.battery or "battery", options.nominal_ah))
-    given = {
-        name: value
-        for name in ("nominal_ah", "cells_in_series", "chemistry")
-        if (value := getattr(options, name)) is not None
-    }
-    battery = read_battery(
-        Table(asdict(entry.battery) | given, "the options", [field.name for field in fields(Battery)])
-    )
+    given = {key: value for key in _BATTERY_OPTIONS if (value := getattr(options, key)) is not None}
+    battery = read_battery(Table(asdict(entry.battery) | given, "the options", list(asdict(entry.battery))))
     models = tuple(options.model) if options.model else entry.models
     entry = replace(entry, battery=battery, models=models)
     if options.config and options.mqtt:
@@ -115,14 +71,8 @@ def _settings(options: Namespace, state_dir: Path) -> tuple[Config, str]:
     return replace(config, state_dir=state_dir, batteries=(entry,), broker=broker), config.prefix
 
 
-def _run(options: Namespace) -> None:
-    with lean_start():
-        from soh_gateway.pipeline.gateway import Gateway
-        from soh_gateway.pipeline.replay import Replay, paced
-        from soh_gateway.report.battery_view import BatteryView
-        from soh_gateway.sources.tables.capacity_tests import read_calibrations
-        from soh_gateway.store.database import open_database
-
+def run(options: Namespace) -> None:
+    """Plays the files through a gateway, and prints its SOH."""
     keep_freed_memory()
     if options.report:
         check_destination(options.report)
@@ -263,12 +213,7 @@ def _next_steps(view: BatteryView, *, verbose: bool) -> Iterator[str]:
 
 
 def _print_summary(view: BatteryView, title: Callable[[str], str | None], *, verbose: bool) -> None:
-    from soh_gateway.report.summary import summary
-
     more: list[tuple[str, str]] = []
     if verbose or not (view.health or view.status["findings"]):  # a mistake in the set-up is reason enough
         more += _declines(view, title, verbose=verbose)
     print("\n" * verbose + summary(view, [*more, *(("Next", step) for step in _next_steps(view, verbose=verbose))]))
-
-
-COMMAND = Command("replay", "estimate a battery's SOH from recorded CAN logs or telemetry tables", _configure, _run)

@@ -1,44 +1,55 @@
-"""`soh-gateway report`, and what `replay --report` shares with it."""
-
-from __future__ import annotations
+"""`soh-gateway report`, and what `export` and `replay --report` share with it."""
 
 import os
 import sys
 import time
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from soh_gateway.api.errors import InputError
-from soh_gateway.cli.options import add_database_options, open_batteries
-from soh_gateway.plugins.kinds import Command
-from soh_gateway.report.words import read_threshold
+from sqlite_utils import Database
 
-if TYPE_CHECKING:
-    from soh_gateway.report.battery_view import BatteryView
+from soh_gateway.api.errors import InputError, suggest
+from soh_gateway.config import DEFAULT_PATH, Config, load_config
+from soh_gateway.report.battery_view import BatteryView, battery_views
+from soh_gateway.store.snapshot import gateway_id, open_snapshot
 
 
-def _threshold(text: str) -> float:
-    try:
-        return read_threshold(text)
-    except InputError as error:
-        raise ArgumentTypeError(str(error)) from None
+@dataclass(frozen=True)
+class DatabaseSnapshot:
+    """A database as it is now, with the chosen batteries. `config` is None if only a state directory was named."""
+
+    db: Database
+    config: Config | None
+    gateway: str
+    views: dict[str, BatteryView]
 
 
-def add_threshold(parser: ArgumentParser) -> None:
-    """Adds the option for the SOH that a report compares the battery with."""
-    text = "the warranty's SOH in percent; default: end_of_life_percent"
-    parser.add_argument("--threshold", type=_threshold, metavar="X", help=text)
+def find_database(options: Namespace) -> tuple[Path, Config | None]:
+    """The state directory, and the configuration if there is one."""
+    if options.state_dir and not options.config:
+        return options.state_dir, None
+    config = load_config(options.config or DEFAULT_PATH)
+    return options.state_dir or config.state_dir, config
 
 
-def _configure(parser: ArgumentParser) -> None:
-    parser.add_argument("battery", nargs="?", metavar="BATTERY", help="needed if the database has several")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
-    add_threshold(parser)
-    add_database_options(parser)
+@contextmanager
+def open_batteries(options: Namespace) -> Iterator[DatabaseSnapshot]:
+    """Opens the database with all its batteries, or the one in `options.battery`. The daemon may be running."""
+    state_dir, config = find_database(options)
+    with open_snapshot(state_dir) as db:
+        views = battery_views(db, config)
+        if (name := options.battery) is not None:
+            if name not in views:
+                raise InputError(f"the database has no battery {name!r}. {suggest(name, views)}")
+            views = {name: views[name]}
+        yield DatabaseSnapshot(db, config, (config.gateway if config else gateway_id(db)) or "gateway", views)
 
 
-def _run(options: Namespace) -> None:
+def run(options: Namespace) -> None:
+    """Writes the report of the chosen battery."""
     if options.out:
         check_destination(options.out)
     with open_batteries(options) as snapshot:
@@ -66,6 +77,3 @@ def check_destination(path: Path) -> None:
         with path.open("rb") as file:
             if not b"<!doctype html>".startswith(file.read(15).lower()):
                 raise InputError(f"{path} is there already, and is not HTML. Name another file for the report")
-
-
-COMMAND = Command("report", "write a printable report of one battery, for a sale or a warranty case", _configure, _run)

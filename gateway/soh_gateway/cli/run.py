@@ -9,17 +9,16 @@ from pathlib import Path
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.interfaces import Protocol
-from soh_gateway.cli.options import add_config
 from soh_gateway.cli.startup import lean_start
 from soh_gateway.config import Config, load_config, names_a_file, with_secrets
-from soh_gateway.plugins.kinds import Command
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.state_dir import locked
 
 log = logging.getLogger(__name__)
 
 
-def _run(options: Namespace) -> None:
+def run(options: Namespace) -> None:
+    """Runs the daemon until a signal stops it."""
     stop_signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _frame: stop_signals.append(received))
@@ -80,6 +79,3 @@ def _check_batteries(config: Config, path: Path, plugins: Plugins) -> dict[str, 
                 f"{path}: {kind} {entry.battery.id!r}: {cause.replace('[battery.', f'[{kind}.')}"
             ) from None
     return protocols
-
-
-COMMAND = Command("run", "run the daemon", add_config, _run)

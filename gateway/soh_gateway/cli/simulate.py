@@ -1,56 +1,29 @@
 """`soh-gateway simulate`."""
 
-from __future__ import annotations
-
 import gzip
 import itertools
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.formatting import rounded_ah
+from soh_gateway.api.frames import Frames
+from soh_gateway.api.samples import Samples
 from soh_gateway.api.times import DAY_S, iso
-from soh_gateway.cli.options import count, moment, positive
-from soh_gateway.plugins.kinds import Command
-
-if TYPE_CHECKING:
-    from soh_gateway.api.frames import Frames
+from soh_gateway.simulation.cells import write_dataset
+from soh_gateway.simulation.pack import FULL_V, LOWEST_SOH, Pack
+from soh_gateway.simulation.transmit import transmit
+from soh_gateway.sources.logs.text_formats import candump_lines
 
 LOG_STEP_S, BUS_STEP_S = 5.0, 0.1
 
 
-def _configure(parser: ArgumentParser) -> None:
-    target = parser.add_mutually_exclusive_group(required=True)
-    target.add_argument("--out", type=Path, metavar="FILE", help="write a candump log, gzipped if it ends in .gz")
-    target.add_argument("--channel", help="transmit on this channel; never use a vehicle's bus")
-    target.add_argument("--dataset", type=Path, metavar="DIR", help="write a training dataset of simulated cells")
-
-    def add(flag: str, kind: object, default: object, text: str) -> None:
-        parser.add_argument(flag, type=kind, default=default, help=f"{text} (default: %(default)s)")  # type: ignore[arg-type]
-
-    add("--protocol", str, "leaf", "the frames to send")
-    add("--nominal-ah", positive, 115.0, "the rated capacity")
-    add("--cells-in-series", count, 96, "sets the voltage")
-    add("--soh-percent", positive, 98.0, "the true SOH at the first charge")
-    add("--fade-per-year", float, 6.0, "points of SOH lost in a year")
-    add("--charges", count, 20, "how many")
-    add("--every-days", positive, 7.0, "the pack's ageing from one charge to the next")
-    add("--start", moment, "2024-01-01T20:00:00Z", "the time of a log's first charge")
-    add("--seed", count, 0, "of the charges' windows and the noise")
-    add("--interface", str, "socketcan", "the python-can interface of --channel")
-    add("--bitrate", count, None, "for interfaces that set it")
-    add("--speed", positive, 1.0, "on a bus: this many times as fast, with as many times the current")
-    add("--pause-s", positive, 960.0, "on a bus: the silence between charges")
-
-
-def _run(options: Namespace) -> None:
-    import numpy as np
-
+def run(options: Namespace) -> None:
+    """Writes a dataset or a log, or transmits on a bus."""
     if options.dataset:
-        from soh_gateway.simulation.cells import write_dataset
-
         if options.dataset.exists() and (not options.dataset.is_dir() or any(options.dataset.iterdir())):
             raise InputError(f"{options.dataset} is not empty. Name a new folder")
         write_dataset(options.dataset, np.random.default_rng(options.seed))
@@ -58,16 +31,12 @@ def _run(options: Namespace) -> None:
     elif options.out:
         _write_log(options.out, _frames(options, LOG_STEP_S, 1.0))
     else:
-        from soh_gateway.simulation.transmit import transmit
-
         settings = {"interface": options.interface, "channel": options.channel}
         settings |= {"bitrate": options.bitrate} if options.bitrate else {}
         transmit(settings, _frames(options, BUS_STEP_S * options.speed, options.speed), options.pause_s)
 
 
 def _write_log(path: Path, blocks: Iterator[Frames]) -> None:
-    from soh_gateway.sources.logs.text_formats import candump_lines
-
     if path.is_file():
         raise InputError(f"{path} exists, and may be a real recording. Remove it, or name another file")
     if not path.parent.is_dir() or path.is_dir():
@@ -80,11 +49,6 @@ def _write_log(path: Path, blocks: Iterator[Frames]) -> None:
 
 def _frames(options: Namespace, step_s: float, speed: float) -> Iterator[Frames]:
     """The frames of each charge. The truth about it goes to standard output, as CSV."""
-    import numpy as np
-
-    from soh_gateway.api.samples import Samples
-    from soh_gateway.simulation.pack import FULL_V, LOWEST_SOH, Pack
-
     if not (LOWEST_SOH <= options.soh_percent <= 120 and 0 <= options.fade_per_year <= 100):
         raise InputError(
             f"--soh-percent must lie between {LOWEST_SOH:.0f} and 120, and --fade-per-year between 0 and 100"
@@ -113,6 +77,3 @@ def _frames(options: Namespace, step_s: float, speed: float) -> Iterator[Frames]
             flush=True,
         )
         yield frames
-
-
-COMMAND = Command("simulate", "put a simulated, ageing pack on a bus or into a log", _configure, _run)
