@@ -2,15 +2,18 @@
 
 import json
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from soh_gateway import Samples
-from soh_gateway.doctor.host import check_clock, check_disk
+from soh_gateway.config.address import Address
+from soh_gateway.doctor.host import check_broker, check_clock, check_disk
 from soh_gateway.doctor.link import judge_link
 from soh_gateway.doctor.pack import HeardPack
 from soh_gateway.doctor.proposal import heard_battery
+from support.certificates import authority, issue
 from support.cli import payloads, refused, replay, run
 from support.depots import chademo
 from support.mosquitto import free_port, until
@@ -82,6 +85,29 @@ def test_a_broker_that_forbids_publishing_is_found_out(log, broker, tmp_path):
     broker.start(f"listener {port} 127.0.0.1\nallow_anonymous true\nacl_file {tmp_path}/acl")
     config = write_config(tmp_path, more=f'[mqtt]\nurl = "mqtt://127.0.0.1:{port}"')
     assert "write to soh/van/#" in doctor(log, "--config", config, status=1)["broker"]["fix"]
+
+
+def test_each_failure_to_connect_comes_with_its_own_fix(broker, tmp_path):
+    authority(tmp_path, "fleet")
+    issue(tmp_path, "fleet", "broker")
+    private, secure = free_port(), free_port()
+    broker.start(
+        f"listener {private} 127.0.0.1\nlistener {secure} 127.0.0.1\ncafile {tmp_path}/fleet.pem\n"
+        f"certfile {tmp_path}/broker.pem\nkeyfile {tmp_path}/broker.key\nrequire_certificate true"
+    )
+
+    def fix(scheme, port, **files):
+        address = Address.parse(f"{scheme}://127.0.0.1:{port}")
+        return check_broker(replace(address, **{key: str(tmp_path / name) for key, name in files.items()}), "van").fix
+
+    assert "the broker is running" in fix("mqtt", free_port())
+    assert "username" in fix("mqtt", private)
+    assert "scheme" in fix("mqtt", secure)
+    assert "scheme" in fix("mqtts", broker.port)
+    assert "Set ca_file" in fix("mqtts", secure)
+    assert "Set ca_file" in fix("mqtts", secure, ca_file="cert_file.pem")  # a name does not steer the advice
+    assert "Check cert_file" in fix("mqtts", secure, ca_file="fleet.pem")
+    assert "Check cert_file" in fix("mqtts", secure, ca_file="fleet.pem", cert_file="missing.pem")
 
 
 @pytest.mark.parametrize(

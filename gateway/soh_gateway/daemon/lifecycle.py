@@ -151,10 +151,12 @@ def _log_message(message: Message) -> None:
     if not (payload := message.payload):
         return
     match message.topic.split("/")[2:]:
+        case ["reply"] if payload["error"]:
+            log.warning("command %r was refused: %s", payload["id"], payload["error"])
+        case _ if "battery" not in payload:  # a receipt's topic can look like that of a battery named "receipt"
+            pass
         case [bay, "session"] if unassigned := payload.get("unassigned"):
             log.info("%s: the charge %s is nobody's: %s", bay, payload["session"], unassigned["reason"])
-        case ["receipt", _]:  # it ends with a gateway's id, which may be any word
-            pass
         case [battery, "session"]:
             log.info("%s: a charge of %.4g Ah has ended", battery, payload["charge_ah"])
         case [battery, "health"]:
@@ -163,5 +165,3 @@ def _log_message(message: Message) -> None:
             log.info("%s: request %s (%s) is %s", battery, request, payload["reason"], payload["state"])
         case [source, "alert"]:
             log.warning("%s: %s", source, payload["message"])
-        case ["reply"] if payload["error"]:
-            log.warning("command %r was refused: %s", payload["id"], payload["error"])

@@ -19,20 +19,20 @@ from soh_gateway.messages.payloads import gateway_message
 from soh_gateway.messages.topics import under_prefix
 from soh_gateway.mqtt.connection import Acknowledged, Connected, encode
 from soh_gateway.mqtt.link import Link
+from soh_gateway.mqtt.tls import Suspect
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.plugins.supervisor import Guard
 
 LEAST_MB, AMPLE_MB = 20, 300  # assumed
 PATIENCE_S = 10.0
-_FIXES = (
-    ("cert_file", "Check cert_file and key_file in [mqtt]"),
-    ("ca_file", "Set ca_file to the certificate of the broker's authority, and check the clock"),
-    ("CERTIFICATE", "Set ca_file to the certificate of the broker's authority, and check the clock"),
-    ("refused the connection", "Check username and password_file in [mqtt]"),
-    ("TLS", "Check the scheme and the port of url: mqtt:// for plain, mqtts:// for TLS"),
-    ("", "Check url in [mqtt], the network, and that the broker is running"),
-)
+_FIXES: dict[Suspect, str] = {
+    "address": "Check url in [mqtt], the network, and that the broker is running",
+    "scheme": "Check the scheme and the port of url: mqtt:// for plain, mqtts:// for TLS",
+    "ca_file": "Set ca_file to the certificate of the broker's authority, and check the clock",
+    "cert_file": "Check cert_file and key_file in [mqtt]",
+    "login": "Check username and password_file in [mqtt]",
+}
 
 
 def check_clock(now_s: float | None = None) -> Check:
@@ -88,8 +88,7 @@ def check_broker(address: Address, gateway: str) -> Check:
     link.start()
     deadline_s, tells_refusals = time.monotonic() + PATIENCE_S, True
     try:
-        # A broker that does not answer is tried again in the other version of MQTT. Any other error is final.
-        while time.monotonic() < deadline_s and (not link.error or "version" in link.error):
+        while time.monotonic() < deadline_s and not link.error:
             try:
                 event = link.events.get(timeout=0.05)
             except Empty:
@@ -102,7 +101,7 @@ def check_broker(address: Address, gateway: str) -> Check:
         error = link.error or f"no answer within {PATIENCE_S:g} s"
     finally:
         link.stop()
-    return Check("broker", "fault", f"{address}: {error}", next(fix for sign, fix in _FIXES if sign in error))
+    return Check("broker", "fault", f"{address}: {error}", _FIXES[link.suspect])
 
 
 def _judge(address: Address, gateway: str, refusal: str | None, *, tells_refusals: bool) -> Check:

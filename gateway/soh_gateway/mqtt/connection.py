@@ -130,7 +130,8 @@ class Connection:
         self.cause: str | None = None
         self.refusal: str | None = None
         self.subscription_error: str | None = None
-        self.is_subscribed = self.has_tls_failed = False
+        self.tls_error: ssl.SSLError | None = None
+        self.is_subscribed = False
         topics = [*(presence.commands + levels for levels in _AT_AND_BELOW), *presence.more] if presence else []
         self.topics = [moved(name, PREFIX, address.prefix) for name in topics]
         self.unanswered: dict[int | None, list[str]] = {}  # the filters of each SUBSCRIBE or UNSUBSCRIBE, by packet id
@@ -269,7 +270,8 @@ class Connection:
     def _on_error(self, error: Exception) -> None:
         if isinstance(error, OSError):
             self.cause = self.cause or explain(error)
-            self.has_tls_failed |= isinstance(error, ssl.SSLError) and "EOF" not in (error.reason or "EOF")
+            if isinstance(error, ssl.SSLError) and "EOF" not in (error.reason or "EOF"):
+                self.tls_error = self.tls_error or error
         elif type(error.__cause__) is ValueError:  # a packet is malformed, because paho's `ReasonCode` rejects its code
             self.cause = self.refusal = f"a reason that MQTT does not allow here. From Mosquitto it means: {TOO_LARGE}"
 

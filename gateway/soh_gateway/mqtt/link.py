@@ -25,7 +25,7 @@ from soh_gateway.mqtt.connection import (
     Presence,
     Received,
 )
-from soh_gateway.mqtt.tls import explain
+from soh_gateway.mqtt.tls import Suspect, explain, suspect
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
 LAST_COSTLY_RETRY_S = 900.0  # an attempt that reaches the broker costs kilobytes of a data plan
@@ -94,7 +94,9 @@ class Intake:
 
 
 class Link(threading.Thread):
-    """Puts events on `events`, and calls `wake` after each. `error` says why there is no connection.
+    """Puts events on `events`, and calls `wake` after each.
+
+    `error` says why there is no connection, and `suspect` which setting may be the cause.
 
     MQTT 3.1.1 acknowledges a message that it refuses, so a bad line must not be taken for an old broker: unless the
     broker says so, it has to ignore version 5 and answer 3.1.1 several times in turn before 3.1.1 is used.
@@ -105,6 +107,7 @@ class Link(threading.Thread):
         self.address = address
         self.events: SimpleQueue[Event] = SimpleQueue()
         self.error: str | None = None
+        self.suspect: Suspect = "address"
         self.session_expiry_s: int | None = None
         self._client_id = client_id
         self._presence = presence
@@ -131,8 +134,10 @@ class Link(threading.Thread):
             try:
                 longest_s = longest_s if self._connect() else LAST_RETRY_S
             except Exception as error:  # sockets, TLS and WebSockets each have their own
-                is_reset = self.address.is_encrypted and isinstance(error, ConnectionResetError)
-                self._report(explain(error) + ". The port may not speak TLS" * is_reset)
+                if self.address.is_encrypted and isinstance(error, ConnectionResetError):
+                    self._report(f"{explain(error)}. The port may not speak TLS", "scheme")
+                else:
+                    self._report(explain(error), suspect(error))
                 longest_s = longest_s if isinstance(error, ssl.SSLCertVerificationError) else LAST_RETRY_S
             wait_s = min(self._wait_s, longest_s)
             self._wait_s, self._active_s = 2 * wait_s, time.monotonic() + wait_s
@@ -166,8 +171,8 @@ class Link(threading.Thread):
             if tried.answer and tried.answer != UNSUPPORTED:
                 self._proofs_due = PROOFS_AFTER_5
                 return True
-            if tried.has_tls_failed:
-                self._report(str(tried.cause))
+            if tried.tls_error:
+                self._report(str(tried.cause), suspect(tried.tls_error))
                 return True
             if not tried.answer and self._proofs_due > 1:
                 if not self._attempt(version_5=False, is_probe=True).answer:
@@ -177,8 +182,11 @@ class Link(threading.Thread):
         return bool(self._attempt(version_5=False).answer) or self._unanswered()
 
     def _unanswered(self) -> bool:
-        wanted = "a client certificate" if self.address.is_encrypted else "TLS"
-        self._report(f"the broker did not answer in either version of MQTT. It may want {wanted}")
+        text = "the broker did not answer in either version of MQTT. It may want"
+        if self.address.is_encrypted:
+            self._report(f"{text} a client certificate", "cert_file")
+        else:
+            self._report(f"{text} TLS", "scheme")
         return False
 
     def _attempt(self, *, version_5: bool, is_probe: bool = False) -> Connection:
@@ -199,7 +207,7 @@ class Link(threading.Thread):
                 if time.monotonic() - began_s >= STEADY_S:
                     self.hurry()
         if connection.answer and not connection.is_accepted and connection.answer != UNSUPPORTED:
-            self._report(f"the broker refused the connection: {connection.answer}")
+            self._report(f"the broker refused the connection: {connection.answer}", "login")
         return connection
 
     def _receive(self, client: Client, message: MQTTMessage) -> None:
@@ -231,7 +239,7 @@ class Link(threading.Thread):
         self.events.put(event)
         self._wake()
 
-    def _report(self, error: str) -> None:
+    def _report(self, error: str, setting: Suspect = "address") -> None:
         if error != self.error and not self._stopping.is_set():
-            self.error = error
+            self.suspect, self.error = setting, error
             log.log(logging.WARNING if self._presence else logging.DEBUG, "%s: %s", self.address, error)

@@ -28,7 +28,7 @@ class OperatorClient:
         self._prompt, self._was_late = 0, False  # retained messages that came before the next answer, and after it
         connected = (address.try_version_5 and self._connect(True, tests_session)) or self._connect(False, False)
         if not connected:
-            cause = self._connection.has_tls_failed and self._connection.cause
+            cause = self._connection.tls_error and self._connection.cause
             advice = cause or "no MQTT broker answered. Check the port, and whether it wants TLS"
             raise GatewayError(f"{address}: {advice}")
         self._connected = connected
