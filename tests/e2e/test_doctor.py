@@ -9,7 +9,7 @@ import pytest
 
 from soh_gateway import Samples
 from soh_gateway.config.address import Address
-from soh_gateway.doctor.host import check_broker, check_clock, check_disk
+from soh_gateway.doctor.examination import check_broker, check_clock, check_disk
 from soh_gateway.doctor.link import judge_link
 from soh_gateway.doctor.pack import HeardPack
 from soh_gateway.doctor.proposal import heard_battery

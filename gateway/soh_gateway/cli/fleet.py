@@ -3,6 +3,7 @@
 import io
 import json
 import logging
+import re
 import sys
 import time
 import uuid
@@ -23,14 +24,15 @@ from soh_gateway.config import load_config, with_secrets
 from soh_gateway.config.address import Address
 from soh_gateway.config.network import read_broker, secret_file
 from soh_gateway.config.secret_files import read_secret
+from soh_gateway.files import read_text
 from soh_gateway.fleet.broker import send, survey
-from soh_gateway.fleet.gateway_list import read_gateways
 from soh_gateway.fleet.ranking import rank
 from soh_gateway.fleet.retained import plain
-from soh_gateway.messages.topics import check_id
+from soh_gateway.messages.topics import check_id, is_id
 from soh_gateway.mqtt.operator import OperatorClient
 
 _BROKER_KEYS = ("username", "password_file", "ca_file", "cert_file", "key_file", "prefix")
+_ID_COLUMN_TITLES = ("gateway", "gateways", "id")
 
 
 def _broker(options: Namespace) -> Address:
@@ -103,3 +105,19 @@ def _send(broker: Address, quiet_s: float, options: Namespace) -> None:
         is_whole = health and None not in (health["interval_percent"], health["capacity_ah"])
         after = f"\n{battery}: {describe_health(health)}" if health and is_whole else ""
         print(f"{gateway} has applied {command['id']}.{after}")
+
+
+def read_gateways(path: Path) -> list[str]:
+    """The ids, one a line, with `#` before a comment. Of a CSV file, such as `fleet --csv` writes, the first column."""
+    text = read_text(path, "Name a file with one gateway's id a line")
+    gateways: dict[str, None] = {}
+    for number, line in enumerate(text.splitlines(), 1):
+        name = re.split("[,;\t#]", line.strip())[0].strip().strip("\"'")
+        if not name or (not gateways and name.lower() in _ID_COLUMN_TITLES):
+            continue
+        if not is_id(name):
+            raise InputError(f"{path}: line {number}: {name[:70]!r} is not a gateway's id. Write one id a line")
+        gateways[name] = None
+    if not gateways:
+        raise InputError(f"{path} names no gateway. Write one id a line")
+    return list(gateways)

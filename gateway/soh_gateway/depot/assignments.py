@@ -86,7 +86,7 @@ class Assignments:
 
     def _announce(self, charge: DepotCharge) -> None:
         loaded = History(self._db, charge.source).load(charge.session)
-        why = why_unassigned(charge.claim, charge.vin)._asdict()
+        why = why_unassigned(charge.claim, charge.vin)
         fields = payloads.session_fields(charge.session, charge.source, loaded, {})
         fields |= {"pack": None, "pack_since": None, "vin": charge.vin, "unassigned": why}
         self._post(charge.source, charge.end_s, "session", fields)

@@ -23,13 +23,6 @@ class Claim(NamedTuple):
     basis: ClaimBasis
 
 
-class Unassigned(NamedTuple):
-    """Why a charge is nobody's. `code` is stable, for programs, and `reason` is for people."""
-
-    code: str
-    reason: str
-
-
 @dataclass(frozen=True)
 class DepotCharge:
     """A charge, its best claim, and the history that it is in. Times are UTC."""
@@ -76,12 +69,12 @@ def rival(charge: DepotCharge, others: Iterable[DepotCharge]) -> DepotCharge | N
     return None
 
 
-def why_unassigned(claim: Claim, vin: str | None) -> Unassigned:
-    """The reason that a charge is in no history, from its best claim and the VIN that the vehicle gave."""
+def why_unassigned(claim: Claim, vin: str | None) -> dict[str, str]:
+    """Why a charge with this best claim and VIN is in no history: a stable `code`, and a `reason` for people."""
     if claim.battery:
-        return Unassigned("overlap", f"{claim.battery} seems to have charged at another bay at the same time")
+        return {"code": "overlap", "reason": f"{claim.battery} seems to have charged at another bay at the same time"}
     if claim.basis:
-        return Unassigned("nobody", "an operator assigned it to nobody")
+        return {"code": "nobody", "reason": "an operator assigned it to nobody"}
     if vin:
-        return Unassigned("vin_unknown", f"the VIN {vin} is not in the vehicle list")
-    return Unassigned("no_vin", "the vehicle gave no VIN, and no assignment names it")
+        return {"code": "vin_unknown", "reason": f"the VIN {vin} is not in the vehicle list"}
+    return {"code": "no_vin", "reason": "the vehicle gave no VIN, and no assignment names it"}

@@ -55,7 +55,7 @@ def summarise_depot(connection: sqlite3.Connection | None, config: Config) -> di
     found = rows(f"select {columns} {unassigned} order by 4 desc limit {SHOWN}")
     latest = [
         {"session": session, "bay": bay, "start": iso(start), "end": iso(end), "charge_ah": rounded_ah(ah), "vin": vin}
-        | {"unassigned": why_unassigned(Claim(claimed, ClaimBasis(basis)), vin)._asdict()}
+        | {"unassigned": why_unassigned(Claim(claimed, ClaimBasis(basis)), vin)}
         for session, bay, start, end, ah, vin, claimed, basis in found
     ]
     return summary | {"unassigned": {"count": count(unassigned), "latest": latest}}

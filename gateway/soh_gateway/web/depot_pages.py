@@ -70,7 +70,8 @@ def assign_page(context: PageContext) -> HttpResponse:
     if visit.battery:
         owner = notice("good", "This charge counts for ", h.a(href=link("battery", visit.battery))[visit.battery], ".")
     else:
-        owner = notice("warn", f"This charge counts for no vehicle: {why_unassigned(visit.claim, visit.vin).reason}.")
+        why = why_unassigned(visit.claim, visit.vin)
+        owner = notice("warn", f"This charge counts for no vehicle: {why['reason']}.")
     described = facts(
         ("Bay", visit.source),
         ("Start, UTC", words.minute(visit.start_s)),

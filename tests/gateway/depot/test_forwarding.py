@@ -8,8 +8,7 @@ import pytest
 
 from soh_gateway import Charge, Samples
 from soh_gateway.api.times import DAY_S, iso
-from soh_gateway.depot import forward_codec as parcel
-from soh_gateway.depot.forwarding import LAST_RETRY_S, Collector, Forwarder, Forwards
+from soh_gateway.depot.forwarding import LAST_RETRY_S, Collector, ForwardedCharge, Forwarder, Forwards, pack, unpack
 from soh_gateway.mqtt.connection import encode
 from soh_gateway.store.backups import export_record
 from soh_gateway.store.clocks import next_clock, save_clock, set_utc_offset
@@ -190,8 +189,8 @@ def test_the_longest_charge_fits_a_cloud_brokers_limit():
     time_s, noise = T + np.arange(0, 48 * 3600, 5.0), np.random.default_rng(0).normal(0, 1, (3, 48 * 720))
     columns = {"current_a": 5 + noise[0], "voltage_v": 400 + noise[1], "charge_ah": np.cumsum(5 + noise[0]) / 720}
     charge = Charge(Samples(time_s, columns | {"gap": 1.0 * (np.arange(len(time_s)) == 1001)}), 3, len(time_s) - 4)
-    fields = parcel.pack(parcel.ForwardedCharge("s", 1, "bay", None, T, time_s[-1], charge))
+    fields = pack(ForwardedCharge("s", 1, "bay", None, T, time_s[-1], charge))
     assert len(json.dumps(fields)) < 100_000
-    got = parcel.unpack(fields).charge
+    got = unpack(fields).charge
     assert (got.start_s, got.end_s, got.samples["gap"].sum()) == (charge.start_s, charge.end_s, 1)
     assert got.charge_ah == pytest.approx(charge.charge_ah, abs=1e-4)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.times import parse_time
+from soh_gateway.cli.fleet import read_gateways
 from soh_gateway.fleet import views
-from soh_gateway.fleet.gateway_list import read_gateways
 from soh_gateway.fleet.ranking import rank
 from soh_gateway.fleet.retained import RetainedMessages
 from support.fleets import NOW, health, request, status
