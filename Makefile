@@ -23,11 +23,11 @@ test-vm: .venv/ready
 test-arm: .venv/ready
 	tests/vm/arm64.sh
 
-# The long forms of the fault tests; see docs/reliability.md.
+# The long forms of the fault tests; see docs/service.md.
 soak: .venv/ready mosquitto
 	$(BIN)/pytest -m slow --ignore tests/vm
 
-# Speed, memory and traffic; see docs/performance.md. BENCH chooses groups and the size: BENCH="logs --scale 0.1".
+# Speed, memory and traffic; see docs/accuracy.md. BENCH chooses groups and the size: BENCH="logs --scale 0.1".
 bench: .venv/ready mosquitto
 	$(BIN)/python -m benchmarks.speed $(BENCH)
 

@@ -1,4 +1,4 @@
-"""Measures the product, beside a baseline where there is one, and prints a table. See docs/performance.md."""
+"""Measures the product, beside a baseline where there is one, and prints a table. See docs/accuracy.md."""
 
 import argparse
 import sys

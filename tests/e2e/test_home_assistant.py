@@ -33,7 +33,7 @@ def test_discovery_is_opt_in_follows_the_prefixes_and_is_taken_back(site, broker
 @pytest.mark.slow
 def test_home_assistant_itself_shows_a_battery_and_enters_a_test(site, broker, tmp_path):
     if not (python := os.environ.get("HOME_ASSISTANT_PYTHON")):
-        pytest.skip("name a Python that has Home Assistant in HOME_ASSISTANT_PYTHON; see docs/home-assistant.md")
+        pytest.skip("name a Python that has Home Assistant in HOME_ASSISTANT_PYTHON; see docs/home-battery.md")
     received = broker.start().subscribe()
     site.end_after_s = 900
     site.configure(f'url = "{broker.url}"\nhome_assistant = true\ncommands = false')

@@ -1,4 +1,4 @@
-"""Who may connect, publish and command, with the daemon and Mosquitto as docs/security.md sets them up."""
+"""Who may connect, publish and command, with the daemon and Mosquitto as docs/service.md sets them up."""
 
 import json
 import shutil

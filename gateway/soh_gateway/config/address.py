@@ -23,10 +23,10 @@ class Address:
     password: str | None = field(default=None, repr=False)
     ca_file: Annotated[str | None, "a private authority's certificate, in place of the system's authorities"] = None
     try_version_5: bool = True
-    cert_file: Annotated[str | None, "the gateway's [client certificate](security.md#tls)"] = None
+    cert_file: Annotated[str | None, "the gateway's [client certificate](service.md#tls)"] = None
     key_file: Annotated[str | None, f"its key, unless `cert_file` holds that too: {SECRET}"] = None
     prefix: Annotated[str, check_prefix, "the levels before the gateway's id in every topic"] = PREFIX
-    keepalive_s: Annotated[float, (5, 65_535), round, "the time between [idle pings](mqtt.md#traffic)"] = 900
+    keepalive_s: Annotated[float, (5, 65_535), round, "the time between [idle pings](outputs.md#delivery)"] = 900
 
     @property
     def is_encrypted(self) -> bool:

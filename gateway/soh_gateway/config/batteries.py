@@ -33,7 +33,7 @@ class Description:
     checksums: Annotated[tuple[Any, ...], "with `dbc`: the frames' checksums"] = ()
     identity: Annotated[_Values | None, "with `dbc`: where the VIN, serial number, maker or chemistry stands"] = None
     soc_scale: Annotated[str, "with `dbc`: `true`, `displayed`, `counted` or `unknown`"] = "unknown"
-    stationary: Annotated[bool, "with `dbc`: `true` for a [bank of modules](health.md#a-bank-of-modules)"] = False
+    stationary: Annotated[bool, "with `dbc`: `true` for a [bank of modules](home-battery.md#a-bank-of-modules)"] = False
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class BatteryConfig:
 
     battery: Battery
     protocol: Annotated[str | None, "a [protocol](protocols.md), or a TOML file of one; `run` needs it or `dbc`"] = None
-    models: Annotated[tuple[Path, ...] | None, "[bundles](training.md) in place of the shipped ones, or `[]`"] = None
-    tracker: Annotated[str, lambda name: name or BatteryConfig.tracker, "see [Trackers](trackers.md)"] = "kalman"
+    models: Annotated[tuple[Path, ...] | None, "[bundles](models.md) in place of the shipped ones, or `[]`"] = None
+    tracker: Annotated[str, lambda name: name or BatteryConfig.tracker, "see [Trackers](methods.md#trackers)"] = "kalman"
     can: Annotated[_Values, "a table of [the bus](#the-bus), which `run` needs"] = field(default_factory=dict)
     description: tuple[_Values, str, Path] | None = None
     flip_current: Annotated[bool, "for a source that counts discharge as positive"] = False
     poll: Annotated[PollRules | None, "a table that turns [polling](protocols.md#polling) on"] = None
-    table: Annotated[_Values, "how `replay` reads [telemetry tables](tables.md)"] = field(default_factory=dict)
+    table: Annotated[_Values, "how `replay` reads [telemetry tables](inputs.md#table-options)"] = field(default_factory=dict)
     is_vehicle: bool = False
     vin: Annotated[str | None, _vin, "a charge in which the vehicle gives this VIN is its own"] = None
     settings: PluginSettings = field(default_factory=PluginSettings)
@@ -62,7 +62,7 @@ _SETTINGS = Key("settings", Annotated[Mapping[str, _Values], "the [settings of p
 DESCRIPTION_KEYS, _ALL = documented(Description), documented(Battery, BatteryConfig, _SETTINGS, Description)
 BATTERY_KEYS = {name: key for name, key in _ALL.items() if name != "vin"}
 VEHICLE_KEYS = documented(Battery, _ALL["vin"], _ALL["models"], _ALL["tracker"], _SETTINGS)
-_BAY_PROTOCOL = Key("protocol", Annotated[str, "`gbt27930` or `chademo`; see [Depots](depots.md)"], None)
+_BAY_PROTOCOL = Key("protocol", Annotated[str, "`gbt27930` or `chademo`; see [Depots](depot.md)"], None)
 BAY_KEYS = documented(_ALL["id"], _BAY_PROTOCOL, _ALL["can"], _SETTINGS)
 
 

@@ -9,7 +9,7 @@ from soh_gateway.messages.topics import check_id
 
 LONGEST_FORWARDER = 48  # its id stands before a session's
 Id = Annotated[str, check_id]
-VEHICLES = Key("vehicles", Annotated[Path, "a CSV file with the [vehicle list](depots.md#the-vehicle-list)"], None)
+VEHICLES = Key("vehicles", Annotated[Path, "a CSV file with the [vehicle list](depot.md#the-vehicle-list)"], None)
 MODELS = Key("models", Annotated[tuple[Path, ...], "as a battery's, for the vehicles that name none"], None)
 
 
@@ -17,7 +17,7 @@ MODELS = Key("models", Annotated[tuple[Path, ...], "as a battery's, for the vehi
 class DepotRules:
     """The keys of `[depot]` that are about forwarding."""
 
-    owner: Annotated[Id | None, "the gateway to which this one [forwards](depots.md#several-gateways) charges"] = None
+    owner: Annotated[Id | None, "the gateway to which this one [forwards](depot.md#several-gateways) charges"] = None
     gateways: Annotated[tuple[Id, ...], "at the owner: a list of the gateways that forward to it"] = ()
 
 

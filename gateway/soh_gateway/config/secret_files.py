@@ -8,7 +8,7 @@ from soh_gateway.files import read_text
 
 LARGEST_BYTES = 16_384
 CREDENTIAL_STORE = Path("/etc/credstore")
-SECRET = "a file, or a [systemd credential](security.md#secrets)"  # in the help of keys
+SECRET = "a file, or a [systemd credential](service.md#secrets)"  # in the help of keys
 
 
 def find_secret(name: str, folder: Path) -> Path:

@@ -34,7 +34,7 @@ TOPICS = (
         "when a request opens and closes; an empty message then clears the topic",
     ),
     Topic("<battery>/alert", "alert", "no", "once for each cause"),
-    Topic("forward", "forward", "no", "for each charge of a bay, until [its owner](depots.md#several-gateways) has it"),
+    Topic("forward", "forward", "no", "for each charge of a bay, until [its owner](depot.md#several-gateways) has it"),
     Topic("receipt/<gateway>", "receipt", "no", "by an owner, for each `forward` and at connect"),
 )
 

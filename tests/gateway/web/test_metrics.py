@@ -44,7 +44,7 @@ def test_each_rule_fires_when_it_should():
 
 def test_the_rules_and_the_manual_name_the_metrics_that_there_are():
     assert set(re.findall(r"soh_\w+", RULES.read_text())) <= set(METRICS)
-    manual = (ROOT / "docs" / "monitoring.md").read_text()
+    manual = (ROOT / "docs" / "outputs.md").read_text()
     assert dict(re.findall(r"^\| `(soh_\w+)` \| (.*) \|$", manual, re.MULTILINE)) == METRICS
 
 
