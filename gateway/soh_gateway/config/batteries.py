@@ -47,12 +47,12 @@ class BatteryConfig:
     battery: Battery
     protocol: Annotated[str | None, "a [protocol](protocols.md), or a TOML file of one; `run` needs it or `dbc`"] = None
     models: Annotated[tuple[Path, ...] | None, "[bundles](models.md) in place of the shipped ones, or `[]`"] = None
-    tracker: Annotated[str, lambda name: name or BatteryConfig.tracker, "see [Trackers](methods.md#trackers)"] = "kalman"
+    tracker: Annotated[str, lambda name: name or BatteryConfig.tracker, "[choices](methods.md#trackers)"] = "kalman"
     can: Annotated[_Values, "a table of [the bus](#the-bus), which `run` needs"] = field(default_factory=dict)
     description: tuple[_Values, str, Path] | None = None
     flip_current: Annotated[bool, "for a source that counts discharge as positive"] = False
     poll: Annotated[PollRules | None, "a table that turns [polling](protocols.md#polling) on"] = None
-    table: Annotated[_Values, "how `replay` reads [telemetry tables](inputs.md#table-options)"] = field(default_factory=dict)
+    table: Annotated[_Values, "[table options](inputs.md#table-options) for `replay`"] = field(default_factory=dict)
     is_vehicle: bool = False
     vin: Annotated[str | None, _vin, "a charge in which the vehicle gives this VIN is its own"] = None
     settings: PluginSettings = field(default_factory=PluginSettings)

@@ -29,7 +29,7 @@ class MqttRules:
 
     commands: Annotated[bool, "`false` refuses every [command](outputs.md#commands) that comes over MQTT"] = True
     commands_per_minute: Annotated[float, (1, 60_000), "further commands wait their turn"] = 120
-    home_assistant: Annotated[bool, "`true` announces the batteries to [Home Assistant](home-battery.md#home-assistant)"] = False
+    home_assistant: Annotated[bool, "`true` turns on [Home Assistant](home-battery.md#home-assistant)"] = False
     home_assistant_prefix: Annotated[str, _discovery_prefix, "Home Assistant's discovery prefix"] = "homeassistant"
 
     @property
