@@ -11,8 +11,7 @@ from pathlib import Path
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.values import Battery
 from soh_gateway.cli.recordings import table_settings
-from soh_gateway.datasets.cycles import Limits, label_cycles
-from soh_gateway.datasets.records import read_records
+from soh_gateway.datasets.cycles import Limits, label_cycles, read_records
 from soh_gateway.datasets.writer import REJECTED, Labelled, Rejected, Written, check_name, write_dataset
 
 _TABLE = re.compile(r"\.(csv|tsv|txt|xlsx|xlsm|mpt|bdf|bdf\.csv)(\.gz)?$", re.IGNORECASE)

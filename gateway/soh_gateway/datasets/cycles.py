@@ -1,20 +1,27 @@
-"""Labels each charge of a cycling record by the ampere-hours of the full discharge that follows it."""
+"""Reads a battery's cycling records, and labels each charge by the ampere-hours of the full discharge after it."""
 
+import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.errors import InputError
-from soh_gateway.api.samples import POSSIBLE, Samples
+from soh_gateway.api.samples import POSSIBLE, Samples, join
 from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import CHARGING_C, Battery, Declined
-from soh_gateway.datasets.records import Record
 from soh_gateway.datasets.writer import Labelled, Rejected
 from soh_gateway.health.capacity_tests import HIGHEST_SOH, LOWEST_SOH
 from soh_gateway.sessions.detector import find_charges
+from soh_gateway.sources.tables.settings import TableSettings
+from soh_gateway.sources.tables.telemetry import REQUIRED, TelemetryTable
+
+_CLOCKS = ("timestamp", "time_s")
+_SIGNALS = ("line", *REQUIRED[1:], "temp_max_c", "temp_min_c", "soc_pct", "cell_max_v", "cell_min_v")
 
 # All the limits here are assumed.
 # Volts per cell that any full charge and any full discharge reach. Records of partial cycles alone do not.
@@ -28,6 +35,78 @@ LONGEST_REST_S = 7 * DAY_S
 # The share of the nominal capacity that may pass in one step between rows, and in one much longer than the others.
 LONGEST_STEP_C, LONGEST_ODD_STEP_C = 0.1, 0.01
 RECURRING_STEPS = 5  # a length that so many steps reach is the logging interval
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Record:
+    """Rows on one clock. Their columns `table` (an index into `paths`) and `line` say where each stood."""
+
+    samples: Samples
+    paths: Sequence[Path]
+
+    def place(self, time_s: float) -> str:
+        """The line and the file of the row at a time."""
+        row = np.searchsorted(self.samples.time_s, time_s)
+        return f"line {self.samples['line'][row]:.0f} of {self.paths[int(self.samples['table'][row])].name}"
+
+
+def read_records(files: Sequence[Path], settings: TableSettings, *, flip_current: bool) -> list[Record]:
+    """One record if the tables share a clock. If each starts its `time_s` anew, one each, in order of name."""
+    paths = sorted(files, key=_natural)
+    read = [_read(TelemetryTable(path, settings, flip_current=flip_current), n) for n, path in enumerate(paths)]
+    clocks, tables = zip(*read, strict=True)
+    if len(set(clocks)) > 1:
+        dated, undated = (paths[clocks.index(clock)] for clock in _CLOCKS)
+        raise InputError(f"{dated} has a timestamp and {undated} has time_s. Give a battery's tables the same clock")
+    whole, *later = sorted(tables, key=lambda table: table.time_s[0])
+    for table in later:
+        if _repeats(table, whole):
+            whole = join([whole, table.take(table.time_s > whole.time_s[-1])])
+        elif clocks[0] == "timestamp":
+            raise InputError(
+                f"{paths[int(table['table'][0])]}: its times overlap another table's, with other values. "
+                "If they are of different batteries, name each as a record of its own"
+            )
+        else:
+            return [Record(table, paths) for table in _without_copies(tables, paths)]
+    return [Record(whole, paths)]
+
+
+def _natural(path: Path) -> list[str]:
+    """Puts part2 before part10."""
+    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name.lower())]
+
+
+def _repeats(table: Samples, earlier: Samples) -> bool:
+    """Whether the rows of `table` up to the end of `earlier`, if there are any, are in it too."""
+    shared = table.take(table.time_s < earlier.time_s[-1])
+    start = int(np.searchsorted(earlier.time_s, table.time_s[0]))
+    same = earlier.take(slice(start, start + len(shared)))
+    return np.array_equal(shared.time_s, same.time_s) and all(
+        np.array_equal(shared[name], same[name], equal_nan=True) for name in REQUIRED[1:]
+    )
+
+
+def _without_copies(tables: Sequence[Samples], paths: Sequence[Path]) -> list[Samples]:
+    kept: dict[bytes, Samples] = {}
+    for path, table in zip(paths, tables, strict=True):
+        if kept.setdefault(table["voltage_v"].tobytes(), table) is not table:
+            log.warning("%s is a copy of another table, and is left out", path)
+    return list(kept.values())
+
+
+def _read(file: TelemetryTable, number: int) -> tuple[str, Samples]:
+    """The name of the table's clock, and its rows that have a current."""
+    rows = join(file.samples(with_lines=True))
+    columns = {name: values for name, values in rows.columns.items() if name in _SIGNALS}
+    table = Samples(rows.time_s, columns | {"table": np.full(len(rows), float(number))})
+    if not len(table := table.take(np.isfinite(table["current_a"]))):
+        raise InputError(f"{file.path}: no row has both a time and a current. Export it again")
+    if not len(table.known("voltage_v")):
+        raise InputError(f"{file.path}: no row has a possible voltage_v. Export it again, in volts")
+    return "timestamp" if file.has_dates else "time_s", table
 
 
 @dataclass(frozen=True)
@@ -67,10 +146,10 @@ def label_cycles(records: Sequence[Record], battery: Battery, limits: Limits) ->
     bounds = _bounds(cycles, battery, limits)
     found: list[Labelled | Rejected] = []
     for cycle in cycles:
-        label = _label(cycle, battery, bounds)
-        found.append(
-            Rejected(cycle.place, label) if isinstance(label, Declined) else Labelled(cycle.place, cycle.charge, label)
-        )
+        if isinstance(label := _label(cycle, battery, bounds), Declined):
+            found.append(Rejected(cycle.place, label))
+        else:
+            found.append(Labelled(cycle.place, cycle.charge, label))
     labelled = [(row, entry.capacity_ah) for row, entry in enumerate(found) if isinstance(entry, Labelled)]
     for (_, before), (row, own), (_, after) in zip(labelled, labelled[1:], labelled[2:], strict=False):
         if not min(before, after) * (1 - SPIKE) <= own <= max(before, after) * (1 + SPIKE):

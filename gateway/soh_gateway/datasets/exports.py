@@ -2,16 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
-from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import TELEMETRY_COLUMNS, Samples
 from soh_gateway.api.times import iso
 from soh_gateway.api.values import Declined
+from soh_gateway.datasets.writer import new_folder
 from soh_gateway.health.fold import UNUSABLE
 from soh_gateway.report.battery_view import BatteryView, PastCharge
 from soh_gateway.report.spreadsheet import TABLES, write_csv
@@ -23,12 +22,12 @@ _READINGS = (*TELEMETRY_COLUMNS, "bms_soh_percent")
 
 def write_tables(folder: Path, views: Sequence[BatteryView]) -> int:
     """The tables of all batteries together, and each one's readings as a telemetry table. Returns the charges."""
-    with _new_folder(folder):
+    with new_folder(folder) as new_file:
         for name, (heads, rows) in TABLES.items():
-            with _create(folder / f"{name}.csv", "utf-8-sig") as file:  # Excel reads UTF-8 only after this mark
+            with _open(new_file(f"{name}.csv"), "utf-8-sig") as file:  # Excel reads UTF-8 only after this mark
                 write_csv(file, heads, (row for view in views for row in rows(view)))
         for view in views:
-            with _create(folder / f"readings-{view.battery.id}.csv") as file:
+            with _open(new_file(f"readings-{view.battery.id}.csv")) as file:
                 file.write(",".join(("timestamp", *_READINGS, "soc_is_counted")) + "\n")
                 for readings in _readings(view):
                     file.writelines(telemetry_lines(readings, (*_READINGS, "soc_is_counted"), with_time=True))
@@ -51,7 +50,7 @@ def write_bdf(folder: Path, gateway: str, views: Sequence[BatteryView]) -> tuple
     Returns the number of files, and how many charges were left out for each reason.
     """
     written, left_out = Counter[str](), Counter[str]()
-    with _new_folder(folder):
+    with new_folder(folder) as new_file:
         for view in views:
             cycles = Counter[int]()
             for past in view.charges:
@@ -61,7 +60,7 @@ def write_bdf(folder: Path, gateway: str, views: Sequence[BatteryView]) -> tuple
                     continue
                 cell = view.battery.id + f".pack{pack}" * (pack > 1)
                 written[stem := f"{gateway}__{cell}__{iso(past.start_s)[:10].replace('-', '')}"] += 1
-                with _create(folder / f"{stem}_{written[stem]:03d}.bdf.csv") as file:
+                with _open(new_file(f"{stem}_{written[stem]:03d}.bdf.csv")) as file:
                     _write_charge(file, rows, cycles[pack])
     return written.total(), left_out
 
@@ -84,22 +83,5 @@ def _write_charge(file: TextIO, rows: Samples, cycle: int) -> None:
     np.savetxt(file, np.column_stack(columns), forms, ",", header=",".join(BDF_HEADS), comments="")
 
 
-def _create(path: Path, encoding: str = "utf-8") -> TextIO:
-    return path.open("x", encoding=encoding, errors="replace", newline="")
-
-
-@contextmanager
-def _new_folder(folder: Path) -> Iterator[None]:
-    """If anything fails, nothing is left behind."""
-    is_new = not folder.exists()
-    if not is_new and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} is not empty. Name a new folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield
-    except BaseException:
-        for path in folder.glob("*.csv"):
-            path.unlink()
-        if is_new:
-            folder.rmdir()
-        raise
+def _open(path: Path, encoding: str = "utf-8") -> TextIO:
+    return path.open("w", encoding=encoding, errors="replace", newline="")

@@ -5,8 +5,8 @@ import gzip
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -59,25 +59,34 @@ def check_name(name: str, fix: str) -> None:
         raise InputError(f"{name!r} cannot name a battery, which takes letters, digits, '-', '_' and '.'. {fix}")
 
 
-def write_dataset(
-    folder: Path, battery_type: Battery, credit: Mapping[str, str], lives: Mapping[str, Iterable[Labelled | Rejected]]
-) -> Written:
-    """`lives` has each battery's charges in order. If none has a label, or anything fails, nothing is left behind."""
+@contextmanager
+def new_folder(folder: Path, *, keep_empty: bool = True) -> Iterator[Callable[[str], Path]]:
+    """Gives a function that makes a file in the folder. If anything fails, nothing is left behind."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} is not empty. Name a new folder")
-    labels: list[tuple[object, ...]] = []
-    labelled: dict[str, int] = {}
-    rejected = []
+
+    def new_file(name: str) -> Path:
+        (folder / name).touch(exist_ok=False)
+        undo.callback((folder / name).unlink)
+        return folder / name
+
     with ExitStack() as undo:
         if not folder.exists():
             folder.mkdir(parents=True)
             undo.callback(folder.rmdir)
+        yield new_file
+        if keep_empty or any(folder.iterdir()):
+            undo.pop_all()
 
-        def new_file(name: str) -> Path:
-            (folder / name).touch(exist_ok=False)
-            undo.callback((folder / name).unlink)
-            return folder / name
 
+def write_dataset(
+    folder: Path, battery_type: Battery, credit: Mapping[str, str], lives: Mapping[str, Iterable[Labelled | Rejected]]
+) -> Written:
+    """`lives` has each battery's charges in order. If none has a label, or anything fails, nothing is left behind."""
+    labels: list[tuple[object, ...]] = []
+    labelled: dict[str, int] = {}
+    rejected = []
+    with new_folder(folder, keep_empty=False) as new_file:
         for name, life in lives.items():
             charges = []
             for cycle, found in enumerate(life, 1):
@@ -94,7 +103,6 @@ def write_dataset(
             reasons = ((name, found.place, found.why.code, found.why.reason) for name, found in rejected)
             _write_table(new_file(REJECTED), ("battery", "place", "code", "reason"), reasons)
             new_file("dataset.toml").write_text(_description(battery_type, credit), "utf-8", errors="replace")
-            undo.pop_all()
     return Written(labelled, rejected)
 
 

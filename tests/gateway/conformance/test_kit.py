@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from soh_gateway import Bits, Broadcast, Declined, Estimate, Estimator, Feature, Signal, check_plugin
-from soh_gateway.conformance import estimators, features, protocols
+from soh_gateway.conformance.kit import EstimatorChecks, FeatureChecks, ProtocolChecks, check_names
 
 
 class Taken(Feature):
@@ -61,7 +61,7 @@ def after(act):
 SURE = Estimate(90, 2, 1, ("soc",))
 calls = itertools.count()
 FAULTY = {
-    features: {
+    FeatureChecks: {
         "never_raises": Taken(after(lambda charge: charge.during.known("soc_pct")[0])),
         "well_formed": Taken(lambda found, charge: {"taken": 0.5}),
         "answers": Taken(lambda found, charge: Declined("never", "on principle")),
@@ -70,7 +70,7 @@ FAULTY = {
         "input_untouched": Taken(after(lambda charge: charge.during["current_a"].sort())),
         "per_cell": Taken(lambda found, charge: {"ah": np.array([charge.charge_ah])}),
     },
-    estimators: {
+    EstimatorChecks: {
         "never_raises": Whole(after(lambda found, state: state["last"])),
         "well_formed": Whole(lambda answer, found, state: replace(SURE, soh_percent=np.nan)),
         "answers": Whole(lambda answer, found, state: Declined("never", "on principle")),
@@ -80,7 +80,7 @@ FAULTY = {
         "declines_brief_charges": Whole(lambda answer, found, state: SURE),
         "honest_over_gaps": Whole(lambda a, found, state: replace(SURE, soh_percent=70) if found["gaps"].any() else a),
     },
-    protocols: {
+    ProtocolChecks: {
         "declared": Table(can_id=0x18FF50E5),
         "never_raises": Table(after(lambda frames: [frames.payload(row)[7] for row in range(len(frames))])),
         "well_formed": each(lambda reading: {"stale_s": 0}),
@@ -104,15 +104,16 @@ def test_a_sound_plugin_passes(plugin):
 
 
 @pytest.mark.parametrize(
-    ("kind", "check"),
-    [pytest.param(kind, c.__name__, id=f"{kind.__name__}.{c.__name__}") for kind in FAULTY for c in kind.CHECKS],
+    ("kind", "check"), [pytest.param(kind, c, id=f"{kind.__name__}.{c}") for kind in FAULTY for c in check_names(kind)]
 )
 def test_each_check_catches_its_fault(kind, check):
     assert next(iter(failed(FAULTY[kind][check]))) == check
 
 
 def test_the_message_names_the_input():
-    assert re.search("IndexError.* on a charge without SOC", failed(FAULTY[features]["never_raises"])["never_raises"])
+    assert re.search(
+        "IndexError.* on a charge without SOC", failed(FAULTY[FeatureChecks]["never_raises"])["never_raises"]
+    )
 
 
 def test_a_plugin_needs_a_name_and_must_be_an_instance():
