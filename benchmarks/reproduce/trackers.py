@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks.reproduce.common import DATA, Row
 from benchmarks.simulated_histories import simulated
 from soh_gateway import Z_90, Battery, Estimate, Evidence, Floats, Health, Plugins, State, Tracker
-from soh_plugins.papers.fade_laws import LAWS, Law
+from soh_plugins.papers.series import LAWS, Law
 from soh_plugins.trackers.priors import YEAR_S
 
 PAPER = {

@@ -1,14 +1,9 @@
-"""A tracker with a small LSTM, which the gateway trains on the battery's own months.
-
-After Oji et al., "Data-Driven Methods for Battery SOH Estimation: Survey and a Critical Analysis".
-Training is by back-propagation through time, with RMSProp.
-"""
+"""A small LSTM that predicts the next value of a series. Training is by back-propagation through time, with RMSProp."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from soh_gateway import Floats
-from soh_plugins.papers.series import MONTHS_AHEAD, Predictor, SeriesForecaster
 
 # Assumed values.
 WINDOW, UNITS = 10, 4
@@ -82,26 +77,3 @@ def _forward(weights: Floats, inputs: Floats) -> tuple[Floats, list[tuple[Floats
         hidden = opened[:, -UNITS:] * squashed
         steps.append((given, opened, new, cell_before, squashed))
     return hidden, steps
-
-
-class Lstm(SeriesForecaster):
-    """Predicts how the monthly changes stray from their trend. Until they fill a window, it gives the trend."""
-
-    name = "lstm"
-
-    def fit(self, changes: Floats, trend: float, soh: float) -> Predictor:
-        if len(changes) < WINDOW:
-            return lambda _: np.full(MONTHS_AHEAD, trend)
-        scale = float(np.sqrt(np.mean((changes - trend) ** 2))) + 1e-6
-        weights = train((changes - trend) / scale)
-
-        def predict_months(past: Floats) -> Floats:
-            series = (past - trend) / scale
-            for _ in range(MONTHS_AHEAD):
-                series = np.append(series, predict(weights, series[None, -WINDOW:]))
-            return trend + scale * series[len(past) :]
-
-        return predict_months
-
-
-PLUGINS = (Lstm(),)

@@ -6,7 +6,7 @@ import numpy as np
 
 from soh_gateway import Frames, Poll, Reading
 from soh_plugins.protocols.messages import Field, Found
-from soh_plugins.protocols.polled import Polled
+from soh_plugins.protocols.tables import Polled
 
 _REQUEST_ID, _REPLY_ID = 0x7E4, 0x7EC
 _POWER_ID = 0x595

@@ -3,6 +3,7 @@
 import numpy as np
 
 from soh_gateway import Bits, Broadcast, Decoder, Frames, Protocol, Reading, Signal
+from soh_plugins.protocols.messages import Found
 
 _STALE_S = 16.0  # three rounds
 _ROUND_S = 5.0
@@ -10,10 +11,8 @@ _CELLS_IN = {0x109: 4, 0x10A: 4, 0x10B: 4, 0x10C: 1}
 _LAST_CELLS = 0x10C
 
 
-def _word(name: str, can_id: int, byte: int, scale: float = 0.001, when: tuple[Bits, int] | None = None) -> Signal:
-    return Signal(
-        name, can_id, Bits(byte, 2, "little"), scale, missing=(0xFFFF,), when=(when,) if when else (), stale_s=_STALE_S
-    )
+def _word(name: str, can_id: int, byte: int, scale: float = 0.001, *when: tuple[Bits, int]) -> Signal:
+    return Signal(name, can_id, Bits(byte, 2, "little"), scale, missing=(0xFFFF,), when=when, stale_s=_STALE_S)
 
 
 def _byte(name: str, can_id: int, byte: int) -> Signal:
@@ -63,7 +62,7 @@ class _WithCells(Decoder):
         self._cells: dict[int, tuple[float, list[float]]] = {}
 
     def decode(self, frames: Frames) -> list[Reading]:
-        rows, extremes = [], []
+        found = Found()
         for row in np.flatnonzero(np.isin(frames.can_id, list(_CELLS_IN))).tolist():
             can_id, time_s = int(frames.can_id[row]), float(frames.time_s[row])
             if frames.length[row] < 2 * _CELLS_IN[can_id]:
@@ -72,15 +71,9 @@ class _WithCells(Decoder):
             self._cells[can_id] = (time_s, (millivolts / 1000).tolist())
             fresh = [cell for read_s, cells in self._cells.values() if time_s - read_s < _ROUND_S for cell in cells]
             if can_id == _LAST_CELLS and len(fresh) == sum(_CELLS_IN.values()):
-                rows.append(row)
-                extremes.append((max(fresh), min(fresh)))
-        places = np.array(rows, dtype=np.intp)
-        highest, lowest = np.array(extremes).reshape(-1, 2).T
-        return [
-            *_TABLE.decode(frames),
-            Reading("cell_max_v", places, highest, _STALE_S),
-            Reading("cell_min_v", places, lowest, _STALE_S),
-        ]
+                found.add(row, "cell_max_v", max(fresh), _STALE_S)
+                found.add(row, "cell_min_v", min(fresh), _STALE_S)
+        return [*_TABLE.decode(frames), *found.readings()]
 
 
 PLUGINS = (Ingo(),)

@@ -4,7 +4,7 @@ import numpy as np
 
 from soh_gateway import Poll
 from soh_plugins.protocols.messages import Field, Found
-from soh_plugins.protocols.polled import Polled
+from soh_plugins.protocols.tables import Polled
 
 _REQUEST_ID, _REPLY_ID = 0x79B, 0x7BB
 _CELLS = 96

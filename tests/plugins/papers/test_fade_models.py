@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from soh_plugins.papers import lstm
-from soh_plugins.papers.arima import Arma, fit_arma
-from soh_plugins.papers.fade_laws import LAWS
-from soh_plugins.papers.lstm import Lstm
+from soh_plugins.papers.series import LAWS, Arma, Lstm, fit_arma
 from soh_plugins.trackers.verhulst import follow
 
 

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from onnx import TensorProto, helper, numpy_helper
 
 from soh_gateway import Bundle, InputError
-from soh_plugins.runtimes.onnx_check import check_graph
-from soh_plugins.runtimes.onnx_session import load_graph
+from soh_plugins.runtimes.onnx_session import check_graph, load_graph
 from support.cli import ROOT, refused
 from support.packs import daily_charges, write_table
 

@@ -1,25 +1,23 @@
-"""A model whose error on this battery is learnt from its capacity tests."""
+"""The runtimes that correct an ONNX model by the battery's own capacity tests.
+
+The pool is from She et al., "Offline and Online Blended Machine Learning for Lithium-Ion Battery Health State
+Estimation".
+"""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from soh_gateway import Battery, Bundle, Declined, Estimate, Estimator, Features, Floats, Runtime, State
+from soh_gateway import Battery, Bundle, Declined, Estimate, Features, Floats, State
+from soh_plugins.runtimes.bundles import BundleRuntime
 from soh_plugins.runtimes.onnx_regressor import OnnxEstimator
 
 # Assumed values.
 MOST_ANCHORS = 30
 LEAST_SCATTER = 0.3  # the share of a model's error that no capacity test removes, at least
 INFLATIONS = 2.0 ** np.arange(12)  # of the repeating error's variance, if the capacity tests contradict the card
-
-
-class AnchoredRuntime(Runtime):
-    """An ONNX model, less the error that this battery's capacity tests have shown at a similar SOH."""
-
-    name = "onnx-anchored"
-
-    def load(self, bundle: Bundle) -> Estimator:
-        return _Anchored(bundle)
+LEAST_RMSE = 1e-6  # points; a model that hits a capacity test exactly must not divide by zero
 
 
 class _Anchored(OnnxEstimator):
@@ -63,4 +61,39 @@ def _surprise(covariance: Floats, errors: Floats) -> float:
     return float(np.linalg.slogdet(covariance)[1] + errors @ np.linalg.solve(covariance, errors))
 
 
-PLUGINS = (AnchoredRuntime(),)
+class _Pool(OnnxEstimator):
+    """She et al.'s modified random forest regression.
+
+    The state holds the `weights`, and the models' `errors` at the capacity tests within the horizon.
+    """
+
+    def __init__(self, bundle: Bundle) -> None:
+        super().__init__(bundle)
+        settings = bundle.card["settings"]
+        self._horizon, self._keeps_first = int(settings["horizon"]), settings["rule"] == "first"
+
+    def combine(self, outputs: Floats, state: State) -> float:
+        return float(np.average(outputs, weights=state.get("weights")))  # equation 12
+
+    def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
+        own = super().estimate(features, battery, state)
+        if isinstance(own, Declined) or "errors" not in state:
+            return own
+        # No weights remove an error that all the models share, so the interval has to hold it.
+        shown = float(np.mean((np.array(state["errors"]) @ state["weights"]) ** 2))
+        added = math.sqrt(max(shown - own.sd_points**2, 0))
+        sd, bias_sd = math.hypot(own.sd_points, added), math.hypot(own.bias_sd_points, added)
+        return replace(own, sd_points=sd, bias_sd_points=bias_sd)
+
+    def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:
+        if isinstance(outputs := self.outputs(features, battery), Declined):
+            return
+        errors = [*state.get("errors", []), (outputs - measured.soh_percent).tolist()]
+        state["errors"] = errors[: self._horizon] if self._keeps_first else errors[-self._horizon :]
+        merits = 1 / np.sqrt(np.mean(np.square(state["errors"]), axis=0)).clip(LEAST_RMSE)  # equations 13 and 14
+        state["weights"] = (merits / merits.sum()).tolist()  # equation 15
+
+
+_ANCHORED = "An ONNX model, less the error that this battery's capacity tests have shown at a similar SOH."
+_POOL = "A pool of ONNX models, weighted by how well each has matched this battery's capacity tests."
+PLUGINS = (BundleRuntime("onnx-anchored", _Anchored, _ANCHORED), BundleRuntime("onnx-pool", _Pool, _POOL))
