@@ -129,9 +129,7 @@ def _evaluate(options: Namespace) -> None:
         if "." in name and name.partition(".")[0] not in methods:
             raise InputError(f"--set: {name} is for a method that is not evaluated. Add it to --method")
     training = _prepare(options, options.train + options.test if options.train and options.test else None)
-    from soh_models.evaluation.comparison import compare
-    from soh_models.evaluation.held_out import Conditions, splits
-    from soh_models.evaluation.tables import as_text
+    from soh_models.evaluation.comparison import Conditions, as_text, compare, splits
 
     conditions = Conditions(
         options.label_noise, options.calibrate_every, options.calibrate_first, options.uncertainty_percent

@@ -7,8 +7,8 @@ from pathlib import Path
 from soh_gateway import Command, Model, Trainer, hookimpl
 
 TRAINERS = (
-    "any_window.trainer", "papers.blended", "papers.constant_voltage", "papers.gaussian_process",
-    "papers.incremental_capacity", "papers.random_forest", "papers.short_charge", "papers.summary",
+    "any_window.trainer", "papers.blended", "papers.constant_voltage", "papers.incremental_capacity",
+    "papers.random_forest", "papers.short_charge", "papers.summary",
 )  # fmt: skip
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from soh_gateway import Bundle, Plugins
 from soh_models.data.datasets import read_dataset
-from soh_models.evaluation import ic_curves
+from soh_models.evaluation import report
 from support.cli import refused, run
 
 QUICK = ("--set", "trees=20", "--set", "low_v=3.7")
@@ -59,12 +59,12 @@ def test_a_report_of_several_methods_stands_alone_and_keeps_text_as_text(simulat
 
 def test_the_area_under_a_reported_curve_is_the_charge_taken_in(simulated_cells):
     life = read_dataset(simulated_cells, ["cell1"])
-    curves = ic_curves.curves_over_life(life, Plugins().get("feature", ic_curves.FEATURE))
+    curves = report.curves_over_life(life, Plugins().get("feature", report.FEATURE))
     for curve, example in ((curves[0], life.examples[0]), (curves[-1], life.examples[-1])):
-        rows, within = example.charge.during, (ic_curves.VOLTS > 3.699) & (ic_curves.VOLTS < 3.901)
+        rows, within = example.charge.during, (report.VOLTS > 3.699) & (report.VOLTS < 3.901)
         taken_ah = np.ptp(rows["charge_ah"][(rows["voltage_v"] > 3.7) & (rows["voltage_v"] < 3.9)])
         assert curve.soh_percent == example.soh_percent
-        assert np.trapezoid(curve.heights[within], ic_curves.VOLTS[within]) == pytest.approx(taken_ah / 5, rel=0.03)
+        assert np.trapezoid(curve.heights[within], report.VOLTS[within]) == pytest.approx(taken_ah / 5, rel=0.03)
 
 
 @pytest.mark.parametrize(

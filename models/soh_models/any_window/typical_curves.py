@@ -1,4 +1,7 @@
-"""Groups of similar training charges, each reduced to a mean curve and the ways in which its members differ."""
+"""The typical curves of a cell type, and the graph that searches for a charge's place on each.
+
+Each is the mean curve of a group of similar training charges, with the ways in which its members differ.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from soh_gateway import Features, Floats
+from soh_models.export.checked import DOUBLE, INT64, Graph, GraphModel, Tensor
+from soh_models.export.kernels import squared_distances
 
 # Assumed values.
 NODES, MOST_GROUPS, MODES = 128, 96, 6
@@ -15,6 +20,7 @@ RATE_WEIGHT, SHAPE_WEIGHT = 5.0, 1.0  # in grouping, beside one standard deviati
 WIDER, RIDGE = 0.3, 0.1  # a group's ageing is fitted with this power of its weights, and this much shrinkage
 USUAL_RESISTANCE = 0.1  # volts per C, where no charge shows it
 LEAST_SOH_SD = 0.5  # points: each group reaches this far at least
+PARTS = 8  # the graph searches a part of the places at a time, which takes as much less memory
 
 
 @dataclass(frozen=True)
@@ -97,16 +103,13 @@ def _completed(nodes: Floats, soc: Floats, volts: Floats) -> Floats:
     """Each curve on all nodes. Beyond its ends it runs parallel to the mean."""
     curves = _on_grid(nodes, soc, volts)
     mean = _mean_rise(curves)
-    return np.array(
-        [mean + np.interp(nodes, x, v - np.interp(x, nodes, mean)) for x, v in zip(soc, volts, strict=True)]
-    )
+    gaps = (np.interp(nodes, x, v - np.interp(x, nodes, mean)) for x, v in zip(soc, volts, strict=True))
+    return np.array([mean + gap for gap in gaps])
 
 
 def _groups(curves: Floats, rate: Floats, soh: Floats, seed: int) -> Floats:
     """Each charge's weight in each group. Groups overlap, and none is a single charge."""
     from sklearn.cluster import KMeans
-
-    from soh_models.export.kernels import squared_distances
 
     shapes = curves[:, NODES // 4 :] - curves[:, NODES // 4 :].mean(axis=0)
     shapes /= np.sqrt(shapes.var(axis=0).sum()) + 1e-9
@@ -126,3 +129,77 @@ def _modes(covariance: Floats) -> Floats:
     modes = axes[:, -MODES:] * np.sqrt(values[-MODES:].clip(0)) * spread
     columns: Floats = np.c_[(np.diag(covariance) - np.sum(modes**2, axis=1)).clip(0), modes]
     return columns
+
+
+@dataclass(frozen=True)
+class CurveSearch(GraphModel):
+    """`tables` has the axes curve, node and column; column 0 is the voltage. `nodes_per_charge` is for each curve.
+
+    A vector holds a charge's points, their voltages, and a matrix that weighs the differences. The result
+    has, for each curve, the columns at each point of the best place.
+    """
+
+    tables: Floats
+    nodes_per_charge: Floats
+    points: int
+
+    @property
+    def _ends(self) -> Floats:
+        """The nodes at which a charge may end."""
+        return np.arange(self.tables.shape[1], dtype=float)[:, None]
+
+    @property
+    def _firsts(self) -> Floats:
+        """Where each curve begins when they are laid end to end."""
+        curves, nodes, _ = self.tables.shape
+        return np.arange(0, curves * nodes, nodes, dtype=float).reshape(-1, 1, 1)
+
+    @property
+    def _last(self) -> float:
+        return len(self._ends) - 1.001
+
+    def predict(self, vectors: Floats) -> Floats:
+        def look_up(table: Floats, nodes: Floats) -> Floats:
+            places = nodes.clip(0, self._last) + self._firsts
+            below = places.astype(int)
+            values: Floats = table[below] + (places - below)[..., None] * (table[below + 1] - table[below])
+            return values
+
+        table, results = self.tables.reshape(-1, self.tables.shape[2]), []
+        for vector in vectors:
+            charge, volts, weights = np.split(vector, [self.points, 2 * self.points])
+            back = self.nodes_per_charge.reshape(-1, 1, 1) * charge
+            misses = volts - look_up(table[:, :1], back + self._ends)[..., 0]
+            costs = ((misses @ weights.reshape(self.points, -1)) * misses).sum(axis=-1, keepdims=True)
+            ends = costs.argmin(axis=-2, keepdims=True)
+            results.append(look_up(table, back + ends).ravel())
+        return np.array(results)
+
+    def build(self, graph: Graph, vectors: Tensor) -> Tensor:
+        add, whole, points = graph.add, graph.whole, self.points
+
+        def part(start: int, stop: int, *shape: int) -> Tensor:
+            return add("Reshape", add("Slice", vectors, whole(start), whole(stop), whole(1)), whole(*shape))
+
+        def look_up(table: Tensor, nodes: Tensor) -> Tensor:
+            places = add("Add", add("Clip", nodes, 0.0, self._last), self._firsts)
+            below = add("Cast", places, to=INT64)
+            share = add("Unsqueeze", add("Sub", places, add("Cast", below, to=DOUBLE)), whole(-1))
+            low, high = (add("Gather", table, rows) for rows in (below, add("Add", below, whole(1))))
+            return add("Add", low, add("Mul", share, add("Sub", high, low)))
+
+        table = add("Cast", self.tables.reshape(-1, self.tables.shape[2]).astype(np.float32), to=DOUBLE)
+        curves = add("Slice", table, whole(0), whole(1), whole(1))
+        back = add("Mul", part(0, points, -1, 1, 1, points), self.nodes_per_charge.reshape(-1, 1, 1))
+        volts = part(points, 2 * points, -1, 1, points)
+        weights = part(2 * points, (2 + points) * points, -1, points, points)
+
+        def costs(ends: Floats) -> Tensor:
+            expected = look_up(curves, add("Add", back, ends))
+            misses = add("Sub", volts, add("Reshape", expected, whole(0, -1, points)))
+            squares = add("ReduceSum", add("Mul", add("MatMul", misses, weights), misses), whole(-1))
+            return add("Reshape", squares, whole(0, -1, *ends.shape))
+
+        best = add("ArgMin", add("Concat", *map(costs, np.array_split(self._ends, PARTS)), axis=-2), axis=-2)
+        ends = add("Cast", best, to=DOUBLE)
+        return add("Flatten", look_up(table, add("Add", back, ends)))

@@ -1,17 +1,141 @@
-"""Evaluates one or more methods on the same splits and charges, and scores their answers."""
+"""Evaluates methods on batteries left out of training, and gives their scores as JSON or as tables.
 
+Every method sees the same splits and charges, through the same bundles and plugins as in the daemon.
+"""
+
+import json
 import logging
 import math
 import statistics
+import time
+import zlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
-from soh_gateway import Dataset, Declined, Estimate, GatewayError, InputError, Trainer, Training
-from soh_models.evaluation.held_out import Answer, Conditions, Lives, Split, evaluate
+import numpy as np
+
+from soh_gateway import Calibration, Dataset, Declined, Estimate, Estimator, GatewayError, InputError, Trainer, Training
+from soh_models.data.datasets import require_batteries, subset
+
+MOST_FOLDS = 8
+_NO_CHARGE = Declined("no_charge", "the detector finds no charge in the session")
+_NOT_FINITE = Declined("plugin_error", "the estimate is not a number")
+
+# Cited: the label noise of Ma et al.'s experiments with the improved Blinex loss.
+OUTLIER_SHARE, OUTLIER_SD = 0.05, math.sqrt(2)  # on SOH as a fraction, like the background
+BACKGROUNDS = {"ma": (-0.05, 0.05), "ma-paper": (0.0, 0.1)}
+
+Split: TypeAlias = tuple[list[str], list[str]]  # the batteries to train on, and those to test on
+Table: TypeAlias = Sequence[Sequence[str]]  # the first row is the header
+
+_COLUMNS = {
+    "charges": ("charges", 1, 0),  # heading, factor, decimals
+    "answered": ("answered %", 100, 1),
+    "rmse_points": ("RMSE", 1, 2),
+    "mae_points": ("MAE", 1, 2),
+    "max_error_points": ("maximum", 1, 2),
+    "mape_percent": ("MAPE %", 1, 2),
+    "rep_percent": ("REP %", 1, 2),
+    "coverage": ("coverage %", 100, 1),
+    "estimate_time_s": ("time ms", 1000, 2),
+}
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What every method of a comparison is put through."""
+
+    label_noise: str | None
+    calibrate_every: int | None
+    calibrate_first: int | None
+    uncertainty_percent: float
+
+    def calibrates(self, place: int) -> bool:
+        """Whether the charge at this place of a battery's life, counted from 0, comes with its capacity."""
+        return place < (self.calibrate_first or 0) or bool(self.calibrate_every and place % self.calibrate_every == 0)
+
+
+class Answer(NamedTuple):
+    """What a model said of one charge, and how long it took. A `calibrated` charge is not scored."""
+
+    session: int
+    truth: float
+    given: Estimate | Declined
+    seconds: float
+    calibrated: bool
+
+
+Lives: TypeAlias = dict[str, list[Answer]]  # by battery, in order of life
+
+
+def splits(dataset: Dataset, train: list[str] | None, test: list[str] | None) -> list[Split]:
+    """The given split or, without one, folds in which each battery is left out once."""
+    names = sorted({example.battery for example in dataset.examples})
+    require_batteries([*(train or ()), *(test or ())], names)
+    if train or test:
+        found = [(train or _others(names, test or []), test or _others(names, train or []))]
+    else:
+        groups = [names[fold::MOST_FOLDS] for fold in range(min(MOST_FOLDS, len(names)))]
+        found = [(_others(names, group), group) for group in groups]
+    for training, testing in found:
+        if both := sorted(set(training) & set(testing)):
+            raise InputError(f"{both[0]} is in both --train and --test. A battery is scored only if it was left out")
+        if not training or not testing:
+            raise InputError("evaluation needs one battery to train on and another to test on")
+    return found
+
+
+def _others(names: Sequence[str], taken: Sequence[str]) -> list[str]:
+    return [name for name in names if name not in taken]
+
+
+def evaluate(trainer: Trainer, training: Training, folds: Sequence[Split], conditions: Conditions) -> Lives:
+    """Trains for each split, and takes each of its test batteries through its life."""
+    dataset = labelled = training.dataset
+    if conditions.label_noise:
+        labelled = with_label_noise(dataset, conditions.label_noise, training.seed)
+    lives = {}
+    for number, (train, test) in enumerate(folds, 1):
+        training.progress(f"{trainer.name}: split {number} of {len(folds)}: testing on {', '.join(test)}")
+        bundle = trainer.train(
+            replace(training, dataset=subset(labelled, train), progress=lambda text: training.progress(f"  {text}"))
+        )
+        estimator = training.plugins.load_model(bundle)
+        for name in test:
+            lives[name] = list(_live_through(training, name, estimator, conditions))
+    return dict(sorted(lives.items()))
+
+
+def _live_through(training: Training, name: str, estimator: Estimator, conditions: Conditions) -> Iterator[Answer]:
+    """One battery's answers. As on the gateway, a charge is estimated before its capacity is learnt."""
+    battery, plugins = training.dataset.battery_type, training.plugins
+    state: dict[str, Any] = {}
+    for place, example in enumerate(subset(training.dataset, [name]).examples):
+        started_s = time.perf_counter()
+        given = plugins.estimate(estimator, example.charge, battery, state) if example.charge else _NO_CHARGE
+        seconds = time.perf_counter() - started_s
+        if isinstance(given, Estimate) and not math.isfinite(given.soh_percent + given.sd_points):
+            given = _NOT_FINITE
+        if conditions.calibrates(place) and example.charge:
+            capacity_ah = example.soh_percent / 100 * battery.nominal_ah
+            measured = Calibration("label", 0.0, capacity_ah, conditions.uncertainty_percent).estimate(battery)
+            plugins.learn(estimator, example.charge, measured, battery, state)
+        state = json.loads(json.dumps(state, allow_nan=False))
+        yield Answer(example.session, example.soh_percent, given, seconds, conditions.calibrates(place))
+
+
+def with_label_noise(dataset: Dataset, kind: str, seed: int) -> Dataset:
+    """A label's noise depends on the seed, its battery and its session alone, so every split sees the same."""
+    examples = []
+    for example in dataset.examples:
+        random = np.random.default_rng([seed, zlib.crc32(f"{example.battery}/{example.session}".encode())])
+        noise = random.normal(0, OUTLIER_SD) if random.random() < OUTLIER_SHARE else random.uniform(*BACKGROUNDS[kind])
+        examples.append(replace(example, soh_percent=example.soh_percent + 100 * noise))
+    return replace(dataset, examples=tuple(examples))
 
 
 @dataclass(frozen=True)
@@ -38,6 +162,25 @@ class Comparison:
         if len(methods) + len(self.failures) == 1:
             return shared | methods.popitem()[1]
         return shared | {"methods": methods, "failed": {method: str(error) for method, error in self.failures.items()}}
+
+    def method_table(self) -> Table:
+        """Each method's scores over all batteries."""
+        return score_table("method", [(method, scores(lives.values())) for method, lives in self.answers.items()])
+
+    def notes(self) -> Iterator[str]:
+        """What a reader of the scores must know."""
+        if self.conditions.label_noise:
+            yield f"The training labels had the noise {self.conditions.label_noise!r}, with seed {self.seed}."
+        totals = {method: scores(lives.values()) for method, lives in self.answers.items()}
+        if calibrations := next(iter(totals.values()))["calibrations"]:
+            yield f"{calibrations} charges came with their true capacity, and are not scored for any method."
+        for method, scored in totals.items():
+            if scored["declined"]:
+                yield f"{method} declined {', '.join(f'{n} as {code}' for code, n in scored['declined'].items())}."
+        if len(totals) > 1 and any(scored["declined"] for scored in totals.values()):
+            yield "A method's errors are over the charges that it answered, which differ between methods."
+        for method, error in self.failures.items():
+            yield f"{method} is left out: {error}"
 
 
 def compare(
@@ -107,3 +250,26 @@ def _rep_percent(life: Sequence[Answer]) -> float | None:
     rmse, truths = _rmse(life), [answer.truth for answer in life]
     span = max(truths) - min(truths)
     return 100 * rmse / span if rmse is not None and span else None
+
+
+def score_table(heading: str, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
+    """A row for each name and its `scores`."""
+    table = [[heading, *(title for title, _, _ in _COLUMNS.values())]]
+    for name, scored in rows:
+        cells = (
+            "-" if scored[key] is None else f"{factor * scored[key]:.{decimals}f}"
+            for key, (_, factor, decimals) in _COLUMNS.items()
+        )
+        table.append([name, *cells])
+    return table
+
+
+def as_text(comparison: Comparison) -> str:
+    """A row for each battery if there is one method, and otherwise a row for each method."""
+    lives, *others = comparison.answers.values()
+    by_battery = [*((name, scores([life])) for name, life in lives.items()), ("all", scores(lives.values()))]
+    table = comparison.method_table() if others else score_table("battery", by_battery)
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = ("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in table)
+    title = f"{', '.join(comparison.answers)} on {comparison.dataset.name}"
+    return "\n".join([f"{title}, batteries left out of training; errors in SOH points", *lines, *comparison.notes()])

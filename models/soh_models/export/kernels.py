@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from soh_gateway import Floats
-from soh_models.export.graphs import Graph, GraphModel
+from soh_models.export.checked import GraphModel
 from soh_models.export.networks import ridge
 
 
@@ -19,12 +19,11 @@ class Kernel:
     - "gaussian": exp(-r² / 2). scikit-learn's gamma is 1 / (2 width²)
     - "matern52": (1 + √5 r + 5 r² / 3) exp(-√5 r)
     - "polynomial": (p + offset) ** degree
-    - "linear": p
 
     `width` is one number, or one for each centre.
     """
 
-    kind: Literal["gaussian", "matern52", "polynomial", "linear"]
+    kind: Literal["gaussian", "matern52", "polynomial"]
     width: float | Floats = 1.0
     weight: float = 1.0
     degree: int = 2
@@ -32,31 +31,14 @@ class Kernel:
 
     def __call__(self, vectors: Floats, centres: Floats) -> Floats:
         """A row for each vector and a column for each centre."""
-        if self.kind in ("linear", "polynomial"):
-            values = vectors @ centres.T / self.width**2
-            values = values if self.kind == "linear" else (values + self.offset) ** self.degree
+        if self.kind == "polynomial":
+            values = (vectors @ centres.T / self.width**2 + self.offset) ** self.degree
         elif self.kind == "gaussian":
             values = np.exp(-0.5 * squared_distances(vectors, centres) / self.width**2)
         else:
             reach = np.sqrt(5 * squared_distances(vectors, centres)) / self.width
             values = (1 + reach + reach**2 / 3) * np.exp(-reach)
         return self.weight * values
-
-    def build(self, graph: Graph, vectors: str, centres: Floats) -> str:
-        """Adds the kernel to a graph."""
-        add = graph.add
-        products = add("MatMul", vectors, centres.T)
-        if self.kind in ("linear", "polynomial"):
-            values = add("Div", products, self.width**2)
-            values = values if self.kind == "linear" else add("Pow", add("Add", values, self.offset), self.degree)
-            return add("Mul", values, self.weight)
-        lengths = add("Add", add("ReduceSumSquare", vectors, axes=[1]), (centres**2).sum(axis=1))
-        squares = add("Div", add("Max", add("Sub", lengths, add("Mul", products, 2.0)), 0.0), self.width**2)
-        if self.kind == "gaussian":
-            return add("Mul", add("Exp", add("Mul", squares, -0.5)), self.weight)
-        reach = add("Sqrt", add("Mul", squares, 5.0))
-        factor = add("Add", add("Add", reach, 1.0), add("Mul", squares, 5 / 3))
-        return add("Mul", add("Mul", factor, add("Exp", add("Neg", reach))), self.weight)
 
 
 @dataclass(frozen=True)
@@ -69,13 +51,9 @@ class KernelMachine(GraphModel):
     bias: float = 0.0
 
     def predict(self, vectors: Floats) -> Floats:
+        if not len(self.centres):  # a graph cannot work on empty tensors
+            return vectors @ np.zeros(self.centres.shape[1]) + self.bias
         return gram(self.kernels, vectors, self.centres) @ self.weights + self.bias
-
-    def build(self, graph: Graph, vectors: str) -> str:
-        if not len(self.centres):
-            return graph.add("Add", graph.add("MatMul", vectors, np.zeros((self.centres.shape[1], 1))), self.bias)
-        summed = graph.add("Sum", *(kernel.build(graph, vectors, self.centres) for kernel in self.kernels))
-        return graph.add("Add", graph.add("MatMul", summed, self.weights[:, None]), self.bias)
 
 
 def gram(kernels: Sequence[Kernel], vectors: Floats, centres: Floats) -> Floats:
@@ -85,7 +63,7 @@ def gram(kernels: Sequence[Kernel], vectors: Floats, centres: Floats) -> Floats:
 
 def squared_distances(vectors: Floats, centres: Floats) -> Floats:
     """A row for each vector and a column for each centre."""
-    squares: Floats = (vectors**2).sum(axis=1)[:, None] + (centres**2).sum(axis=1) - 2 * vectors @ centres.T
+    squares: Floats = (vectors**2).sum(axis=1, keepdims=True) + (centres**2).sum(axis=1) - 2 * vectors @ centres.T
     return np.maximum(squares, 0)
 
 

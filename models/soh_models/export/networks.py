@@ -7,18 +7,17 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from soh_gateway import Floats
-from soh_models.export.graphs import Graph, GraphModel
+from soh_models.export.checked import GraphModel
 
 Activation: TypeAlias = Literal["identity", "sigmoid", "tanh", "relu", "leaky-relu"]
 LEAK = 0.1  # the slope of "leaky-relu" below zero
 
-# In numpy and in ONNX. The graphs use only operators that every supported onnxruntime has in float64.
-_ACTIVATIONS: dict[Activation, tuple[Callable[[Floats], Floats], Callable[[Graph, str], str]]] = {
-    "identity": (lambda x: x, lambda graph, x: x),
-    "sigmoid": (lambda x: 0.5 + 0.5 * np.tanh(x / 2), lambda graph, x: graph.add("Sigmoid", x)),
-    "tanh": (np.tanh, lambda graph, x: graph.add("Tanh", x)),
-    "relu": (lambda x: np.maximum(x, 0), lambda graph, x: graph.add("Max", x, 0.0)),
-    "leaky-relu": (lambda x: np.maximum(x, LEAK * x), lambda graph, x: graph.add("Max", x, graph.add("Mul", x, LEAK))),
+_ACTIVATIONS: dict[Activation, Callable[[Floats], Floats]] = {
+    "identity": lambda x: x,
+    "sigmoid": lambda x: 0.5 + 0.5 * np.tanh(x / 2),
+    "tanh": np.tanh,
+    "relu": lambda x: np.maximum(x, 0),
+    "leaky-relu": lambda x: np.maximum(x, LEAK * x),
 }
 
 
@@ -31,12 +30,7 @@ class Layer:
     activation: Activation = "identity"
 
     def __call__(self, vectors: Floats) -> Floats:
-        return _ACTIVATIONS[self.activation][0](vectors @ self.weights + self.bias)
-
-    def build(self, graph: Graph, vectors: str) -> str:
-        """Adds the layer to a graph."""
-        summed = graph.add("Add", graph.add("MatMul", vectors, self.weights), self.bias)
-        return _ACTIVATIONS[self.activation][1](graph, summed)
+        return _ACTIVATIONS[self.activation](vectors @ self.weights + self.bias)
 
 
 @dataclass(frozen=True)
@@ -48,12 +42,7 @@ class Network(GraphModel):
     def predict(self, vectors: Floats) -> Floats:
         for layer in self.layers:
             vectors = layer(vectors)
-        return vectors[:, 0]
-
-    def build(self, graph: Graph, vectors: str) -> str:
-        for layer in self.layers:
-            vectors = layer.build(graph, vectors)
-        return vectors
+        return vectors @ np.ones(1)  # the only column
 
 
 def ridge(columns: Floats, labels: Floats, penalty: float) -> tuple[Floats, float]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from soh_gateway import Bundle, Floats, InputError, Trainer, Training
 from soh_models.papers import learners
-from soh_models.training.design import Design, design
+from soh_models.training.design import design
 from soh_models.training.regression import with_card
 from soh_models.training.settings import Setting, read_settings
 
@@ -32,7 +32,8 @@ class ConstantVoltageMethod(Trainer):
         settings = read_settings(training.settings, {**SETTINGS, **self._learner.settings})
         parameters = _parameters(training, settings)
         rows = design(training, FEATURE, parameters)
-        grades = dict(zip(parameters["elements"], _grades(rows).round(4).tolist(), strict=True))
+        values = grey_relational_grades(rows.vectors[rows.credible], rows.soh[rows.credible])
+        grades = dict(zip(parameters["elements"], values.round(4).tolist(), strict=True))
         ranked = sorted(grades, key=grades.__getitem__, reverse=True)
         training.progress("grey relational grades: " + ", ".join(f"{name} {grades[name]:.2f}" for name in ranked))
         if settings["keep"] < len(ranked):
@@ -44,10 +45,8 @@ def _parameters(training: Training, settings: dict[str, Any]) -> dict[str, Any]:
     """Where the training charges start, at what voltage they are held, and to what current nearly all go."""
     battery, ends, has_warmth = training.dataset.battery_type, [], False
     for charge in (example.charge for example in training.dataset.examples if example.charge):
-        rows = charge.during
-        rows = rows.take(
-            (rows.time_s >= charge.start_s + 60) & (rows["current_a"] > 0) & np.isfinite(rows["voltage_v"])
-        )
+        is_settled = (charge.during.time_s >= charge.start_s + 60) & (charge.during["current_a"] > 0)
+        rows = charge.during.take(is_settled & np.isfinite(charge.during["voltage_v"]))
         if len(rows):
             volts = rows["voltage_v"] / (battery.cells_in_series or 1)
             rise_v = np.interp(rows.time_s[0] + 180, rows.time_s, volts) - volts[0]
@@ -65,10 +64,6 @@ def _parameters(training: Training, settings: dict[str, Any]) -> dict[str, Any]:
         "full_v": round(float(np.median(full_v)), 3),
         "cut_off_c": settings.get("cut_off_c", round(max(LOWEST_CUT_OFF_C, 1.2 * float(np.quantile(end_c, 0.97))), 3)),
     }
-
-
-def _grades(rows: Design) -> Floats:
-    return grey_relational_grades(rows.vectors[rows.credible], rows.soh[rows.credible])
 
 
 def grey_relational_grades(vectors: Floats, reference: Floats) -> Floats:

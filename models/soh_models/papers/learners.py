@@ -1,5 +1,6 @@
 """The learners that several papers compare, each with its settings and the values tried for those left open."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,20 +9,72 @@ from functools import partial
 import numpy as np
 
 from soh_gateway import Bundle, Floats, Training
-from soh_models.export.graphs import GraphModel, Rescaled
+from soh_models.export.checked import GraphModel, Rescaled
 from soh_models.export.kernels import Kernel, KernelMachine, fit_rbf_network
-from soh_models.export.networks import Activation, Layer, Network
-from soh_models.papers.elm import fit_elm, fit_ib_elm, random_layer
+from soh_models.export.networks import Activation, Layer, Network, ridge
 from soh_models.training.design import Design
-from soh_models.training.regression import Fit, Settings, grid, left_out_errors, train_regressor
+from soh_models.training.regression import Settings, grid, left_out_errors, train_regressor
 from soh_models.training.settings import Setting
+
+MOST_STEPS, SETTLED = 200, 1e-7  # of the search for the least improved Blinex loss
+# Near zero that loss is quartic, and there Ma et al.'s fixed-point step is three times too long.
+DAMPING = 1 / 3
 
 # Assumed values.
 MOST_RELEVANCE_VECTORS = 60  # candidates; the time goes with their cube
 GAIN = 0.25  # on standardised inputs, about what weights from -1 to 1 are on inputs scaled from 0 to 1
+GP_CHARGES = Setting(600, 10, 5000)  # the cost of a Gaussian process grows with their cube
+_GP_WIDTHS = np.geomspace(0.5, 128, 9)  # in standard deviations of the vectors
+_GP_NOISES = np.geomspace(1e-9, 1, 28)  # variances, as shares of the kernel's
 
 _NODES, _PENALTY, _WIDTH = Setting(10, 1, 2000), Setting(None, 1e-12, 1e6), Setting(None, 0.01, 1000.0)
 _PENALTIES, _WIDTHS = (10.0, 1.0, 0.1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6), (8.0, 4.0, 2.0, 1.0)
+
+
+def random_layer(vectors: Floats, nodes: int, gain: float, activation: Activation, seed: int) -> Layer:
+    """Nodes with weights from -`gain` to `gain`, each centred on one of the vectors."""
+    random = np.random.default_rng(seed)
+    weights = random.uniform(-gain, gain, (vectors.shape[1], nodes))
+    centres = vectors[random.integers(len(vectors), size=nodes)]
+    return Layer(weights, -(centres * weights.T).sum(axis=1), activation)
+
+
+def fit_elm(hidden: Layer, vectors: Floats, labels: Floats, penalty: float) -> Network:
+    """An extreme learning machine: the output weights with the least squared error on a random hidden layer."""
+    weights, bias = ridge(hidden(vectors), labels, penalty)
+    return Network([hidden, Layer(weights[:, None], bias)])
+
+
+def blinex_weights(errors: Floats, a: float, b: float) -> Floats:
+    """Ma et al.'s equation 12, with its sign turned: the slope of the improved Blinex loss over the error."""
+    exponent = np.minimum(a * errors**2, 200)
+    weights: Floats = np.expm1(exponent) / (1 + b * (np.expm1(exponent) - exponent)) ** 2
+    return weights
+
+
+def fit_ib_elm(hidden: Layer, vectors: Floats, labels: Floats, penalty: float, a: float, b: float) -> Network:
+    """The output weights with the least improved Blinex loss. As in the paper, `a` is for SOH as a fraction.
+
+    The loss is bounded, so it has several minima. The search starts from the fit with the least absolute
+    error. `penalty` is relative to the mean weight of a row, so that it means what it does in `fit_elm`.
+    """
+    columns = np.c_[hidden(vectors), np.ones(len(labels))]
+    shrink = penalty * np.diag(np.r_[np.ones(columns.shape[1] - 1), 0])
+
+    def weighted(rows: Floats) -> Floats:
+        rows = rows / max(rows.sum(), 1e-300)
+        solution: Floats = np.linalg.lstsq((columns.T * rows) @ columns + shrink, (columns.T * rows) @ labels)[0]
+        return solution
+
+    weights = np.r_[np.zeros(columns.shape[1] - 1), np.median(labels)]
+    for _ in range(20):
+        weights = weighted(1 / np.maximum(np.abs(labels - columns @ weights), 1.0))
+    for _ in range(MOST_STEPS):
+        step = weighted(blinex_weights((labels - columns @ weights) / 100, a, b) + 1e-30) - weights
+        weights = weights + DAMPING * step
+        if np.mean((columns @ step) ** 2) < SETTLED:
+            break
+    return Network([hidden, Layer(weights[:-1, None], float(weights[-1]))])
 
 
 @dataclass(frozen=True)
@@ -34,19 +87,15 @@ class Learner:
     choices: Mapping[str, Sequence[float]]
 
     def train(self, method: str, training: Training, rows: Design, settings: Settings) -> Bundle:
-        """The bundle of the candidate that `choose` picks."""
-        fit = partial(self.fit, training.seed)
-        return train_regressor(method, training, rows, fit, [self.choose(rows, fit, settings)])
-
-    def choose(self, rows: Design, fit: Fit, settings: Settings) -> Settings:
-        """The stiffest candidate whose left-out error is within one standard error of the least.
+        """The bundle of the stiffest candidate whose left-out error is within one standard error of the least.
 
         With noisy labels, the least is mostly luck.
         """
-        candidates = grid(settings, **self.choices)
+        fit, candidates = partial(self.fit, training.seed), grid(settings, **self.choices)
         squares = np.array([left_out_errors(rows, fit, candidate)[rows.credible] ** 2 for candidate in candidates])
         excess = squares - squares[np.argmin(squares.mean(axis=1))]  # row by row, since all share the labels' noise
-        return candidates[int(np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(excess.shape[1])))]
+        stiffest = int(np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(excess.shape[1])))
+        return train_regressor(method, training, rows, fit, [candidates[stiffest]])
 
 
 def _elm(activation: Activation, seed: int, rows: Design, settings: Settings) -> GraphModel:
@@ -98,6 +147,24 @@ def _rvm(seed: int, rows: Design, settings: Settings) -> GraphModel:
     machine = ARDRegression(max_iter=100, tol=0.01).fit(kernel(rows.vectors, centres), rows.soh)
     relevant = machine.coef_ != 0
     return KernelMachine([kernel], centres[relevant], machine.coef_[relevant], float(machine.intercept_))
+
+
+def fit_gaussian_process(rows: Design, settings: Settings) -> KernelMachine:
+    """The posterior mean for a Matérn 5/2 kernel, with the width and the noise that make the labels likeliest."""
+    rows = rows.thinned(settings["charges"])
+    mean = float(rows.soh.mean())
+    kernels = [Kernel("matern52", width * math.sqrt(rows.vectors.shape[1])) for width in _GP_WIDTHS]
+    fits = [_likeliest(kernel(rows.vectors, rows.vectors), rows.soh - mean) for kernel in kernels]
+    best = int(np.argmin([cost for cost, _ in fits]))
+    return KernelMachine([kernels[best]], rows.vectors, fits[best][1], mean)
+
+
+def _likeliest(covariance: Floats, labels: Floats) -> tuple[float, Floats]:
+    """The least negative log likelihood over `_GP_NOISES`, and its weights. The kernel's variance has a closed form."""
+    values, axes = np.linalg.eigh(covariance)
+    along, spectra = axes.T @ labels, values.clip(0) + _GP_NOISES[:, None]
+    costs = len(labels) * np.log((along**2 / spectra).mean(axis=1) + 1e-12) + np.log(spectra).sum(axis=1)
+    return float(costs.min()), axes @ (along / spectra[np.argmin(costs)])
 
 
 _NETWORK = {"nodes": _NODES, "penalty": _PENALTY}

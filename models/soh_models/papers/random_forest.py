@@ -1,4 +1,4 @@
-"""Li et al., "Random forest regression for online capacity estimation of lithium-ion batteries"."""
+"""Li et al., "Random forest regression for online capacity estimation of lithium-ion batteries", and their baseline."""
 
 import warnings
 from functools import partial
@@ -7,10 +7,18 @@ from typing import Any
 import numpy as np
 
 from soh_gateway import Bundle, Trainer, Training
+from soh_models.papers.learners import GP_CHARGES, fit_gaussian_process
 from soh_models.papers.windows import GRID_SETTINGS, charge_over_voltage
-from soh_models.training.cards import rounded
 from soh_models.training.design import Design
-from soh_models.training.regression import Settings, fit_standardised, left_out_errors, score, with_card
+from soh_models.training.regression import (
+    Settings,
+    fit_standardised,
+    left_out_errors,
+    rounded,
+    score,
+    train_regressor,
+    with_card,
+)
 from soh_models.training.settings import Setting, read_settings
 
 SETTINGS = {
@@ -18,7 +26,7 @@ SETTINGS = {
     "leaves": Setting(128, 2, 100_000),  # the paper does not prune, which would not fit a small computer's memory
     **GRID_SETTINGS,
 }
-SEARCH_TREES = 25
+SEARCH_TREES, SEARCH_CHARGES = 25, 150  # while the window is chosen
 
 
 class RandomForest(Trainer):
@@ -62,4 +70,15 @@ def _forest(seed: int, rows: Design, settings: Settings, out_of_bag: bool = Fals
         return forest.fit(rows.vectors, rows.soh)
 
 
-PLUGINS = (RandomForest(),)
+class GaussianProcess(Trainer):
+    """A Gaussian process on the charge taken in over a 200 mV window, at constant current."""
+
+    name = "gaussian-process"
+
+    def train(self, training: Training) -> Bundle:
+        settings = read_settings(training.settings, {"charges": GP_CHARGES, **GRID_SETTINGS})
+        rows = charge_over_voltage(training, {**settings, "charges": SEARCH_CHARGES}, fit_gaussian_process)
+        return train_regressor(self.name, training, rows, fit_gaussian_process, [settings])
+
+
+PLUGINS = (RandomForest(), GaussianProcess())

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from soh_gateway import Bundle, Floats, Trainer, Training
 from soh_models.papers import learners
-from soh_models.training.design import Design, design
+from soh_models.training.design import design
 from soh_models.training.regression import with_card
 from soh_models.training.settings import read_settings
 
@@ -24,28 +24,21 @@ class SummaryMethod(Trainer):
     def train(self, training: Training) -> Bundle:
         settings = read_settings(training.settings, self._learner.settings)
         rows = design(training, "charge-summary", {})
-        is_outlier = _outliers(rows)
+        is_outlier = np.zeros(len(rows.soh), dtype=bool)
+        for name in rows.names:
+            is_outlier[rows.batteries == name] = outliers_so_far(rows.soh[rows.batteries == name])
         training.progress(f"{len(is_outlier)} charges are deep enough; {is_outlier.sum()} of their labels are outliers")
         return with_card(self._learner.train(self.name, training, rows.take(~is_outlier), settings), evidence=["soc"])
-
-
-def _outliers(rows: Design) -> NDArray[np.bool_]:
-    is_outlier = np.zeros(len(rows.soh), dtype=bool)
-    for name in rows.names:
-        is_outlier[rows.batteries == name] = outliers_so_far(rows.soh[rows.batteries == name])
-    return is_outlier
 
 
 def outliers_so_far(labels: Floats) -> NDArray[np.bool_]:
     """The survey's rule, from the past alone: a label is among the 5 % farthest from the mean before each."""
     means = np.array([labels[max(0, place - RECENT) : max(place, 1)].mean() for place in range(len(labels))])
     errors = np.abs(labels / means - 1)
-    return np.array(
-        [
-            place >= RECENT and error > np.quantile(errors[1:place], 1 - OUTLIER_SHARE)
-            for place, error in enumerate(errors)
-        ]
-    )
+    is_outlier = np.zeros(len(labels), dtype=bool)
+    for place in range(RECENT, len(labels)):
+        is_outlier[place] = errors[place] > np.quantile(errors[1:place], 1 - OUTLIER_SHARE)
+    return is_outlier
 
 
 PLUGINS = (

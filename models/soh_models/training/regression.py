@@ -1,4 +1,4 @@
-"""From a design and a way of fitting to a bundle: the steps that all methods share."""
+"""From a design and a way of fitting to a bundle with its card: the steps that all methods share."""
 
 import itertools
 import math
@@ -8,12 +8,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from soh_gateway import Bundle, Declined, Floats, Training
+from soh_gateway import Z_90, Bundle, Declined, Floats, Training
 from soh_models.export.checked import Regressor, export_regressor
-from soh_models.training.cards import regressor_card
+from soh_models.export.kernels import squared_distances
 from soh_models.training.design import Design
 
-SENSOR_OFFSET_V = 0.002  # per cell: the assumed standard deviation between one BMS and the next
+# Assumed values.
+LONE_BATTERY_SD = 2.0  # points by which batteries are assumed to differ, when training has only one
+C_RATE_MARGIN = 0.1  # as a share
+TEMPERATURE_MARGIN_C = 5.0
+FINEST_UNIT = 0.02  # of a feature's size: sensors differ by this much, however little it varied in training
+MOST_CURVES = 200
+CURVE_REACH = 3.0  # times the 90th percentile of the left-out charges' distances
+# The least reach, in units: for any number of batteries, and what is added for one. Few show little of their kind.
+LEAST_REACH, LONE_BATTERY_REACH = 0.1, 5.0
+ELEMENT_REACH = 2.0  # how far one element may lie beyond its range, in reaches
+SENSOR_OFFSET_V = 0.002  # per cell: the standard deviation between one BMS and the next
 SENSOR_CHARGES = 40  # on which its effect is measured
 
 Settings: TypeAlias = Mapping[str, Any]
@@ -40,9 +50,18 @@ class Fitted:
 
     def bundle(self, method: str, training: Training, rows: Design, settings: Settings, errors: Floats) -> Bundle:
         """The `onnx-regressor` bundle. `errors` are those of `left_out_errors`."""
-        scaling = {"offset": self.offset.tolist(), "scale": self.scale.tolist()}
-        card = regressor_card(method, training, rows, errors, self._sensor_sd(training, rows))
-        card |= {"scaling": scaling, "settings": dict(settings)}
+        soh = rows.soh[rows.credible]
+        card = {
+            "method": method,
+            "runtime": "onnx-regressor",
+            "data": data_card(training, rows) | {"soh_percent": rounded(np.array([soh.min(), soh.max()]))},
+            "seed": training.seed,
+            "feature": {"name": rows.feature, "parameters": dict(rows.parameters)},
+            "error": _error(rows, errors, self._sensor_sd(training, rows)),
+            "domain": {"chemistry": training.dataset.battery_type.chemistry, **_domain(rows)},
+            "scaling": {"offset": self.offset.tolist(), "scale": self.scale.tolist()},
+            "settings": dict(settings),
+        }
         return Bundle(card, {"model.onnx": export_regressor(self.model, self.scaled(rows.vectors))})
 
     def _sensor_sd(self, training: Training, rows: Design) -> float:
@@ -54,10 +73,8 @@ class Fitted:
         offset_v, moves = SENSOR_OFFSET_V * (battery.cells_in_series or 1), []
         for charge in (e.charge for e in examples[:: len(examples) // SENSOR_CHARGES + 1] if e.charge):
             feature = training.plugins.get("feature", rows.feature)
-            high = replace(
-                charge, samples=charge.samples.with_columns(voltage_v=charge.samples["voltage_v"] + offset_v)
-            )
-            pair = [feature.extract(version, battery, rows.parameters) for version in (charge, high)]
+            high = charge.samples.with_columns(voltage_v=charge.samples["voltage_v"] + offset_v)
+            pair = [feature.extract(one, battery, rows.parameters) for one in (charge, replace(charge, samples=high))]
             vectors = np.array([features["vector"] for features in pair if not isinstance(features, Declined)])
             if len(vectors) == 2 and np.isfinite(vectors).all():
                 moves.append(np.ptp(self.predict(vectors)))
@@ -91,12 +108,6 @@ def grid(settings: Settings, **choices: Iterable[Any]) -> list[Settings]:
     return [{**settings, **dict(zip(free, values, strict=True))} for values in itertools.product(*free.values())]
 
 
-def choose(rows: Design, fit: Fit, candidates: Sequence[Settings]) -> tuple[Settings, Floats]:
-    """The candidate with the best score on rows left out, and its errors."""
-    tried = ((settings, left_out_errors(rows, fit, settings)) for settings in candidates)
-    return min(tried, key=lambda pair: score(rows, pair[1]))
-
-
 def train_regressor(method: str, training: Training, rows: Design, fit: Fit, candidates: Sequence[Settings]) -> Bundle:
     """Chooses among the candidates, fits all rows with the best, and exports the model with its card.
 
@@ -105,10 +116,88 @@ def train_regressor(method: str, training: Training, rows: Design, fit: Fit, can
     """
     if len(candidates) > 1:
         training.progress(f"trying {len(candidates)} settings on {rows.validation}")
-    settings, errors = choose(rows, fit, candidates)
+    tried = ((settings, left_out_errors(rows, fit, settings)) for settings in candidates)
+    settings, errors = min(tried, key=lambda pair: score(rows, pair[1]))
     return fit_standardised(rows, fit, settings).bundle(method, training, rows, settings, errors)
 
 
 def with_card(bundle: Bundle, **entries: Any) -> Bundle:
     """The bundle with these entries added to its card, or replaced."""
     return replace(bundle, card={**bundle.card, **entries})
+
+
+def data_card(training: Training, design: Design) -> dict[str, Any]:
+    """The part of a card that credits the training data."""
+    credit = {key: getattr(training.dataset, key) for key in ("name", "credit", "licence")}
+    return credit | {"batteries": sorted(design.names), "charges": len(design.soh)}
+
+
+def _error(design: Design, errors: Floats, sensor_sd: float) -> dict[str, Any]:
+    """`errors` are each row's when it was left out. Another voltage sensor adds `sensor_sd`."""
+    errors, batteries = errors[design.credible], design.batteries[design.credible]
+    rmse = math.sqrt(np.mean(errors**2))
+    offsets = np.array([errors[batteries == name].mean() for name in np.unique(batteries)])
+    sd = max(rmse, float(np.quantile(np.abs(errors), 0.9)) / Z_90, 0.01)
+    # The next battery is not one of these. Few batteries say little about how they differ, and one says nothing.
+    sd = sd * math.sqrt(1 + 2 / len(offsets)) if len(offsets) > 1 else math.hypot(sd, LONE_BATTERY_SD)
+    # One battery's errors drift together over its life, so more of them repeats than its mean shows.
+    repeating = math.sqrt(np.mean(offsets**2)) if len(offsets) > 1 else sd
+    return {
+        "validation": design.validation,
+        "wild_labels": len(design.soh) - len(errors),
+        "rmse_points": round(rmse, 4),
+        "max_error_points": round(float(np.abs(errors).max()), 4),
+        "voltage_sensor_sd_points": round(sensor_sd, 4),
+        "sd_points": round(math.hypot(sd, sensor_sd), 4),
+        "bias_sd_points": round(math.hypot(np.clip(repeating, 0.7 * sd, 0.95 * sd), sensor_sd), 4),
+    }
+
+
+def _domain(design: Design) -> dict[str, Any]:
+    """Distances are the root mean square over the elements, each in its own unit: its spread in training."""
+    vectors = design.vectors
+    units = np.maximum(vectors.std(axis=0), FINEST_UNIT * np.abs(vectors).mean(axis=0))
+    units[units == 0] = 1.0
+    points = vectors / units
+    left_out = [_distances(points[out], points[~out][_spread_out(points[~out])]).min(axis=1) for out in design.folds()]
+    usual = float(np.quantile(np.concatenate(left_out), 0.9))
+    reach = max(CURVE_REACH * usual, LEAST_REACH + LONE_BATTERY_REACH / len(design.names) ** 2)
+    margin = ELEMENT_REACH * reach * units
+    return {
+        "c_rate": _range(design.c_rate, share=C_RATE_MARGIN),
+        "temperature_c": _range(design.temperature_c, margin=TEMPERATURE_MARGIN_C),
+        "vector_low": rounded(vectors.min(axis=0) - margin),
+        "vector_high": rounded(vectors.max(axis=0) + margin),
+        "units": rounded(units),
+        "usual_distance": round(usual, 4),
+        "curve_distance": round(reach, 4),
+        # Ageing moves the features by about one unit while it moves SOH by its own spread.
+        "points_per_distance": round(float(design.soh[design.credible].std()), 4),
+        "curves": rounded(vectors[_spread_out(points)]),
+    }
+
+
+def _range(values: Floats, share: float = 0.0, margin: float = 0.0) -> Any:
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return None
+    return rounded(np.array([known.min() * (1 - share) - margin, known.max() * (1 + share) + margin]))
+
+
+def _distances(points: Floats, others: Floats) -> Floats:
+    distances: Floats = np.sqrt(squared_distances(points, others) / points.shape[1])
+    return distances
+
+
+def _spread_out(points: Floats) -> list[int]:
+    """Rows that stand for all: each is the farthest from those chosen before it."""
+    chosen, nearest = [0], np.full(len(points), np.inf)
+    while len(chosen) < min(MOST_CURVES, len(points)):
+        nearest = np.minimum(nearest, _distances(points, points[chosen[-1:]])[:, 0])
+        chosen.append(int(np.argmax(nearest)))
+    return chosen
+
+
+def rounded(values: Floats) -> Any:
+    """An array as lists for a card, to five significant digits."""
+    return np.vectorize(lambda value: float(f"{value:.5g}"))(values).tolist()

@@ -14,12 +14,25 @@ class Setting(NamedTuple):
     low: float
     high: float
 
+    def read(self, name: str, text: str) -> float:
+        is_whole = isinstance(self.low, int)
+        with contextlib.suppress(ValueError):
+            if self.low <= (value := int(text) if is_whole else float(text)) <= self.high:
+                return value
+        kind = "whole number" if is_whole else "number"
+        raise InputError(f"--set: {name} must be a {kind} from {self.low} to {self.high}, not {text!r}")
+
 
 class Choice(NamedTuple):
     """One of some words."""
 
     default: str | None
     words: Sequence[str]
+
+    def read(self, name: str, text: str) -> str:
+        if text not in self.words:
+            raise InputError(f"--set: {name} must be one of {', '.join(self.words)}, not {text!r}")
+        return text
 
 
 def read_settings(given: Mapping[str, str], known: Mapping[str, Setting | Choice]) -> dict[str, Any]:
@@ -28,22 +41,5 @@ def read_settings(given: Mapping[str, str], known: Mapping[str, Setting | Choice
     for name, text in given.items():
         if name not in known:
             raise InputError(f"--set: this method has no setting {name!r}. It has: {', '.join(known) or 'none'}")
-        setting = known[name]
-        values[name] = _word(name, text, setting) if isinstance(setting, Choice) else _number(name, text, setting)
+        values[name] = known[name].read(name, text)
     return values
-
-
-def _word(name: str, text: str, choice: Choice) -> str:
-    if text not in choice.words:
-        raise InputError(f"--set: {name} must be one of {', '.join(choice.words)}, not {text!r}")
-    return text
-
-
-def _number(name: str, text: str, setting: Setting) -> float:
-    _, low, high = setting
-    is_whole = isinstance(low, int)
-    with contextlib.suppress(ValueError):
-        value = int(text) if is_whole else float(text)
-        if low <= value <= high:
-            return value
-    raise InputError(f"--set: {name} must be a {'whole ' * is_whole}number from {low} to {high}, not {text!r}")

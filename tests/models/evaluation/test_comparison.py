@@ -23,9 +23,7 @@ from soh_gateway import (
     Training,
     hookimpl,
 )
-from soh_models.evaluation.comparison import compare
-from soh_models.evaluation.held_out import Conditions, splits, with_label_noise
-from soh_models.evaluation.tables import as_text
+from soh_models.evaluation.comparison import Conditions, as_text, compare, splits, with_label_noise
 
 PLAIN = Conditions(None, None, None, 1.5)
 LIVES = {"a": [99, 98], "b": [100, 98, 96, 94, 92, 90], "c": [100, 80]}

@@ -9,8 +9,7 @@ from sklearn.gaussian_process.kernels import Matern
 from sklearn.metrics import pairwise
 
 from soh_gateway import GatewayError
-from soh_models.export.checked import export_regressor
-from soh_models.export.graphs import Rescaled
+from soh_models.export.checked import Rescaled, export_regressor
 from soh_models.export.kernels import Kernel, KernelMachine, fit_rbf_network
 from soh_models.export.networks import Layer, Network, ridge
 
@@ -20,7 +19,7 @@ KERNELS = [
     (Kernel("gaussian", 2.0), pairwise.rbf_kernel(VECTORS, CENTRES, gamma=1 / 8)),
     (Kernel("matern52", 2.0, weight=3.0), 3 * Matern(2.0, nu=2.5)(VECTORS, CENTRES)),
     (Kernel("polynomial", 2.0, degree=3, offset=0.5), pairwise.polynomial_kernel(VECTORS, CENTRES, 3, 1 / 4, 0.5)),
-    (Kernel("linear", weight=0.5), 0.5 * pairwise.linear_kernel(VECTORS, CENTRES)),
+    (Kernel("polynomial", weight=0.5, degree=1, offset=0), 0.5 * pairwise.linear_kernel(VECTORS, CENTRES)),
 ]
 
 
@@ -80,8 +79,8 @@ def test_an_rbf_network_learns_a_curve():
 
 def test_a_graph_that_differs_from_its_model_is_refused():
     class Wrong(Network):
-        def predict(self, vectors):
-            return super().predict(vectors) + 0.1
+        def build(self, graph, vectors):
+            return super().build(graph, vectors) + 0.1
 
     with pytest.raises(GatewayError, match=r"differs from the trained model by 0\.1 points"):
         export_regressor(Wrong([Layer(np.ones((3, 1)))]), VECTORS)

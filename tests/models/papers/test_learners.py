@@ -9,8 +9,8 @@ import pytest
 from soh_gateway import InputError, Plugins, Training
 from soh_gateway.simulation.pack import Pack
 from soh_models.papers.constant_voltage import grey_relational_grades
-from soh_models.papers.elm import blinex_weights, fit_elm, fit_ib_elm, random_layer
-from soh_models.papers.ls_svm import renyi_entropy, select_by_entropy
+from soh_models.papers.learners import blinex_weights, fit_elm, fit_ib_elm, random_layer
+from soh_models.papers.short_charge import renyi_entropy, select_by_entropy
 from soh_models.papers.summary import outliers_so_far
 from support.cli import declined, payloads, replay, run
 from support.packs import write_table

@@ -11,8 +11,8 @@ from soh_gateway.api.samples import join
 from soh_gateway.api.times import DAY_S
 from soh_gateway.simulation.pack import Pack
 from soh_models.data.datasets import subset
-from soh_models.papers.migration import Migrated
-from soh_models.papers.polynomials import Polynomial
+from soh_models.papers.blended import Migrated
+from soh_models.papers.incremental_capacity import Polynomial
 from soh_models.papers.windows import well_covered
 from soh_models.training.design import Design
 from support.cli import payloads, replay, run
