@@ -1,0 +1,88 @@
+"""A small network that gives a mean and a standard deviation for each target, and a distance from its training."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.random import Generator
+
+from soh_gateway import Floats
+from soh_models.export.graphs import Graph, GraphModel
+from soh_models.export.networks import Layer
+from soh_plugins.pack_curve.unseen import PARTS
+
+# Chosen on simulated packs and on cell types left out.
+HIDDEN, BATCH, EPOCHS, LEARNING_RATE, DECAY = (96, 96, 64), 256, 12, 0.004, 0.02
+NOISE_FLOOR = 0.003  # volts; finer detail of a curve's shape is not magnified
+KNOWN_CURVES = 300
+
+
+@dataclass(frozen=True)
+class SpanNetwork(GraphModel):
+    """The outputs of `layers`, then the mean squared distance of the voltages to the nearest row of `known`."""
+
+    layers: Sequence[Layer]
+    known: Floats
+
+    @property
+    def _distances(self) -> Layer:
+        """Gives each distance, less the mean square of the voltages themselves."""
+        weights = np.zeros((len(self.layers[0].weights), len(self.known)))
+        weights[:PARTS] = -2 * self.known.T / PARTS
+        return Layer(weights, (self.known**2).mean(axis=1))
+
+    @property
+    def _mean(self) -> Layer:
+        return Layer((np.arange(len(self.layers[0].weights)) < PARTS)[:, None] / PARTS)
+
+    def predict(self, vectors: Floats) -> Floats:
+        nearest = self._distances(vectors).min(axis=1, keepdims=True) + self._mean(vectors**2)
+        for layer in self.layers:
+            vectors = layer(vectors)
+        return np.hstack([vectors, nearest])
+
+    def build(self, graph: Graph, vectors: str) -> str:
+        least = graph.add("ReduceMin", self._distances.build(graph, vectors), axes=[1])
+        nearest = graph.add("Add", least, self._mean.build(graph, graph.add("Mul", vectors, vectors)))
+        for layer in self.layers:
+            vectors = layer.build(graph, vectors)
+        return graph.add("Concat", vectors, nearest, axis=1)
+
+
+def fit(inputs: Floats, targets: Floats, rng: Generator) -> SpanNetwork:
+    """Maximises the Gaussian likelihood with Adam, on whitened inputs. scikit-learn's networks lack that loss."""
+    centre = inputs.mean(axis=0)
+    variances, axes = np.linalg.eigh(np.cov(inputs.T))
+    whiten = axes / np.sqrt(variances + NOISE_FLOOR**2)
+    rows, wanted = ((inputs - centre) @ whiten).astype(np.float32), targets.astype(np.float32)
+    shapes = list(pairwise([rows.shape[1], *HIDDEN, 2 * targets.shape[1]]))
+    weights = [rng.normal(0, shape[0] ** -0.5, shape).astype(np.float32) for shape in shapes]
+    weights[-1] *= 0.1
+    biases = [np.zeros(shape[1], np.float32) for shape in shapes]
+    moments = [(np.zeros_like(values), np.zeros_like(values)) for values in weights + biases]
+    steps = EPOCHS * len(rows) // BATCH
+    for step in range(steps):
+        batch = rng.integers(len(rows), size=BATCH)
+        signals = [rows[batch]]
+        for weight, bias in zip(weights[:-1], biases, strict=False):
+            signals.append(np.maximum(signals[-1] @ weight + bias, 0))
+        mean, log_sd = np.hsplit(signals[-1] @ weights[-1] + biases[-1], 2)
+        sd = np.exp(log_sd.clip(-6, 2))
+        error = (mean - wanted[batch]) / sd
+        # Weighting each row by its standard deviation keeps the easy rows from taking over (Seitzer et al. 2022).
+        slope = np.hstack([error, sd * (1 - error**2).clip(-50)]) / BATCH
+        for_weights, for_biases = [], []
+        for weight, signal in zip(weights[::-1], signals[::-1], strict=True):
+            for_weights.append(signal.T @ slope)
+            for_biases.append(slope.sum(axis=0))
+            slope = slope @ weight.T * (signal > 0)
+        rate = LEARNING_RATE * min((step + 1) / 200, 1 - step / steps)
+        gradients = for_weights[::-1] + for_biases[::-1]
+        for values, gradient, (first, second) in zip(weights + biases, gradients, moments, strict=True):
+            first += 0.1 * (gradient - first)
+            second += 0.01 * (gradient**2 + 1e-16 - second)
+            values -= rate * (first / np.sqrt(second) + DECAY * values)
+    layers = [Layer(w.astype(float), b.astype(float), "relu") for w, b in zip(weights, biases, strict=True)]
+    layers = [Layer(whiten, -centre @ whiten), *layers[:-1], Layer(layers[-1].weights, layers[-1].bias)]
+    return SpanNetwork(layers, inputs[rng.integers(len(inputs), size=KNOWN_CURVES), :PARTS])
