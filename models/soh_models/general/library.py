@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.random import Generator
+from scipy.special import expit
 
 from soh_gateway import Dataset, Floats, InputError
 
@@ -14,6 +16,12 @@ GRID = np.linspace(0, 1, 201)
 CURVES_EACH_DATASET = 12
 WHOLE_CHARGE = 0.9  # of the measured capacity; assumed
 VOLTS_EACH_C = 0.05  # the polarisation of a laboratory cell where a constant current cannot show it; assumed
+
+# NMC622 as four reactions, cited from Verbrugge et al., J. Electrochem. Soc. 164 (2017) E3243: their potentials, their
+# shares of the sites, and their widths in units of RT/F.
+MEDIUM_NICKEL = "nmc111 to nmc622"
+REACTION_V, REACTION_SHARES = np.array([3.623, 3.726, 3.906, 4.230]), np.array([0.134, 0.325, 0.211, 0.330])
+REACTION_WIDTHS_V = 0.0257 * np.array([0.967, 1.397, 3.505, 5.528])
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,22 @@ def read_curves(path: Path) -> list[Curve]:
         for (name, kind, chemistry, credit, direction, _), rows in points.items()
         if direction != "discharge"
     ]
+
+
+def medium_nickel_cathodes(rng: Generator, count: int = 300) -> list[Curve]:
+    """Simulated relatives of NMC622 on charge, since the table has no measured one. How they vary is assumed.
+
+    With less nickel, the first reaction gives its share to the second, which lies a little higher.
+    """
+    volts, curves = np.linspace(3.3, 4.35, 400), []
+    for less_nickel in rng.random(count):
+        shares = REACTION_SHARES + 0.1 * less_nickel * np.array([-1, 1, 0, 0])
+        centres = REACTION_V + 0.01 + 0.03 * less_nickel + rng.normal(0, [0.015, 0.008, 0.02, 0.03])
+        reacted = expit((volts[:, None] - centres) / (REACTION_WIDTHS_V * rng.lognormal(0, 0.15, 4)))
+        charge = reacted @ (shares * rng.lognormal(0, 0.12, 4))
+        curve = np.interp(charge[0] + GRID * np.ptp(charge), charge, volts)
+        curves.append(Curve("verbrugge2017", "cathode", MEDIUM_NICKEL, curve, "Verbrugge et al. 2017 (parameters)"))
+    return curves
 
 
 def curves_of(dataset: Dataset) -> list[Curve]:

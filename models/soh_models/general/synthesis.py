@@ -12,13 +12,15 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d
 
 from soh_gateway import Floats, InputError
-from soh_models.general.library import GRID, Curve
+from soh_models.general.library import GRID, MEDIUM_NICKEL, Curve, medium_nickel_cathodes
 from soh_plugins.pack_curve.unseen import FAMILIES, POSITIONS, model_inputs
 
-WHOLE_CELLS = 0.2  # the share of packs made from a whole cell's curve, and not from electrodes
-WITH_SILICON, MOST_SILICON = 0.3, 0.25  # the share of layered cells, and of an anode's capacity
-FITTED_ANODE_WEIGHT = 0.25  # formulas smooth the steps of graphite away
+WHOLE_CELLS = 0.15  # the share of packs made from a whole cell's curve, and not from electrodes
+MOST_SILICON = 0.25  # of an anode's capacity
+FITTED_ANODE_WEIGHT = 0.1  # formulas smooth the steps of graphite away
 CATHODE_WARP, ANODE_WARP, CELL_WARP = 0.12, 0.06, 0.08
+# In shares of the cathode's capacity. A negative loss is lithium that a sluggish cathode cannot take back at empty.
+FIRST_LOSS, LATER_LOSS, ANODE_SIZES = (-0.1, 0.04), 0.3, (0.85, 1.25)
 BEYOND_MEASURED = 0.06  # of a cathode's capacity: high-voltage cells go further than the measured curves
 C_RATES = 0.03, 2.0
 SHORTEST_SPAN = 0.12  # of the capacity
@@ -43,13 +45,15 @@ class Family:
     largest_sd: float
 
 
-# Most vehicles have NMC532, 622 or 811; blends of the first and last stand in for NMC622. The highest cell of the cars
-# of Deng et al. (2024) starts from 3.33 to 3.50 V, and ends at 3.99 to 4.30 V.
+# Most vehicles have a cathode of medium nickel content. The highest cell of the cars of Deng et al. (2024) starts from
+# 3.33 to 3.50 V under load, and ends at 3.99 to 4.30 V. The factors for the standard deviation are chosen so that
+# the intervals hold on cell types left out.
 RECIPES = {
-    "layered": Family(
-        {"nmc532": 0.45, "nmc811": 0.17, "nmc": 0.08, "nca": 0.12, "lco": 0.07, "nco": 0.04, "lmo": 0.04},
-        (3.25, 3.47), (3.95, 4.17, 4.35), WITH_SILICON, 0.004, 1.2, 0.25,
+    "nickel": Family(
+        {MEDIUM_NICKEL: 0.5, "nmc532": 0.14, "nmc811": 0.15, "nmc": 0.07, "nca": 0.12, "lmo": 0.02},
+        (3.25, 3.47), (3.95, 4.2, 4.33), 0.2, 0.004, 1.1, 0.25,
     ),
+    "cobalt": Family({"lco": 0.7, "nco": 0.3}, (3.0, 3.6), (4.05, 4.2, 4.35), 0.0, 0.006, 1.5, 0.25),
     "lfp": Family({"lfp": 1.0}, (2.7, 3.2), (3.4, 3.45, 3.6), 0.0, 0.0012, 1.5, 0.08),
 }  # fmt: skip
 
@@ -59,11 +63,12 @@ class Synthesiser:
 
     def __init__(self, curves: Sequence[Curve], family: str, rng: Generator) -> None:
         self._recipe, self._rng = RECIPES[family], rng
+        curves = [*curves, *medium_nickel_cathodes(rng)]
         cathodes = [c for c in curves if c.kind == "cathode" and c.chemistry in self._recipe.cathodes]
         anodes = [c for c in curves if c.kind == "anode" and "graphite" in c.chemistry]
         anodes = [c for c in anodes if self._recipe.silicon or c.chemistry == "graphite"]
         silicon = [c for c in curves if c.chemistry == "silicon" and self._recipe.silicon]
-        cells = [c for c in curves if c.kind == "cell" and FAMILIES.get(c.chemistry[:3], "layered") == family]
+        cells = [c for c in curves if c.kind == "cell" and FAMILIES.get(c.chemistry[:3], "nickel") == family]
         if not cathodes or not anodes:
             raise InputError(f"the {family} model needs the curves of a cathode and of a graphite anode")
         self.used = [*cathodes, *anodes, *silicon, *cells]
@@ -85,22 +90,22 @@ class Synthesiser:
         volts = np.maximum.accumulate(gaussian_filter1d(volts, 0.3 + rng.exponential(1.8), mode="nearest"))
         full = np.interp(rng.triangular(*recipe.full_v), volts, GRID)
         # Where the curve is still shallow at that voltage, as with silicon, makers go lower, and leave no more unused.
-        empty = min(np.interp(rng.uniform(*recipe.empty_v), volts, GRID), full * rng.uniform(0.02, 0.14))
+        empty = min(np.interp(rng.uniform(*recipe.empty_v), volts, GRID), full * rng.uniform(0.04, 0.15))
         empty += full * min(rng.exponential(0.007), 0.1)  # the weakest cell is empty before the mean one
         return np.interp(empty + GRID * (full - empty), GRID, volts)
 
     def _cell(self) -> Floats:
         """The cathode less the anode, over all the lithium that can cycle."""
         rng = self._rng
-        cathode = _blend(self._pick(*self._cathodes), self._pick(*self._cathodes), rng.uniform(0, 0.5))
+        cathode = _blend(self._pick(*self._cathodes), self._pick(*self._cathodes), 0.5 * rng.random() ** 2)
         anode = self._pick(*self._anodes)
         if self._silicon[0] and rng.random() < self._recipe.silicon:
             anode = -_blend(-anode, -self._pick(*self._silicon), rng.uniform(0, MOST_SILICON))
         # Both are in units of the cathode's capacity. Lost lithium leaves the cathode partly charged when the anode
         # is empty; lost active material shifts it either way, and changes the ratio of the electrodes.
-        lost_lithium = rng.uniform(-0.04, 0.08) + 0.35 * rng.beta(1, 3)
+        lost_lithium = rng.uniform(*FIRST_LOSS) + LATER_LOSS * rng.beta(1, 3)
         start = max(lost_lithium, 0)
-        anode_size = max(rng.uniform(0.85, 1.4), rng.uniform(0.95, 1.1) * (1 - lost_lithium))
+        anode_size = rng.uniform(*ANODE_SIZES)
         charged = start + GRID * (1 + BEYOND_MEASURED - start)
         lithiated = (charged - lost_lithium) / anode_size
         cathode, anode = self._warp(cathode, CATHODE_WARP), self._warp(anode, ANODE_WARP)
@@ -130,12 +135,12 @@ class Synthesiser:
         # Diffusion keeps the particles' surfaces ahead of the count, until the current tapers near full.
         current = c_rate * (1 - rng.random(size) * np.exp((low + along - 1) / rng.uniform(0.02, 0.2, size)))
         settled = 1 - (rng.random(size) < 0.5) * np.exp(-along / (c_rate * rng.uniform(0.005, 0.06, size)))
-        place = (low + along + current * settled * rng.uniform(0, 0.03, size)).clip(0, 1) * (len(GRID) - 1)
+        place = (low + along + current * settled * rng.uniform(0, 0.06, size)).clip(0, 1) * (len(GRID) - 1)
         left = place.astype(int).clip(max=len(GRID) - 2)
         volts = packs[owner, left] + (place - left) * (packs[owner, left + 1] - packs[owner, left])
         # What remains of the polarisation, which is greater near empty, in volts for each C.
-        near_empty = 1 + rng.uniform(0, 1, size) * np.exp(-(low + along) / 0.1)
-        volts += current * settled * near_empty * rng.triangular(-0.03, 0.05, 0.2, size)
+        near_empty = 1 + rng.uniform(0, 1.5, size) * np.exp(-(low + along) / rng.uniform(0.05, 0.25, size))
+        volts += current * settled * near_empty * rng.triangular(-0.03, 0.08, 0.25, size)
         waves = np.array([np.interp(POSITIONS, GRID, wave) for wave in _WAVES])
         ripple = rng.normal(size=(len(owner), len(waves))) @ waves * np.sqrt(high - low)
         noise = rng.standard_normal(volts.shape) * 0.4

@@ -12,7 +12,7 @@ from soh_gateway import Bundle, Declined, Floats
 from soh_plugins.runtimes.onnx_session import load_graph
 
 SHIPPED = Path(__file__).with_name("shipped")
-FAMILIES = {"nmc": "layered", "nca": "layered", "lco": "layered", "lfp": "lfp"}
+FAMILIES = {"nmc": "nickel", "nca": "nickel", "lco": "cobalt", "lfp": "lfp"}
 
 # The model sees the mean voltage of each of 32 parts of the span. They are narrower near the lowest point.
 PARTS, POINTS_EACH = 32, 4
@@ -26,6 +26,7 @@ FULL_IF_SEEN_ONCE, FULL_IF_REPEATED, FULL_IF_TAPERED = 0.5, 0.8, 0.95
 # How makers bend the SOC. On the ten cars of Deng et al. (2024), its first 5 to 10 % hold up to twice the charge, and
 # its last few percent hold more too. The figures are assumed so as to span that, in shares of the capacity.
 RESERVE, RESERVE_SD, RESERVE_WITHIN = 0.025, 0.028, 0.075
+RESERVE_AT_ZERO = 0.3  # of that uncertainty remains at an SOC of 0, where some cars drive on; assumed
 SLOPE_SD = 0.06  # of the charge for each percent, from one part of the range to another; assumed
 TOP_STRETCH, TOP_STRETCH_SD, TOP_WITHIN = 0.005, 0.008, 0.03
 SOC_SD = 0.005  # assumed: SOC comes in whole percent
@@ -206,7 +207,7 @@ def _read_soc(span: Span) -> tuple[Unseen, float] | None:
     reserve, stretch = min(low / RESERVE_WITHIN, 1), min(high / TOP_WITHIN, 1)
     unseen = Unseen(
         (low + reserve * RESERVE) / rise,
-        math.hypot(SOC_SD, low * SLOPE_SD, reserve * RESERVE_SD) / rise,
+        math.hypot(SOC_SD, low * SLOPE_SD, max(reserve, RESERVE_AT_ZERO) * RESERVE_SD) / rise,
         (high + stretch * TOP_STRETCH) / rise,
         0.0 if span.top_is_full else math.hypot(SOC_SD, high * SLOPE_SD, stretch * TOP_STRETCH_SD) / rise,
     )
