@@ -64,6 +64,11 @@ class Estimate:
     repeats from charge to charge on one pack, which averaging cannot remove. `evidence` names the
     inputs that it is based on: "soc", "voltage" or both. A `relative` estimate took its level from a
     test or from another estimator, so only its changes count; growth of its bias is its drift.
+
+    An estimator that revises its level as it learns also gives `trend_percent`: the same capacity on a scale that it
+    does not revise, so that a revision is not taken for fade. `measured_share` is then the part of the capacity that
+    it has counted rather than inferred. `cold_k` says how far under 20 °C the pack was, if the estimate does not
+    allow for that.
     """
 
     soh_percent: float
@@ -71,6 +76,9 @@ class Estimate:
     bias_sd_points: float
     evidence: tuple[str, ...]
     relative: bool = False
+    trend_percent: float | None = None
+    measured_share: float | None = None
+    cold_k: float = 0.0
 
     @property
     def uses_soc(self) -> bool:

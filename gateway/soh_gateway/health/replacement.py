@@ -33,7 +33,8 @@ class RiseDetector:
         """Takes a charge's estimates, and says whether all have risen so far, for so long, that the pack is another."""
         risen = []
         for name, estimate in estimates.items():
-            values = [*self.recent.get(name, []), estimate.soh_percent][-CHARGES_BEFORE - CHARGES_AFTER :]
+            soh = estimate.trend_percent or estimate.soh_percent
+            values = [*self.recent.get(name, []), soh][-CHARGES_BEFORE - CHARGES_AFTER :]
             self.recent[name] = values
             if len(values) == CHARGES_BEFORE + CHARGES_AFTER:
                 scatter = math.sqrt(estimate.sd_points**2 - estimate.bias_sd_points**2)

@@ -181,7 +181,11 @@ def _sound_estimate(answer: Estimate | Declined) -> Estimate | Declined:
     soh, sd, bias_sd = float(answer.soh_percent), float(answer.sd_points), float(answer.bias_sd_points)
     if not (0 < soh < 1000 and 1e-6 < sd < 1000 and 0 <= bias_sd <= sd):
         raise ValueError(f"unsound estimate: {answer}")
-    return Estimate(soh, sd, bias_sd, tuple(map(str, answer.evidence)), bool(answer.relative))
+    trend, share = (None if value is None else float(value) for value in (answer.trend_percent, answer.measured_share))
+    if not (0 < (trend or soh) < 1000 and 0 <= (share or 0) <= 1 and 0 <= answer.cold_k < 100):
+        raise ValueError(f"unsound estimate: {answer}")
+    evidence = tuple(map(str, answer.evidence))
+    return Estimate(soh, sd, bias_sd, evidence, bool(answer.relative), trend, share, float(answer.cold_k))
 
 
 def _sound_health(answer: Health | Declined) -> Health | Declined:

@@ -18,7 +18,8 @@ RISE_SDS = 3.0
 PLAUSIBLE_SOH = (5.0, 150.0)
 
 SCATTER = 0.015  # share of the estimate that differs from charge to charge, whatever the span; measured on cars
-BIAS = 0.03  # share that repeats: the gain of the current sensor, and the BMS's idea of empty and full; assumed
+# The share that repeats: the current sensor, and how the maker bends the SOC. Measured on the ten cars of Deng et al.
+BIAS = 0.04
 
 # A charge that nobody saw has only its two ends, and the BMS's corrections of SOC cannot be told from charge.
 UNSEEN_MIN_SPAN = 10.0
@@ -54,7 +55,7 @@ class Coulomb(Estimator):
         if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
             return _implausible(soh, battery)
         bias = soh * math.hypot(BIAS, _miscount(ticks, line, state) / MISCOUNT_SDS)
-        return _unless_risen(soh, math.hypot(100 * line.sd, SCATTER * soh), bias, state)
+        return _unless_risen(soh, math.hypot(100 * line.sd, SCATTER * soh), bias, features, state)
 
 
 def _stuck(features: Features, battery: Battery) -> Declined | None:
@@ -83,7 +84,7 @@ def _between_ends(features: Features, battery: Battery, state: State) -> Estimat
         return _implausible(soh, battery)
     scatter = soh * math.hypot(SCATTER, UNSEEN_SOC_SD / span, math.sqrt(features["unseen_variance"][0]) / charge)
     miscount = abs(state.get("corrected", 0) / state.get("span", 1))
-    return _unless_risen(soh, scatter, soh * math.hypot(BIAS, UNSEEN_BIAS, miscount / MISCOUNT_SDS), state)
+    return _unless_risen(soh, scatter, soh * math.hypot(BIAS, UNSEEN_BIAS, miscount / MISCOUNT_SDS), features, state)
 
 
 def _implausible(soh: float, battery: Battery) -> Declined:
@@ -94,7 +95,7 @@ def _implausible(soh: float, battery: Battery) -> Declined:
     )
 
 
-def _unless_risen(soh: float, scatter: float, bias: float, state: State) -> Estimate | Declined:
+def _unless_risen(soh: float, scatter: float, bias: float, features: Features, state: State) -> Estimate | Declined:
     """A pack can lose capacity overnight, but gains it only by repair, which the next charge confirms."""
     earlier = state.get("lately", [])
     state["lately"] = [*earlier, round(soh, 2)][-REMEMBERED:]
@@ -104,7 +105,7 @@ def _unless_risen(soh: float, scatter: float, bias: float, state: State) -> Esti
             f"charge over SOC gives {soh:.0f} %, and the last {len(earlier)} charges gave at most "
             f"{max(earlier):.0f} %; a second such charge will be believed",
         )
-    return Estimate(soh, math.hypot(scatter, bias), bias, ("soc",))
+    return Estimate(soh, math.hypot(scatter, bias), bias, ("soc",), cold_k=float(features["cold_k"][0]))
 
 
 def _miscount(ticks: Ticks, line: Line, state: State) -> float:

@@ -1,100 +1,209 @@
-"""Capacity from how far a charge's voltage curve must be stretched to match the pack's own earlier ones."""
+"""Capacity from the pack's own curve: what its charges have covered is measured, and only the rest is inferred."""
 
 import math
+from dataclasses import dataclass, field
+from statistics import median
+from typing import Self
+
+import numpy as np
 
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, State
 from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb
-from soh_plugins.estimators.own_curves import DAY_S, Size, level, measure, recent
+from soh_plugins.pack_curve.curve import PackCurve, Part, Size, mean_size
+from soh_plugins.pack_curve.unseen import Capacity, GeneralModel, Span, capacity
+from soh_plugins.trackers.priors import CURVE_DRIFT, DAY_S, YEAR_S
 
-YEAR_S = 365.25 * DAY_S
-# These are assumed, but for DRIFT, which was measured on cells that aged fast in a laboratory.
-SOC_CHARGES, SOC_PERIOD_S = 10, 30 * DAY_S  # the SOC gives the scale until either is reached, and never after
-SOC_TRANSFER = 0.012  # the share by which that scale may miss the SOC's own
-TEST_REACH_S = 90 * DAY_S  # how long a calibration waits for a charge that has a size
+# These are assumed.
+SLOPED = ("nmc", "nca", "lco")
+NEARLY_WHOLE = 0.85  # the measured share from which the SOC alone may give the rest
+GAIN_SD, JOIN_SD = 0.012, 0.008  # shares of the capacity: the current sensor's gain, and the joining of charges
+OFFSET_SD_C, RESTED_SD_C = 0.004, 0.001  # the current sensor's offset as a C-rate, before and after rests show it
+RESTS = 9  # how many are remembered
+SOC_CHARGES, SOC_PERIOD_S = 10, 30 * DAY_S  # the SOC gives an anchor until either is reached, and never after
+SOC_TRANSFER = 0.012  # the share by which that anchor may miss the SOC's own scale
+TEST_REACH_S = 90 * DAY_S  # how long a capacity test waits for a charge that has a size
 NEAR_S = 14 * DAY_S
 SAME_SDS = 2.5  # sizes that differ by more are of different capacities
+WORST_DRIFT = 15.0  # points
 
-DRIFT = 15.0  # points a year. Much of ageing cuts the curve short rather than squeezing it, and so goes unseen
-DRIFT_SHOWN_S = 90 * DAY_S  # calibrations this far apart show whether a pack drifts faster
-WORST_DRIFT = 30.0  # points
+UNKNOWN_CELLS = Declined("not_anchored", "set chemistry and cells_in_series, or enter a capacity test")
+FLAT = Declined("curve_flat", "the voltage rose too little to show a capacity, as on the plateau of LFP")
+
+
+@dataclass
+class Anchor:
+    """The SOH of a pack of size 1, from a capacity test or else from the SOC of the first charges."""
+
+    time_s: float
+    log_soh: float = 0.0
+    sd: float = 0.0
+    soc_weight: float = 0.0  # the precision of the charges that gave it; 0 for a test
+
+
+@dataclass
+class Memory:
+    """The estimator's state. All but `curve` and `anchor` outlasts a curve that is given up."""
+
+    curve: PackCurve = field(default_factory=PackCurve)
+    anchor: Anchor | None = None
+    test: tuple[float, float, float] | None = None  # the latest one's time, SOH and standard deviation
+    first_soc_s: float | None = None
+    soc_charges: int = 0
+    coulomb: State = field(default_factory=dict)
+    rests_c: list[float] = field(default_factory=list)  # what the current sensor read in the latest rests
+    trend_scale: float | None = None  # the trend of a pack of size 1
+    trend_ratio: float = 1.0  # the latest trend over the latest SOH
+
+    @classmethod
+    def load(cls, saved: State) -> Self:
+        """The inverse of `saved`."""
+        if not saved:
+            return cls()
+        anchor = saved["anchor"] and Anchor(**saved["anchor"])
+        fields: State = {**saved, "curve": PackCurve.load(saved["curve"]), "anchor": anchor}
+        return cls(**fields)
+
+    def saved(self) -> State:
+        """The state as JSON."""
+        return vars(self) | {"curve": self.curve.saved(), "anchor": self.anchor and vars(self.anchor)}
 
 
 class SelfAlignment(Estimator):
-    """Needs no model and does not follow the SOC, but sees only changes, and sudden ones best.
+    """Lays each charge on the pack's own curve. Needs no model of the cell type, and no SOC.
 
-    Its state has the pack's `own` curves, and with them an `anchor` whose `log_scale` turns a size into SOH.
-    The last `test`, and how far the scale was taken `by_soc`, outlast the curves.
+    Where the capacity outside the curve cannot be inferred, it shows changes against an anchor.
     """
 
     name = "self-alignment"
-    title = "Voltage curve against this pack's earlier ones"
+    title = "The pack's own voltage curve"
     feature = "loaded-curve"
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
-        own = state.setdefault("own", {})
-        size = measure(features, battery, own)
-        if isinstance(size, Declined):
-            return size
-        _anchor_to_test(state)
-        _anchor_to_soc(size, features, battery, state)
-        if len(recent(own)) == 1:
-            return Declined("no_earlier_curve", "this is the pack's first curve; later ones are measured against it")
-        if "anchor" not in own:
-            return Declined("not_anchored", "the curve shows only changes; a calibration must give the scale")
-        anchor = own["anchor"]
-        age_s = max(size.time_s - anchor["time_s"], 0)
-        if (drift := anchor["drift"] * age_s / YEAR_S) > WORST_DRIFT:
-            return Declined("anchor_too_old", f"the scale is {age_s / DAY_S:.0f} days old; a calibration renews it")
-        soh = math.exp(size.log + anchor["log_scale"])
-        if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
-            return Declined("implausible", f"the curve gives {soh:.0f} % of nominal_ah")
-        bias = math.hypot(anchor["sd"], drift)
-        evidence = ("voltage",) if "test" in anchor else ("voltage", "soc")
-        return Estimate(soh, math.hypot(size.sd * soh, bias), bias, evidence, relative=True)
+        memory = Memory.load(state)
+        answer = _estimate(features, battery, memory)
+        state.update(memory.saved())
+        return answer
 
     def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:
-        measure(features, battery, state.setdefault("own", {}))
-        state["test"] = [float(features["end_s"][0]), measured.soh_percent, measured.sd_points]
-        _anchor_to_test(state)
+        memory = Memory.load(state)
+        _measure(_part(features, memory), features, battery, memory)
+        memory.test = float(features["end_s"][0]), measured.soh_percent, measured.sd_points
+        memory.anchor, memory.trend_scale, memory.trend_ratio = None, None, 1.0
+        _anchor_to_test(memory)
+        state.update(memory.saved())
 
 
-def _anchor_to_test(state: State) -> None:
-    """Ties a calibration to the charges around it, as soon as there is one that has a size."""
-    own, test = state["own"], state.get("test")
-    sizes, before = recent(own), own.get("anchor", {})
-    if not test or not sizes or before.get("test") == test:
+def read_curve(state: State, battery: Battery) -> tuple[Span, Capacity | Declined] | None:
+    """The pack's curve in the estimator's state, and the capacity that it gives. None while there is no curve."""
+    curve = Memory.load(state).curve
+    return _inferred(curve, battery) if curve.parts else None
+
+
+def _inferred(curve: PackCurve, battery: Battery) -> tuple[Span, Capacity | Declined]:
+    span, model = curve.span(battery), GeneralModel.shipped(battery.chemistry) if battery.cells_in_series else None
+    by_voltage = model.unseen(span) if model else UNKNOWN_CELLS
+    found = capacity(span, by_voltage)
+    if isinstance(by_voltage, Declined) and isinstance(found, Capacity) and found.measured_share < NEARLY_WHOLE:
+        return span, by_voltage
+    return span, found
+
+
+def _estimate(features: Features, battery: Battery, memory: Memory) -> Estimate | Declined:
+    memory.rests_c = [*memory.rests_c, *features["rest_c"].tolist()][-RESTS:]
+    part = _part(features, memory)
+    curve, size = memory.curve, _measure(part, features, battery, memory)
+    if size is FLAT:
+        # Charges cannot be joined on a plateau, but one that reaches both knees is a curve by itself.
+        curve = PackCurve()
+        size = curve.add(part, 0) if part.is_full or part.tapered else FLAT
+    if isinstance(size, Declined):
+        return size if curve is memory.curve else FLAT
+    if curve is memory.curve:
+        _anchor_to_test(memory)
+        _anchor_to_soc(size, features, battery, memory)
+    found, share = _inferred(curve, battery)[1], None
+    anchored = _anchored(size, memory) if curve is memory.curve else FLAT
+    if isinstance(found, Capacity) and (curve is memory.curve or found.measured_share >= NEARLY_WHOLE):
+        soh = 100 * found.ah / battery.nominal_ah * math.exp(size.log - mean_size(curve.recent)[0])
+        bias = soh * math.hypot(found.sd_ah / found.ah, JOIN_SD, GAIN_SD, _offset_sd(curve, memory))
+        uses_soc, share = "soc" in found.evidence, found.measured_share
+    if not isinstance(anchored, Declined) and (share is None or (memory.test and anchored[1] < bias)):
+        (soh, bias), uses_soc, share = anchored, not memory.test, None
+    elif share is None:
+        assert isinstance(anchored, Declined)
+        return anchored
+    if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
+        return Declined("implausible", f"the curve gives {soh:.0f} % of nominal_ah")
+    if memory.trend_scale is None or curve is not memory.curve:
+        memory.trend_scale = memory.trend_ratio * soh / math.exp(size.log)
+    trend = memory.trend_scale * math.exp(size.log)
+    memory.trend_ratio = trend / soh
+    evidence = ("voltage", "soc") if uses_soc else ("voltage",)
+    cold_k = float(features["cold_k"][0])
+    return Estimate(soh, math.hypot(size.sd * soh, bias), bias, evidence, share is None, trend, share, cold_k)
+
+
+def _part(features: Features, memory: Memory) -> Part:
+    return Part.of(features, median(memory.rests_c or [0.0]))
+
+
+def _offset_sd(curve: PackCurve, memory: Memory) -> float:
+    """The share by which the sensor's offset may have falsified the kept charges. It is larger for slow ones."""
+    offset_sd_c = math.hypot(RESTED_SD_C, median(memory.rests_c) / 2) if memory.rests_c else OFFSET_SD_C
+    return offset_sd_c * float(np.mean([1 / part.c_rate for part in curve.parts]))
+
+
+def _measure(part: Part, features: Features, battery: Battery, memory: Memory) -> Size | Declined:
+    if battery.chemistry not in SLOPED and part.is_flat:
+        return FLAT
+    had_curve = bool(memory.curve.parts)
+    size = memory.curve.add(part, math.sqrt(features["curve_gap_variance"][0]) / 100)
+    if had_curve and isinstance(size, Size) and memory.curve.is_new:
+        memory.anchor = memory.trend_scale = None
+    return size
+
+
+def _anchored(size: Size, memory: Memory) -> tuple[float, float] | Declined:
+    """The SOH and its bias by the anchor."""
+    if memory.curve.is_new:
+        return Declined("no_earlier_curve", "this is the pack's first curve; later ones are measured against it")
+    if not (anchor := memory.anchor):
+        return Declined("not_anchored", "the curve shows only changes; a capacity test must give the scale")
+    age_s = max(size.time_s - anchor.time_s, 0)
+    if (drift := CURVE_DRIFT * age_s / YEAR_S) > WORST_DRIFT:
+        return Declined("anchor_too_old", f"the scale is {age_s / DAY_S:.0f} days old; a capacity test renews it")
+    return math.exp(size.log + anchor.log_soh), math.hypot(anchor.sd, drift)
+
+
+def _anchor_to_test(memory: Memory) -> None:
+    """Ties a capacity test to the charges around it, as soon as there is one that has a size."""
+    if not memory.test or memory.anchor or not (sizes := memory.curve.recent):
         return
-    time_s, soh, sd_points = test
+    time_s, soh, sd_points = memory.test
     nearest = min(sizes, key=lambda size: abs(size.time_s - time_s))
     if (apart_s := abs(nearest.time_s - time_s)) > TEST_REACH_S:
         return
     alike = [size for size in sizes if abs(size.log - nearest.log) <= SAME_SDS * math.hypot(size.sd, nearest.sd)]
-    log, sd = level([size for size in alike if abs(size.time_s - nearest.time_s) <= NEAR_S])
-    drift = DRIFT
-    if "test" in before and (since_s := time_s - before["time_s"]) >= DRIFT_SHOWN_S:
-        drift = max(drift, abs(math.exp(log + before["log_scale"]) - soh) * YEAR_S / since_s)
-    error = math.hypot(sd_points, sd * soh, drift * apart_s / YEAR_S)
-    own["anchor"] = {"time_s": time_s, "log_scale": math.log(soh) - log, "sd": error, "drift": drift, "test": test}
+    log, sd = mean_size([size for size in alike if abs(size.time_s - nearest.time_s) <= NEAR_S])
+    memory.anchor = Anchor(time_s, math.log(soh) - log, math.hypot(sd_points, sd * soh, CURVE_DRIFT * apart_s / YEAR_S))
 
 
-def _anchor_to_soc(size: Size, features: Features, battery: Battery, state: State) -> None:
-    """Takes the scale from the first charges' charge over SOC. Later ones can only cast doubt on it."""
-    if "test" in state or "soc_percent" not in features:
+def _anchor_to_soc(size: Size, features: Features, battery: Battery, memory: Memory) -> None:
+    """Takes the anchor from the first charges' charge over SOC. Later ones can only make it less certain."""
+    if memory.test or "soc_percent" not in features:
         return
-    own, first = state["own"], state.setdefault("by_soc", {"charges": 0, "coulomb": {}})
-    counted = Coulomb().estimate(features, battery, first["coulomb"])
+    counted = Coulomb().estimate(features, battery, memory.coulomb)
     if isinstance(counted, Declined):
         return
-    soh = counted.soh_percent
-    if first["charges"] < SOC_CHARGES and size.time_s <= first.setdefault("until_s", size.time_s + SOC_PERIOD_S):
-        first["charges"] += 1
-        empty = {"time_s": size.time_s, "log_scale": 0.0, "sd": 0.0, "drift": DRIFT, "weight": 0.0}
-        anchor = own.setdefault("anchor", empty)
+    soh, memory.first_soc_s = counted.soh_percent, memory.first_soc_s or size.time_s
+    if memory.soc_charges < SOC_CHARGES and size.time_s <= memory.first_soc_s + SOC_PERIOD_S:
+        memory.soc_charges += 1
+        anchor = memory.anchor = memory.anchor or Anchor(size.time_s)
         weight = 1 / (size.sd**2 + (counted.sd_points**2 - counted.bias_sd_points**2) / soh**2)
-        anchor["weight"] += weight
-        anchor["log_scale"] += weight / anchor["weight"] * (math.log(soh) - size.log - anchor["log_scale"])
-    if "anchor" in own:
-        own["anchor"]["sd"] = max(own["anchor"]["sd"], math.hypot(counted.bias_sd_points, SOC_TRANSFER * soh))
+        anchor.soc_weight += weight
+        anchor.log_soh += weight / anchor.soc_weight * (math.log(soh) - size.log - anchor.log_soh)
+    if memory.anchor:
+        memory.anchor.sd = max(memory.anchor.sd, math.hypot(counted.bias_sd_points, SOC_TRANSFER * soh))
 
 
 PLUGINS = (SelfAlignment(),)

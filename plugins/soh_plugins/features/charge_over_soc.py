@@ -13,6 +13,7 @@ _GAP_SD = 0.1  # the share of a gap's charge that is uncertain even if the curre
 _COUNTERS_SD = 0.02  # the share of what went out unseen by which the two counters may differ
 _COUNTER_STEP_AH = 0.1
 _DRAIN_PERCENT_EACH_DAY = 0.1  # what a parked pack loses uncounted
+COLD_C = 20.0  # a colder pack may take less than its capacity
 
 
 class ChargeOverSoc(Feature):
@@ -20,7 +21,7 @@ class ChargeOverSoc(Feature):
 
     Gives `charge_percent`, `soc_percent`, and `gap_variance`: the variance that interpolated gaps have
     added to `charge_percent` so far. A charge that only the BMS's counter saw has two rows, and also
-    `unseen_variance`: that of its `charge_percent`.
+    `unseen_variance`: that of its `charge_percent`. `cold_k` is how far the coldest cell lay under 20 °C.
     """
 
     name = "charge-over-soc"
@@ -38,8 +39,15 @@ class ChargeOverSoc(Feature):
             "charge_percent": 100 * rows["charge_ah"][known] / battery.nominal_ah,
             "soc_percent": rows["soc_pct"][known],
             "gap_variance": gap_variance(rows, battery)[known],
+            "cold_k": cold_k(rows),
             **({"unseen_variance": _unseen_variance(rows, battery)} if rows["gap"][-1] == _UNSEEN else {}),
         }
+
+
+def cold_k(rows: Samples) -> Floats:
+    """By how many kelvin the coldest cell was too cold, on average. Zero without a temperature."""
+    celsius = rows.known("temp_min_c") if len(rows.known("temp_min_c")) else rows.known("temp_max_c")
+    return np.array([np.maximum(COLD_C - celsius, 0).mean() if len(celsius) else 0.0])
 
 
 def _unseen_variance(rows: Samples, battery: Battery) -> Floats:

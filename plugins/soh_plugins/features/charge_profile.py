@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from soh_gateway import Battery, Charge, Declined, Feature, Features, Floats
-from soh_plugins.features.voltage_gaps import voltage_gap_ah
+from soh_plugins.features.voltage_gaps import is_gap, voltage_gap_ah
 
 # These are assumed. A trained model holds only with the values that it was trained with.
 LAGS_S = np.array([40.0, 100.0, 250.0])  # time constants with which the voltage may follow the current
@@ -33,7 +33,7 @@ class ChargeProfile(Feature):
         if battery.cells_in_series is None:
             return Declined("cells_in_series_unknown", "set cells_in_series, so that volts per cell are known")
         rows = charge.during
-        guessed_ah = np.diff(rows["charge_ah"]).clip(0) * (rows["gap"][1:] == INTERPOLATED)
+        guessed_ah = np.diff(rows["charge_ah"]).clip(0) * (rows["gap"][1:] == INTERPOLATED) * is_gap(rows, battery)
         gap_ah = np.maximum(guessed_ah, voltage_gap_ah(rows, battery))
         rows = rows.with_columns(gap_ah=np.r_[0, np.cumsum(gap_ah)])
         rows = rows.take(np.isfinite(rows["voltage_v"]) & (rows["current_a"] > 0))

@@ -49,11 +49,11 @@ class Forecaster(Tracker):
         if fusion is None or self._is_too_old(fusion, time_s):
             if not is_new:
                 return TOO_OLD if fusion else NOTHING_YET
-            fusion = Fusion(self.start(), time_s, time_s)
+            fusion = Fusion.begin(self.start(), time_s)
         if is_new:
             self._take(evidence, battery, fusion, time_s)
             state.update(fusion.saved())
-        return self._health(fusion, time_s, battery.end_of_life_percent)
+        return self._health(fusion.levelled(), time_s, battery.end_of_life_percent)
 
     def _is_too_old(self, fusion: Fusion, time_s: float) -> bool:
         """Age makes evidence useless; a wide interval that it had from the start does not."""
@@ -100,6 +100,10 @@ def _basis(fusion: Fusion) -> tuple[str, str]:
             return "reference_charge", f"Based on a charge from empty to full of {_day(fusion.tested_s)}{others}"
         return "calibrated", f"Based on a capacity test of {_day(fusion.tested_s)}{others}"
     text = f"Based on {charges}. No capacity test has confirmed it."
+    if (level := fusion.level) and level.measured_share:
+        rest = "the voltage and the state of charge" if level.uses_soc else "the voltage"
+        measured = f"{100 * level.measured_share:.0f} % of the capacity was measured on the pack's own curve"
+        return "estimated", f"{text} About {measured}; any more is inferred from {rest}."
     if all("soc" in source.evidence for source in fusion.sources):
         return "soc_only", f"{text} Its level comes from the BMS's own state of charge, which can hide fade."
     return "estimated", text

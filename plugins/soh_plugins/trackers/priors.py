@@ -12,5 +12,7 @@ SLOPE, SLOPE_SD = -2.0, 5.0
 SOH_DRIFT, SLOPE_DRIFT = 1.0, 2.0
 DRIFT_RATIO = 3.0  # between one level of drift and the next
 SWITCH_YEARS = 2.0  # over which what was learnt of the drifts is forgotten
+# How far the changes that a pack's own curve shows may miss the true ones: in a year, and for each point of fade.
+CURVE_DRIFT, CURVE_VARIANCE_EACH_POINT = 3.0, 2.0
 # The Verhulst law's `a`, for each year: above zero fade speeds up, below zero it levels off.
 BEND_SD, BEND_DRIFT, BEND_LIMIT = 0.2, 0.1, 1.0

@@ -8,6 +8,7 @@ between charges counts as correlated noise. Curves are those of `loaded-curve`; 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -34,17 +35,27 @@ STEPS, LONGEST_STEP, SETTLED = 15, 0.1, 5e-4
 
 @dataclass(frozen=True)
 class Fit:
-    """`places` has the middle and the log size of each curve. The rest is of the last curve.
+    """`places` has the middle and the log size of each curve. The open-circuit curve has `volts` at `knots`.
 
-    `sd` is that of its log size against the others. `misfit` is 1 if it departs from them as much as is allowed for.
+    The last three are of the last curve: the standard deviations of its place against the others,
+    and a `misfit` that is 1 if it departs from them as much as is allowed for.
     """
 
     places: Floats
-    sd: float
-    misfit: float
+    knots: Floats
+    volts: Floats
+    loads: Floats
+    middle_sd: float = 0.0
+    size_sd: float = 0.0
+    misfit: float = 0.0
+
+    @classmethod
+    def alone(cls, curve: Floats) -> Self:
+        """A single curve, with the load of a typical cell taken off."""
+        return cls(np.zeros((1, 2)), _centred(curve), unloaded(curve), np.array(LOAD_V))
 
 
-def align(curves: Sequence[Floats], places: Floats, log_size: float) -> Fit:
+def align(curves: Sequence[Floats], places: Floats, log_size: float, size_sd: float = FREE) -> Fit:
     """Adds the last curve, whose size is guessed, to those that have a place. By Gauss-Newton steps."""
     places = laid = np.vstack([places, [_guess_middle(curves, places, log_size), log_size]])
     rows, charge = np.vstack(curves), np.concatenate([_centred(curve) for curve in curves])
@@ -56,7 +67,7 @@ def align(curves: Sequence[Floats], places: Floats, log_size: float) -> Fit:
         return np.concatenate([matrix @ columns[own] for matrix, own in zip(whiteners, owned.T, strict=True)])
 
     loads, volts = whitened(_loads(rows)), whitened(unloaded(rows) - rows[:, VOLTS].mean())
-    held = np.repeat([HELD] * (len(curves) - 1) + [FREE], 2) ** -2.0
+    held = np.r_[np.full(2 * len(curves) - 2, HELD), FREE, size_sd] ** -2.0
     for _ in range(STEPS):
         stretched = charge / np.exp(places[owner, 1])
         position = places[owner, 0] + stretched
@@ -79,14 +90,18 @@ def align(curves: Sequence[Floats], places: Floats, log_size: float) -> Fit:
     grown = -contrast[:-1] @ (places - laid)[:-1, 1]
     return Fit(
         np.c_[places[:, 0] * np.exp(grown), places[:, 1] - grown],
+        knots * np.exp(grown),
+        values[: len(knots)] + rows[:, VOLTS].mean(),
+        values[len(knots) :] + LOAD_V,
+        float(np.sqrt(contrast @ covariance[::2, ::2] @ contrast)),
         float(np.sqrt(contrast @ covariance[1::2, 1::2] @ contrast)),
         float(np.sqrt(np.mean(residual[owned[:, -1]] ** 2))),
     )
 
 
-def unloaded(rows: Floats) -> Floats:
-    """The voltage less what the load adds in a typical cell."""
-    volts: Floats = rows[:, VOLTS] - _loads(rows) @ LOAD_V
+def unloaded(rows: Floats, loads: Sequence[float] = LOAD_V) -> Floats:
+    """The voltage less what the load adds, by default in a typical cell."""
+    volts: Floats = rows[:, VOLTS] - _loads(rows) @ np.array(loads)
     return volts
 
 

@@ -1,0 +1,239 @@
+"""A pack's own curve of voltage over charge, made of the few charges that are kept for it.
+
+Positions on the curve are in shares of the nominal capacity, for a pack of size 1. The size is the factor by which a
+charge must be stretched to lie on the curve, and is 1 for the first one.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from soh_gateway import Battery, Declined, Features, Floats, State
+from soh_plugins.features.loaded_curve import CELL_V, CHARGE, RATE
+from soh_plugins.pack_curve.alignment import Fit, align, unloaded
+from soh_plugins.pack_curve.unseen import Span
+from soh_plugins.trackers.priors import DAY_S
+
+# All of these are assumed. They were checked on a month of five cars, and on the lives of laboratory cells.
+KEPT = 8  # charges
+STALE_S = 90 * DAY_S  # a charge of this age is worth 1/e of a new one as wide
+BETTER = 1.2  # how much more a new charge must be worth, since each exchange passes a little error on
+ENDS_LAST_S = 365 * DAY_S  # for so long, the lowest and the highest charge are kept whatever else they are worth
+FLAT_V = 0.45  # a rise over the nominal capacity that the LFP plateau stays well below
+FIRST_SPAN = 0.2  # of the nominal capacity
+FIRST_SD, WORST_SD = 0.015, 0.04  # of a size
+USUAL_SD = 0.01  # by which the size may differ from the recent ones, if a charge cannot show it
+WORST_PLACE_SD = 0.025  # of a position
+WORST_MISFIT = 2.5
+PATIENCE = 10  # charges in a row that do not fit, after which the curve is given up
+RECENT = 6  # sizes
+SURPRISES, WORST_SURPRISE = 20, 9.0  # how many are kept, and the most that one real step adds
+FULL_SOC, SAME_END = 99.5, 0.015  # a charge that ends at this SOC is full; ends this close are one point
+POINTS, FOOT_REACH = 101, 0.15  # of a span, and the share of it over which the lowest charge gives way to the fit
+SPAN_C = 0.3  # a span's voltage is given for at most this C-rate
+
+
+@dataclass(frozen=True)
+class Size:
+    """The logarithm of the size that a charge shows."""
+
+    time_s: float
+    log: float
+    sd: float
+
+
+@dataclass
+class Part:
+    """One charge as `loaded-curve` gives it, and its place on the curve. `soc` is empty if there was none."""
+
+    time_s: float
+    rows: Floats
+    foot: Floats
+    soc: Floats
+    charge: float
+    c_rate: float
+    tapered: bool
+    middle: float = 0.0
+    log_size: float = 0.0
+
+    @classmethod
+    def of(cls, features: Features, offset_c: float) -> Self:
+        """The charge, less what the current sensor's offset has added to it."""
+        charge, c_rate, tapered = features["whole"].tolist()
+        rows, foot, true = features["curve"].copy(), features["foot"].copy(), 1 - offset_c / c_rate
+        rows[:, CHARGE] *= true
+        foot[:, CHARGE] *= true
+        soc = features.get("curve_soc", np.empty(0))
+        return cls(float(features["end_s"][0]), rows, foot, soc, charge * true, c_rate, bool(tapered))
+
+    def position(self, charge: Floats) -> Floats:
+        """Where the pack was on its curve after so much of this charge."""
+        return np.asarray(self.middle + (charge - self.rows[:, CHARGE].mean()) / math.exp(self.log_size))
+
+    @property
+    def ends(self) -> Floats:
+        """The positions at which it began and ended."""
+        return self.position(np.array([0, self.charge]))
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the BMS called the pack full at the end."""
+        return bool(len(self.soc) and self.soc[-1] >= FULL_SOC)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the voltage rises too little to place the charge. A steep end does not make up for a plateau."""
+        lag, volts, charge = len(self.rows) // 3, unloaded(self.rows), self.rows[:, CHARGE]
+        return bool(np.quantile((volts[lag:] - volts[:-lag]) / (charge[lag:] - charge[:-lag]), 0.25) < FLAT_V)
+
+
+@dataclass
+class PackCurve:
+    """The kept charges, and the `volts` at `knots` and the `loads` of their latest alignment."""
+
+    parts: list[Part] = field(default_factory=list)
+    knots: list[float] = field(default_factory=list)
+    volts: list[float] = field(default_factory=list)
+    loads: list[float] = field(default_factory=list)
+    recent: list[Size] = field(default_factory=list)
+    surprises: list[float] = field(default_factory=list)  # squared steps between sizes, in standard deviations
+    misfits: int = 0
+
+    @classmethod
+    def load(cls, saved: State) -> Self:
+        """The inverse of `saved`."""
+        parts = [part | {name: np.array(part[name]) for name in _ARRAYS} for part in saved["parts"]]
+        recent = [Size(**size) for size in saved["recent"]]
+        fields: State = {**saved, "parts": [Part(**part) for part in parts], "recent": recent}
+        return cls(**fields)
+
+    def saved(self) -> State:
+        """The curve as JSON."""
+        parts = [vars(part) | {name: vars(part)[name].round(4).tolist() for name in _ARRAYS} for part in self.parts]
+        return vars(self) | {"parts": parts, "recent": [vars(size) for size in self.recent]}
+
+    @property
+    def is_new(self) -> bool:
+        """Whether the curve has had just one charge."""
+        return len(self.recent) == 1
+
+    def add(self, new: Part, gap_sd: float) -> Size | Declined:
+        """The size of a charge, which is kept if it is worth it. A charge that comes twice counts once.
+
+        When the kept charges no longer serve, the curve begins anew with this one.
+        """
+        if again := [size for size in self.recent if size.time_s == new.time_s]:
+            return again[0]
+        if not self.parts:
+            return self._begin(new)
+        curves, usual = [part.rows for part in (*self.parts, new)], mean_size(self.recent)[0]
+        places = np.array([[part.middle, part.log_size] for part in self.parts])
+        fit = align(curves, places, usual)
+        if fit.misfit > WORST_MISFIT:
+            self.misfits += 1
+            if self.misfits >= min(PATIENCE, len(self.parts) + 1):
+                return self._begin(new)
+            return Declined("curve_differs", "the voltage curve does not have the shape of this pack's earlier ones")
+        log, sd = float(fit.places[-1, 1]), math.hypot(fit.size_sd, gap_sd / new.charge)
+        if sd <= WORST_SD:
+            self.misfits = 0
+            if abs(log - usual) < 2 * math.hypot(sd, USUAL_SD):
+                fit = align(curves, places, usual, USUAL_SD)
+            self._keep(new, fit)
+            return self._remember(Size(new.time_s, log, sd * self._scatter(log, sd)))
+        # A charge that cannot show its size may still lengthen the curve.
+        fit, (lowest, highest) = align(curves, places, usual, USUAL_SD), self._reach()
+        new.middle, new.log_size = fit.places[-1].tolist()
+        is_placed = math.hypot(fit.middle_sd, gap_sd) <= WORST_PLACE_SD and fit.misfit <= WORST_MISFIT
+        if is_placed and (new.ends[0] < lowest - SAME_END or new.ends[1] > highest + SAME_END):
+            self._keep(new, fit)
+            return self._remember(Size(new.time_s, usual, WORST_SD))
+        if len(self.parts) == 1 and (new.charge > highest - lowest or new.time_s - self.parts[0].time_s > STALE_S):
+            return self._begin(new)
+        reason = f"what this charge shares with earlier ones leaves its capacity uncertain by {100 * sd:.1f} %"
+        return Declined("too_little_overlap", f"{reason}; {100 * WORST_SD:.0f} % is the limit")
+
+    def span(self, battery: Battery) -> Span:
+        """The curve from the lowest point seen to the top, at the size of the recent charges."""
+        lowest = min(self.parts, key=lambda part: part.ends[0])
+        full = [part for part in self.parts if part.is_full]
+        at_top = full or [part for part in self.parts if part.ends[1] >= self._reach()[1] - SAME_END]
+        positions = np.linspace(lowest.ends[0], np.mean([part.ends[1] for part in at_top]), POINTS)
+        # The knots are too far apart for the knee near empty, so the lowest charge's own voltage is used there.
+        rows = np.vstack([lowest.foot, lowest.rows])
+        own = np.interp(positions, lowest.position(rows[:, CHARGE]), unloaded(rows, self.loads))
+        fitted = np.interp(positions, self.knots, self.volts)
+        volts = fitted + (own - fitted) * np.interp(positions - positions[0], [FOOT_REACH / 2, FOOT_REACH], [1, 0])
+        c_rate = min(float(np.median(lowest.rows[:, RATE])), SPAN_C)
+        return Span(
+            (positions - positions[0]) * math.exp(mean_size(self.recent)[0]) * battery.nominal_ah,
+            np.exp((volts + c_rate * sum(self.loads[:2])) / CELL_V),
+            battery.nominal_ah,
+            c_rate,
+            top_is_full=bool(full),
+            soc=self._soc(positions),
+            ends_at_top=len(at_top),
+            tapered=any(part.tapered for part in at_top),
+        )
+
+    def _soc(self, positions: Floats) -> Floats | None:
+        """The mean SOC that the BMS showed at each position."""
+        shown = [
+            np.interp(positions, np.linspace(*part.ends, len(part.soc)), part.soc, np.nan, np.nan)
+            for part in self.parts
+            if len(part.soc)
+        ]
+        return np.ma.masked_invalid(shown).mean(axis=0).filled(np.nan) if shown else None
+
+    def _reach(self) -> tuple[float, float]:
+        return min(part.ends[0] for part in self.parts), max(part.ends[1] for part in self.parts)
+
+    def _begin(self, first: Part) -> Size | Declined:
+        if np.ptp(first.rows[:, CHARGE]) < FIRST_SPAN:
+            return Declined("no_earlier_curve", f"the first curve must span {100 * FIRST_SPAN:.0f} % of nominal_ah")
+        self.parts, self.recent, self.surprises, self.misfits = [], [], [], 0
+        self._keep(first, Fit.alone(first.rows))
+        return self._remember(Size(first.time_s, 0.0, FIRST_SD))
+
+    def _scatter(self, log: float, sd: float) -> float:
+        """How many times more than their fits promise this pack's sizes have differed from one charge to the next."""
+        earlier, last = self.surprises, self.recent[-1]
+        factor = max(1.0, math.sqrt(np.mean([1.0, *earlier])))
+        surprise = (log - last.log) ** 2 / (sd**2 + (last.sd / factor) ** 2)
+        self.surprises = [*earlier, min(surprise, WORST_SURPRISE)][-SURPRISES:]
+        return factor
+
+    def _remember(self, size: Size) -> Size:
+        self.recent = [*self.recent, size][-RECENT:]
+        return size
+
+    def _keep(self, new: Part, fit: Fit) -> None:
+        """Keeps the lowest and the highest charge, and beside them the widest and newest."""
+        parts = [*self.parts, new]
+        placed = [Part(**vars(part)) for part in parts]
+        for part, place in zip(placed, fit.places.tolist(), strict=True):
+            part.middle, part.log_size = place
+        if len(placed) > KEPT:
+            starts, ends = np.transpose([part.ends for part in placed])
+            ages_s = np.array([new.time_s - part.time_s for part in placed]).clip(0)
+            worth = (ends - starts) * np.exp(-ages_s / STALE_S)
+            worth[-1] /= BETTER
+            # Of two charges that reach about as far, the newer one tells more of today's pack.
+            for reach in (-starts, ends + [part.is_full for part in placed]):
+                worth[np.argmax(np.where(ages_s < ENDS_LAST_S, reach - SAME_END * ages_s / STALE_S, -np.inf))] = np.inf
+            if (dropped := int(np.argmin(worth))) == KEPT:
+                return
+            del placed[dropped]
+        self.parts = placed
+        self.knots, self.volts, self.loads = (values.round(4).tolist() for values in (fit.knots, fit.volts, fit.loads))
+
+
+_ARRAYS = ("rows", "foot", "soc")
+
+
+def mean_size(sizes: list[Size]) -> tuple[float, float]:
+    """The weighted mean of some log sizes, and its standard deviation."""
+    weights = [size.sd**-2 for size in sizes]
+    return float(np.average([size.log for size in sizes], weights=weights)), sum(weights) ** -0.5
