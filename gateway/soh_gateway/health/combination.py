@@ -5,6 +5,7 @@ from collections.abc import Collection
 from soh_gateway.api.values import Estimate
 
 LEAST_VARIANCE = 0.01  # assumed, in points squared
+REVISED = 0.3  # assumed: the share of a bias's variance that changes between charges, where the level is revised
 
 
 def combined_soh(estimates: Collection[Estimate]) -> float | None:
@@ -16,8 +17,12 @@ def combined_soh(estimates: Collection[Estimate]) -> float | None:
 
 def _group_mean(group: list[Estimate]) -> tuple[float, float]:
     """A group's SOH and its variance. A bias that all share favours none of them, and averaging leaves it."""
-    shared = min(one.bias_sd_points for one in group) ** 2
-    soh, variance = _mean([(one.soh_percent, max(one.sd_points**2 - shared, LEAST_VARIANCE)) for one in group])
+    if len(group) == 1:
+        return group[0].soh_percent, group[0].sd_points**2
+    shared = min(one.bias_sd_points for one in [one for one in group if not one.trend_percent] or group) ** 2
+    common = [(1 - REVISED) * one.bias_sd_points**2 if one.trend_percent else shared for one in group]
+    own = [max(one.sd_points**2 - part, LEAST_VARIANCE) for one, part in zip(group, common, strict=True)]
+    soh, variance = _mean([(one.soh_percent, part) for one, part in zip(group, own, strict=True)])
     return soh, variance + shared
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, State
 from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb
-from soh_plugins.pack_curve.curve import PackCurve, Part, Size, mean_size
+from soh_plugins.pack_curve.curve import PackCurve, Part, Size
 from soh_plugins.pack_curve.unseen import Capacity, GeneralModel, Span, capacity
 from soh_plugins.trackers.priors import CURVE_DRIFT, DAY_S, YEAR_S
 
@@ -22,8 +22,8 @@ RESTS = 9  # how many are remembered
 SOC_CHARGES, SOC_PERIOD_S = 10, 30 * DAY_S  # the SOC gives an anchor until either is reached, and never after
 SOC_TRANSFER = 0.012  # the share by which that anchor may miss the SOC's own scale
 TEST_REACH_S = 90 * DAY_S  # how long a capacity test waits for a charge that has a size
-NEAR_S = 14 * DAY_S
-SAME_SDS = 2.5  # sizes that differ by more are of different capacities
+HIDDEN_FROM, HIDDEN_TO = 0.015, 0.03  # over these shares, a loss that the SOC does not show comes to be believed
+HIDDEN_CHARGES, HIDDEN_STEP = 5, 0.05  # it is averaged over so many charges, each of which counts up to this share
 WORST_DRIFT = 15.0  # points
 
 UNKNOWN_CELLS = Declined("not_anchored", "set chemistry and cells_in_series, or enter a capacity test")
@@ -38,6 +38,7 @@ class Anchor:
     log_soh: float = 0.0
     sd: float = 0.0
     soc_weight: float = 0.0  # the precision of the charges that gave it; 0 for a test
+    hidden: float = 0.0  # the logarithm of how far charge over SOC has lately lain above what the anchor gives
 
 
 @dataclass
@@ -95,14 +96,18 @@ class SelfAlignment(Estimator):
 
 def read_curve(state: State, battery: Battery) -> tuple[Span, Capacity | Declined] | None:
     """The pack's curve in the estimator's state, and the capacity that it gives. None while there is no curve."""
-    curve = Memory.load(state).curve
-    return _inferred(curve, battery) if curve.parts else None
+    memory = Memory.load(state)
+    return _inferred(memory.curve, memory.anchor, battery) if memory.curve.parts else None
 
 
-def _inferred(curve: PackCurve, battery: Battery) -> tuple[Span, Capacity | Declined]:
+def _inferred(curve: PackCurve, anchor: Anchor | None, battery: Battery) -> tuple[Span, Capacity | Declined]:
     span, model = curve.span(battery), GeneralModel.shipped(battery.chemistry) if battery.cells_in_series else None
     by_voltage = model.unseen(span) if model else UNKNOWN_CELLS
     found = capacity(span, by_voltage)
+    if anchor and anchor.hidden > HIDDEN_FROM and isinstance(found, Capacity) and found.chance_of_blind < 0.5:
+        # The SOC was right at first, if ever. Taken as it is now, it would give back the loss that it hides.
+        span = curve.span(battery, anchor.hidden * float(np.interp(anchor.hidden, (HIDDEN_FROM, HIDDEN_TO), (0, 1))))
+        found = capacity(span, by_voltage)
     if isinstance(by_voltage, Declined) and isinstance(found, Capacity) and found.measured_share < NEARLY_WHOLE:
         return span, by_voltage
     return span, found
@@ -121,10 +126,10 @@ def _estimate(features: Features, battery: Battery, memory: Memory) -> Estimate 
     if curve is memory.curve:
         _anchor_to_test(memory)
         _anchor_to_soc(size, features, battery, memory)
-    found, share = _inferred(curve, battery)[1], None
+    found, share = _inferred(curve, memory.anchor, battery)[1], None
     anchored = _anchored(size, memory) if curve is memory.curve else FLAT
     if isinstance(found, Capacity) and (curve is memory.curve or found.measured_share >= NEARLY_WHOLE):
-        soh = 100 * found.ah / battery.nominal_ah * math.exp(size.log - mean_size(curve.recent)[0])
+        soh = 100 * found.ah / battery.nominal_ah * math.exp(size.log - curve.size)
         bias = soh * math.hypot(found.sd_ah / found.ah, JOIN_SD, GAIN_SD, _offset_sd(curve, memory))
         uses_soc, share = "soc" in found.evidence, found.measured_share
     if not isinstance(anchored, Declined) and (share is None or (memory.test and anchored[1] < bias)):
@@ -183,8 +188,7 @@ def _anchor_to_test(memory: Memory) -> None:
     nearest = min(sizes, key=lambda size: abs(size.time_s - time_s))
     if (apart_s := abs(nearest.time_s - time_s)) > TEST_REACH_S:
         return
-    alike = [size for size in sizes if abs(size.log - nearest.log) <= SAME_SDS * math.hypot(size.sd, nearest.sd)]
-    log, sd = mean_size([size for size in alike if abs(size.time_s - nearest.time_s) <= NEAR_S])
+    log, sd = memory.curve.size_near(nearest)
     memory.anchor = Anchor(time_s, math.log(soh) - log, math.hypot(sd_points, sd * soh, CURVE_DRIFT * apart_s / YEAR_S))
 
 
@@ -202,6 +206,9 @@ def _anchor_to_soc(size: Size, features: Features, battery: Battery, memory: Mem
         weight = 1 / (size.sd**2 + (counted.sd_points**2 - counted.bias_sd_points**2) / soh**2)
         anchor.soc_weight += weight
         anchor.log_soh += weight / anchor.soc_weight * (math.log(soh) - size.log - anchor.log_soh)
+    elif memory.anchor:
+        apart = math.log(soh) - size.log - memory.anchor.log_soh - memory.anchor.hidden
+        memory.anchor.hidden += float(np.clip(apart, -HIDDEN_STEP, HIDDEN_STEP)) / HIDDEN_CHARGES
     if memory.anchor:
         memory.anchor.sd = max(memory.anchor.sd, math.hypot(counted.bias_sd_points, SOC_TRANSFER * soh))
 

@@ -5,13 +5,14 @@ charge must be stretched to lie on the curve, and is 1 for the first one.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from soh_gateway import Battery, Declined, Features, Floats, State
-from soh_plugins.features.loaded_curve import CELL_V, CHARGE, RATE
+from soh_plugins.features.loaded_curve import CELL_V, CHARGE, RATE, VOLTS
 from soh_plugins.pack_curve.alignment import Fit, align, unloaded
 from soh_plugins.pack_curve.unseen import Span
 from soh_plugins.trackers.priors import DAY_S
@@ -29,6 +30,7 @@ WORST_PLACE_SD = 0.025  # of a position
 WORST_MISFIT = 2.5
 PATIENCE = 10  # charges in a row that do not fit, after which the curve is given up
 RECENT = 6  # sizes
+NEAR_S, SAME_SDS = 14 * DAY_S, 2.5  # sizes that differ by more may be of different capacities
 SURPRISES, WORST_SURPRISE = 20, 9.0  # how many are kept, and the most that one real step adds
 FULL_SOC, SAME_END = 99.5, 0.015  # a charge that ends at this SOC is full; ends this close are one point
 POINTS, FOOT_REACH = 101, 0.15  # of a span, and the share of it over which the lowest charge gives way to the fit
@@ -44,9 +46,12 @@ class Size:
     sd: float
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Part:
-    """One charge as `loaded-curve` gives it, and its place on the curve. `soc` is empty if there was none."""
+    """One charge as `loaded-curve` gives it, and its place on the curve. `soc` is empty if there was none.
+
+    `log_size` is its own, as fitted. `usual_size` is the mean of the charges around it, and scatters less.
+    """
 
     time_s: float
     rows: Floats
@@ -57,6 +62,7 @@ class Part:
     tapered: bool
     middle: float = 0.0
     log_size: float = 0.0
+    usual_size: float = 0.0
 
     @classmethod
     def of(cls, features: Features, offset_c: float) -> Self:
@@ -69,10 +75,16 @@ class Part:
         return cls(float(features["end_s"][0]), rows, foot, soc, charge * true, c_rate, bool(tapered))
 
     def position(self, charge: Floats) -> Floats:
-        """Where the pack was on its curve after so much of this charge."""
-        return np.asarray(self.middle + (charge - self.rows[:, CHARGE].mean()) / math.exp(self.log_size))
+        """Where the pack was on its curve after so much of this charge.
 
-    @property
+        The fit places the charge where its voltage is steep. From there on, the counted charge is the better guide.
+        """
+        own = self.rows[:, CHARGE]
+        pivot = np.average(own[1:], weights=np.diff(self.rows[:, VOLTS]).clip(1e-4) ** 2)
+        placed = self.middle + (pivot - own.mean()) / math.exp(self.log_size)
+        return np.asarray(placed + (charge - pivot) / math.exp(self.usual_size))
+
+    @cached_property
     def ends(self) -> Floats:
         """The positions at which it began and ended."""
         return self.position(np.array([0, self.charge]))
@@ -111,13 +123,18 @@ class PackCurve:
 
     def saved(self) -> State:
         """The curve as JSON."""
-        parts = [vars(part) | {name: vars(part)[name].round(4).tolist() for name in _ARRAYS} for part in self.parts]
+        parts = [{name: _rounded(getattr(part, name)) for name in Part.__annotations__} for part in self.parts]
         return vars(self) | {"parts": parts, "recent": [vars(size) for size in self.recent]}
 
     @property
     def is_new(self) -> bool:
         """Whether the curve has had just one charge."""
         return len(self.recent) == 1
+
+    @property
+    def size(self) -> float:
+        """The mean log size of the recent charges."""
+        return mean_size(self.recent)[0]
 
     def add(self, new: Part, gap_sd: float) -> Size | Declined:
         """The size of a charge, which is kept if it is worth it. A charge that comes twice counts once.
@@ -128,7 +145,7 @@ class PackCurve:
             return again[0]
         if not self.parts:
             return self._begin(new)
-        curves, usual = [part.rows for part in (*self.parts, new)], mean_size(self.recent)[0]
+        curves, usual = [part.rows for part in (*self.parts, new)], self.size
         places = np.array([[part.middle, part.log_size] for part in self.parts])
         fit = align(curves, places, usual)
         if fit.misfit > WORST_MISFIT:
@@ -139,13 +156,12 @@ class PackCurve:
         log, sd = float(fit.places[-1, 1]), math.hypot(fit.size_sd, gap_sd / new.charge)
         if sd <= WORST_SD:
             self.misfits = 0
-            if abs(log - usual) < 2 * math.hypot(sd, USUAL_SD):
-                fit = align(curves, places, usual, USUAL_SD)
-            self._keep(new, fit)
-            return self._remember(Size(new.time_s, log, sd * self._scatter(log, sd)))
+            size = self._remember(Size(new.time_s, log, sd * self._scatter(log, sd)))
+            self._keep(replace(new, usual_size=self.size_near(size)[0]), fit)
+            return size
         # A charge that cannot show its size may still lengthen the curve.
         fit, (lowest, highest) = align(curves, places, usual, USUAL_SD), self._reach()
-        new.middle, new.log_size = fit.places[-1].tolist()
+        new = replace(new, middle=fit.places[-1, 0], log_size=fit.places[-1, 1], usual_size=usual)
         is_placed = math.hypot(fit.middle_sd, gap_sd) <= WORST_PLACE_SD and fit.misfit <= WORST_MISFIT
         if is_placed and (new.ends[0] < lowest - SAME_END or new.ends[1] > highest + SAME_END):
             self._keep(new, fit)
@@ -155,8 +171,16 @@ class PackCurve:
         reason = f"what this charge shares with earlier ones leaves its capacity uncertain by {100 * sd:.1f} %"
         return Declined("too_little_overlap", f"{reason}; {100 * WORST_SD:.0f} % is the limit")
 
-    def span(self, battery: Battery) -> Span:
-        """The curve from the lowest point seen to the top, at the size of the recent charges."""
+    def size_near(self, size: Size) -> tuple[float, float]:
+        """The mean and standard deviation of the recent log sizes that are near this one, in time and in value."""
+        near = [other for other in self.recent if abs(other.time_s - size.time_s) <= NEAR_S]
+        return mean_size([one for one in near if abs(one.log - size.log) <= SAME_SDS * math.hypot(one.sd, size.sd)])
+
+    def span(self, battery: Battery, hidden: float = 0.0) -> Span:
+        """The curve from the lowest point seen to the top, at the size of the recent charges.
+
+        `hidden` is the logarithm of a loss that the BMS has not put into its SOC. The SOC is corrected for it.
+        """
         lowest = min(self.parts, key=lambda part: part.ends[0])
         full = [part for part in self.parts if part.is_full]
         at_top = full or [part for part in self.parts if part.ends[1] >= self._reach()[1] - SAME_END]
@@ -168,23 +192,23 @@ class PackCurve:
         volts = fitted + (own - fitted) * np.interp(positions - positions[0], [FOOT_REACH / 2, FOOT_REACH], [1, 0])
         c_rate = min(float(np.median(lowest.rows[:, RATE])), SPAN_C)
         return Span(
-            (positions - positions[0]) * math.exp(mean_size(self.recent)[0]) * battery.nominal_ah,
+            (positions - positions[0]) * math.exp(self.size) * battery.nominal_ah,
             np.exp((volts + c_rate * sum(self.loads[:2])) / CELL_V),
             battery.nominal_ah,
             c_rate,
             top_is_full=bool(full),
-            soc=self._soc(positions),
+            soc=self._soc(positions, hidden),
             ends_at_top=len(at_top),
             tapered=any(part.tapered for part in at_top),
         )
 
-    def _soc(self, positions: Floats) -> Floats | None:
+    def _soc(self, positions: Floats, hidden: float) -> Floats | None:
         """The mean SOC that the BMS showed at each position."""
-        shown = [
-            np.interp(positions, np.linspace(*part.ends, len(part.soc)), part.soc, np.nan, np.nan)
-            for part in self.parts
-            if len(part.soc)
-        ]
+        shown, now = [], self.size
+        for part in self.parts:
+            if len(part.soc):
+                soc = 100 - (100 - part.soc) * math.exp(np.clip(hidden - (part.usual_size - now), 0, hidden))
+                shown.append(np.interp(positions, np.linspace(*part.ends, len(soc)), soc, np.nan, np.nan))
         return np.ma.masked_invalid(shown).mean(axis=0).filled(np.nan) if shown else None
 
     def _reach(self) -> tuple[float, float]:
@@ -211,10 +235,8 @@ class PackCurve:
 
     def _keep(self, new: Part, fit: Fit) -> None:
         """Keeps the lowest and the highest charge, and beside them the widest and newest."""
-        parts = [*self.parts, new]
-        placed = [Part(**vars(part)) for part in parts]
-        for part, place in zip(placed, fit.places.tolist(), strict=True):
-            part.middle, part.log_size = place
+        places = zip([*self.parts, new], fit.places.tolist(), strict=True)
+        placed = [replace(part, middle=middle, log_size=log_size) for part, (middle, log_size) in places]
         if len(placed) > KEPT:
             starts, ends = np.transpose([part.ends for part in placed])
             ages_s = np.array([new.time_s - part.time_s for part in placed]).clip(0)
@@ -231,6 +253,10 @@ class PackCurve:
 
 
 _ARRAYS = ("rows", "foot", "soc")
+
+
+def _rounded(value: Floats | float) -> object:
+    return value.round(4).tolist() if isinstance(value, np.ndarray) else value
 
 
 def mean_size(sizes: list[Size]) -> tuple[float, float]:
