@@ -16,6 +16,7 @@ from soh_models.general.library import GRID, MEDIUM_NICKEL, Curve, medium_nickel
 from soh_plugins.pack_curve.unseen import FAMILIES, POSITIONS, model_inputs
 
 WHOLE_CELLS = 0.15  # the share of packs made from a whole cell's curve, and not from electrodes
+DEEP_WINDOWS = 0.12  # the share of packs that go down nearly to the cell's own limit, as in a laboratory
 MOST_SILICON = 0.25  # of an anode's capacity
 FITTED_ANODE_WEIGHT = 0.1  # formulas smooth the steps of graphite away
 CATHODE_WARP, ANODE_WARP, CELL_WARP = 0.12, 0.06, 0.08
@@ -91,6 +92,8 @@ class Synthesiser:
         full = np.interp(rng.triangular(*recipe.full_v), volts, GRID)
         # Where the curve is still shallow at that voltage, as with silicon, makers go lower, and leave no more unused.
         empty = min(np.interp(rng.uniform(*recipe.empty_v), volts, GRID), full * rng.uniform(0.04, 0.15))
+        if rng.random() < DEEP_WINDOWS:
+            empty *= rng.uniform(0, 0.5)
         empty += full * min(rng.exponential(0.007), 0.1)  # the weakest cell is empty before the mean one
         return np.interp(empty + GRID * (full - empty), GRID, volts)
 

@@ -25,8 +25,8 @@ FULL_IF_SEEN_ONCE, FULL_IF_REPEATED, FULL_IF_TAPERED = 0.5, 0.8, 0.95
 
 # How makers bend the SOC. On the ten cars of Deng et al. (2024), its first 5 to 10 % hold up to twice the charge, and
 # its last few percent hold more too. The figures are assumed so as to span that, in shares of the capacity.
-RESERVE, RESERVE_SD, RESERVE_WITHIN = 0.025, 0.028, 0.075
-RESERVE_AT_ZERO = 0.3  # of that uncertainty remains at an SOC of 0, where some cars drive on; assumed
+RESERVE, RESERVE_SD, RESERVE_WITHIN = 0.025, 0.04, 0.075
+RESERVE_AT_ZERO = 0.4  # of that uncertainty remains at an SOC of 0, where some cars drive on; assumed
 SLOPE_SD = 0.06  # of the charge for each percent, from one part of the range to another; assumed
 TOP_STRETCH, TOP_STRETCH_SD, TOP_WITHIN = 0.005, 0.008, 0.03
 SOC_SD = 0.005  # assumed: SOC comes in whole percent
@@ -38,8 +38,10 @@ LARGEST_BLIND_SD = 0.04  # of the capacity; assumed: a wider answer from a blind
 
 # The prior of the capacity, over shares of the rating; assumed. It is flat where most packs in service lie, and
 # nowhere zero, so that clear evidence of a ruined pack or a wrong rating prevails.
-PRIOR_SHARES, PRIOR_WEIGHTS = (0.45, 0.6, 0.72, 1.0, 1.05, 1.12), (0.05, 0.4, 1.0, 1.0, 0.4, 0.02)
+PRIOR_SHARES, PRIOR_WEIGHTS = (0.3, 0.6, 0.7, 1.0, 1.05, 1.12, 2.0), (0.05, 0.5, 1.0, 1.0, 0.4, 0.02, 0.001)
 TAILS = 6  # the degrees of freedom of Student's t, which each piece of evidence follows; assumed
+MODEL_FAILS = 0.03  # the chance that the voltage's answer says nothing about this pack; assumed
+LARGEST_SD = 0.2  # of the capacity; assumed: a wider answer tells an operator nothing
 LEAST_SD = 0.004  # of the capacity; assumed: no vehicle calls itself empty at exactly one point
 _LOG_RATIOS = np.arange(-0.1, 2.6, 0.001)  # the candidates, as log(capacity / measured)
 
@@ -156,25 +158,30 @@ def capacity(span: Span, by_voltage: Unseen | Declined) -> Capacity | Declined:
     top = reading[0] if reading else by_voltage
     if isinstance(top, Declined):
         return top
+    # Without the voltage, any lowest point is as likely as any other.
+    anywhere = (totals >= (1 - 2 * SOC_SD) * (measured + top.above_ah)) * measured / totals
     if isinstance(by_voltage, Declined):
-        weights *= (_LOG_RATIOS >= math.log1p(top.above_ah / measured) - 2 * SOC_SD) * measured / totals
+        weights *= anywhere
     else:
-        weights *= _likelihood(measured, replace(by_voltage, above_ah=top.above_ah, above_sd_ah=top.above_sd_ah))
-    evidence, chance_of_blind = () if isinstance(by_voltage, Declined) else ("voltage",), 0.0
+        shape = _likelihood(measured, replace(top, below_ah=by_voltage.below_ah, below_sd_ah=by_voltage.below_sd_ah))
+        weights *= shape + MODEL_FAILS * anywhere
+    chance_of_blind = 0.0
     if reading:
         match = float(_student(np.log(reading[1] / span.nominal_ah), BLIND_MATCH_SD))
         blind = BLIND_TO_RATING * match + BLIND_TO_OTHER / BLIND_RANGE
         either = blind + (1 - BLIND_TO_RATING - BLIND_TO_OTHER) * _likelihood(measured, reading[0])
-        chance_of_blind = blind * weights.sum() / (weights @ either)
+        chance_of_blind = float(blind * weights.sum() / (weights @ either))
         weights *= either
-    total = max(float(np.average(totals, weights=weights)), measured)
+    total = max(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")), measured)
     # The standard deviation is that of the normal distribution with the same 90 % interval.
     sd = float(np.quantile(abs(totals - total), 0.9, weights=weights, method="inverted_cdf")) / 1.645
     if isinstance(by_voltage, Declined) and chance_of_blind > 0.5 and sd > LARGEST_BLIND_SD * total:
         return Declined(by_voltage.code, f"{by_voltage.reason}, and the SOC may be counted against the rating")
+    if sd > LARGEST_SD * total:
+        return Declined("too_shallow", "the charges so far leave too much of the capacity unknown")
     above = min(top.above_ah, total - measured)
-    sources = ("soc", *evidence) if reading else evidence
-    return Capacity(total, sd, measured / total, total - measured - above, above, sources, float(chance_of_blind))
+    evidence = ("soc",) * bool(reading) + ("voltage",) * isinstance(by_voltage, Unseen)
+    return Capacity(total, sd, measured / total, total - measured - above, above, evidence, chance_of_blind)
 
 
 def _likelihood(measured_ah: float, unseen: Unseen) -> Floats:
