@@ -14,9 +14,10 @@ from soh_models.general.library import Curve, curves_of, read_curves
 from soh_models.general.network import fit
 from soh_models.general.synthesis import C_RATES, RECIPES, Synthesiser
 from soh_models.options import whole
+from soh_plugins.pack_curve.unseen import PARTS
 
-PACKS = 40_000
-DISTANCE_FACTOR = 2.0  # a curve may be this much farther from the known ones than 99.9 % of simulated ones; assumed
+PACKS = 24_000
+MARGIN_V = 0.03  # how far a pack's voltages may lie beyond those of 99.8 % of the simulated spans; assumed
 
 
 def train(curves: Sequence[Curve], family: str, packs: int = PACKS, seed: int = 0) -> Bundle:
@@ -24,18 +25,18 @@ def train(curves: Sequence[Curve], family: str, packs: int = PACKS, seed: int = 
     rng, recipe = np.random.default_rng(seed), RECIPES[family]
     synthesiser = Synthesiser(curves, family, rng)
     inputs, targets = synthesiser.spans(np.array([synthesiser.pack() for _ in range(packs)]))
-    network, sample = fit(inputs, targets, rng), inputs[rng.integers(len(inputs), size=5000)]
     card = {
         "method": f"general-{family}",
         "runtime": "pack-curve",
         "data": {"simulated_packs": packs, "seed": seed, "curves": sorted({c.name for c in synthesiser.used})},
         "credit": sorted({curve.credit for curve in synthesiser.used}),
         "highest_c_rate": C_RATES[1],
-        "farthest_v": round(DISTANCE_FACTOR * float(np.quantile(network.predict(sample)[:, -1], 0.999)) ** 0.5, 4),
+        "lowest_v": (np.quantile(inputs[:, :PARTS], 0.001, axis=0) - MARGIN_V).round(2).tolist(),
+        "highest_v": (np.quantile(inputs[:, :PARTS], 0.999, axis=0) + MARGIN_V).round(2).tolist(),
         "sd_factor": recipe.sd_factor,
         "largest_sd": recipe.largest_sd,
     }
-    return Bundle(card, {"model.onnx": export_regressor(network, sample)})
+    return Bundle(card, {"model.onnx": export_regressor(fit(inputs, targets, rng), inputs[:1000])})
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

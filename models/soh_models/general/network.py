@@ -1,53 +1,25 @@
-"""A small network that gives a mean and a standard deviation for each target, and a distance from its training."""
+"""A small network that gives a mean and a standard deviation for each target."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
 
 from soh_gateway import Floats
-from soh_models.export.graphs import Graph, GraphModel
-from soh_models.export.networks import Layer
-from soh_plugins.pack_curve.unseen import PARTS
+from soh_models.export.networks import Layer, Network
 
-# Chosen on simulated packs and on cell types left out.
+# Assumed. The error is limited by how much packs differ, so longer training gains little.
 HIDDEN, BATCH, EPOCHS, LEARNING_RATE, DECAY = (96, 96, 64), 256, 12, 0.004, 0.02
-NOISE_FLOOR = 0.003  # volts; finer detail of a curve's shape is not magnified
-KNOWN_CURVES = 300
+NOISE_FLOOR = 0.003  # volts; finer detail of a curve's shape is not magnified; assumed
 
 
-@dataclass(frozen=True)
-class SpanNetwork(GraphModel):
-    """The outputs of `layers`, then the mean squared distance of the voltages to the nearest row of `known`."""
-
-    layers: Sequence[Layer]
-    known: Floats
-
-    @property
-    def _distances(self) -> Layer:
-        """Gives each distance, less the mean square of the voltages themselves."""
-        weights = np.zeros((len(self.layers[0].weights), len(self.known)))
-        weights[:PARTS] = -2 * self.known.T / PARTS
-        return Layer(weights, (self.known**2).mean(axis=1))
-
-    @property
-    def _mean(self) -> Layer:
-        return Layer((np.arange(len(self.layers[0].weights)) < PARTS)[:, None] / PARTS)
+class SpanNetwork(Network):
+    """Its outputs are the mean of each target, and then the logarithm of each one's standard deviation."""
 
     def predict(self, vectors: Floats) -> Floats:
-        nearest = self._distances(vectors).min(axis=1, keepdims=True) + self._mean(vectors**2)
         for layer in self.layers:
             vectors = layer(vectors)
-        return np.hstack([vectors, nearest])
-
-    def build(self, graph: Graph, vectors: str) -> str:
-        least = graph.add("ReduceMin", self._distances.build(graph, vectors), axes=[1])
-        nearest = graph.add("Add", least, self._mean.build(graph, graph.add("Mul", vectors, vectors)))
-        for layer in self.layers:
-            vectors = layer.build(graph, vectors)
-        return graph.add("Concat", vectors, nearest, axis=1)
+        return vectors
 
 
 def fit(inputs: Floats, targets: Floats, rng: Generator) -> SpanNetwork:
@@ -84,5 +56,4 @@ def fit(inputs: Floats, targets: Floats, rng: Generator) -> SpanNetwork:
             second += 0.01 * (gradient**2 + 1e-16 - second)
             values -= rate * (first / np.sqrt(second) + DECAY * values)
     layers = [Layer(w.astype(float), b.astype(float), "relu") for w, b in zip(weights, biases, strict=True)]
-    layers = [Layer(whiten, -centre @ whiten), *layers[:-1], Layer(layers[-1].weights, layers[-1].bias)]
-    return SpanNetwork(layers, inputs[rng.integers(len(inputs), size=KNOWN_CURVES), :PARTS])
+    return SpanNetwork([Layer(whiten, -centre @ whiten), *layers[:-1], Layer(layers[-1].weights, layers[-1].bias)])

@@ -20,8 +20,7 @@ DEEP_WINDOWS = 0.12  # the share of packs that go down nearly to the cell's own 
 MOST_SILICON = 0.25  # of an anode's capacity
 FITTED_ANODE_WEIGHT = 0.1  # formulas smooth the steps of graphite away
 CATHODE_WARP, ANODE_WARP, CELL_WARP = 0.12, 0.06, 0.08
-# In shares of the cathode's capacity. A negative loss is lithium that a sluggish cathode cannot take back at empty.
-FIRST_LOSS, LATER_LOSS, ANODE_SIZES = (-0.1, 0.04), 0.3, (0.85, 1.25)
+LATER_LOSS = 0.3  # the most lithium that ageing takes; a quarter of it on average
 BEYOND_MEASURED = 0.06  # of a cathode's capacity: high-voltage cells go further than the measured curves
 C_RATES = 0.03, 2.0
 SHORTEST_SPAN = 0.12  # of the capacity
@@ -31,31 +30,34 @@ _WAVES = np.cos(np.pi * np.arange(1, 13)[:, None] * GRID) / np.arange(1, 13)[:, 
 
 @dataclass(frozen=True)
 class Family:
-    """The weights of the cathodes, and the volts of the mean cell at which makers call a pack empty and full.
+    """How the packs of one family of chemistry vary, and how far its model is trusted.
 
-    `full_v` gives the lowest, likeliest and highest. `ripple_v` is how far a real curve departs from a simulated one.
-    The network's standard deviations are multiplied by `sd_factor`, and it declines above `largest_sd` of the capacity.
+    Losses and sizes are in shares of the cathode's capacity. A negative loss is lithium that stays in the anode at
+    empty, because a layered cathode is too slow to take it back.
     """
 
-    cathodes: dict[str, float]
-    empty_v: tuple[float, float]
-    full_v: tuple[float, float, float]
-    silicon: float
-    ripple_v: float
-    sd_factor: float
-    largest_sd: float
+    cathodes: dict[str, float]  # how common each kind is
+    empty_v: tuple[float, float]  # of the mean cell at rest, where makers call a pack empty
+    full_v: tuple[float, float, float]  # likewise for full: the lowest, likeliest and highest
+    first_loss: tuple[float, float] = (-0.1, 0.04)  # of lithium, in a new cell
+    anode_size: tuple[float, float] = (0.85, 1.25)
+    silicon: float = 0.0  # the share of cells with some in the anode
+    ripple_v: float = 0.004  # how far a real curve departs from a simulated one
+    sd_factor: float = 1.5  # widens the network's intervals, so that they hold on measured cell types left out
+    largest_sd: float = 0.25  # of the capacity; above it the model declines
 
 
 # Most vehicles have a cathode of medium nickel content. The highest cell of the cars of Deng et al. (2024) starts from
-# 3.33 to 3.50 V under load, and ends at 3.99 to 4.30 V. The factors for the standard deviation are chosen so that
-# the intervals hold on cell types left out.
+# 3.33 to 3.50 V under load, and ends at 3.99 to 4.30 V.
 RECIPES = {
     "nickel": Family(
         {MEDIUM_NICKEL: 0.5, "nmc532": 0.14, "nmc811": 0.15, "nmc": 0.07, "nca": 0.12, "lmo": 0.02},
-        (3.25, 3.47), (3.95, 4.2, 4.33), 0.2, 0.004, 1.1, 0.25,
+        (3.25, 3.47), (3.95, 4.2, 4.33), silicon=0.2, sd_factor=1.1,
     ),
-    "cobalt": Family({"lco": 0.7, "nco": 0.3}, (3.0, 3.6), (4.05, 4.2, 4.35), 0.0, 0.006, 1.5, 0.25),
-    "lfp": Family({"lfp": 1.0}, (2.7, 3.2), (3.4, 3.45, 3.6), 0.0, 0.0012, 1.5, 0.08),
+    "cobalt": Family({"lco": 0.7, "nco": 0.3}, (3.0, 3.6), (4.05, 4.2, 4.35), ripple_v=0.006, largest_sd=0.15),
+    "lfp": Family(
+        {"lfp": 1.0}, (2.7, 3.2), (3.4, 3.45, 3.6), (0.02, 0.12), (1.0, 1.5), ripple_v=0.0012, largest_sd=0.1
+    ),
 }  # fmt: skip
 
 
@@ -106,9 +108,9 @@ class Synthesiser:
             anode = -_blend(-anode, -self._pick(*self._silicon), rng.uniform(0, MOST_SILICON))
         # Both are in units of the cathode's capacity. Lost lithium leaves the cathode partly charged when the anode
         # is empty; lost active material shifts it either way, and changes the ratio of the electrodes.
-        lost_lithium = rng.uniform(*FIRST_LOSS) + LATER_LOSS * rng.beta(1, 3)
+        lost_lithium = rng.uniform(*self._recipe.first_loss) + LATER_LOSS * rng.beta(1, 3)
         start = max(lost_lithium, 0)
-        anode_size = rng.uniform(*ANODE_SIZES)
+        anode_size = rng.uniform(*self._recipe.anode_size)
         charged = start + GRID * (1 + BEYOND_MEASURED - start)
         lithiated = (charged - lost_lithium) / anode_size
         cathode, anode = self._warp(cathode, CATHODE_WARP), self._warp(anode, ANODE_WARP)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from soh_gateway import Bundle, Declined, Floats
+from soh_gateway import Z_90, Bundle, Declined, Floats
 from soh_plugins.runtimes.onnx_session import load_graph
 
 SHIPPED = Path(__file__).with_name("shipped")
@@ -18,7 +18,8 @@ FAMILIES = {"nmc": "nickel", "nca": "nickel", "lco": "cobalt", "lfp": "lfp"}
 PARTS, POINTS_EACH = 32, 4
 POSITIONS = ((np.arange(PARTS * POINTS_EACH) + 0.5) / (PARTS * POINTS_EACH)) ** 1.3
 
-SHORTEST_SPAN = 0.1  # of the rating; assumed
+SHORTEST_SPAN, LARGEST_SHARE = 0.1, 1.05  # of the rating; assumed
+_CHECK = "Check chemistry, cells_in_series and nominal_ah"
 # The chance that the top is full, before its voltage is considered. All are assumed. Charges that end at one point
 # may end at a driver's limit. Such a limit stops the current abruptly, whereas the voltage limit makes it taper.
 FULL_IF_SEEN_ONCE, FULL_IF_REPEATED, FULL_IF_TAPERED = 0.5, 0.8, 0.95
@@ -108,8 +109,7 @@ def model_inputs(volts: Floats, c_rate: Floats, chance_of_full: Floats) -> Float
 class GeneralModel:
     """A network for one family of chemistry.
 
-    Its graph gives log(1 + unseen / measured) below and above, the logarithms of their standard deviations, and the
-    mean squared distance to the nearest of some training curves.
+    Its graph gives log(1 + unseen / measured) below and above, and then the logarithms of their standard deviations.
     """
 
     def __init__(self, bundle: Bundle) -> None:
@@ -134,18 +134,22 @@ class GeneralModel:
         if not 0 <= span.c_rate <= self._card["highest_c_rate"]:
             return Declined("outside_domain", f"the model knows no charges as fast as {span.c_rate:.1f} C")
         volts = np.interp(span.ah[0] + POSITIONS * measured, span.ah[known], span.volts[known])
-        outputs = self._run(model_inputs(volts, np.array([span.c_rate]), np.array([span.chance_of_full]))[0])
-        if not outputs[4] <= self._card["farthest_v"] ** 2:
-            reason = "the pack's curve is unlike any that the general model knows. Check chemistry and cells_in_series"
-            return Declined("curve_differs", reason)
+        inputs = model_inputs(volts, np.array([span.c_rate]), np.array([span.chance_of_full]))[0]
+        if (inputs[:PARTS] < self._card["lowest_v"]).any() or (inputs[:PARTS] > self._card["highest_v"]).any():
+            return Declined("curve_differs", f"the voltages are outside the general model's range. {_CHECK}")
+        outputs = self._run(inputs)
         ratios = np.exp(outputs[:2].clip(0))
         below, above = (measured * (ratios - 1)).tolist()
         below_sd, above_sd = (measured * ratios * np.exp(outputs[2:4]) * self._card["sd_factor"]).tolist()
         if span.top_is_full:
             above = above_sd = 0.0
-        if math.hypot(below_sd, above_sd) > self._card["largest_sd"] * (below + measured + above):
+        total, sd = below + measured + above, math.hypot(below_sd, above_sd)
+        if sd > self._card["largest_sd"] * total:
             reason = "the charges so far show no knee or step of the curve that tells how much lies outside them"
             return Declined("curve_flat", reason)
+        # A cell of high resistance looks like the top of a far larger one.
+        if total - Z_90 * sd > max(LARGEST_SHARE * span.nominal_ah, measured):
+            return Declined("curve_differs", f"the voltage's shape implies far more capacity than the rating. {_CHECK}")
         return Unseen(below, below_sd, above, above_sd)
 
 
@@ -174,7 +178,7 @@ def capacity(span: Span, by_voltage: Unseen | Declined) -> Capacity | Declined:
         weights *= either
     total = max(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")), measured)
     # The standard deviation is that of the normal distribution with the same 90 % interval.
-    sd = float(np.quantile(abs(totals - total), 0.9, weights=weights, method="inverted_cdf")) / 1.645
+    sd = float(np.quantile(abs(totals - total), 0.9, weights=weights, method="inverted_cdf")) / Z_90
     if isinstance(by_voltage, Declined) and chance_of_blind > 0.5 and sd > LARGEST_BLIND_SD * total:
         return Declined(by_voltage.code, f"{by_voltage.reason}, and the SOC may be counted against the rating")
     if sd > LARGEST_SD * total:
