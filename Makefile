@@ -3,7 +3,7 @@ BIN := .venv/bin
 DATA := $(or $(SOH_DATA),../shared/data)
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
-.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto page-tools demo-model shipped-models constraints
+.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto page-tools demo-model shipped-models general-models constraints
 
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
@@ -81,6 +81,12 @@ demo-model: .venv/ready
 shipped-models: .venv/ready
 	for cells in lfp102 oxford tongji xjtu; do OMP_NUM_THREADS=1 $(BIN)/soh-gateway train \
 		$(DATA)/cells/$$cells --set match=strict --out models/soh_models/shipped/$$cells || exit; done
+
+# Trains the general models again, in two minutes. For a fair score on a laboratory dataset, leave it out:
+# make general-models LEAVE_OUT=xjtu OUT=build/without-xjtu
+general-models: .venv/ready
+	OMP_NUM_THREADS=1 $(BIN)/python -m soh_models.general $(DATA)/ocv/ocv.csv.gz $(DATA)/cells/xjtu $(DATA)/cells/lfp102 \
+		$(addprefix --leave-out ,$(LEAVE_OUT)) --out $(or $(OUT),plugins/soh_plugins/pack_curve/shipped)
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

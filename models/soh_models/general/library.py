@@ -45,7 +45,7 @@ def read_curves(path: Path) -> list[Curve]:
                 credit = f"{row['source']} ({row['licence']})"
                 key = row["cell"], row["kind"], row["chemistry"].lower(), credit, row["direction"], row["state"]
                 points[key].append((float(row["soc"]), float(row["voltage_v"])))
-    except (OSError, KeyError, ValueError) as error:
+    except (OSError, EOFError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: not a table of open-circuit curves ({error!r})") from None
     return [
         Curve(name, kind, chemistry, np.interp(GRID, *np.transpose(sorted(rows))), credit, direction == "fit")
