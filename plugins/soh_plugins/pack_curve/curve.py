@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from soh_gateway import Battery, Declined, Features, Floats, State
-from soh_plugins.features.loaded_curve import CELL_V, CHARGE, RATE, VOLTS
+from soh_plugins.features.loaded_curve import CELL_V, CHARGE, RATE, START
 from soh_plugins.pack_curve.alignment import Fit, align, unloaded
 from soh_plugins.pack_curve.unseen import Span
 from soh_plugins.trackers.priors import DAY_S
@@ -34,6 +34,7 @@ NEAR_S, SAME_SDS = 14 * DAY_S, 2.5  # sizes that differ by more may be of differ
 SURPRISES, WORST_SURPRISE = 20, 9.0  # how many are kept, and the most that one real step adds
 FULL_SOC, SAME_END = 99.5, 0.015  # a charge that ends at this SOC is full; ends this close are one point
 POINTS, FOOT_REACH = 101, 0.15  # of a span, and the share of it over which the lowest charge gives way to the fit
+TRANSIENT_PRIOR = 0.3  # the weight of the guess that there is none, against a row of a charge
 SPAN_C = 0.3  # a span's voltage is given for at most this C-rate
 
 
@@ -75,14 +76,8 @@ class Part:
         return cls(float(features["end_s"][0]), rows, foot, soc, charge * true, c_rate, bool(tapered))
 
     def position(self, charge: Floats) -> Floats:
-        """Where the pack was on its curve after so much of this charge.
-
-        The fit places the charge where its voltage is steep. From there on, the counted charge is the better guide.
-        """
-        own = self.rows[:, CHARGE]
-        pivot = np.average(own[1:], weights=np.diff(self.rows[:, VOLTS]).clip(1e-4) ** 2)
-        placed = self.middle + (pivot - own.mean()) / math.exp(self.log_size)
-        return np.asarray(placed + (charge - pivot) / math.exp(self.usual_size))
+        """Where the pack was on its curve after so much of this charge."""
+        return np.asarray(self.middle + (charge - self.rows[:, CHARGE].mean()) / math.exp(self.log_size))
 
     @cached_property
     def ends(self) -> Floats:
@@ -157,7 +152,8 @@ class PackCurve:
         if sd <= WORST_SD:
             self.misfits = 0
             size = self._remember(Size(new.time_s, log, sd * self._scatter(log, sd)))
-            self._keep(replace(new, usual_size=self.size_near(size)[0]), fit)
+            usual = self.size_near(size)[0]
+            self._keep(replace(new, usual_size=usual), fit if sd < FIRST_SD else align(curves, places, usual, USUAL_SD))
             return size
         # A charge that cannot show its size may still lengthen the curve.
         fit, (lowest, highest) = align(curves, places, usual, USUAL_SD), self._reach()
@@ -187,12 +183,15 @@ class PackCurve:
         positions = np.linspace(lowest.ends[0], np.mean([part.ends[1] for part in at_top]), POINTS)
         # The knots are too far apart for the knee near empty, so the lowest charge's own voltage is used there.
         rows = np.vstack([lowest.foot, lowest.rows])
-        own = np.interp(positions, lowest.position(rows[:, CHARGE]), unloaded(rows, self.loads))
+        settled = unloaded(rows, self.loads) + self._start_transient(lowest, rows)
+        own = np.interp(positions, lowest.position(rows[:, CHARGE]), settled)
         fitted = np.interp(positions, self.knots, self.volts)
         volts = fitted + (own - fitted) * np.interp(positions - positions[0], [FOOT_REACH / 2, FOOT_REACH], [1, 0])
         c_rate = min(float(np.median(lowest.rows[:, RATE])), SPAN_C)
+        # The span must hold what the kept charges counted, however their own sizes happen to differ from the usual.
+        apart = np.average([p.log_size - p.usual_size for p in self.parts], weights=[p.charge**2 for p in self.parts])
         return Span(
-            (positions - positions[0]) * math.exp(self.size) * battery.nominal_ah,
+            (positions - positions[0]) * math.exp(self.size + apart) * battery.nominal_ah,
             np.exp((volts + c_rate * sum(self.loads[:2])) / CELL_V),
             battery.nominal_ah,
             c_rate,
@@ -210,6 +209,16 @@ class PackCurve:
                 soc = 100 - (100 - part.soc) * math.exp(np.clip(hidden - (part.usual_size - now), 0, hidden))
                 shown.append(np.interp(positions, np.linspace(*part.ends, len(soc)), soc, np.nan, np.nan))
         return np.ma.masked_invalid(shown).mean(axis=0).filled(np.nan) if shown else None
+
+    def _start_transient(self, lowest: Part, rows: Floats) -> Floats:
+        """What the voltage lacks in the first minutes of a charge, as those show that began higher on the curve."""
+        terms, lacks = [np.eye(2) * TRANSIENT_PRIOR], [np.zeros(2)]
+        for part in self.parts:
+            positions = part.position(part.foot[:, CHARGE])
+            if positions[0] > lowest.position(lowest.rows[:, CHARGE])[0]:
+                terms.append(_decays(part.foot))
+                lacks.append(np.interp(positions, self.knots, self.volts) - unloaded(part.foot, self.loads))
+        return np.asarray(_decays(rows) @ np.linalg.lstsq(np.vstack(terms), np.concatenate(lacks))[0])
 
     def _reach(self) -> tuple[float, float]:
         return min(part.ends[0] for part in self.parts), max(part.ends[1] for part in self.parts)
@@ -253,6 +262,11 @@ class PackCurve:
 
 
 _ARRAYS = ("rows", "foot", "soc")
+
+
+def _decays(rows: Floats) -> Floats:
+    """A slow and a fast one, from the start of the charge."""
+    return np.asarray(rows[:, [START]] ** np.array([2, 6]))
 
 
 def _rounded(value: Floats | float) -> object:

@@ -28,6 +28,7 @@ LEAST_NOISE_SCALE = 0.5  # as a share of the variance that an estimator states
 DRIFT = 4.0  # a relative estimator drifts one way, which a random walk follows only if it is given more room
 MEMORY = 20  # charges over which an estimator's noise and stated bias are averaged
 COLD_SD, MOST_EACH_K = 0.4, 2.0  # points that a pack may take less for each kelvin of cold
+COLD_WANDER = 0.2  # the share by which that may differ from one cold charge to the next
 
 
 @dataclass
@@ -82,7 +83,7 @@ class Fusion:
     change_side: int = 0  # of the latest sudden change
     change_s: float = 0.0
     tested_s: float | None = None
-    tested_soh: float = 0.0
+    highest_soh: float = 0.0  # that the last test allows: a pack does not heal
     rise: float = 0.0  # points above the last test that the estimates have shown, and that were put down to the sensor
     test_kind: str | None = None
     test_bias_sd: float = 0.0
@@ -166,6 +167,8 @@ class Fusion:
         for name in sorted(estimates.keys() - known):
             self._add_source(name, estimates[name])
         present = [(place, source) for place, source in self._placed() if source.name in estimates]
+        if any(one.cold_k for one in estimates.values()):
+            self.mixture.inflate(self.mixture.sum_of(self._cold), (COLD_WANDER * self.mixture.mean[self._cold]) ** 2)
         noises = [self._assess(place, source, estimates[source.name]) for place, source in present]
         before, is_step = self.soh, not known >= estimates.keys()
         for place, source in present:
@@ -175,6 +178,9 @@ class Fusion:
             estimate = estimates[source.name]
             self.mixture.correct(self._observed(place, estimate), estimate.soh_percent, noise, robust=True)
             source.cold_k += (estimate.cold_k - source.cold_k) / min(source.count, MEMORY)
+        if self.tested_s is not None and (excess := self.soh - self.highest_soh) > 0:
+            self.mixture.means += excess * (self._all_biases() - self.mixture.sum_of(0))
+            self.rise += excess
         self.step += self.soh - before if is_step else 0
 
     def _allow_change(self, place: int, source: Source, estimate: Estimate, present: list[tuple[int, Source]]) -> bool:
@@ -187,8 +193,8 @@ class Fusion:
             cause = mixture.sum_of(place)
         elif -source.residual * np.sign(colder_k) > 0 and abs(source.residual) < MOST_EACH_K * abs(colder_k):
             cause = mixture.sum_of(self._cold) / colder_k
-        elif self.tested_s is not None and source.residual > 0 and self.soh + source.residual > self.tested_soh:
-            cause, self.rise = self._all_biases(), source.residual  # a pack does not heal, but its sensor may drift
+        elif self.tested_s is not None and source.residual > 0 and self.soh + source.residual > self.highest_soh:
+            cause, self.rise = self._all_biases(), source.residual  # the current sensor
         else:
             cause = mixture.sum_of(0)
         mixture.inflate(cause, source.residual**2)
@@ -211,7 +217,7 @@ class Fusion:
             self.missed_fade = self.new_fade = max(-residual - expected, 0) / years
         mixture.correct(soh, measured.soh_percent, noise, robust=False)
         self.tested_s, self.test_kind, self.test_bias_sd = self.time_s, measured.evidence[0], measured.bias_sd_points
-        self.tested_soh, self.rise, self.level = self.soh, 0.0, None
+        self.highest_soh, self.rise, self.level = self.soh + measured.sd_points, 0.0, None
         for place, source in self._placed():
             source.bias_at_test, source.cusum, source.just_tested = float(mixture.mean[place]), 0, True
         self.step += self.soh - before if self.sources and years < TESTS_APART_YEARS else 0
