@@ -17,7 +17,7 @@ from soh_models.options import whole
 from soh_plugins.pack_curve.unseen import PARTS
 
 PACKS = 24_000
-MARGIN_V = 0.03  # how far a pack's voltages may lie beyond those of 99.8 % of the simulated spans; assumed
+MARGIN_V = 0.03  # how far the top of a span may lie beyond those of 99.8 % of the simulated spans; assumed
 
 
 def train(curves: Sequence[Curve], family: str, packs: int = PACKS, seed: int = 0) -> Bundle:
@@ -31,8 +31,9 @@ def train(curves: Sequence[Curve], family: str, packs: int = PACKS, seed: int = 
         "data": {"simulated_packs": packs, "seed": seed, "curves": sorted({c.name for c in synthesiser.used})},
         "credit": sorted({curve.credit for curve in synthesiser.used}),
         "highest_c_rate": C_RATES[1],
-        "lowest_v": (np.quantile(inputs[:, :PARTS], 0.001, axis=0) - MARGIN_V).round(2).tolist(),
-        "highest_v": (np.quantile(inputs[:, :PARTS], 0.999, axis=0) + MARGIN_V).round(2).tolist(),
+        "top_v": (np.quantile(inputs[:, PARTS - 1], [0.001, 0.999]) + np.array([-MARGIN_V, MARGIN_V]))
+        .round(2)
+        .tolist(),
         "sd_factor": recipe.sd_factor,
         "largest_sd": recipe.largest_sd,
     }

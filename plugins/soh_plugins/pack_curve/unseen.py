@@ -27,7 +27,6 @@ FULL_IF_SEEN_ONCE, FULL_IF_REPEATED, FULL_IF_TAPERED = 0.5, 0.8, 0.95
 # How makers bend the SOC. On the ten cars of Deng et al. (2024), its first 5 to 10 % hold up to twice the charge, and
 # its last few percent hold more too. The figures are assumed so as to span that, in shares of the capacity.
 RESERVE, RESERVE_SD, RESERVE_WITHIN = 0.025, 0.04, 0.075
-RESERVE_AT_ZERO = 0.4  # of that uncertainty remains at an SOC of 0, where some cars drive on; assumed
 SLOPE_SD = 0.06  # of the charge for each percent, from one part of the range to another; assumed
 TOP_STRETCH, TOP_STRETCH_SD, TOP_WITHIN = 0.005, 0.008, 0.03
 SOC_SD = 0.005  # assumed: SOC comes in whole percent
@@ -43,7 +42,8 @@ PRIOR_SHARES, PRIOR_WEIGHTS = (0.3, 0.6, 0.7, 1.0, 1.05, 1.12, 2.0), (0.05, 0.5,
 TAILS = 6  # the degrees of freedom of Student's t, which each piece of evidence follows; assumed
 MODEL_FAILS = 0.03  # the chance that the voltage's answer says nothing about this pack; assumed
 LARGEST_SD = 0.2  # of the capacity; assumed: a wider answer tells an operator nothing
-LEAST_SD = 0.004  # of the capacity; assumed: no vehicle calls itself empty at exactly one point
+LEAST_SD = 0.004  # of the capacity; assumed: no single piece of evidence is surer
+EMPTY_SD = 0.012  # of the capacity; assumed: vehicles stop a little above or below the point that they call empty
 _LOG_RATIOS = np.arange(-0.1, 2.6, 0.001)  # the candidates, as log(capacity / measured)
 
 
@@ -90,7 +90,10 @@ class Unseen:
 
 @dataclass(frozen=True)
 class Capacity:
-    """The span and what lies outside it. `sd_ah` leaves out the error of the span itself, such as the sensor's."""
+    """The span and what lies outside it. `sd_ah` leaves out the error of the span itself, such as the sensor's.
+
+    `chance_of_blind` is the probability that the SOC is counted against a constant, and so says nothing of ageing.
+    """
 
     ah: float
     sd_ah: float
@@ -135,8 +138,8 @@ class GeneralModel:
             return Declined("outside_domain", f"the model knows no charges as fast as {span.c_rate:.1f} C")
         volts = np.interp(span.ah[0] + POSITIONS * measured, span.ah[known], span.volts[known])
         inputs = model_inputs(volts, np.array([span.c_rate]), np.array([span.chance_of_full]))[0]
-        if (inputs[:PARTS] < self._card["lowest_v"]).any() or (inputs[:PARTS] > self._card["highest_v"]).any():
-            return Declined("curve_differs", f"the voltages are outside the general model's range. {_CHECK}")
+        if not self._card["top_v"][0] <= (top_v := inputs[PARTS - 1]) <= self._card["top_v"][1]:
+            return Declined("curve_differs", f"the general model knows no curve that ends at {top_v:.2f} V. {_CHECK}")
         outputs = self._run(inputs)
         ratios = np.exp(outputs[:2].clip(0))
         below, above = (measured * (ratios - 1)).tolist()
@@ -185,6 +188,7 @@ def capacity(span: Span, by_voltage: Unseen | Declined) -> Capacity | Declined:
         return Declined("too_shallow", "the charges so far leave too much of the capacity unknown")
     above = min(top.above_ah, total - measured)
     evidence = ("soc",) * bool(reading) + ("voltage",) * isinstance(by_voltage, Unseen)
+    sd = math.hypot(sd, EMPTY_SD * total)
     return Capacity(total, sd, measured / total, total - measured - above, above, evidence, chance_of_blind)
 
 
@@ -218,7 +222,7 @@ def _read_soc(span: Span) -> tuple[Unseen, float] | None:
     reserve, stretch = min(low / RESERVE_WITHIN, 1), min(high / TOP_WITHIN, 1)
     unseen = Unseen(
         (low + reserve * RESERVE) / rise,
-        math.hypot(SOC_SD, low * SLOPE_SD, max(reserve, RESERVE_AT_ZERO) * RESERVE_SD) / rise,
+        math.hypot(SOC_SD, low * SLOPE_SD, reserve * RESERVE_SD) / rise,
         (high + stretch * TOP_STRETCH) / rise,
         0.0 if span.top_is_full else math.hypot(SOC_SD, high * SLOPE_SD, stretch * TOP_STRETCH_SD) / rise,
     )

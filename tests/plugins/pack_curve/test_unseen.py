@@ -46,6 +46,11 @@ def test_the_foot_of_the_curve_leaves_little_below():
     assert answer(span(0, soc="true")).ah == pytest.approx(85, abs=1)
 
 
+def test_a_foot_deeper_than_vehicles_go_has_nothing_below():
+    deep = (0, 0.005, 0.02, *NMC[0][2:]), (2.5, 3.0, 3.3, *NMC[1][2:])
+    assert answer(span(0, curve=deep)).ah == pytest.approx(85, abs=1)
+
+
 def test_a_blind_soc_is_recognised_and_does_not_pull_towards_the_rating():
     blind, honest = (answer(span(0.2, ah=75, soc=soc)) for soc in ("blind", "true"))
     assert honest.chance_of_blind < 0.1 < 0.9 < blind.chance_of_blind
