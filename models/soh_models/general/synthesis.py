@@ -56,7 +56,8 @@ RECIPES = {
     ),
     "cobalt": Family({"lco": 0.7, "nco": 0.3}, (3.0, 3.6), (4.05, 4.2, 4.35), ripple_v=0.006, largest_sd=0.15),
     "lfp": Family(
-        {"lfp": 1.0}, (2.7, 3.2), (3.4, 3.45, 3.6), (0.02, 0.12), (1.0, 1.5), ripple_v=0.0012, largest_sd=0.1
+        {"lfp": 1.0}, (2.7, 3.2), (3.4, 3.45, 3.6), (0.02, 0.12), (1.0, 1.5), ripple_v=0.0012, sd_factor=3.0,
+        largest_sd=0.1,
     ),
 }  # fmt: skip
 
