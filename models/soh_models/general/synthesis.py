@@ -116,7 +116,8 @@ class Synthesiser:
         lithiated = (charged - lost_lithium) / anode_size
         cathode, anode = self._warp(cathode, CATHODE_WARP), self._warp(anode, ANODE_WARP)
         beyond = (charged - 1).clip(0) * (cathode[-1] - cathode[-5]) / GRID[4]
-        return np.interp(charged, GRID, cathode) + beyond - np.interp(lithiated, GRID, anode)
+        result: Floats = np.interp(charged, GRID, cathode) + beyond - np.interp(lithiated, GRID, anode)
+        return result
 
     def _pick(self, curves: Sequence[Curve], weights: Sequence[float]) -> Floats:
         edges = np.cumsum(weights)
@@ -159,4 +160,7 @@ def _blend(first: Floats, second: Floats, share: float) -> Floats:
     """An electrode of two materials with rising curves. They are at one voltage, so their charges add."""
     first, second = np.maximum.accumulate(first), np.maximum.accumulate(second)
     volts = np.sort(np.r_[first, second])
-    return np.interp(GRID, (1 - share) * np.interp(volts, first, GRID) + share * np.interp(volts, second, GRID), volts)
+    result: Floats = np.interp(
+        GRID, (1 - share) * np.interp(volts, first, GRID) + share * np.interp(volts, second, GRID), volts
+    )
+    return result
