@@ -29,7 +29,7 @@ OFFSET_V = 0.005
 RESISTANCE_V = 0.005  # at 1 C
 START_V = 0.02  # the RC term's voltage when the charge begins
 
-HELD, FREE = 0.02, 0.5  # how far an earlier curve, and the new one, may move from where they start
+HELD, FREE = (0.02, 0.008), 0.5  # how far an earlier curve, and the new one, may move from where they start
 STEPS, LONGEST_STEP, SETTLED = 15, 0.1, 5e-4
 
 
@@ -67,7 +67,7 @@ def align(curves: Sequence[Floats], places: Floats, log_size: float, size_sd: fl
         return np.concatenate([matrix @ columns[own] for matrix, own in zip(whiteners, owned.T, strict=True)])
 
     loads, volts = whitened(_loads(rows)), whitened(unloaded(rows) - rows[:, VOLTS].mean())
-    held = np.r_[np.full(2 * len(curves) - 2, HELD), FREE, size_sd] ** -2.0
+    held = np.r_[np.tile(HELD, len(curves) - 1), FREE, size_sd] ** -2.0
     for _ in range(STEPS):
         stretched = charge / np.exp(places[owner, 1])
         position = places[owner, 0] + stretched

@@ -141,7 +141,8 @@ class PackCurve:
         if not self.parts:
             return self._begin(new)
         curves, usual = [part.rows for part in (*self.parts, new)], self.size
-        places = np.array([[part.middle, part.log_size] for part in self.parts])
+        apart = self._apart()
+        places = np.array([[part.middle, part.usual_size + apart] for part in self.parts])
         fit = align(curves, places, usual)
         if fit.misfit > WORST_MISFIT:
             self.misfits += 1
@@ -153,7 +154,7 @@ class PackCurve:
             self.misfits = 0
             size = self._remember(Size(new.time_s, log, sd * self._scatter(log, sd)))
             usual = self.size_near(size)[0]
-            self._keep(replace(new, usual_size=usual), fit if sd < FIRST_SD else align(curves, places, usual, USUAL_SD))
+            self._keep(replace(new, usual_size=usual), fit if sd < USUAL_SD else align(curves, places, usual, USUAL_SD))
             return size
         # A charge that cannot show its size may still lengthen the curve.
         fit, (lowest, highest) = align(curves, places, usual, USUAL_SD), self._reach()
@@ -188,10 +189,8 @@ class PackCurve:
         fitted = np.interp(positions, self.knots, self.volts)
         volts = fitted + (own - fitted) * np.interp(positions - positions[0], [FOOT_REACH / 2, FOOT_REACH], [1, 0])
         c_rate = min(float(np.median(lowest.rows[:, RATE])), SPAN_C)
-        # The span must hold what the kept charges counted, however their own sizes happen to differ from the usual.
-        apart = np.average([p.log_size - p.usual_size for p in self.parts], weights=[p.charge**2 for p in self.parts])
         return Span(
-            (positions - positions[0]) * math.exp(self.size + apart) * battery.nominal_ah,
+            (positions - positions[0]) * math.exp(self.size + self._apart()) * battery.nominal_ah,
             np.exp((volts + c_rate * sum(self.loads[:2])) / CELL_V),
             battery.nominal_ah,
             c_rate,
@@ -219,6 +218,11 @@ class PackCurve:
                 terms.append(_decays(part.foot))
                 lacks.append(np.interp(positions, self.knots, self.volts) - unloaded(part.foot, self.loads))
         return np.asarray(_decays(rows) @ np.linalg.lstsq(np.vstack(terms), np.concatenate(lacks))[0])
+
+    def _apart(self) -> float:
+        """How far the kept charges' sizes lie above the usual ones. Wide charges may fit differently from short."""
+        weights = [np.ptp(part.rows[:, CHARGE]) ** 2 for part in self.parts]
+        return float(np.average([part.log_size - part.usual_size for part in self.parts], weights=weights))
 
     def _reach(self) -> tuple[float, float]:
         return min(part.ends[0] for part in self.parts), max(part.ends[1] for part in self.parts)

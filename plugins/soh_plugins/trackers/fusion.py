@@ -28,7 +28,7 @@ LEAST_NOISE_SCALE = 0.5  # as a share of the variance that an estimator states
 DRIFT = 4.0  # a relative estimator drifts one way, which a random walk follows only if it is given more room
 MEMORY = 20  # charges over which an estimator's noise and stated bias are averaged
 COLD_SD, MOST_EACH_K = 0.4, 2.0  # points that a pack may take less for each kelvin of cold
-COLD_WANDER = 0.2  # the share by which that may differ from one cold charge to the next
+COLD_WANDER = 0.4  # the share by which that may differ from one cold charge to the next
 
 
 @dataclass
