@@ -175,9 +175,11 @@ def capacity(span: Span, by_voltage: Unseen | Declined) -> Capacity | Declined:
     chance_of_blind = 0.0
     if reading:
         match = float(_student(np.log(reading[1] / span.nominal_ah), BLIND_MATCH_SD))
-        blind = BLIND_TO_RATING * match + BLIND_TO_OTHER / BLIND_RANGE
+        # A blind BMS hides fade, so the pack holds no more than its SOC says.
+        most_ah = reading[0].below_ah + 2 * reading[0].below_sd_ah + measured + top.above_ah
+        blind = (BLIND_TO_RATING * match + BLIND_TO_OTHER / BLIND_RANGE) * (totals <= most_ah)
         either = blind + (1 - BLIND_TO_RATING - BLIND_TO_OTHER) * _likelihood(measured, reading[0])
-        chance_of_blind = float(blind * weights.sum() / (weights @ either))
+        chance_of_blind = float(weights @ blind / (weights @ either))
         weights *= either
     total = max(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")), measured)
     # The standard deviation is that of the normal distribution with the same 90 % interval.

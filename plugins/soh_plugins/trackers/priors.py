@@ -7,7 +7,8 @@ DAY_S = 86_400
 YEAR_S = 365.25 * DAY_S
 
 SOH, SOH_SD = 90.0, 100.0
-SLOPE, SLOPE_SD = -2.0, 5.0
+# Cited: Geotab (2024) found 1.8 points a year on average, on about 5,000 vehicles. The spread is assumed.
+SLOPE, SLOPE_SD = -2.0, 2.5
 # The middle of a wide range: each battery's own drifts are learnt from its history.
 SOH_DRIFT, SLOPE_DRIFT = 1.0, 2.0
 DRIFT_RATIO = 3.0  # between one level of drift and the next
