@@ -53,6 +53,12 @@ def requests(messages):
     return [p for topic, p in messages if "/calibration/" in topic and p["state"] == "pending"]
 
 
+def habit(windows, rng):
+    """One driver's charge windows. Each has its own floor and spread, so depths do not give capacity away."""
+    own = windows * [rng.uniform(0.5, 1), 1] + [rng.uniform(0, 15), 0]
+    return own[own[:, 1] - own[:, 0] >= 5]
+
+
 def seconds(text):
     return datetime.fromisoformat(text).timestamp()
 

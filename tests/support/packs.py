@@ -15,6 +15,12 @@ from soh_gateway.sources.tables.telemetry import telemetry_lines
 
 BATTERY = Battery("battery", 100.0)
 START_S = parse_time("2025-01-01T00:00:00Z")
+# Simulated curves on slow charge, drawn freehand: the share of the capacity, and the volts.
+NMC = (
+    (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1),
+    (3.34, 3.45, 3.49, 3.53, 3.61, 3.655, 3.685, 3.73, 3.81, 3.91, 4.0, 4.1, 4.21),
+)
+LFP = (0, 0.03, 0.08, 0.14, 0.3, 0.7, 0.77, 0.97, 1), (2.9, 3.13, 3.235, 3.245, 3.31, 3.33, 3.36, 3.38, 3.5)
 
 
 def drive_cycle(*phases, step_s=1.0, capacity_ah=90.0, soc=10.0, start_s=START_S):

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 from statistics import median
-from typing import Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, State
 from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb
 from soh_plugins.pack_curve.curve import PackCurve, Part, Size
-from soh_plugins.pack_curve.unseen import Capacity, GeneralModel, Span, capacity
+from soh_plugins.pack_curve.unseen import SHIPPED, Capacity, GeneralModel, Span, capacity
 from soh_plugins.trackers.priors import CURVE_DRIFT, DAY_S, YEAR_S
 
 # These are assumed.
@@ -69,6 +70,22 @@ class Memory:
         return vars(self) | {"curve": self.curve.saved(), "anchor": self.anchor and vars(self.anchor)}
 
 
+class _Level(NamedTuple):
+    """The SOH by one charge. Without a `measured_share` it comes from the anchor."""
+
+    soh: float
+    bias: float
+    uses_soc: bool
+    measured_share: float | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Other general models are for benchmarks, which leave a dataset out of them."""
+
+    general_models: Annotated[str, "a folder of general models to use instead of the shipped ones"] = ""
+
+
 class SelfAlignment(Estimator):
     """Lays each charge on the pack's own curve. Needs no model of the cell type, and no SOC.
 
@@ -78,98 +95,114 @@ class SelfAlignment(Estimator):
     name = "self-alignment"
     title = "The pack's own voltage curve"
     feature = "loaded-curve"
+    settings = Settings()
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
         memory = Memory.load(state)
-        answer = _estimate(features, battery, memory)
+        memory.rests_c = [*memory.rests_c, *features["rest_c"].tolist()][-RESTS:]
+        part = _part(features, memory)
+        join = self._alone if battery.chemistry not in SLOPED and part.is_flat else self._joined
+        answer = join(part, features, battery, memory)
         state.update(memory.saved())
         return answer
 
     def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:
         memory = Memory.load(state)
-        _measure(_part(features, memory), features, battery, memory)
-        memory.test = float(features["end_s"][0]), measured.soh_percent, measured.sd_points
+        part = _part(features, memory)
+        if battery.chemistry in SLOPED or not part.is_flat:
+            _add(part, features, memory)
+        memory.test = part.time_s, measured.soh_percent, measured.sd_points
         memory.anchor, memory.trend_scale, memory.trend_ratio = None, None, 1.0
         _anchor_to_test(memory)
         state.update(memory.saved())
 
+    def read_curve(self, state: State, battery: Battery) -> tuple[Span, Capacity | Declined] | None:
+        """The pack's curve in this estimator's state, and the capacity that it gives. None while there is no curve.
 
-def read_curve(state: State, battery: Battery) -> tuple[Span, Capacity | Declined] | None:
-    """The pack's curve in the estimator's state, and the capacity that it gives. None while there is no curve."""
-    memory = Memory.load(state)
-    return _inferred(memory.curve, memory.anchor, battery) if memory.curve.parts else None
+        The span has the points, from the lowest seen to the top. The capacity has the Ah inferred below and above.
+        """
+        memory = Memory.load(state)
+        return self._infer(memory.curve, memory.anchor, battery) if memory.curve.parts else None
 
-
-def _inferred(curve: PackCurve, anchor: Anchor | None, battery: Battery) -> tuple[Span, Capacity | Declined]:
-    span, model = curve.span(battery), GeneralModel.shipped(battery.chemistry) if battery.cells_in_series else None
-    by_voltage = model.unseen(span) if model else UNKNOWN_CELLS
-    found = capacity(span, by_voltage)
-    if anchor and anchor.hidden > HIDDEN_FROM and isinstance(found, Capacity) and found.chance_of_blind < 0.5:
-        # The SOC was right at first, if ever. Taken as it is now, it would give back the loss that it hides.
-        span = curve.span(battery, anchor.hidden * float(np.interp(anchor.hidden, (HIDDEN_FROM, HIDDEN_TO), (0, 1))))
-        found = capacity(span, by_voltage)
-    if isinstance(by_voltage, Declined) and isinstance(found, Capacity) and found.measured_share < NEARLY_WHOLE:
-        return span, by_voltage
-    return span, found
-
-
-def _estimate(features: Features, battery: Battery, memory: Memory) -> Estimate | Declined:
-    memory.rests_c = [*memory.rests_c, *features["rest_c"].tolist()][-RESTS:]
-    part = _part(features, memory)
-    curve, size = memory.curve, _measure(part, features, battery, memory)
-    if size is FLAT:
-        # Charges cannot be joined on a plateau, but one that reaches both knees is a curve by itself.
-        curve = PackCurve()
-        size = curve.add(part, 0) if part.is_full or part.tapered else FLAT
-    if isinstance(size, Declined):
-        return size if curve is memory.curve else FLAT
-    if curve is memory.curve:
+    def _joined(self, part: Part, features: Features, battery: Battery, memory: Memory) -> Estimate | Declined:
+        size = _add(part, features, memory)
+        if isinstance(size, Declined):
+            return size
         _anchor_to_test(memory)
         _anchor_to_soc(size, features, battery, memory)
-    found, share = _inferred(curve, memory.anchor, battery)[1], None
-    anchored = _anchored(size, memory) if curve is memory.curve else FLAT
-    if isinstance(found, Capacity) and (curve is memory.curve or found.measured_share >= NEARLY_WHOLE):
-        soh = 100 * found.ah / battery.nominal_ah * math.exp(size.log - curve.size)
-        bias = soh * math.hypot(found.sd_ah / found.ah, JOIN_SD, GAIN_SD, _offset_sd(curve, memory))
-        uses_soc, share = "soc" in found.evidence, found.measured_share
-    if not isinstance(anchored, Declined) and (share is None or (memory.test and anchored[1] < bias)):
-        (soh, bias), uses_soc, share = anchored, not memory.test, None
-    elif share is None:
-        assert isinstance(anchored, Declined)
-        return anchored
-    if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
-        return Declined("implausible", f"the curve gives {soh:.0f} % of nominal_ah")
-    if memory.trend_scale is None or curve is not memory.curve:
-        memory.trend_scale = memory.trend_ratio * soh / math.exp(size.log)
-    trend = memory.trend_scale * math.exp(size.log)
-    memory.trend_ratio = trend / soh
-    evidence = ("voltage", "soc") if uses_soc else ("voltage",)
-    cold_k = float(features["cold_k"][0])
-    return Estimate(soh, math.hypot(size.sd * soh, bias), bias, evidence, share is None, trend, share, cold_k)
+        level, found = _anchored(size, memory), self._infer(memory.curve, memory.anchor, battery)[1]
+        if isinstance(found, Capacity):
+            own = _own_level(found, size, memory.curve, battery, memory)
+            level = level if memory.test and isinstance(level, _Level) and level.bias < own.bias else own
+        if isinstance(level, Declined):
+            return level
+        memory.trend_scale = memory.trend_scale or memory.trend_ratio * level.soh / math.exp(size.log)
+        trend = memory.trend_scale * math.exp(size.log)
+        memory.trend_ratio = trend / level.soh
+        return _as_estimate(level, trend, size, features)
+
+    def _alone(self, part: Part, features: Features, battery: Battery, memory: Memory) -> Estimate | Declined:
+        """Charges cannot be joined on a plateau, but one that reaches both knees is a curve by itself."""
+        curve = PackCurve()
+        if not (part.is_full or part.tapered) or isinstance(size := curve.add(part, 0), Declined):
+            return FLAT
+        found = self._infer(curve, None, battery)[1]
+        if isinstance(found, Declined) or found.measured_share < NEARLY_WHOLE:
+            return FLAT
+        level = _own_level(found, size, curve, battery, memory)
+        return _as_estimate(level, memory.trend_ratio * level.soh, size, features)
+
+    def _infer(self, curve: PackCurve, anchor: Anchor | None, battery: Battery) -> tuple[Span, Capacity | Declined]:
+        span, folder = curve.span(battery), Path(self.settings.general_models or SHIPPED)
+        model = GeneralModel.shipped(battery.chemistry, folder) if battery.cells_in_series else None
+        by_voltage = model.unseen(span) if model else UNKNOWN_CELLS
+        found = capacity(span, by_voltage)
+        if anchor and anchor.hidden > HIDDEN_FROM and isinstance(found, Capacity) and found.chance_of_blind < 0.5:
+            # The SOC was right at first, if ever. Taken as it is now, it would give back the loss that it hides.
+            span = curve.span(
+                battery, anchor.hidden * float(np.interp(anchor.hidden, (HIDDEN_FROM, HIDDEN_TO), (0, 1)))
+            )
+            found = capacity(span, by_voltage)
+        if isinstance(by_voltage, Declined) and isinstance(found, Capacity) and found.measured_share < NEARLY_WHOLE:
+            return span, by_voltage
+        return span, found
+
+
+def _own_level(found: Capacity, size: Size, curve: PackCurve, battery: Battery, memory: Memory) -> _Level:
+    soh = 100 * found.ah / battery.nominal_ah * math.exp(size.log - curve.size)
+    offset_sd_c = math.hypot(RESTED_SD_C, median(memory.rests_c) / 2) if memory.rests_c else OFFSET_SD_C
+    offset_sd = offset_sd_c * float(np.mean([1 / part.c_rate for part in curve.parts]))  # larger for slow charges
+    bias = soh * math.hypot(found.sd_ah / found.ah, JOIN_SD, GAIN_SD, offset_sd)
+    return _Level(soh, bias, "soc" in found.evidence, found.measured_share)
+
+
+def _as_estimate(level: _Level, trend: float, size: Size, features: Features) -> Estimate | Declined:
+    if not PLAUSIBLE_SOH[0] <= level.soh <= PLAUSIBLE_SOH[1]:
+        return Declined("implausible", f"the curve gives {level.soh:.0f} % of nominal_ah")
+    return Estimate(
+        level.soh,
+        math.hypot(size.sd * level.soh, level.bias),
+        level.bias,
+        ("voltage", "soc") if level.uses_soc else ("voltage",),
+        relative=level.measured_share is None,
+        trend_percent=trend,
+        measured_share=level.measured_share,
+        cold_k=float(features["cold_k"][0]),
+    )
 
 
 def _part(features: Features, memory: Memory) -> Part:
     return Part.of(features, median(memory.rests_c or [0.0]))
 
 
-def _offset_sd(curve: PackCurve, memory: Memory) -> float:
-    """The share by which the sensor's offset may have falsified the kept charges. It is larger for slow ones."""
-    offset_sd_c = math.hypot(RESTED_SD_C, median(memory.rests_c) / 2) if memory.rests_c else OFFSET_SD_C
-    return offset_sd_c * float(np.mean([1 / part.c_rate for part in curve.parts]))
-
-
-def _measure(part: Part, features: Features, battery: Battery, memory: Memory) -> Size | Declined:
-    if battery.chemistry not in SLOPED and part.is_flat:
-        return FLAT
-    had_curve = bool(memory.curve.parts)
+def _add(part: Part, features: Features, memory: Memory) -> Size | Declined:
     size = memory.curve.add(part, math.sqrt(features["curve_gap_variance"][0]) / 100)
-    if had_curve and isinstance(size, Size) and memory.curve.is_new:
+    if isinstance(size, Size) and memory.curve.is_new:
         memory.anchor = memory.trend_scale = None
     return size
 
 
-def _anchored(size: Size, memory: Memory) -> tuple[float, float] | Declined:
-    """The SOH and its bias by the anchor."""
+def _anchored(size: Size, memory: Memory) -> _Level | Declined:
     if memory.curve.is_new:
         return Declined("no_earlier_curve", "this is the pack's first curve; later ones are measured against it")
     if not (anchor := memory.anchor):
@@ -177,7 +210,7 @@ def _anchored(size: Size, memory: Memory) -> tuple[float, float] | Declined:
     age_s = max(size.time_s - anchor.time_s, 0)
     if (drift := CURVE_DRIFT * age_s / YEAR_S) > WORST_DRIFT:
         return Declined("anchor_too_old", f"the scale is {age_s / DAY_S:.0f} days old; a capacity test renews it")
-    return math.exp(size.log + anchor.log_soh), math.hypot(anchor.sd, drift)
+    return _Level(math.exp(size.log + anchor.log_soh), math.hypot(anchor.sd, drift), not memory.test)
 
 
 def _anchor_to_test(memory: Memory) -> None:

@@ -32,7 +32,8 @@ PATIENCE = 10  # charges in a row that do not fit, after which the curve is give
 RECENT = 6  # sizes
 NEAR_S, SAME_SDS = 14 * DAY_S, 2.5  # sizes that differ by more may be of different capacities
 SURPRISES, WORST_SURPRISE = 20, 9.0  # how many are kept, and the most that one real step adds
-FULL_SOC, SAME_END = 99.5, 0.015  # a charge that ends at this SOC is full; ends this close are one point
+FULL_SOC = 98.5  # a BMS that rounds down may never show 100 %
+SAME_END = 0.015  # ends this close are one point
 POINTS, FOOT_REACH = 101, 0.15  # of a span, and the share of it over which the lowest charge gives way to the fit
 TRANSIENT_PRIOR = 0.3  # the weight of the guess that there is none, against a row of a charge
 SPAN_C = 0.3  # a span's voltage is given for at most this C-rate
@@ -180,6 +181,7 @@ class PackCurve:
         """
         lowest = min(self.parts, key=lambda part: part.ends[0])
         full = [part for part in self.parts if part.is_full]
+        full = [part for part in full if part.soc[-1] > max(other.soc[-1] for other in full) - 0.5]
         at_top = full or [part for part in self.parts if part.ends[1] >= self._reach()[1] - SAME_END]
         positions = np.linspace(lowest.ends[0], np.mean([part.ends[1] for part in at_top]), POINTS)
         # The knots are too far apart for the knee near empty, so the lowest charge's own voltage is used there.
@@ -252,11 +254,12 @@ class PackCurve:
         placed = [replace(part, middle=middle, log_size=log_size) for part, (middle, log_size) in places]
         if len(placed) > KEPT:
             starts, ends = np.transpose([part.ends for part in placed])
+            tops = np.array([part.soc[-1] / 100 + 1 if part.is_full else part.ends[1] for part in placed])
             ages_s = np.array([new.time_s - part.time_s for part in placed]).clip(0)
             worth = (ends - starts) * np.exp(-ages_s / STALE_S)
             worth[-1] /= BETTER
             # Of two charges that reach about as far, the newer one tells more of today's pack.
-            for reach in (-starts, ends + [part.is_full for part in placed]):
+            for reach in (-starts, tops):
                 worth[np.argmax(np.where(ages_s < ENDS_LAST_S, reach - SAME_END * ages_s / STALE_S, -np.inf))] = np.inf
             if (dropped := int(np.argmin(worth))) == KEPT:
                 return

@@ -121,8 +121,7 @@ class Fusion:
         The level has the SOC in it and is revised with each charge, so it never enters the filter itself. Until a
         capacity test, it takes the place of the level that the other estimators gave.
         """
-        models = [source.bias_sd for source in self.sources if not source.relative and "soc" not in source.evidence]
-        if not (level := self.level) or level.sd >= min(models, default=math.inf):
+        if not (level := self.level) or level.sd >= min(self._model_sds(), default=math.inf):
             return replace(self, level=None)
         mixture = copy.deepcopy(self.mixture)
         if self.tested_s is None:
@@ -151,18 +150,14 @@ class Fusion:
 
     def add_estimates(self, estimates: Mapping[str, Estimate]) -> None:
         """Takes one charge's estimates. An outlier counts for little, until residuals on the same side add up."""
-        levels: dict[str, Level | None] = {}
-        for name, one in estimates.items():
-            if one.trend_percent:
-                level = Level(
-                    name, one.trend_percent - one.soh_percent, one.bias_sd_points, one.measured_share, one.uses_soc
-                )
-                estimates = {**estimates, name: replace(one, soh_percent=one.trend_percent, relative=True)}
-                levels[name] = None if one.relative else level
+        given, estimates = estimates, {name: _as_trend(one) for name, one in estimates.items()}
         if any(not one.relative and "soc" not in one.evidence for one in estimates.values()):
             # A relative estimate reads the same voltage as that model, and knows less.
             estimates = {name: one for name, one in estimates.items() if not one.relative}
-        self.level = next((levels[name] for name in levels if name in estimates), self.level)
+        for name in estimates:
+            if trend := (one := given[name]).trend_percent:
+                level = Level(name, trend - one.soh_percent, one.bias_sd_points, one.measured_share, one.uses_soc)
+                self.level = None if one.relative else level
         known = {source.name for source in self.sources}
         for name in sorted(estimates.keys() - known):
             self._add_source(name, estimates[name])
@@ -178,7 +173,8 @@ class Fusion:
             estimate = estimates[source.name]
             self.mixture.correct(self._observed(place, estimate), estimate.soh_percent, noise, robust=True)
             source.cold_k += (estimate.cold_k - source.cold_k) / min(source.count, MEMORY)
-        if self.tested_s is not None and (excess := self.soh - self.highest_soh) > 0:
+        # A new pack may gain a little, but only a model of the cell type is sure enough to show that.
+        if self.tested_s is not None and not self._model_sds() and (excess := self.soh - self.highest_soh) > 0:
             self.mixture.means += excess * (self._all_biases() - self.mixture.sum_of(0))
             self.rise += excess
         self.step += self.soh - before if is_step else 0
@@ -244,6 +240,10 @@ class Fusion:
         missed = 0 if self.tested_s is None else self.missed_fade * years / Z_90
         least: Floats = np.maximum(np.hypot(shared * np.sqrt(-np.expm1(-years / BIAS_YEARS)), missed), floor)
         return least
+
+    def _model_sds(self) -> list[float]:
+        """The biases of the estimators that find a level without the SOC, such as models of the cell type."""
+        return [source.bias_sd for source in self.sources if not source.relative and "soc" not in source.evidence]
 
     def _placed(self) -> list[tuple[int, Source]]:
         return list(enumerate(self.sources, -len(self.sources)))
@@ -312,3 +312,8 @@ class Fusion:
         source.widen_at = WIDEN_EARLY_AT if little_known else WIDEN_AT
         source.evidence, source.residual, source.seen_s = list(estimate.evidence), residual, self.time_s
         return noise
+
+
+def _as_trend(estimate: Estimate) -> Estimate:
+    """The estimate as the filter follows it."""
+    return replace(estimate, soh_percent=estimate.trend_percent, relative=True) if estimate.trend_percent else estimate

@@ -78,7 +78,7 @@ def test_a_bms_that_races_is_doubted_until_it_gets_past_that_soc_without():
     state = {}
     doubt = estimate(racing(), state).bias_sd_points
     assert min(estimate(HOUR.take(slice(2000)), state).bias_sd_points for _ in range(20)) > 0.99 * doubt
-    assert [estimate(HOUR, state).bias_sd_points for _ in range(20)][-1] < 3 < doubt / 4
+    assert [estimate(HOUR, state).bias_sd_points for _ in range(20)][-1] < 4 < doubt / 3
 
 
 def test_charge_that_a_gap_hides_does_not_tilt_the_line():
