@@ -17,7 +17,7 @@ from soh_plugins.trackers.priors import CURVE_DRIFT, DAY_S, YEAR_S
 # These are assumed.
 SLOPED = ("nmc", "nca", "lco")
 NEARLY_WHOLE = 0.85  # the measured share from which the SOC alone may give the rest
-GAIN_SD, JOIN_SD = 0.012, 0.008  # shares of the capacity: the current sensor's gain, and the joining of charges
+GAIN_SD, JOIN_SD = 0.017, 0.008  # shares of the capacity: the current sensor's gain, and the joining of charges
 OFFSET_SD_C, RESTED_SD_C = 0.004, 0.001  # the current sensor's offset as a C-rate, before and after rests show it
 RESTS = 9  # how many are remembered
 SOC_CHARGES, SOC_PERIOD_S = 10, 30 * DAY_S  # the SOC gives an anchor until either is reached, and never after

@@ -32,7 +32,7 @@ PATIENCE = 10  # charges in a row that do not fit, after which the curve is give
 RECENT = 6  # sizes
 NEAR_S, SAME_SDS = 14 * DAY_S, 2.5  # sizes that differ by more may be of different capacities
 SURPRISES, WORST_SURPRISE = 20, 9.0  # how many are kept, and the most that one real step adds
-FULL_SOC = 98.5  # a BMS that rounds down may never show 100 %
+FULL_SOC, USUAL_FULL_SOC = 99.5, 98.5  # a BMS that rounds down may stop every charge at 99 %
 SAME_END = 0.015  # ends this close are one point
 POINTS, FOOT_REACH = 101, 0.15  # of a span, and the share of it over which the lowest charge gives way to the fit
 TRANSIENT_PRIOR = 0.3  # the weight of the guess that there is none, against a row of a charge
@@ -180,9 +180,7 @@ class PackCurve:
         `hidden` is the logarithm of a loss that the BMS has not put into its SOC. The SOC is corrected for it.
         """
         lowest = min(self.parts, key=lambda part: part.ends[0])
-        full = [part for part in self.parts if part.is_full]
-        full = [part for part in full if part.soc[-1] > max(other.soc[-1] for other in full) - 0.5]
-        at_top = full or [part for part in self.parts if part.ends[1] >= self._reach()[1] - SAME_END]
+        at_top, is_full = self._top()
         positions = np.linspace(lowest.ends[0], np.mean([part.ends[1] for part in at_top]), POINTS)
         # The knots are too far apart for the knee near empty, so the lowest charge's own voltage is used there.
         rows = np.vstack([lowest.foot, lowest.rows])
@@ -196,11 +194,19 @@ class PackCurve:
             np.exp((volts + c_rate * sum(self.loads[:2])) / CELL_V),
             battery.nominal_ah,
             c_rate,
-            top_is_full=bool(full),
+            top_is_full=is_full,
             soc=self._soc(positions, hidden),
             ends_at_top=len(at_top),
             tapered=any(part.tapered for part in at_top),
         )
+
+    def _top(self) -> tuple[list[Part], bool]:
+        """The charges that ended at the top of the curve, and whether that is where the pack calls itself full."""
+        if full := [part for part in self.parts if part.is_full]:
+            return full, True
+        at_top = [part for part in self.parts if part.ends[1] >= self._reach()[1] - SAME_END]
+        nearly = [part for part in at_top if len(part.soc) and part.soc[-1] >= USUAL_FULL_SOC]
+        return (nearly, True) if 2 * len(nearly) > len(at_top) else (at_top, False)
 
     def _soc(self, positions: Floats, hidden: float) -> Floats | None:
         """The mean SOC that the BMS showed at each position."""
@@ -208,7 +214,9 @@ class PackCurve:
         for part in self.parts:
             if len(part.soc):
                 soc = 100 - (100 - part.soc) * math.exp(np.clip(hidden - (part.usual_size - now), 0, hidden))
-                shown.append(np.interp(positions, np.linspace(*part.ends, len(soc)), soc, np.nan, np.nan))
+                shown.append(
+                    np.interp(positions, np.linspace(part.ends[0], part.ends[1], len(soc)), soc, np.nan, np.nan)
+                )
         return np.ma.masked_invalid(shown).mean(axis=0).filled(np.nan) if shown else None
 
     def _start_transient(self, lowest: Part, rows: Floats) -> Floats:
@@ -254,12 +262,11 @@ class PackCurve:
         placed = [replace(part, middle=middle, log_size=log_size) for part, (middle, log_size) in places]
         if len(placed) > KEPT:
             starts, ends = np.transpose([part.ends for part in placed])
-            tops = np.array([part.soc[-1] / 100 + 1 if part.is_full else part.ends[1] for part in placed])
             ages_s = np.array([new.time_s - part.time_s for part in placed]).clip(0)
             worth = (ends - starts) * np.exp(-ages_s / STALE_S)
             worth[-1] /= BETTER
             # Of two charges that reach about as far, the newer one tells more of today's pack.
-            for reach in (-starts, tops):
+            for reach in (-starts, ends + np.array([part.is_full for part in placed])):
                 worth[np.argmax(np.where(ages_s < ENDS_LAST_S, reach - SAME_END * ages_s / STALE_S, -np.inf))] = np.inf
             if (dropped := int(np.argmin(worth))) == KEPT:
                 return

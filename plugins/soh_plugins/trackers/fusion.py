@@ -102,8 +102,9 @@ class Fusion:
     def load(cls, saved: State) -> Self:
         """The inverse of `saved`."""
         sources = [Source(**source) for source in saved["sources"]]
-        fields: State = {**saved, "mixture": Mixture.load(saved["mixture"]), "sources": sources}
-        return cls(**fields | {"level": saved["level"] and Level(**saved["level"])})
+        level = saved["level"] and Level(**saved["level"])
+        fields: State = {**saved, "mixture": Mixture.load(saved["mixture"]), "sources": sources, "level": level}
+        return cls(**fields)
 
     def saved(self) -> State:
         """The filter as JSON."""
