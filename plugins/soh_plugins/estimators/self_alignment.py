@@ -48,7 +48,7 @@ class Memory:
 
     curve: PackCurve = field(default_factory=PackCurve)
     anchor: Anchor | None = None
-    test: tuple[float, float, float] | None = None  # the latest one's time, SOH and standard deviation
+    test: list[float] | None = None  # the latest one's time, SOH and standard deviation
     first_soc_s: float | None = None
     soc_charges: int = 0
     coulomb: State = field(default_factory=dict)
@@ -111,7 +111,7 @@ class SelfAlignment(Estimator):
         part = _part(features, memory)
         if battery.chemistry in SLOPED or not part.is_flat:
             _add(part, features, memory)
-        memory.test = part.time_s, measured.soh_percent, measured.sd_points
+        memory.test = [part.time_s, measured.soh_percent, measured.sd_points]
         memory.anchor, memory.trend_scale, memory.trend_ratio = None, None, 1.0
         _anchor_to_test(memory)
         state.update(memory.saved())
