@@ -8,6 +8,7 @@ from soh_gateway import Z_90, Battery, Declined, Evidence, Health, State, Tracke
 from soh_plugins.trackers.blindness import Blindness
 from soh_plugins.trackers.ekf import Ekf
 from soh_plugins.trackers.forecaster import interval
+from soh_plugins.trackers.fusion import Fusion
 from soh_plugins.trackers.verhulst import follow_unbraked
 
 BLEND_FROM, BLEND_TO = 0.2, 0.8  # assumed: over these chances of a blind BMS, the filter without SOC takes over
@@ -41,7 +42,7 @@ class Kalman(Tracker):
         reading = blindness.read(evidence)
         if isinstance(without, Health):
             if reading and (others or evidence.calibration):
-                blindness.compare(reading, without.soh_percent, _sd(without))
+                blindness.compare(reading, *_unrevised(without, Fusion.load(state["without_soc"])))
             health = _blend(with_soc, without, (blindness.chance - BLEND_FROM) / (BLEND_TO - BLEND_FROM))
         state["blindness"] = vars(blindness)
         return _allow_for_hidden_fade(health, blindness.at_rating, self.settings.lowest_soh_percent)
@@ -55,6 +56,11 @@ def _allow_for_hidden_fade(health: Health, share: float, lowest: float) -> Healt
     return replace(
         health, interval_percent=(low - share * (low - lowest), high), basis_text=health.basis_text + _AT_RATING
     )
+
+
+def _unrevised(health: Health, fusion: Fusion) -> tuple[float, float]:
+    """SOH and its standard deviation without the level of the pack's curve, whose revisions are not fade."""
+    return (fusion.soh, fusion.sd) if fusion.levelled().level else (health.soh_percent, _sd(health))
 
 
 def _sd(health: Health) -> float:

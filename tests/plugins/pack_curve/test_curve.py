@@ -12,6 +12,7 @@ from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.health.fold import Fold
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.supervisor import Guard
+from support.cli import payloads, replay
 from support.packs import LFP, NMC, START_S, detect, drive_cycle
 
 NAME = "self-alignment"
@@ -171,3 +172,10 @@ def test_a_row_a_minute_is_enough():
     dense.drive()
     assert isinstance(sparse.drive(step_s=60), Estimate)
     assert sparse.fold.health.soh_percent == pytest.approx(dense.fold.health.soh_percent, abs=1.5)
+
+
+def test_a_real_cars_soc_is_not_taken_for_blind_when_the_level_is_revised(real_data):
+    options = "--nominal-ah", 150, "--cells-in-series", 91, "--chemistry", "nmc"
+    healths = payloads(replay(real_data / "fleet/car01.csv.gz", *options), "health")
+    assert healths[-1]["basis"]["kind"] == "estimated"
+    assert not any("left out" in health["basis"]["text"] for health in healths)
