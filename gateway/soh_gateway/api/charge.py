@@ -17,8 +17,9 @@ class Charge:
     step into a row: 0 observed, 1 a gap bridged by interpolation, 2 one bridged by the BMS's counter.
     A charge that only the counter saw has two rows without a voltage, and 3 for the step between them.
     `count_ah` and `observed_s` run on from charge to charge of one source: its net charge, and for how long
-    that was counted without a break. A stored charge may lack these two. In a bank, `count_breaks` is how often
-    a module has come or gone: two counts can be compared only if it is the same for both.
+    that was counted without a break. `missed_ah` runs on too: what the SOC shows to have flowed in the breaks.
+    A stored charge may lack these three. In a bank, `count_breaks` is how often a module has come or gone:
+    two counts can be compared only if it is the same for both.
     """
 
     samples: Samples

@@ -61,6 +61,14 @@ def in_words(name: str) -> str:
     return re.sub(r"[-_]+", " ", name)
 
 
+def describe_step(test: Mapping[str, Any]) -> list[str]:
+    """A `test` message in sentences: what to do next, and why the last attempt did not count."""
+    done = "" if test["progress_percent"] is None else f" About {test['progress_percent']} % of this step is done."
+    failed = test["last_attempt"]
+    why = [f"The attempt of {failed['time'][:10]} did not count, since {failed['reason']}."] if failed else []
+    return [test["instruction"] + done, *why]
+
+
 def request_reason(code: str) -> str:
     """Why a capacity test is requested."""
     return _REASONS.get(code, in_words(code))

@@ -16,6 +16,7 @@ from typing import Any
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.fields import Table
 from soh_gateway.api.formatting import (
+    describe_step,
     estimator_title,
     format_amount,
     format_interval,
@@ -205,6 +206,8 @@ def _next_steps(view: BatteryView, *, verbose: bool) -> Iterator[str]:
         yield f"Give {' and '.join(unset)}, so that more estimators can be tried."
     for request in status["requests"]:
         yield f"Make a capacity test, since {request_reason(request['reason'])}."
+        if status["test"] and status["test"]["last_attempt"]:
+            yield describe_step(status["test"])[-1]
         if verbose:
             yield procedure(voltage_can_judge=not unset)
         yield "Replay with its result: --calibrations FILE, a table with the columns time,capacity_ah."

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from soh_gateway.api.formatting import describe_health, request_reason
+from soh_gateway.api.formatting import describe_health, describe_step, request_reason
 from soh_gateway.cli.options import add_config
 from soh_gateway.config import load_config
 from soh_gateway.daemon.control_socket import ask
@@ -64,6 +64,10 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
             f"a capacity test ({one['request']}), since {request_reason(one['reason'])}" for one in battery["requests"]
         ]
         yield f"  requests  {', '.join(requests) or 'none'}"
+        if test := battery.get("test"):
+            yield from (
+                f"  {label:9} {text}" for label, text in zip(("next step", ""), describe_step(test), strict=False)
+            )
 
 
 def _bus_lines(bus: Mapping[str, Any] | None) -> Iterator[str]:

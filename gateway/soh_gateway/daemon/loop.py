@@ -24,6 +24,7 @@ from soh_gateway.pipeline.steps import Stepper, Steps
 from soh_gateway.store.clocks import save_clock
 
 REVIEW_S = 3600
+GUIDE_S = 30  # how often the next step of a requested test is looked at
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ class MainLoop:
         # A poller must learn of the current before it takes the pack for idle.
         self._step_s = min(STEP_S, config.sessions.end_after_s / 8, min(idle_s, default=math.inf) / 4)
         self._bus_states = self._read_bus_states()
-        self._analysis, self._review_s = Stepper(), -math.inf
+        self._analysis, self._review_s, self._guide_s = Stepper(), -math.inf, -math.inf
         self._outage: list[tuple[str, str, float]] | None = None  # its alert, until the outbox has taken it
         self._control = ControlRequests(gateway, clock, self._disk, self._status, self.wake)
         self._mqtt_session = (
@@ -128,8 +129,11 @@ class MainLoop:
         if gateway.has_news or is_review:
             yield from gateway.analysis(clock.utc(), review=is_review)
             release_freed()
-        else:
-            yield from gateway.announcements()
+            self._guide_s = -math.inf
+        if clock.now() >= self._guide_s and not gateway.has_news:
+            self._guide_s = clock.now() + GUIDE_S
+            gateway.guide({name: ingest.recorder for name, ingest in self._ingests.items()}, clock.utc())
+        yield from gateway.announcements()
 
     def _maintain(self) -> None:
         if self._maintenance and self._maintenance.step():

@@ -10,6 +10,7 @@ from soh_gateway.api.values import Estimate
 from soh_gateway.health.alerts import AlertWatch
 from soh_gateway.health.disagreement import Disagreement
 from soh_gateway.health.flagged_tests import Flag, TestResult
+from soh_gateway.health.guided_test import GuidedTest
 from soh_gateway.health.replacement import EarlierPack, RiseDetector
 from soh_gateway.health.setup_mistakes import CurrentCheck, RatingCheck
 
@@ -80,6 +81,7 @@ class Checkpoint:
     doubts: dict[str, float] = field(default_factory=dict)  # reasons to ask for a test, and when each arose
     recent_charges: list[tuple[str, float]] = field(default_factory=list)  # session and end, to pair with a test
     pairings: dict[str, Pairing] = field(default_factory=dict)  # by estimator
+    guided_test: GuidedTest = field(default_factory=GuidedTest)
     last_test: TestResult | None = None
     tests_before_data: dict[str, float] = field(default_factory=dict)  # ids and times, until the first charge
     flags: dict[str, Flag] = field(default_factory=dict)  # by the test's id

@@ -12,7 +12,6 @@ from soh_gateway.api.interfaces import State
 from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import Alert, Battery, Calibration, Declined, Estimate, Evidence, Health, Replacement
 from soh_gateway.health.alerts import AlertWatch, replaced_alert
-from soh_gateway.health.capacity_tests import as_reference
 from soh_gateway.health.checkpoint import Checkpoint, FirstEstimates, Pairing
 from soh_gateway.health.disagreement import Disagreement
 from soh_gateway.health.replacement import RISEN, EarlierPack, RiseDetector
@@ -101,7 +100,8 @@ class Fold:
         self._retract(answers)
         self._watch(session, charge, answers)
         self._track(Evidence(charge.end_s, _estimates(answers)))
-        if self._wants_reference(charge.end_s) and (reference := as_reference(session, charge, self._battery)):
+        reference = self.checkpoint.guided_test.add(session, charge, self._battery)
+        if reference and self._wants_reference(charge.end_s):
             self._calibrate(reference)
             self.was_reference = True
         return answers
@@ -130,6 +130,7 @@ class Fold:
         return Declined(SPOILED, reason) if reason else None
 
     def _pass_over(self, charge: Charge, unusable: Declined) -> None:
+        self.checkpoint.guided_test.empty = self.checkpoint.guided_test.full = None  # no count may run through it
         self._track(Evidence(charge.end_s))
         if isinstance(self.health, Declined) and unusable.code == SPOILED:
             self.health = Declined("none", f"There is no SOH, since {unusable.reason}.")

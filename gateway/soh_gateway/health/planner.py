@@ -17,10 +17,10 @@ _BY_URGENCY = (
     "battery_changed", "estimators_disagree", "first_reference", "interval_too_wide", "due_time", "due_distance",
 )  # fmt: skip
 _AS_DRIVER = (
-    "A driver can do this, with the pack above 15 °C. 1. Run it down until it is all but empty, and stop at a "
-    "charger. 2. Leave it switched on, with every load off, for 15 minutes. 3. Charge without a break until the "
-    "charger stops by itself. If the cells' voltage shows that this went from empty to full, the request closes "
-    "by itself. A workshop's test is surer. "
+    "A driver can do this, with the pack above 15 °C. 1. Run it down to 5 % or less, or until it warns that it is "
+    "empty, and stop at a charger. 2. Leave it switched on, with every load off, for 10 minutes. 3. Charge to 100 %, "
+    "with any charge limit off, until the charger stops by itself. The request then closes, or the gateway says why "
+    "the attempt did not count. A workshop's test is surer. "
 )
 _IN_WORKSHOP = (
     "Measure the capacity with the pack between 15 and 30 °C. "

@@ -8,6 +8,8 @@ from soh_gateway.api.formatting import digest, rounded_ah
 from soh_gateway.api.times import iso
 from soh_gateway.api.values import Battery, Declined, Estimate, Health, Message
 from soh_gateway.health.combination import combined_soh
+from soh_gateway.health.guided_test import INSTRUCTIONS, Attempt
+from soh_gateway.health.pack_ends import can_judge
 from soh_gateway.health.planner import Request, procedure
 from soh_gateway.messages.topics import check_id, topic
 
@@ -135,8 +137,19 @@ def context_fields(session: str | None, bms_soh_percent: float | None, pending: 
 
 def request_fields(request: Request, battery: Battery) -> Fields:
     """The body of a `calibration/<request>` message."""
-    steps = procedure(voltage_can_judge=bool(battery.chemistry and battery.cells_in_series))
+    steps = procedure(voltage_can_judge=can_judge(battery))
     return {"request": request.id, "state": request.state, "reason": request.reason, "procedure": steps}
+
+
+def guidance_fields(request: Request, step: str, share: float | None, failed: Attempt | None) -> Fields:
+    """The body of a `test` message."""
+    return {
+        "request": request.id,
+        "step": step,
+        "instruction": INSTRUCTIONS[step],
+        "progress_percent": None if share is None else min(max(round(100 * share), 0), 99),
+        "last_attempt": failed and {"time": iso(failed.time_s), "code": failed.code, "reason": failed.reason},
+    }
 
 
 def _rounded(value: float | None) -> float | None:

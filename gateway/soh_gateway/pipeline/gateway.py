@@ -1,7 +1,7 @@
 """The top of the pipeline, which `run`, `replay`, `demo` and the commands share. It has no bus, clock or broker."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -14,8 +14,10 @@ from soh_gateway.config import Config
 from soh_gateway.depot.assignments import Assignments
 from soh_gateway.messages.payloads import gateway_message
 from soh_gateway.pipeline.commands import LOCAL, Arrival, Commands, Outcome
+from soh_gateway.pipeline.guidance import publish_guidance
 from soh_gateway.pipeline.health_updater import HealthUpdater
 from soh_gateway.pipeline.models import configured_methods, methods_in_use
+from soh_gateway.pipeline.recorder import Recorder
 from soh_gateway.pipeline.status import summarise
 from soh_gateway.pipeline.steps import Steps, finish, plugin_work
 from soh_gateway.plugins.registry import Plugins
@@ -62,6 +64,11 @@ class Gateway:
     def catch_up(self, now_s: float, *, review: bool = False) -> None:
         """Does the whole `analysis` at once. The daemon steps it instead."""
         finish(self.analysis(now_s, review=review))
+
+    def guide(self, recorders: Mapping[str, Recorder], now_s: float) -> None:
+        """Publishes the next step of each requested capacity test, if it has changed."""
+        for name, updater in self.updaters.items():
+            publish_guidance(self.db, self.config.gateway, updater.battery, recorders.get(name), now_s)
 
     def command(self, payload: bytes, now_s: float, *, retained: bool = False, origin: str = LOCAL) -> Outcome:
         """Applies a command, and analyses what follows from it."""

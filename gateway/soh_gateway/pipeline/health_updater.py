@@ -122,7 +122,8 @@ class HealthUpdater:
                 self.changes.mark_analysed(new)
             elif isinstance(new, Calibration):
                 self.history.mark_analysed(new)
-            changed = self._plan(time_s, at, fold.health, just_calibrated=run.ends_calibrated_by_new)
+            has_passed = isinstance(new, ChargeRef) and at.guided_test.passed_s == new.time_s
+            changed = self._plan(time_s, at, fold.health, just_calibrated=has_passed or run.ends_calibrated_by_new)
             self._publish(Saved(run.fingerprint, at, self._messages.health_fields(fold), run.progress), changed, time_s)
             self._messages.flag_alerts(new, published, at)
             if at.rating.warning and at.rating.warning != old_warning:
@@ -171,7 +172,9 @@ class HealthUpdater:
 
         width = health.interval_percent[1] - health.interval_percent[0] if isinstance(health, Health) else None
         now = Milestone(now_s, self.history.latest("odometer_km"))
-        calibrated, dismissed = milestone(at.calibrated_s), milestone(self.requests.last_dismissed_s())
+        # A count from empty to full fulfils a request even if it follows another test too soon to add anything.
+        tested_s = max(filter(None, (at.calibrated_s, at.guided_test.passed_s)), default=None)
+        calibrated, dismissed = milestone(tested_s), milestone(self.requests.last_dismissed_s())
         schedule = self._schedule if self.trusts_dates else replace(self._schedule, every_months=0, wide_points=0)
         reason = planner.reason_to_ask(schedule, now, calibrated, dismissed, HealthStatus(width, at.doubts))
         changes = []

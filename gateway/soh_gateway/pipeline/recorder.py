@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sqlite_utils import Database
 
 from soh_gateway.api.charge import Charge
@@ -139,6 +140,20 @@ class Recorder:
         self.lost += len(self._charges[:-MOST_WAITING])
         del self._charges[:-MOST_WAITING]
 
+    def present(self) -> tuple[Samples, Charge | None] | None:
+        """The latest row, dated in UTC, and the charge under way as far as it has come. None before the first row."""
+        state, rows, charging = self.meter.state, self._detector.rows, self._detector.under_way
+        if state.time_s is None:
+            return None
+        values = state.last_row | {"count_ah": state.last_row["charge_ah"]}
+        now = Samples(
+            np.array([state.time_s + self._clock.utc_offset_s]), {n: np.array([v]) for n, v in values.items()}
+        )
+        if charging is None:
+            return now, None
+        first, last = rows.time_s.searchsorted(charging.time_s[[0, -1]]).tolist()
+        return now, Charge(rows.with_columns(charge_ah=rows["charge_ah"] - rows["charge_ah"][first]), first, last)
+
     def under_way(self) -> dict[str, Any] | None:
         """The charge that has not ended yet, for `status`."""
         if (rows := self._detector.under_way) is None:
@@ -164,4 +179,6 @@ class Backfill(Recorder):
         self._store = ChargeStore(db, battery.id)
 
     def _write(self) -> None:
-        self.added += sum(self._store.add_missing_charge(charge, self._clock.id) for charge, _ in self._charges)
+        for charge, _ in self._charges:  # this meter's counts cannot be compared with those of the stored charges
+            rows = charge.samples.with_columns(count_breaks=np.full(len(charge.samples), -1.0))
+            self.added += self._store.add_missing_charge(replace(charge, samples=rows), self._clock.id)

@@ -16,6 +16,7 @@ from soh_gateway.api.values import Calibration
 from soh_gateway.health.capacity_tests import check_not_surprising
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.recorder import Backfill, Recorder
+from soh_gateway.pipeline.steps import finish
 from soh_gateway.store.clocks import recorded_clock
 
 PACE_S = 0.1
@@ -72,6 +73,9 @@ class Replay:
             recorder.save()
         self._warn()
         self._gateway.catch_up(now_s)
+        # Steps on the way would depend on where the blocks end, so only the last one is published.
+        self._gateway.guide({self._updater.battery.id: self._recorder}, now_s)
+        finish(self._gateway.announcements())
         if saved := self._updater.history.saved():
             for flag in saved.fold.flags.values():
                 log.warning("%s", flag.message)

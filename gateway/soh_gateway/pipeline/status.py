@@ -33,6 +33,7 @@ def summarise(
         health_s = value("select json_extract(fold, '$.time_s') from checkpoints where battery = ?", battery)
         packs = value("select json_extract(fold, '$.earlier_packs') from checkpoints where battery = ?", battery)
         monitor = json.loads(value("select lookout from sources where id = ?", battery) or "{}")
+        guidance = published_guidance(connection, battery) if connection and pending else None
         return {
             "battery": battery,
             "identity": monitor.get("identity") or vehicle_identity(connection, battery),
@@ -48,6 +49,7 @@ def summarise(
                 for number, pack in enumerate(json.loads(packs or "[]"), 1)
             ],
             "requests": [{"request": request, "reason": reason} for request, reason in pending],
+            "test": guidance if guidance and guidance["request"] == pending[0][0] else None,
         }
 
     backlog = value("select count(*) from outbox where not sent") or 0
@@ -59,6 +61,15 @@ def summarise(
         "batteries": list(map(describe, batteries)),
         **(summarise_depot(connection, config) if config and config.is_depot else {}),
     }
+
+
+def published_guidance(connection: sqlite3.Connection, battery: str) -> dict[str, Any] | None:
+    """The battery's retained `test` message, if it has one."""
+    latest = (
+        "select max(seq) from outbox indexed by outbox_retained where retained and topic glob '*/*/' || ? || '/test'"
+    )
+    row = connection.execute(f"select payload from outbox where seq = ({latest})", [battery]).fetchone()
+    return json.loads(row[0]) if row and row[0] else None
 
 
 def setup_findings(connection: sqlite3.Connection, battery: str) -> list[dict[str, str]]:

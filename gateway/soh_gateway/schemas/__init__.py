@@ -33,6 +33,12 @@ TOPICS = (
         "while pending",
         "when a request opens and closes; an empty message then clears the topic",
     ),
+    Topic(
+        "<battery>/test",
+        "test",
+        "while pending",
+        "while a request is open, when the next step or its progress changes; an empty message then clears the topic",
+    ),
     Topic("<battery>/alert", "alert", "no", "once for each cause"),
     Topic("forward", "forward", "no", "for each charge of a bay, until [its owner](depot.md#several-gateways) has it"),
     Topic("receipt/<gateway>", "receipt", "no", "by an owner, for each `forward` and at connect"),

@@ -77,10 +77,13 @@ class MeterState:
     last_known: dict[str, float] = field(default_factory=dict)
     event_second: dict[str, float] = field(default_factory=dict)
     moved: bool = False  # since the last row that was kept
+    last_soc: list[float] = field(default_factory=list)  # see `Meter._count_missed`
 
 
 class Meter:
     """Adds `charge_ah` (net) and `observed_s`, both cumulative, and `gap` and `moved` for the step into each row.
+
+    Rows with an SOC also get `missed_ah`: the net charge that, by the SOC, has flowed while nothing was observed.
 
     It keeps a row every few seconds, and the rows on both sides of a gap, an SOC tick and a change
     between charging, resting and driving. Rows no later than one already seen are ignored, so that
@@ -92,6 +95,7 @@ class Meter:
     ) -> None:
         self.state = state or MeterState()
         self.totals = totals or Totals()
+        self._nominal_ah = nominal_ah
         self._limits_a = current_limits_a(nominal_ah)
         self._end_after_s = rules.end_after_s
         self._keep_every_s = min(KEEP_EVERY_S, rules.end_after_s / 4, rules.min_duration_s / 4)
@@ -111,6 +115,7 @@ class Meter:
             self._remember(first, kept=False)
             return join([self._release(), self.feed(new)])
         rows = self._count(join([self._last_row(), new]))
+        rows = self._count_missed(rows)
         self.totals.add(rows)
         keep = self._worth_keeping(rows)
         kept = keep.nonzero()[0]
@@ -160,6 +165,19 @@ class Meter:
             observed_s=_after(before.get("observed_s", 0.0), step_s).cumsum(),
             gap=_after(before["gap"], gap),
         )
+
+    def _count_missed(self, rows: Samples) -> Samples:
+        """Adds up how far the SOC has moved beyond the count, between readings with unobserved time between them."""
+        if not len(read := np.flatnonzero(np.isfinite(rows["soc_pct"]))) or math.isnan(self._nominal_ah):
+            return rows
+        uncounted_ah = rows["soc_pct"][read] * (self._nominal_ah / 100) - rows["charge_ah"][read]
+        unobserved_s = rows.time_s[read] - rows["observed_s"][read]
+        last_ah, last_s, missed_ah = self.state.last_soc or (uncounted_ah[0], unobserved_s[0], 0.0)
+        steps_ah = np.diff(_after(last_ah, uncounted_ah)) * (np.diff(_after(last_s, unobserved_s)) > 1)
+        missed = np.full(len(rows), np.nan)
+        missed[read] = _after(missed_ah, steps_ah).cumsum()[1:]
+        self.state.last_soc = [float(uncounted_ah[-1]), float(unobserved_s[-1]), float(missed[read[-1]])]
+        return rows.with_columns(missed_ah=missed)
 
     def _worth_keeping(self, rows: Samples) -> Bools:
         time_s, current = rows.time_s[1:], rows["current_a"]

@@ -5,12 +5,14 @@ from collections.abc import Callable, Collection
 from dataclasses import asdict, astuple, dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import dacite
 from sqlite_utils import Database
 
 from soh_gateway.api.charge import Charge
 from soh_gateway.api.samples import Samples
 from soh_gateway.api.values import Battery, Calibration, Declined, Replacement
 from soh_gateway.health.checkpoint import Checkpoint
+from soh_gateway.health.guided_test import GuidedTest
 from soh_gateway.store import blobs
 
 _CHARGES = """from charges join clocks on clocks.id = clock join assignments on assignments.charge = charges.id
@@ -80,6 +82,12 @@ class History:
         chosen = "analysed" if analysed else "charge in (select id from charges where not analysed)"  # by its index
         sql = f"select {columns} {_CHARGES} and {chosen} order by {_DATED}, end_s, 1"
         return [ChargeRef(*row) for row in self._db.execute(sql, [self._battery])]
+
+    def guided_test(self) -> GuidedTest:
+        """That part of the latest checkpoint, which is much quicker to read than the whole."""
+        sql = "select json_extract(fold, '$.guided_test') from checkpoints where battery = ?"
+        row = self._db.execute(sql, [self._battery]).fetchone()
+        return dacite.from_dict(GuidedTest, json.loads(row[0]) if row and row[0] else {})
 
     def load(self, session: str) -> Charge:
         """A charge with its samples."""

@@ -10,8 +10,9 @@ from http import HTTPStatus
 import htpy as h
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.api.formatting import request_reason
+from soh_gateway.api.formatting import describe_step, request_reason
 from soh_gateway.api.times import parse_time
+from soh_gateway.health.pack_ends import can_judge
 from soh_gateway.health.planner import procedure
 from soh_gateway.report import sections, words
 from soh_gateway.report.battery_view import BatteryView
@@ -137,10 +138,20 @@ def _request(context: PageContext, view: BatteryView) -> h.Element:
     forms, battery = change_forms(context, view), view.battery
     for request in view.status["requests"]:
         why = h.p[words.sentence(request_reason(request["reason"]))]
-        steps = _as_lists(procedure(voltage_can_judge=bool(battery.chemistry and battery.cells_in_series)))
+        steps = _as_lists(procedure(voltage_can_judge=can_judge(battery)))
         how = h.details[h.summary["How to make the test"], steps]
-        return section("A capacity test is requested", why, how, forms, name="request")
+        return section("A capacity test is requested", why, _next_step(view), how, forms, name="request")
     return section("No capacity test is requested", forms, name="request")
+
+
+def _next_step(view: BatteryView) -> h.Node:
+    if not (test := view.status["test"]):
+        return None
+    instruction, *failures = describe_step(test)
+    bar = (
+        None if (done := test["progress_percent"]) is None else h.progress(max="100", value=done, aria_label="Progress")
+    )
+    return [h.p[h.strong["Next step: "], instruction], bar, [notice("warn", text) for text in failures]]
 
 
 def _as_lists(text: str) -> list[h.Element]:
