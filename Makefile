@@ -3,7 +3,7 @@ BIN := .venv/bin
 DATA := $(or $(SOH_DATA),../shared/data)
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
-.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto page-tools demo-model shipped-models general-models constraints
+.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto page-tools test-model shipped-models general-models constraints
 
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
@@ -75,11 +75,11 @@ mosquitto:
 page-tools: .venv/ready
 	@sh tests/install-page-tools.sh $(BIN)
 
-# Trains the demo's model again. Needed when the simulated cell or the feature changes.
-demo-model: .venv/ready
+# Trains the tests' model of the simulated cell again. Needed when the simulated cell or the feature changes.
+test-model: .venv/ready
 	cells=$$(mktemp -d) && $(BIN)/soh-gateway simulate --dataset $$cells --seed 100 && \
 	$(BIN)/soh-gateway train $$cells --method random-forest --set trees=40 --set leaves=48 --set step_v=0.02 \
-		--out gateway/soh_gateway/simulation/model && rm -r $$cells
+		--out tests/fixtures/simulated-model && rm -r $$cells
 
 # Trains the shipped models again, from the real data. A new one needs its entry in the NOTICE beside them.
 shipped-models: .venv/ready

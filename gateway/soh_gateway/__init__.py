@@ -14,7 +14,17 @@ if TYPE_CHECKING:
     from soh_gateway.api.interfaces import Decoder, Estimator, Feature, Features, Poll, Protocol, State, Tracker
     from soh_gateway.api.samples import Floats, Samples
     from soh_gateway.api.source import SampleStream, Source
-    from soh_gateway.api.values import Z_90, Battery, Calibration, Declined, Estimate, Evidence, Health, Message
+    from soh_gateway.api.values import (
+        Z_90,
+        Battery,
+        Calibration,
+        Declined,
+        Estimate,
+        Evidence,
+        Health,
+        MeasuredCurve,
+        Message,
+    )
     from soh_gateway.can.signals import Bits, Broadcast, Signal
     from soh_gateway.conformance.kit import check_plugin
     from soh_gateway.plugins.hooks import hookimpl
@@ -27,9 +37,9 @@ if TYPE_CHECKING:
 __all__ = [
     "EXTENDED", "Z_90", "Battery", "Bits", "Broadcast", "Bundle", "Calibration", "Charge", "Command", "Dataset",
     "Declined", "Decoder", "Estimate", "Estimator", "Evidence", "Example", "Feature", "Features", "Floats", "Frames",
-    "GatewayError", "Health", "InputError", "Message", "Model", "Plugins", "Poll", "Protocol", "Reading", "Rows",
-    "Runtime", "SampleStream", "Samples", "Signal", "Source", "State", "Tracker", "Trainer", "Training",
-    "check_plugin", "find_charges", "hookimpl", "read_protocol", "read_table",
+    "GatewayError", "Health", "InputError", "MeasuredCurve", "Message", "Model", "Plugins", "Poll", "Protocol",
+    "Reading", "Rows", "Runtime", "SampleStream", "Samples", "Signal", "Source", "State", "Tracker", "Trainer",
+    "Training", "check_plugin", "find_charges", "hookimpl", "read_protocol", "read_table",
 ]  # fmt: skip
 
 # Searched in this order: the modules that need no numpy come first.

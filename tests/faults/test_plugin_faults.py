@@ -5,8 +5,8 @@ import signal
 
 import pytest
 
-from soh_gateway.simulation.demo import MODEL
 from support.cli import declined
+from support.packs import MODEL
 from support.rig import DiedError, short_charge
 
 SEGFAULT = "ctypes.string_at(0)"

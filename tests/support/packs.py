@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from soh_gateway.sessions.meter import Meter
 from soh_gateway.sources.tables.telemetry import telemetry_lines
 
 BATTERY = Battery("battery", 100.0)
+MODEL = Path(__file__).parents[1] / "fixtures/simulated-model"  # of the simulated cell; `make test-model` trains it
 START_S = parse_time("2025-01-01T00:00:00Z")
 # Simulated curves on slow charge, drawn freehand: the share of the capacity, and the volts.
 NMC = (

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-import soh_gateway
 from soh_gateway import Battery, Declined, Estimator, Features, State, hookimpl
+from soh_plugins.pack_curve.unseen import PARTS, SHIPPED
 from soh_plugins.runtimes.onnx_session import load_graph
 
 
@@ -17,10 +17,10 @@ class BusyModel(Estimator):
     name, feature = "busy-model", "charge-over-soc"
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Declined:
-        graph = load_graph(Path(soh_gateway.__file__).with_name("simulation").joinpath("model/model.onnx").read_bytes())
+        graph = load_graph((SHIPPED / "nickel/model.onnx").read_bytes())
         until_s = time.monotonic() + 2
         while time.monotonic() < until_s:
-            graph(np.zeros(10))
+            graph(np.zeros(PARTS + 2))
         with Path("/var/lib/soh-gateway/model-runs").open("a") as file:
             print(battery.id, file=file)
         return Declined("benchmark", "it only takes time")

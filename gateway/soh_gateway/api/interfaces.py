@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from soh_gateway.api.charge import Charge
     from soh_gateway.api.frames import Frames, Reading
     from soh_gateway.api.samples import Floats, Samples
-    from soh_gateway.api.values import Battery, Declined, Estimate, Evidence, Health
+    from soh_gateway.api.values import Battery, Declined, Estimate, Evidence, Health, MeasuredCurve
 
 Features: TypeAlias = Mapping[str, "Floats"]
 State: TypeAlias = dict[str, Any]
@@ -111,6 +111,10 @@ class Estimator(ABC):
 
     def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:  # noqa: B027
         """Called for each capacity test, with the features of the nearest usable charge within two weeks."""
+
+    def curve(self, battery: Battery, state: State) -> MeasuredCurve | None:
+        """The pack's curve for its page, if this estimator keeps one. It is called on the page's thread."""
+        return None
 
 
 class Tracker(ABC):

@@ -1,7 +1,7 @@
 """The small values that pass between the gateway and its plugins."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
@@ -170,6 +170,15 @@ class SessionRules:
 
     min_duration_s: Annotated[float, (0.1, 36_000), "anything shorter is not a charge"] = 120
     end_after_s: Annotated[float, (0.5, 36_000), "this long without charging ends one"] = 900
+
+
+class MeasuredCurve(NamedTuple):
+    """A pack's own curve: a cell's `volts` over the pack's `ah`, and the Ah inferred beyond it, if they are known."""
+
+    ah: Sequence[float]
+    volts: Sequence[float]
+    below_ah: float | None = None
+    above_ah: float | None = None
 
 
 class Alert(NamedTuple):

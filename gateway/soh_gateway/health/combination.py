@@ -18,7 +18,7 @@ def combined_soh(estimates: Collection[Estimate]) -> float | None:
 def _group_mean(group: list[Estimate]) -> tuple[float, float]:
     """A group's SOH and its variance. A bias that all share favours none of them, and averaging leaves it."""
     if len(group) == 1:
-        return group[0].soh_percent, group[0].sd_points**2
+        return group[0].soh_percent, group[0].sd_points ** 2
     shared = min(one.bias_sd_points for one in [one for one in group if not one.trend_percent] or group) ** 2
     common = [(1 - REVISED) * one.bias_sd_points**2 if one.trend_percent else shared for one in group]
     own = [max(one.sd_points**2 - part, LEAST_VARIANCE) for one, part in zip(group, common, strict=True)]

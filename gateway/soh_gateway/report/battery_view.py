@@ -1,6 +1,7 @@
 """Reads all that the database holds of one battery, for the page, the report and exports. Times are UTC."""
 
 import json
+import logging
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -12,8 +13,9 @@ import numpy as np
 from sqlite_utils import Database
 
 from soh_gateway.api.charge import Charge
+from soh_gateway.api.interfaces import Estimator
 from soh_gateway.api.samples import Floats, Samples
-from soh_gateway.api.values import Battery, Calibration, Declined, Estimate
+from soh_gateway.api.values import Battery, Calibration, Declined, Estimate, MeasuredCurve
 from soh_gateway.config import Config
 from soh_gateway.health.combination import combined_soh
 from soh_gateway.health.flagged_tests import published_flags
@@ -145,6 +147,17 @@ class BatteryView:
         """Rows of time, SOH and the ends of its interval, in time order. NaN means that there was no SOH."""
         sql = "select time_s, soh_percent, low_percent, high_percent from trend where battery = ? order by 1, rowid"
         return np.array(self._rows_if("trend", sql), dtype=float).reshape(-1, 4)
+
+    def curve(self, estimators: Mapping[str, object]) -> MeasuredCurve | None:
+        """The pack's own curve, from the first of these estimators that keeps one."""
+        saved = History(self._db, self.battery.id).saved()
+        for name, state in saved.fold.estimators.items() if saved else ():
+            try:
+                if isinstance(one := estimators.get(name), Estimator) and (curve := one.curve(self.battery, state)):
+                    return curve
+            except Exception:  # a plugin's fault must not cost the page
+                logging.exception("%s could not give its curve", name)
+        return None
 
     @cached_property
     def references(self) -> list[PastCharge]:

@@ -1,4 +1,4 @@
-"""The charts of a battery: its SOH over time, and the curves of one charge."""
+"""The charts of a battery: its SOH over time, its own curve, and the curves of one charge."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,11 @@ import numpy as np
 
 from soh_gateway.api.samples import Floats, Samples
 from soh_gateway.api.times import DAY_S
+from soh_gateway.api.values import MeasuredCurve
 from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.chart import Mark, chart, number_axis, time_axis
 from soh_gateway.report.html import aside
+from soh_gateway.report.words import amount
 
 YEAR_S = 365.25 * DAY_S
 # The rest are assumed. They shape only the pictures, never the SOH.
@@ -61,11 +63,30 @@ def trend_chart(view: BatteryView, limit: float, limit_name: str) -> h.Element |
         Mark("line", "spread", *_bars(time_s[is_lone], low[is_lone], high[is_lone])),
         Mark("line", "main", time_s, soh, "SOH"),
         Mark("dots", "latest", time_s[is_lone], soh[is_lone]),
-        Mark("dots", "reference", time_s[is_reference], soh[is_reference], "charge from empty to full"),
+        Mark("dots", "reference", time_s[is_reference], soh[is_reference], "count between empty and full"),
         Mark("line", "range", *_bars(tested_s, tested_low, tested_high)),
         Mark("dots", "test", tested_s, tested, "capacity test"),
     ]
     return chart("State of health over time, in percent", x, y, marks, tall=True)
+
+
+def curve_chart(curve: MeasuredCurve) -> h.Node:
+    """The pack's own curve, between shaded parts for the capacity that is only inferred."""
+    below, above = curve.below_ah or 0.0, curve.above_ah or 0.0
+    ah = np.array(curve.ah) - curve.ah[0] + below
+    x, y = number_axis([0, ah[-1] + above], 0.01, tight=True), number_axis(curve.volts, 0.1)
+    beyond = np.array([0, below, np.nan, ah[-1], ah[-1] + above])
+    marks = [
+        Mark("band", "band", beyond, [y.low] * 5, "inferred" if below + above else None, [y.high] * 5),
+        Mark("line", "main", ah, curve.volts, "measured"),
+    ]
+    text = f"The charges so far have measured {amount(ah[-1] - below, 'Ah')}. "
+    if curve.below_ah is None:
+        text += "They do not yet show how much lies outside that."
+    else:
+        text += f"About {100 * (below + above) / x.high:.0f}\xa0% of the capacity lies outside that, and is inferred. "
+        text += "The SOH also weighs the other estimators and any capacity test."
+    return [h.p[text], h.h3["Cell voltage, V", h.small[" over Ah"]], chart("Cell voltage over Ah", x, y, marks)]
 
 
 def _forecast(view: BatteryView) -> Floats:

@@ -92,8 +92,9 @@ def tests_table(view: BatteryView, action: Callable[[EnteredTest], h.Node] = lam
     """A table of every capacity test, withdrawn ones too, and every charge that served as one, newest first."""
     rows = [(entry.test.time_s, _test_row(entry, view, action(entry))) for entry in view.tests]
     for charge in view.references:
-        remark: h.Node = "A charge from empty to full, measured by the pack's own sensor."
-        rows.append((charge.end_s, [words.amount(charge.charge_ah, "Ah"), None, remark]))
+        last = words.amount(charge.charge_ah, "Ah")  # the count may have run through drives and other charges
+        remark: h.Node = f"A count between empty and full by the pack's own sensor, ending with a charge of {last}."
+        rows.append((charge.end_s, [None, None, remark]))
     if not rows:
         return h.p["No capacity test has been entered."]
     rows.sort(key=lambda row: row[0])

@@ -38,14 +38,13 @@ from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.database import open_database
 from soh_gateway.web.server import PageServer
 
-MODEL = Path(__file__).with_name("model")  # trained on simulated cells, and of no use for a real pack
 BATTERY = Battery("traction", 115.0, 96, CHEMISTRY)
 PACK = Pack(BATTERY.nominal_ah, 96, soh_percent=97, fade_per_year=7, resistance=1.02, soc_bias=0.98)
 START_S = parse_time("2024-01-01T20:00:00Z")
 CHARGES, EVERY_S = 123, 6 * DAY_S
-WORKSHOP_DELAY = 3  # charges between a request and its test
+DRIVER_DELAY, WORKSHOP_DELAY = 12, 3  # charges between a request and its test; a driver makes the first
 TEST_NOISE = 0.005
-PRINT_EVERY = 12  # charges
+PRINT_EVERY = 24  # charges
 
 
 class Subscriber:
@@ -56,6 +55,8 @@ class Subscriber:
         self.health: dict[str, Any] = {}
         self.sessions: list[dict[str, Any]] = []
         self.replies: set[str] = set()
+        self.follows_test = False  # whether to print the steps of a capacity test, and each health
+        self._failed: object = None
         self._is_printing = True
         self.client = OperatorClient(broker)
         self.client.subscribe(["#"], qos=1)
@@ -63,9 +64,10 @@ class Subscriber:
     def read(self) -> None:
         """Prints what arrives within a moment. Of the charges and their health, it prints only every so many."""
         for topic, content in self.client.live(time.monotonic() + 0.005):
-            payload, levels = json.loads(content or "{}"), topic.partition("/")[2]
-            if text := self._note(levels.split("/"), payload):
-                print(f"{(payload.get('time') or '')[:10]:10}  {levels:31} {text}", flush=True)
+            payload, levels = json.loads(content or "{}"), topic.split("/")[1:]
+            kind = levels[levels[0] == BATTERY.id]
+            for text in (self._note(levels, payload) or "").splitlines():
+                print(f"{(payload.get('time') or '')[:10]:10}  {kind:11}  {text}", flush=True)
 
     def _note(self, levels: list[str], payload: dict[str, Any]) -> str | None:
         match levels:
@@ -80,11 +82,13 @@ class Subscriber:
                 )
             case [_, "health"]:
                 self.health = payload
-                return describe_health(payload) if self._is_printing else None
+                return describe_health(payload) if self._is_printing or self.follows_test else None
             case [_, "calibration", _]:
                 if payload.get("state") == "pending":
                     return f"a capacity test is requested, since {request_reason(payload['reason'])}"
                 return payload.get("state")
+            case [_, "test"] if payload and self.follows_test:
+                return self._note_step(payload)
             case ["cmd", *_]:
                 self._is_printing = True
                 return f"{payload['command']} {payload['capacity_ah']} Ah"
@@ -92,6 +96,14 @@ class Subscriber:
                 self.replies.add(payload["id"])
                 return "ok" if payload["ok"] else str(payload["error"])
         return None
+
+    def _note_step(self, test: dict[str, Any]) -> str:
+        text = "" if test["progress_percent"] is None else f", {test['progress_percent']} % done"
+        text = f"next step: {test['step']}{text}"
+        if (failed := test["last_attempt"]) and failed != self._failed:
+            text = f"not counted, since {failed['reason'].partition(':')[0]}\n{text}"
+        self._failed = failed
+        return text
 
     def close(self) -> None:
         """Disconnects."""
@@ -118,7 +130,7 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None, *, verbose: boo
     with ExitStack() as stack:
         broker = stack.enter_context(embedded_broker())
         state_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-demo-")))
-        config = Config("demo", state_dir, (BatteryConfig(BATTERY, "leaf", (MODEL,)),), broker)
+        config = Config("demo", state_dir, (BatteryConfig(BATTERY, "leaf", ()),), broker)
         db = stack.enter_context(open_database(state_dir))
         subscriber = stack.enter_context(closing(Subscriber(broker, verbose=verbose)))
         clock, bus = DataClock(recorded_clock(db), START_S), _SimulatedBus()
@@ -126,7 +138,8 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None, *, verbose: boo
         loop = stack.enter_context(closing(MainLoop(gateway, clock, {BATTERY.id: bus}, {BATTERY.id: leaf})))
         token = secrets.token_hex(8)
         page = stack.enter_context(closing(_open_page(config, web, plugins, token, clock))) if web else None
-        print(f"A simulated {BATTERY.nominal_ah:.0f} Ah pack charges {CHARGES} times in two years, in Leaf frames.")
+        print(f"A simulated {BATTERY.nominal_ah:.0f} Ah pack is charged for two years, in Leaf frames.")
+        print("No model knows its cells. A driver makes the first capacity test, and a workshop the later ones.")
         print(f"This is what a subscriber to soh/demo/# at {broker} receives (every {PRINT_EVERY}th charge):\n")
 
         def run_until(done: Callable[[], bool]) -> None:
@@ -138,16 +151,28 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None, *, verbose: boo
                 loop.wait(0)
                 subscriber.read()
 
+        def play(rows: Samples, cuts: Sequence[int] = ()) -> None:
+            """Sends a charge in parts that begin at these rows, and waits for its health."""
+            before = subscriber.health.get("session")
+            for part in np.split(np.arange(len(rows)), cuts):
+                bus.waiting, clock.time_s = leaf.encode(rows.take(part)), float(rows.time_s[part[-1]])
+                run_until(lambda: not len(bus.waiting))
+            clock.time_s += 3600
+            run_until(lambda: subscriber.health.get("session") != before)
+
         rng = np.random.default_rng(seed)
         results, waited = [], 0
         for number, charge in enumerate(PACK.life(CHARGES, START_S, EVERY_S, 10, rng)):
-            bus.waiting = leaf.encode(charge.samples)
-            clock.time_s = float(charge.samples.time_s[-1]) + 3600
-            before = subscriber.health.get("session")
-            run_until(lambda: subscriber.health.get("session") != before)  # noqa: B023
+            play(charge.samples)
             results.append((charge.soh_percent, subscriber.health))
             waited = waited + 1 if subscriber.health["pending_calibrations"] else 0
-            if waited > WORKSHOP_DELAY:
+            if number == DRIVER_DELAY:
+                subscriber.follows_test, clock.time_s = True, clock.time_s + 2 * DAY_S
+                for window, cuts in (((0.0, 0.8), [5, 400]), ((0.8, 1.0), [])):  # a charge limit stops it at first
+                    rows = PACK.charge(charge.soh_percent, window, 10, rng)
+                    play(Samples(rows.time_s + clock.time_s, rows.columns), cuts)
+                subscriber.follows_test = False
+            elif number > DRIVER_DELAY and waited > WORKSHOP_DELAY:
                 name, measured = (
                     f"test-{number}",
                     charge.soh_percent / 100 * BATTERY.nominal_ah * rng.normal(1, TEST_NOISE),
@@ -194,6 +219,6 @@ def _comparison(
         answers = Counter(one["estimator"] for session in subscriber.sessions for one in session["estimates"])
         yield "Accuracy", f"The error was {error:.2f} points RMS. The interval held the truth {held:.0%} of the time."
         yield "Estimates", ", ".join(f"{count} by {name}" for name, count in answers.items())
-        yield "Tests", f"{len(subscriber.replies)} were requested and entered."
+        yield "Tests", f"{len(subscriber.replies)} were entered by a workshop."
     yield "Next", "See the gateway's page: soh-gateway demo --web"
     yield "Next", "Try a log or a table of your own: soh-gateway replay FILE --nominal-ah X"

@@ -17,7 +17,7 @@ from soh_gateway.health.planner import procedure
 from soh_gateway.report import sections, words
 from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.html import facts, notice, pill, section, table, with_interval
-from soh_gateway.report.plots import trend_chart
+from soh_gateway.report.plots import curve_chart, trend_chart
 from soh_gateway.report.printable import render_report
 from soh_gateway.report.summary import STALE_S, reservations
 from soh_gateway.web.charge_pages import charges_table, under_way_facts
@@ -87,6 +87,7 @@ def battery_page(context: PageContext) -> HttpResponse:
     live = live_entry(context.status, name)
     under_way = charge_under_way(context.status, view.status)
     chart = trend_chart(view, view.battery.end_of_life_percent, "end-of-life limit")
+    curve = view.curve(context.estimators)
     latest = [
         charges_table(name, charges[: -LATEST_CHARGES - 1 : -1]),
         h.p[h.a(href=link("charges", name))[f"All {words.counted(len(charges), 'charge')}"]],
@@ -113,6 +114,7 @@ def battery_page(context: PageContext) -> HttpResponse:
                 section("Latest alerts", sections.alerts_table(view, alerts), name="alerts") if alerts else None,
             ],
         ],
+        section("The pack's own curve", curve_chart(curve), name="curve") if curve else None,
         section("Capacity tests", sections.tests_table(view, partial(correction_link, context, view)), name="tests"),
     )
 

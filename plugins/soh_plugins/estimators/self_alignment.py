@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from soh_gateway import Battery, Declined, Estimate, Estimator, Features, State
+from soh_gateway import Battery, Declined, Estimate, Estimator, Features, MeasuredCurve, State
 from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb
 from soh_plugins.pack_curve.curve import PackCurve, Part, Size
 from soh_plugins.pack_curve.unseen import SHIPPED, Capacity, GeneralModel, Span, capacity
@@ -123,6 +123,13 @@ class SelfAlignment(Estimator):
         """
         memory = Memory.load(state)
         return self._infer(memory.curve, memory.anchor, battery) if memory.curve.parts else None
+
+    def curve(self, battery: Battery, state: State) -> MeasuredCurve | None:
+        if not battery.cells_in_series or not (read := self.read_curve(state, battery)):
+            return None
+        span, found = read
+        beyond = (found.below_ah, found.above_ah) if isinstance(found, Capacity) else (None, None)
+        return MeasuredCurve(span.ah.tolist(), span.volts.tolist(), *beyond)
 
     def _joined(self, part: Part, features: Features, battery: Battery, memory: Memory) -> Estimate | Declined:
         size = _add(part, features, memory)

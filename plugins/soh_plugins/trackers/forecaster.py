@@ -97,7 +97,7 @@ def _basis(fusion: Fusion) -> tuple[str, str]:
     if fusion.tested_s is not None:
         others = f", and on {charges}." if fusion.sources else " alone."
         if fusion.test_kind == "reference_charge":
-            return "reference_charge", f"Based on a charge from empty to full of {_day(fusion.tested_s)}{others}"
+            return "reference_charge", f"Based on a count between empty and full of {_day(fusion.tested_s)}{others}"
         return "calibrated", f"Based on a capacity test of {_day(fusion.tested_s)}{others}"
     text = f"Based on {charges}. No capacity test has confirmed it."
     if (level := fusion.level) and level.measured_share:

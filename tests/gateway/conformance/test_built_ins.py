@@ -44,7 +44,7 @@ def test_trained_models(trained, method):
 
 
 def test_the_demos_model():
-    assert check_plugin(PLUGINS.load_model(Bundle.read(ROOT / "gateway/soh_gateway/simulation/model"))) is None
+    assert check_plugin(PLUGINS.load_model(Bundle.read(ROOT / "tests/fixtures/simulated-model"))) is None
 
 
 @pytest.mark.parametrize("name", PLUGINS.all("feature"))

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 from soh_gateway.api.times import DAY_S, iso
-from soh_gateway.simulation.demo import MODEL
 from soh_gateway.simulation.pack import Pack
 from support.cli import refused, run
-from support.packs import START_S
+from support.packs import MODEL, START_S
 from support.rig import Rig
 
 DESCRIBED = 'cells_in_series = 96\nchemistry = "nmc"'
@@ -69,7 +68,7 @@ def test_a_fleets_tests_make_a_model_that_lowers_the_error_on_a_pack_never_teste
 
 @pytest.fixture
 def tested(rig):
-    """A running gateway whose pack the demo's model knows, with two charges and a test at each."""
+    """A running gateway whose pack the simulated model knows, with two charges and a test at each."""
     rig.configure(battery=f"{DESCRIBED}\nmodels = []")
     rig.start()
     for number in range(2):

@@ -5,9 +5,8 @@ from contextlib import closing
 
 import pytest
 
-from soh_gateway.simulation.demo import MODEL
 from support.cli import payloads, refused, replay, run
-from support.packs import START_S, daily_charges, write_config, write_table
+from support.packs import MODEL, START_S, daily_charges, write_config, write_table
 
 PACK = ("--nominal-ah", 100)
 

@@ -14,10 +14,9 @@ from soh_gateway.config import load_config
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.replay import Replay
 from soh_gateway.plugins.supervisor import Guard
-from soh_gateway.simulation.demo import MODEL
 from soh_gateway.store.database import open_database
 from support.cli import declined, refused, run
-from support.packs import daily_charges, write_config, write_table
+from support.packs import MODEL, daily_charges, write_config, write_table
 
 
 def plugin(hook, item):

@@ -16,7 +16,7 @@ from soh_plugins.runtimes.onnx_session import check_graph, load_graph
 from support.cli import ROOT, refused
 from support.packs import daily_charges, write_table
 
-MODEL = ROOT / "gateway/soh_gateway/simulation/model"
+MODEL = ROOT / "tests/fixtures/simulated-model"
 
 
 @pytest.fixture
