@@ -10,7 +10,7 @@ from soh_gateway.api.charge import Charge
 from soh_gateway.api.formatting import rounded_ah
 from soh_gateway.api.interfaces import State
 from soh_gateway.api.times import DAY_S
-from soh_gateway.api.values import Alert, Battery, Calibration, Declined, Estimate, Evidence, Health, Replacement
+from soh_gateway.api.values import Z_90, Alert, Battery, Calibration, Declined, Estimate, Evidence, Health, Replacement
 from soh_gateway.health.alerts import AlertWatch, replaced_alert
 from soh_gateway.health.checkpoint import Checkpoint, FirstEstimates, Pairing
 from soh_gateway.health.disagreement import Disagreement
@@ -101,7 +101,7 @@ class Fold:
         self._watch(session, charge, answers)
         self._track(Evidence(charge.end_s, _estimates(answers)))
         reference = self.checkpoint.guided_test.add(session, charge, self._battery)
-        if reference and self._wants_reference(charge.end_s):
+        if reference and self._wants_reference(reference):
             self._calibrate(reference)
             self.was_reference = True
         return answers
@@ -188,9 +188,14 @@ class Fold:
             at.rating.add_health(self.health, self._battery)
             self.alerts += at.alerts.add_health(self.health, evidence.time_s, self._battery, is_test=is_test)
 
-    def _wants_reference(self, time_s: float) -> bool:
-        at = self.checkpoint
-        return bool(at.doubts) or at.calibrated_s is None or time_s - at.calibrated_s >= REFERENCES_APART_S
+    def _wants_reference(self, reference: Calibration) -> bool:
+        """Whether it adds anything. One that only agrees with a far surer SOH must not take an earlier test's place."""
+        at, health, measured = self.checkpoint, self.health, reference.estimate(self._battery)
+        if at.doubts or at.calibrated_s is None:
+            return True
+        low, high = health.interval_percent if isinstance(health, Health) else (0, math.inf)
+        is_telling = high - low > Z_90 * measured.sd_points or is_surprise(measured.soh_percent, health)
+        return is_telling and reference.time_s - at.calibrated_s >= REFERENCES_APART_S
 
     # Capacity tests
 

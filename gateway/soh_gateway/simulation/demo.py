@@ -168,8 +168,8 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None, *, verbose: boo
             waited = waited + 1 if subscriber.health["pending_calibrations"] else 0
             if number == DRIVER_DELAY:
                 subscriber.follows_test, clock.time_s = True, clock.time_s + 2 * DAY_S
-                for window, cuts in (((0.0, 0.8), [5, 400]), ((0.8, 1.0), [])):  # a charge limit stops it at first
-                    rows = PACK.charge(charge.soh_percent, window, 10, rng)
+                for window, cuts in (((0.0, 0.8), [10, 800]), ((0.8, 1.0), [])):  # a charge limit stops it at first
+                    rows = PACK.charge(charge.soh_percent, window, 5, rng)
                     play(Samples(rows.time_s + clock.time_s, rows.columns), cuts)
                 subscriber.follows_test = False
             elif number > DRIVER_DELAY and waited > WORKSHOP_DELAY:

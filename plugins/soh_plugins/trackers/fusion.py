@@ -214,7 +214,9 @@ class Fusion:
             self.missed_fade = self.new_fade = max(-residual - expected, 0) / years
         mixture.correct(soh, measured.soh_percent, noise, robust=False)
         self.tested_s, self.test_kind, self.test_bias_sd = self.time_s, measured.evidence[0], measured.bias_sd_points
-        self.highest_soh, self.rise, self.level = self.soh + measured.sd_points, 0.0, None
+        self.highest_soh, self.rise = self.soh + measured.sd_points, 0.0
+        # The curve has the same charges as a reference, and may be surer. `least_sd` keeps them from counting twice.
+        self.level = self.level if self.test_kind == "reference_charge" else None
         for place, source in self._placed():
             source.bias_at_test, source.cusum, source.just_tested = float(mixture.mean[place]), 0, True
         self.step += self.soh - before if self.sources and years < TESTS_APART_YEARS else 0

@@ -212,3 +212,13 @@ def test_a_whole_charge_fulfils_a_request_soon_after_another(tmp_path):
     config = write_config(tmp_path, battery=DESCRIBED, more="[calibration]\nevery_months = 1")
     messages = replay(write_table(tmp_path / "t.csv", car.rows()), "--config", config)
     assert [one["state"] for one in payloads(messages, "calibration")] == ["pending", "fulfilled"]
+
+
+def test_a_count_that_only_agrees_does_not_take_the_place_of_a_workshops_test(tmp_path):
+    (tmp_path / "tests.csv").write_text("time,capacity_ah\n2025-01-01T12:00:00,85\n")
+    car = Car(0.3)
+    for _ in range(16):
+        car.rest().to(0.9).rest().sleep(100, wakes_at=0.3)
+    table = write_table(tmp_path / "t.csv", car.to(0.04).rest().to(1).rows())
+    options = "--config", write_config(tmp_path, battery=DESCRIBED), "--calibrations", tmp_path / "tests.csv"
+    assert payloads(replay(table, *options), "health")[-1]["basis"]["kind"] == "calibrated"

@@ -146,7 +146,12 @@ def test_the_demo_serves_its_page_with_a_charge_under_way(unstarted):
         try:
             unstarted.token = next(found[1] for line in demo.stdout if (found := re.search(r"the token (\w+)", line)))
             assert unstarted.post({"capacity_ah": 95}).status == 303
-            for path, shown in (("/", "Charging now"), ("/under-way", "Voltage, V"), ("/report", "Above 80")):
+            for path, shown in (
+                ("/", "Charging now"),
+                ("/", "of the capacity lies outside that, and is inferred"),
+                ("/under-way", "Voltage, V"),
+                ("/report", "Above 80"),
+            ):
                 page = unstarted.get(path).text
                 assert shown in page
                 assert "are simulated" in page
