@@ -206,11 +206,11 @@ def _next_steps(view: BatteryView, *, verbose: bool) -> Iterator[str]:
         yield f"Give {' and '.join(unset)}, so that more estimators can be tried."
     for request in status["requests"]:
         yield f"Make a capacity test, since {request_reason(request['reason'])}."
-        if status["test"] and status["test"]["last_attempt"]:
-            yield describe_step(status["test"])[-1]
         if verbose:
             yield procedure(voltage_can_judge=not unset)
         yield "Replay with its result: --calibrations FILE, a table with the columns time,capacity_ah."
+        if status["test"] and status["test"]["last_attempt"]:
+            yield describe_step(status["test"])[-1]
     if not verbose:
         yield "--verbose shows each charge" + " and how to make the test" * bool(status["requests"]) + "."
 
