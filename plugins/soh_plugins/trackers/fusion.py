@@ -203,6 +203,7 @@ class Fusion:
     def add_test(self, measured: Estimate) -> None:
         """Takes a capacity test. If it surprises, the estimators were all off by about that much."""
         mixture, before = self.mixture, self.soh
+        agrees = abs(self.levelled().soh - measured.soh_percent) < Z_90 * measured.sd_points
         soh, noise = mixture.sum_of(0), max(measured.sd_points**2, LEAST_NOISE)
         residual, expected = mixture.residual(soh, measured.soh_percent, noise)
         years = 0.0 if self.tested_s is None else (self.time_s - self.tested_s) / YEAR_S
@@ -216,7 +217,7 @@ class Fusion:
         self.tested_s, self.test_kind, self.test_bias_sd = self.time_s, measured.evidence[0], measured.bias_sd_points
         self.highest_soh, self.rise = self.soh + measured.sd_points, 0.0
         # The curve has the same charges as a reference, and may be surer. `least_sd` keeps them from counting twice.
-        self.level = self.level if self.test_kind == "reference_charge" else None
+        self.level = self.level if agrees and self.test_kind == "reference_charge" else None
         for place, source in self._placed():
             source.bias_at_test, source.cusum, source.just_tested = float(mixture.mean[place]), 0, True
         self.step += self.soh - before if self.sources and years < TESTS_APART_YEARS else 0

@@ -195,7 +195,7 @@ def test_a_simulated_pack_is_measured_by_soc_and_by_two_bundles(tmp_path):
     assert payloads(messages, "health")[-1]["soh_percent"] == pytest.approx(float(truth[-1]["soh_percent"]), abs=1)
     with closing(sqlite3.connect(tmp_path / "state" / "gateway.db")) as db:
         answered = {name for (name,) in db.execute("select estimator from estimates where soh_percent > 0")}
-    assert answered == {"coulomb", "self-alignment", "random-forest", "random-forest:model"}
+    assert answered == {"coulomb", "self-alignment", "random-forest", "random-forest:simulated-model"}
     assert "may be a real recording" in refused("simulate", "--out", tmp_path / "log.gz")
 
 
