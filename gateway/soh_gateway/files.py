@@ -119,18 +119,19 @@ def line_too_long(path: Path) -> InputError:
 
 def read_lines(path: Path, *, quiet: bool = False, encoding: str = "utf-8") -> Iterator[str]:
     """The lines of a file of any length, with their ends. `encoding` is for a file that declares none."""
-    return itertools.chain.from_iterable(read_line_lists(path, quiet=quiet, encoding=encoding))
+    return itertools.chain.from_iterable(map(io.StringIO, read_pieces(path, quiet=quiet, encoding=encoding)))
 
 
-def read_line_lists(path: Path, *, quiet: bool = False, encoding: str = "utf-8") -> Iterator[list[str]]:
-    """The same lines, many at a time. A gzip file that is cut off gives only its whole lines."""
+def read_pieces(path: Path, *, quiet: bool = False, encoding: str = "utf-8") -> Iterator[str]:
+    """The same text, many whole lines at a time. A gzip file that is cut off gives only its whole lines."""
     with open_bytes(path, quiet=quiet) as stream:
         text = _as_text(path, stream, stream.peek(8), encoding)
-        while lines := io.StringIO(text.read(LONGEST_LINE) + text.readline(LONGEST_LINE)).readlines():
-            if max(map(len, lines)) >= LONGEST_LINE:
-                yield list(itertools.takewhile(lambda line: len(line) < LONGEST_LINE, lines))
+        while piece := text.read(LONGEST_LINE - 1) + text.readline(LONGEST_LINE):  # only its last line can be too long
+            last = piece.rfind("\n", 0, -1) + 1
+            if len(piece) - last >= LONGEST_LINE:
+                yield piece[:last]
                 raise line_too_long(path)
-            yield lines[:-1] if is_cut(stream) and lines[-1][-1] != "\n" else lines
+            yield piece[:last] if is_cut(stream) and piece[-1] != "\n" else piece
 
 
 def read_csv(

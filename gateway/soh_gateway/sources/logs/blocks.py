@@ -12,7 +12,7 @@ import numpy as np
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.frames import Bytes, Frames
-from soh_gateway.files import LONGEST_LINE, declared_encoding, is_cut, line_too_long, open_bytes, read_line_lists
+from soh_gateway.files import LONGEST_LINE, declared_encoding, is_cut, line_too_long, open_bytes, read_pieces
 from soh_gateway.sources.logs.entries import LATEST_S, EntryBlock, Skipped, Wanted
 from soh_gateway.sources.logs.lines import LineReader, LogClock, LogFormat
 from soh_gateway.sources.logs.shapes import SLICE_BYTES, Places, Shape, gather, has_shapes, id_endings
@@ -101,7 +101,7 @@ def _pieces(path: Path, sizes: Iterator[int], quiet: bool) -> Iterator[tuple[byt
     try:
         with open_bytes(path, quiet=quiet) as stream:
             if (encoding := declared_encoding(stream.peek(8))) not in (None, "utf-8-sig"):
-                texts = ("".join(lines).encode() for lines in read_line_lists(path, quiet=quiet) if lines)
+                texts = (piece.encode() for piece in read_pieces(path, quiet=quiet) if piece)
                 yield from ((bytearray(MARGIN) + text + bytes(MARGIN), MARGIN + len(text)) for text in texts)
                 return
             stream.read(len(codecs.BOM_UTF8) if encoding else 0)

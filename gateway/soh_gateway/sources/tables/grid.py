@@ -1,11 +1,11 @@
 """A table's cells as text, before its header is found, and the ways to split a text file into such cells."""
 
+import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.files import read_csv, read_lines
+from soh_gateway.api.samples import Floats
+from soh_gateway.files import read_csv, read_lines, read_pieces
 
 MOST_COLUMNS = 4096
 HEAD_LINES, HEAD_CHARACTERS = 1000, 250_000  # the header lies within these
@@ -21,9 +22,12 @@ _SEPARATORS = ",;\t| "
 # Older programs spell titles such as "Temp (°C)" or "总电压" in these. None is guessed from the file's bytes: the
 # header is taken in the spelling whose titles are known, and the rows below it in the same one.
 _CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp1251", "cp850", "mac_roman")
-_CELL_BYTES = 40
+_MOST_REMEMBERED, _SLOT_BITS = 4096, 15  # of a column's cells: as strings, and in the hash table
+_CELL_BYTES, _LF = 40, ord("\n")
 
-Block = tuple[Sequence[int], list[list[str]] | NDArray[np.bytes_]]  # line numbers, and the cells row by row
+_FIRST_BYTES = np.tri(_CELL_BYTES + 1, _CELL_BYTES, -1, np.uint8) * np.uint8(255)  # row n keeps a cell's first n bytes
+
+Block = tuple[Sequence[int], "list[list[str]] | Columns"]  # line numbers, and the cells row by row or column by column
 
 
 class Exact(str):
@@ -39,7 +43,7 @@ class Dated(str):
 
 
 class ArrayCells(Sequence[str]):
-    """A column that numpy has read. Its cells become strings only when they are asked for."""
+    """A column as an array of bytes. Its cells become strings only when they are asked for."""
 
     def __init__(self, array: NDArray[np.bytes_]) -> None:
         self.array = array
@@ -54,17 +58,51 @@ class ArrayCells(Sequence[str]):
         return map(bytes.decode, self.array.tolist())
 
 
+class Columns(Sequence[ArrayCells]):
+    """The columns of a text, by where each of its cells ends. Only those that are asked for are copied."""
+
+    def __init__(self, text: bytes, ends: NDArray[np.intp], width: int) -> None:
+        self._text, self._ends, self._width, self.height = text, ends, width, len(ends) // width
+
+    def __len__(self) -> int:
+        return self._width
+
+    def __getitem__(self, place: Any) -> Any:
+        place = range(self._width)[place]
+        starts = self._ends[place : -1 : self._width] + 1
+        lengths = self._ends[place + 1 :: self._width] - starts
+        size = 8 * (max(lengths.max() - 1, 0) // 8 + 1)
+        at_every_byte = np.ndarray(len(self._text) - size + 1, f"V{size}", self._text, strides=(1,))  # not a copy
+        characters = at_every_byte[starts].view(np.uint8).reshape(-1, size)
+        characters &= _FIRST_BYTES[:, :size].take(lengths, axis=0)
+        array = characters.view(f"S{size}")[:, 0]
+        return ArrayCells(np.strings.lstrip(array, b" ") if (characters[:, 0] == ord(" ")).any() else array)
+
+
 def as_array(cells: Sequence[str]) -> NDArray[np.bytes_]:
     """A column as an array of UTF-8 bytes. A cell that is far too long for a time or a number is cut."""
-    return cells.array if isinstance(cells, ArrayCells) else np.array([cell.encode() for cell in cells], "S128")
+    return cells.array if isinstance(cells, ArrayCells) else np.array([cell[:128].encode() for cell in cells], "S")
 
 
-def distinct(cells: Sequence[str]) -> tuple[Sequence[str], NDArray[np.intp]]:
-    """A column's cells without repeats, if those are quick to find, and for each row the index of its cell."""
-    if not isinstance(cells, ArrayCells) or (words := cells.array[:, None].view(np.uint64))[:, 1].any():
-        return cells, np.arange(len(cells))
-    found, index = np.unique(words[:, 0], return_inverse=True)  # up to 8 bytes are one number, which sorts quickly
-    return ArrayCells(found.view("S8")), index
+class CellCache:
+    """Applies a function to each cell of a column. Cells recur, so it remembers the values. An empty cell gives NaN."""
+
+    def __init__(self, value_of: Callable[[str], float]) -> None:
+        self.value_of = lru_cache(maxsize=_MOST_REMEMBERED)(value_of)
+        self._words, self._values = np.zeros(1 << _SLOT_BITS, np.uint64), np.full(1 << _SLOT_BITS, np.nan)
+
+    def read(self, cells: Sequence[str]) -> Floats:
+        """The cells' values. A cell of up to eight bytes is one number, which numpy looks up in a hash table."""
+        if not isinstance(cells, ArrayCells) or cells.array.itemsize > 8:
+            return np.fromiter(map(self.value_of, cells), float, len(cells))
+        words = cells.array.astype("S8", copy=False).view(np.uint64)
+        slots = (words * np.uint64(0x9E37_79B9_7F4A_7C15) >> np.uint64(64 - _SLOT_BITS)).view(np.int64)
+        values: Floats = self._values.take(slots)
+        if len(rows := np.flatnonzero(self._words.take(slots) != words)):
+            new, index = np.unique(words[rows], return_inverse=True)
+            values[rows] = self.read(list(ArrayCells(new.view("S8"))))[index]
+            self._words[slots[rows]], self._values[slots[rows]] = words[rows], values[rows]
+        return values
 
 
 @dataclass(frozen=True)
@@ -126,28 +164,46 @@ def _head(path: Path, lines: list[str], separator: str) -> list[tuple[int, list[
     return head_of(rows, numbers)
 
 
+class _Lines:
+    """Gives a text's lines many at a time, without making a string of each."""
+
+    def __init__(self, pieces: Iterator[str]) -> None:
+        self._pieces, self._rest = pieces, ""
+
+    def take(self, count: int) -> str:
+        """The next `count` lines, or as many as are left."""
+        taken = []
+        while count and (piece := self._rest or next(self._pieces, "")):
+            ends = min(int(np.count_nonzero(np.frombuffer(piece.encode(), np.uint8) == _LF)), count)
+            self._rest = piece.split("\n", count)[-1] if ends == count else ""
+            taken.append(piece[: len(piece) - len(self._rest)])
+            count -= ends
+        return "".join(taken)
+
+
 def _blocks(path: Path, encoding: str, separator: str, after: int, size: int, quiet: bool) -> Iterator[Block]:
-    whole = read_lines(path, quiet=quiet, encoding=encoding)
-    rest = itertools.islice((f"{line.strip()}\n" for line in whole) if separator == " " else whole, after, None)
-    while lines := list(itertools.islice(rest, size)):
-        if (array := _loaded(lines, separator)) is not None:
-            yield range(after + 1, after + 1 + len(lines)), array
-            after += len(lines)
+    lines = _Lines(filter(None, read_pieces(path, quiet=quiet, encoding=encoding)))
+    lines.take(after)
+    while text := lines.take(size):
+        if columns := _split(text, separator):
+            yield range(after + 1, after + 1 + columns.height), columns
+            after += columns.height
         else:  # a quoted cell may go on below these lines
-            numbers, rows = read_csv(
-                path, itertools.chain(lines, rest), separator, first=after + 1, most=size, strict=True
-            )
+            rest = itertools.chain(io.StringIO(text), iter(partial(lines.take, 1), ""))
+            stripped = (f"{line.strip()}\n" for line in rest) if separator == " " else rest
+            numbers, rows = read_csv(path, stripped, separator, first=after + 1, most=size, strict=True)
             yield numbers, rows
             after = numbers[-1] + "".join(rows[-1]).count("\n")
 
 
-def _loaded(lines: list[str], separator: str) -> NDArray[np.bytes_] | None:
-    """The cells by numpy's reader, which is several times as fast as csv's. None unless rows are even, plain ASCII."""
-    text = "".join(lines)
-    if text.isascii() and '"' not in text and "\0" not in text and separator != " " and lines[0] != "\n":
-        with suppress(ValueError):
-            array = np.loadtxt(lines, f"S{_CELL_BYTES}", None, separator, ndmin=2)
-            characters = array[..., None].view(np.uint8)
-            if len(array) == len(lines) and not characters[..., -1].any():  # no line was blank, and no cell was cut
-                return np.strings.lstrip(array, b" ") if (characters[..., 0] == ord(" ")).any() else array
-    return None
+def _split(text: str, separator: str) -> Columns | None:
+    """The cells as numpy finds them, which is many times as fast as csv. None unless the rows are even, plain ASCII."""
+    width = text.count(separator, 0, text.find("\n")) + 1
+    if not text.isascii() or '"' in text or "\0" in text or separator == " " or width == 1:
+        return None
+    padded = b"".join((b"\n", text.encode(), b"\n" * (text[-1] != "\n"), bytes(_CELL_BYTES)))
+    characters = np.frombuffer(padded, np.uint8)
+    is_line_end = characters == _LF
+    ends = np.flatnonzero(is_line_end | (characters == ord(separator)))
+    is_even = np.count_nonzero(is_line_end) == len(ends[::width]) and is_line_end[ends[::width]].all()
+    return Columns(padded, ends, width) if is_even and np.diff(ends).max() <= _CELL_BYTES else None

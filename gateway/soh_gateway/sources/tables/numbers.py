@@ -5,10 +5,8 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-import numpy as np
-
 from soh_gateway.api.samples import Floats
-from soh_gateway.sources.tables.grid import Exact, distinct
+from soh_gateway.sources.tables.grid import CellCache, Exact
 from soh_gateway.sources.tables.names import NATIVE, Scale, plain, scale_of, squash, units_of
 from soh_gateway.sources.tables.settings import TableSettings
 
@@ -26,7 +24,6 @@ _STYLES = {
 _PARTS = re.compile(r"([+-]?) ?([.,]?\d(?:[\d.,']| (?=\d))*+)(e[+-]?\d{1,3})?(-?) ?(\D*)")
 _AMBIGUOUS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}[.,]\d{3}(?![\d.,eE])")
 _DURATION = re.compile(r"(?:(\d{1,5})(?: ?d(?:ays?)?,? *|[.:]))?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)")
-_MOST_REMEMBERED = 10_000  # cells of one column
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
@@ -76,21 +73,20 @@ class Numbers:
 
     def __init__(self, settings: TableSettings, sample: Cells, scan: Scan, *, point_is_usual: bool) -> None:
         self._settings, self._sample, self._scan = settings, sample, scan
-        self._readers: dict[tuple[str, Scale], functools._lru_cache_wrapper[float]] = {}
+        self._readers: dict[tuple[str, Scale], CellCache] = {}
         self._point_is_usual = point_is_usual and settings.decimal != "comma"
         self._point_is_usual &= not any("," in _marks(c for c in cells if "," in c) for cells in sample.values())
 
     def read(self, name: str, cells: Sequence[str], scale: Scale = NATIVE) -> Floats:
         """The values in the column's own unit; NaN where there is none. Raises CellError."""
-        if (name, scale) not in self._readers or self._readers[name, scale].cache_info().currsize > _MOST_REMEMBERED:
-            self._readers[name, scale] = functools.cache(functools.partial(self._number, name, scale))  # values recur
-        number, (different, index) = self._readers[name, scale], distinct(cells)
+        if not (reader := self._readers.get((name, scale))):
+            reader = self._readers[name, scale] = CellCache(functools.partial(self._number, name, scale))
         try:
-            return np.fromiter(map(number, different), float, len(different))[index]
+            return reader.read(cells)
         except ValueError:
             for row, cell in enumerate(cells):
                 try:
-                    number(cell)
+                    reader.value_of(cell)
                 except ValueError as error:
                     raise CellError(row, str(error)) from None
             raise

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import pickle
 import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -32,11 +33,11 @@ def in_order(path: Path, blocks: Iterable[Floats], *, dated: bool) -> Iterator[F
         for block in _in_equal_blocks(blocks):
             least_step_s = min(least_step_s, np.diff(block[:, TIME], prepend=last_s).min())
             count, last_s = count + 1, block[-1, TIME]
-            np.save(file, block)
+            pickle.dump(block, file, 5)
 
         def saved() -> Iterator[Floats]:
             file.seek(0)
-            return (np.load(file) for _ in range(count))
+            return (pickle.load(file) for _ in range(count))
 
         if least_step_s > 0:
             yield from saved()

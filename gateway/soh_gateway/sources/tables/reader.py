@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import Floats
 from soh_gateway.files import check_gzip
-from soh_gateway.sources.tables.grid import ArrayCells, Dated, Grid, as_array
+from soh_gateway.sources.tables.grid import Columns, Dated, Grid, as_array
 from soh_gateway.sources.tables.header import SAMPLE_ROWS, Column, Layout, find_headers
 from soh_gateway.sources.tables.names import NATIVE, scale_of, units_of
 from soh_gateway.sources.tables.numbers import CellError, Cells, Numbers, Scan, is_missing
@@ -169,7 +168,7 @@ class _Body:
         for (lines, rows), (later, _) in pairwise(chain(blocks, [([], [])])):
             if not self._is_all_data(columns := _columns(rows)):
                 last = None if later else lines[-1]
-                pairs = zip(lines, rows if isinstance(rows, list) else map(list, map(ArrayCells, rows)), strict=True)
+                pairs = zip(lines, rows if isinstance(rows, list) else map(list, zip(*rows, strict=True)), strict=True)
                 kept = {line: cells for line, cells in pairs if cells and self._is_data(line, cells, line == last)}
                 width = len(self._layout.titles)
                 lines, columns = list(kept), _columns([(cells + [""] * width)[:width] for cells in kept.values()])
@@ -185,7 +184,8 @@ class _Body:
 
     def _is_all_data(self, columns: Sequence[Sequence[str]]) -> bool:
         """Whether all rows are whole, and begin with a digit where a total or a header would not."""
-        if len(columns) not in self._lengths or any(map(any, columns[len(self._layout.titles) :])):
+        beyond = (columns[place] for place in range(len(self._layout.titles), len(columns)))
+        if len(columns) not in self._lengths or any(map(any, beyond)):
             return False
         places = {self._required[0], min(self._measured, default=self._required[0])}
         firsts = (as_array(columns[place]).astype("S1").view(np.uint8) for place in places)
@@ -227,10 +227,10 @@ class _Body:
         )
 
 
-def _columns(rows: list[list[str]] | NDArray[np.bytes_]) -> Sequence[Sequence[str]]:
+def _columns(rows: list[list[str]] | Columns) -> Sequence[Sequence[str]]:
     """The cells column by column, or no columns if the rows differ in length."""
-    if not isinstance(rows, list):
-        return list(map(ArrayCells, rows.T))
+    if isinstance(rows, Columns):
+        return rows
     return list(map(list, zip(*rows, strict=True))) if len(set(map(len, rows))) == 1 else []
 
 

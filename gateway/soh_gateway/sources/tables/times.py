@@ -10,10 +10,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from dateutil import parser
+from numpy.typing import NDArray
 
 from soh_gateway.api.samples import Floats, fill_forward
 from soh_gateway.api.times import DAY_S
-from soh_gateway.sources.tables.grid import Dated, as_array
+from soh_gateway.sources.tables.grid import ArrayCells, CellCache, Dated, as_array
 from soh_gateway.sources.tables.names import Scale, plain, scale_of, squash
 from soh_gateway.sources.tables.numbers import CellError, Numbers, duration_s, is_missing, readings
 from soh_gateway.sources.tables.settings import TableSettings, fixed_zone
@@ -46,7 +47,7 @@ _TIME = re.compile(
     r"(?<![\d:])(?P<half>[上下]午 ?)?(?P<h>\d{1,2}):(?P<m>[0-5]?\d)(?::(?P<s>[0-5]?\d)(?:[.,](?P<part>\d+))?)?"
     r"(?![\d:.]) ?(?:(?P<noon>[ap])\.?m\b\.?)? ?(?P<zone>(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]{1,4}\b)?"
 )
-_PAST_THE_HOUR = re.compile(rb"([0-5]?\d)(?::([0-5]?\d(?:[.,]\d+)?))?(?![\d:.,])")
+_PAST_THE_HOUR = re.compile(r"([0-5]?\d)(?::([0-5]?\d(?:[.,]\d+)?))?(?![\d:.,])", re.ASCII)
 _DASHED = re.compile(r"(\d{4}-\d\d-\d\d)[ _t](\d\d)[-.](\d\d)[-.](\d\d)")
 
 
@@ -194,14 +195,15 @@ class _Calendar:
         self._has_swappable, self._has_text = False, False
         self._twice_s, self._second_time = -math.inf, False  # in the hour that a clock shows twice
         self._last_s, self._newest_first = -math.inf, False
+        self._past_the_hour = CellCache(_past_the_hour)
 
     def read(self, cells: Sequence[str]) -> Floats:
         """Unix seconds; NaN where a cell is empty. Raises CellError.
 
         Of a run of cells that differ only in their minutes and seconds, only the first is parsed.
         """
-        hours, _, rests = np.strings.partition(as_array(cells), b":")
-        past_s = np.fromiter(map(_past_the_hour, rests.tolist()), float, len(cells))
+        hours, rests = _cut_at_colon(as_array(cells))
+        past_s = self._past_the_hour.read(ArrayCells(rests))
         endings = np.strings.lstrip(rests, b"0123456789:.,")
         is_alike = (hours[1:] == hours[:-1]) & (endings[1:] == endings[:-1])
         is_alike &= np.isfinite(np.diff(past_s)) | (rests[1:] == rests[:-1])
@@ -291,11 +293,19 @@ class _Calendar:
         return utc_s
 
 
-@functools.lru_cache(maxsize=4096)
-def _past_the_hour(text: bytes) -> float:
+def _cut_at_colon(cells: NDArray[np.bytes_]) -> tuple[NDArray[np.bytes_], NDArray[np.bytes_]]:
+    """What stands before and after each cell's first colon. That is mostly in one place, and then nothing is copied."""
+    characters, at, size = cells[:, None].view(np.uint8), cells[0].find(b":"), np.strings.str_len(cells).max()
+    if 0 < at < size - 1 and ((characters == ord(":")).argmax(axis=1) == at).all():
+        return characters[:, :at].view(f"S{at}")[:, 0], characters[:, at + 1 : size].view(f"S{size - at - 1}")[:, 0]
+    hours, _, rests = np.strings.partition(cells, b":")
+    return hours, rests
+
+
+def _past_the_hour(text: str) -> float:
     """The seconds in what follows a time's first colon, like "30:05 PM". NaN if it has no minutes."""
     found = _PAST_THE_HOUR.match(text)
-    return 60 * int(found[1]) + float((found[2] or b"0").replace(b",", b".")) if found else math.nan
+    return 60 * int(found[1]) + float((found[2] or "0").replace(",", ".")) if found else math.nan
 
 
 def _offset_s(zone: tzinfo, quarter: float, fold: int) -> float:

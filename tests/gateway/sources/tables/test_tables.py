@@ -301,7 +301,7 @@ def test_a_faulty_table_is_named(read, cause):
 def test_a_longer_sorted_table_takes_no_more_memory(tmp_path, monkeypatch):
     for name, value in {
         "tables.reader.BLOCK_CELLS": 4500,
-        "tables.numbers._MOST_REMEMBERED": 500,
+        "tables.grid._MOST_REMEMBERED": 500,
         "tables.ordering.BLOCK_ROWS": 500,
         "tables.ordering._IN_MEMORY_BYTES": 1,
     }.items():
