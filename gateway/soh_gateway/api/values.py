@@ -37,6 +37,7 @@ class Battery:
     chemistry: Annotated[str | None, _chemistry, "`nmc`, `nca`, `lco` or `lfp`; models decline without it"] = None
     baseline_ah: Annotated[float | None, "the pack's own first test; health also gives retention against it"] = None
     end_of_life_percent: Annotated[float, (10, 100), "for the forecast and the alert"] = 80.0
+    pack_type: Annotated[str | None, "an id shared by packs with the same cells, layout and BMS"] = None
 
 
 @dataclass(frozen=True)

@@ -183,6 +183,7 @@ def _replay(parser: ArgumentParser) -> None:
     add("--nominal-ah", type=positive, metavar="X", help="the rated capacity, which is SOH 100 %%")
     add("--cells-in-series", type=int, metavar="N", help="needed by the estimators that read volts per cell")
     add("--chemistry", type=str.lower, choices=CHEMISTRIES, help="chooses the shipped models; every model needs it")
+    add("--pack-type", metavar="ID", help="shared by packs with the same cells, layout and BMS")
     text = "a model to use instead of the shipped ones; repeatable"
     add("--model", type=Path, action="append", metavar="DIR", help=text)
     text = "a table of capacity tests: time,capacity_ah, and any conditions"

@@ -43,7 +43,7 @@ from soh_gateway.store.database import open_database
 
 BROKER_PATIENCE_S = 10
 NAMED_FILES = 10
-_BATTERY_OPTIONS = ("nominal_ah", "cells_in_series", "chemistry")
+_BATTERY_OPTIONS = ("nominal_ah", "cells_in_series", "chemistry", "pack_type")
 _ROW = "{:<20}  {:>7}  {:>8}  {:>11}  {:>10}  {:>6}  {:>14}  {}"
 
 

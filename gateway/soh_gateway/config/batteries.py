@@ -12,7 +12,7 @@ from soh_gateway.api.fields import Key, Table, documented
 from soh_gateway.api.plugin_settings import PluginSettings
 from soh_gateway.api.values import Battery, PollRules
 from soh_gateway.config.depot import Id
-from soh_gateway.messages.topics import GATEWAY_LEVELS
+from soh_gateway.messages.topics import GATEWAY_LEVELS, is_id
 
 _Values = Mapping[str, Any]
 
@@ -77,7 +77,9 @@ def read_battery(table: Table, **given: Any) -> Battery:
     if table.checked("id", battery.id, Id) in GATEWAY_LEVELS:
         table.fail(f"the id {battery.id!r} is one of the gateway's own topics. Choose another")
     table.number("baseline_ah", 0, battery.nominal_ah / 4, battery.nominal_ah * 1.5)
-    return battery
+    if battery.pack_type and not is_id(battery.pack_type):
+        table.fail(f"pack_type is {battery.pack_type[:70]!r}. Use up to 64 letters, digits, '-', '_' and '.'")
+    return replace(battery, pack_type=battery.pack_type or None)
 
 
 def read_entry(table: Table, kind: str) -> BatteryConfig:

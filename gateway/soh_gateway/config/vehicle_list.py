@@ -12,7 +12,7 @@ from typing import Any
 from soh_gateway.api.errors import InputError
 from soh_gateway.files import read_csv, read_text
 
-_TEXTS = ("id", "vin", "chemistry")
+_TEXTS = ("id", "vin", "chemistry", "pack_type")
 _NUMBERS = ("nominal_ah", "cells_in_series", "baseline_ah", "end_of_life_percent")
 _NEEDED = ("id", "nominal_ah")
 _OTHER_TITLES = {
