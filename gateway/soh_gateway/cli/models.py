@@ -18,6 +18,7 @@ from soh_gateway.cli.submit import deliver, new_command
 from soh_gateway.config import BatteryConfig, Config, load_config
 from soh_gateway.pipeline.backtest import Backtest, try_models
 from soh_gateway.pipeline.models import methods_in_use, methods_with
+from soh_gateway.pipeline.steps import finish
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.installs import Installs
 from soh_gateway.store.schema import migrations
@@ -25,7 +26,6 @@ from soh_gateway.store.snapshot import open_snapshot
 from soh_gateway.store.state_dir import DATABASE
 
 LARGEST_MB = 32
-FAR_POINTS = 5.0  # from the tests, as RMS
 
 
 def run(options: Namespace) -> None:
@@ -156,8 +156,8 @@ def _compare(
 ) -> str | None:
     """Prints how the bundle and the present models do on the stored charges. Returns what speaks against it."""
     battery = entry.battery
-    new = try_models(db, battery, methods_with(plugins, entry, name, bundle))
-    old = try_models(db, battery, methods_in_use(db, plugins, entry))
+    new = finish(try_models(db, battery, methods_with(plugins, entry, name, bundle)))
+    old = finish(try_models(db, battery, methods_in_use(db, plugins, entry)))
     print(f"battery {battery.id}")
     print(f"  {name} answers {new.answered} of {new.charges} stored charges; the present models answer {old.answered}")
     for code, count in new.declined.most_common():
@@ -174,11 +174,7 @@ def _compare(
         trained_on = _part(bundle.card, "data").get("batteries") or ()
         if any(f"{one}.".startswith(f"{gateway}.{battery.id}.") for one in trained_on):
             print("  it was trained on this battery, so that result is optimistic")
-    if new.charges and not new.answered:
-        return f"{name} answers none of the charges of {battery.id}"
-    if rms is not None and rms > FAR_POINTS:
-        return f"{name} is {rms:.1f} points from the tests of {battery.id}"
-    return None
+    return new.objection(name, battery)
 
 
 def _reading(trial: Backtest, test: str) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from functools import partial
 
 from sqlite_utils import Database
 
@@ -10,10 +11,13 @@ from soh_gateway.api.charge import Charge
 from soh_gateway.api.interfaces import State
 from soh_gateway.api.values import Battery, Calibration, Declined, Estimate
 from soh_gateway.health.combination import combined_soh
-from soh_gateway.health.fold import PAIRING_S, UNUSABLE, learn_from_nearest, near_charges
+from soh_gateway.health.fold import PAIRING_S, UNUSABLE, near_charges
+from soh_gateway.pipeline.steps import Steps, plugin_work
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.store.events import PackEvents
 from soh_gateway.store.history import ChargeRef, History
+
+FAR_POINTS = 5.0  # assumed: from the tests, as RMS
 
 
 @dataclass
@@ -33,8 +37,16 @@ class Backtest:
         squares = [(self.readings[test.id] - test.estimate(battery).soh_percent) ** 2 for test in paired]
         return math.sqrt(sum(squares) / len(squares)) if squares else None
 
+    def objection(self, name: str, battery: Battery) -> str | None:
+        """What speaks against installing the bundle that was tried."""
+        if self.charges and not self.answered:
+            return f"{name} answers none of the charges of {battery.id}"
+        if (rms := self.rms_points(battery)) is not None and rms > FAR_POINTS:
+            return f"{name} is {rms:.1f} points from the tests of {battery.id}"
+        return None
 
-def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> Backtest:
+
+def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> Steps[Backtest]:
     """Runs models over the history, pack by pack. They learn from a test only after the charges compared with it."""
     history, changes = History(db, battery.id), PackEvents(db, battery.id)
     bank, replaced_s = changes.bank(battery.nominal_ah), history.replaced_s()
@@ -51,6 +63,9 @@ def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> 
         near = [ref for ref in refs if abs(ref.time_s - test.time_s) <= PAIRING_S and pack(ref) == pack(test)]
         return min(near, key=lambda ref: abs(ref.time_s - test.time_s), default=None)
 
+    def estimate(charge: Charge, number: int) -> list[Estimate | Declined]:
+        return [methods.estimate(name, charge, states.setdefault((number, name), {})) for name in methods.models]
+
     states: dict[tuple[int, str], State] = {}
     readings: dict[ChargeRef, float] = {}
     waiting = deque(trial.tests)
@@ -60,9 +75,11 @@ def try_models(db: Database, battery: Battery, methods: GuardedEstimatorSet) -> 
             ends = [(other.session, other.time_s) for other in charges if pack(other) == pack(test)]
             for name in methods.models:
                 state = states.setdefault((pack(test), name), {})
-                learn_from_nearest(methods, name, test.estimate(battery), state, near_charges(test.time_s, ends, load))
+                for _, charge in near_charges(test.time_s, ends, load):
+                    if (yield from plugin_work(partial(methods.learn, name, charge, test.estimate(battery), state))):
+                        break
         charge = load(ref.session)
-        answers = [methods.estimate(name, charge, states.setdefault((pack(ref), name), {})) for name in methods.models]
+        answers = yield from plugin_work(partial(estimate, charge, pack(ref)))
         if (soh := combined_soh([answer for answer in answers if isinstance(answer, Estimate)])) is not None:
             readings[ref] = soh
         elif answers and isinstance(answers[0], Declined):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator
 from concurrent.futures import Future
 from functools import partial
 from threading import Thread
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 from soh_gateway.plugins.supervisor import fulfil
 
@@ -26,9 +26,13 @@ def plugin_work(work: Callable[[], T]) -> Steps[T]:
     return outcome.result()
 
 
-def finish(steps: Steps[None]) -> None:
-    """Does all the steps at once, in this thread."""
-    for work in steps:
+def finish(steps: Steps[T]) -> T:
+    """Does all the steps at once, in this thread, and returns their result."""
+    while True:
+        try:
+            work = next(steps)
+        except StopIteration as end:
+            return cast(T, end.value)
         work()
 
 
