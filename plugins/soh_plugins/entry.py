@@ -37,7 +37,7 @@ def register_estimators(register: Callable[[soh_gateway.Estimator], None]) -> No
 
 @hookimpl
 def register_runtimes(register: Callable[[soh_gateway.Runtime], None]) -> None:
-    _offer(soh_gateway.Runtime, register, "runtimes", "papers")
+    _offer(soh_gateway.Runtime, register, "runtimes", "pack_type", "papers")
 
 
 @hookimpl

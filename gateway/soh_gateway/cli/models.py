@@ -17,7 +17,7 @@ from soh_gateway.api.times import iso
 from soh_gateway.cli.submit import deliver, new_command
 from soh_gateway.config import BatteryConfig, Config, load_config
 from soh_gateway.pipeline.backtest import Backtest, try_models
-from soh_gateway.pipeline.models import methods_in_use, methods_with
+from soh_gateway.pipeline.models import installs_in_use, methods_in_use, methods_with
 from soh_gateway.pipeline.steps import finish
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.installs import Installs
@@ -111,14 +111,14 @@ def _change(options: Namespace, config: Config, request: dict[str, Any], done: s
 def _rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict[str, Any]]:
     """The models in use, then the earlier ones, in the order in which rolling back restores them."""
     installs = Installs(db, entry.battery.id)
-    standing = installs.standing()
+    standing, (model, of_type) = installs.standing(), installs_in_use(installs)
 
     def row(name: str, origin: str, card: Mapping[str, Any], fault: str | None = None) -> dict[str, Any]:
         return {
             "battery": entry.battery.id,
             "name": name,
             "origin": origin,
-            "in_use": not standing,
+            "in_use": not model,
             "installed": None,
             "method": card.get("method"),
             "data": _part(card, "data").get("name"),
@@ -132,7 +132,7 @@ def _rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict
             installs.bundle(install)
         except GatewayError as error:
             fault = str(error)
-        own = {"in_use": install == standing[0], "installed": iso(install.time_s)}
+        own = {"in_use": install in (model, of_type), "installed": iso(install.time_s)}
         yield row(install.name, "installed", json.loads(install.card), fault) | own
     origin = "shipped" if entry.models is None else "configured"
     folders: list[Path] = [model.folder for model in plugins.all("model").values()]

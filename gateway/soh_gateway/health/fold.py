@@ -143,7 +143,7 @@ class Fold:
         return answers
 
     def _detect_replacement(self, session: str, charge: Charge, answers: Answers) -> Replacement | None:
-        if not self.checkpoint.rise.add(_estimates(answers)):
+        if not self.checkpoint.rise.add(_own_estimates(answers)):
             return None
         if (name := f"rise-{session}") in self._withdrawn:
             self.checkpoint.rise.accept_rise()
@@ -169,7 +169,7 @@ class Fold:
         at.has_evidence = True
         at.recent_charges = [past for past in at.recent_charges if charge.end_s - past[1] <= PAIRING_S]
         at.recent_charges.append((session, charge.end_s))
-        if at.disagreement.add(_estimates(answers)):
+        if at.disagreement.add(_own_estimates(answers)):
             at.doubts.setdefault("estimators_disagree", charge.end_s)
         else:
             at.doubts.pop("estimators_disagree", None)
@@ -249,3 +249,8 @@ class Fold:
 
 def _estimates(answers: Answers) -> dict[str, Estimate]:
     return {name: answer for name, answer in answers.items() if isinstance(answer, Estimate)}
+
+
+def _own_estimates(answers: Answers) -> dict[str, Estimate]:
+    """Without that of the pack's type, which is made of many charges and must have no part in what the type learns."""
+    return {name: one for name, one in _estimates(answers).items() if "pack_type" not in one.evidence}

@@ -111,6 +111,7 @@ class GuidedTest:
     full: End | None = None
     failed: Attempt | None = None
     passed_s: float | None = None
+    passed: tuple[str, float, float] | None = None  # that count's id, SOH and standard deviation
 
     def add(self, session: str, charge: Charge, battery: Battery) -> ReferenceCharge | None:
         """Takes the next charge. Returns the surest test that it completes, if any."""
@@ -128,8 +129,10 @@ class GuidedTest:
         self.empty, self.full = (None, end) if end else (start, None) if start else (self.empty, self.full)
         judged = [_judge(session, charge, *count, battery) for count in counts]
         if tests := [one for one in judged if isinstance(one, ReferenceCharge)]:
-            self.failed, self.passed_s = None, charge.end_s
-            return min(tests, key=lambda test: test.estimate(battery).sd_points)
+            best = min(tests, key=lambda test: test.estimate(battery).sd_points)
+            self.failed, self.passed_s, measured = None, charge.end_s, best.estimate(battery)
+            self.passed = best.id, measured.soh_percent, measured.sd_points
+            return best
         failures, soc = [one for one in judged if isinstance(one, Attempt)], first_reading(charge.during)["soc_pct"][0]
         if self.failed and charge.end_s - self.failed.time_s > ATTEMPT_SHOWN_S:
             self.failed = None

@@ -4,14 +4,17 @@ The schedule follows She et al., "Offline and Online Blended Machine Learning fo
 Health State Estimation": a test at regular maintenance, every six months or 10,000 km.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated
 
 from soh_gateway.api.times import DAY_S
+from soh_gateway.api.values import Declined, Health
 
 MONTH_S = 365.25 * DAY_S / 12
 RESPITE_S = 3 * MONTH_S  # assumed: after a test or a dismissal, before a wide interval is a reason again
+CLEAR_POINTS = 2.0  # assumed: by so much more a type must explain a pack to close a request than to keep it closed
 
 _BY_URGENCY = (
     "battery_changed", "estimators_disagree", "first_reference", "interval_too_wide", "due_time", "due_distance",
@@ -55,6 +58,7 @@ class HealthStatus:
 
     width_points: float | None = None
     doubts: Mapping[str, float] = field(default_factory=dict)
+    is_explained: bool = False  # by tests of other packs of its type
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,14 @@ def procedure(*, voltage_can_judge: bool) -> str:
     return _AS_DRIVER * voltage_can_judge + _IN_WORKSHOP
 
 
+def is_explained(schedule: Schedule, health: Health | Declined, limit_percent: float, *, is_asked: bool) -> bool:
+    """Whether the pack's type gives an interval that is not wide, and lies wholly above the limit."""
+    if isinstance(health, Declined) or health.basis_kind != "pack_type":
+        return False
+    (low, high), margin = health.interval_percent, CLEAR_POINTS * is_asked
+    return low > limit_percent + margin and high - low <= (schedule.wide_points or math.inf) - margin / 2
+
+
 def reason_to_ask(
     schedule: Schedule, now: Milestone, calibrated: Milestone | None, dismissed: Milestone | None, known: HealthStatus
 ) -> str | None:
@@ -79,6 +91,8 @@ def reason_to_ask(
     new_doubts = [reason for reason, began_s in known.doubts.items() if since is None or began_s > since.time_s]
     if new_doubts:
         return min(new_doubts, key=_BY_URGENCY.index)
+    if known.is_explained and not calibrated:
+        return None
     if since is None:
         return "first_reference"
     due = _on_schedule(schedule, now, since)

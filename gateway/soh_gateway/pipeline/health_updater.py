@@ -176,12 +176,18 @@ class HealthUpdater:
         tested_s = max(filter(None, (at.calibrated_s, at.guided_test.passed_s)), default=None)
         calibrated, dismissed = milestone(tested_s), milestone(self.requests.last_dismissed_s())
         schedule = self._schedule if self.trusts_dates else replace(self._schedule, every_months=0, wide_points=0)
-        reason = planner.reason_to_ask(schedule, now, calibrated, dismissed, HealthStatus(width, at.doubts))
+        request, limit = self.requests.pending(), self.battery.end_of_life_percent
+        is_explained = not at.doubts and planner.is_explained(self._schedule, health, limit, is_asked=bool(request))
+        reason = planner.reason_to_ask(
+            schedule, now, calibrated, dismissed, HealthStatus(width, at.doubts, is_explained)
+        )
         changes = []
-        if request := self.requests.pending():
+        if request:
             state = planner.next_state(request, reason, just_calibrated=just_calibrated)
             if state == "pending" and request.reason == "battery_changed" and request.reason not in at.doubts:
                 state = "superseded"  # the replacement was withdrawn
+            if state == "pending" and request.reason == "first_reference" and is_explained:
+                state = "superseded"  # by tests of other packs
             if state == "pending" and request.reason != reason and self.requests.is_premature(request, real_s):
                 state = "superseded"  # the clock was ahead
             if state == "pending":

@@ -1,5 +1,6 @@
 """Loads the estimators and the tracker of a battery, with its configured or installed model bundles."""
 
+import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -8,28 +9,45 @@ from sqlite_utils import Database
 from soh_gateway.api.bundle import Bundle
 from soh_gateway.api.errors import InputError
 from soh_gateway.config import BatteryConfig
+from soh_gateway.pipeline.pack_types import is_type_bundle
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.registry import Plugins
-from soh_gateway.store.installs import Installs
+from soh_gateway.store.installs import Install, Installs
 
 
 def _methods(
-    plugins: Plugins, entry: BatteryConfig, models: Sequence[Path] | None, read: Callable[[Path], Bundle] = Bundle.read
+    plugins: Plugins,
+    entry: BatteryConfig,
+    models: Sequence[Path] | None,
+    read: Callable[[Path], Bundle] = Bundle.read,
+    beside: Sequence[tuple[Path, Callable[[Path], Bundle]]] = (),
 ) -> GuardedEstimatorSet:
-    return GuardedEstimatorSet(plugins, plugins.guard, entry.battery, entry.tracker, models, read, entry.settings)
+    battery, settings = entry.battery, entry.settings
+    return GuardedEstimatorSet(plugins, plugins.guard, battery, entry.tracker, models, read, settings, beside)
 
 
-def configured_methods(plugins: Plugins, entry: BatteryConfig) -> GuardedEstimatorSet:
-    """The methods with the bundles that the configuration names, or the shipped ones."""
-    return _methods(plugins, entry, entry.models)
+def configured_methods(
+    plugins: Plugins, entry: BatteryConfig, type_bundle: Bundle | None = None
+) -> GuardedEstimatorSet:
+    """The methods with the bundles that the configuration names, or the shipped ones, and maybe the pack type's."""
+    beside = [(Path(type_bundle.card["pack_type"]), lambda _: type_bundle)] if type_bundle else []
+    return _methods(plugins, entry, entry.models, beside=beside)
+
+
+def installs_in_use(installs: Installs) -> tuple[Install | None, Install | None]:
+    """The latest installed model, and the latest installed bundle of a pack type."""
+    latest = {is_type_bundle(json.loads(one.card)): one for one in reversed(installs.standing())}
+    return latest.get(False), latest.get(True)
 
 
 def methods_in_use(db: Database, plugins: Plugins, entry: BatteryConfig) -> GuardedEstimatorSet:
-    """The methods that run: an installed bundle takes the place of the configured or shipped ones."""
+    """The methods that run. An installed model takes the place of the others, and a pack type's bundle joins them."""
     installs = Installs(db, entry.battery.id)
-    if not (installed := installs.standing()):
-        return configured_methods(plugins, entry)
-    return _methods(plugins, entry, [Path(installed[0].name)], lambda _: installs.bundle(installed[0]))
+    model, of_type = installs_in_use(installs)
+    beside = [(Path(of_type.name), lambda _: installs.bundle(of_type))] if of_type else []
+    if not model:
+        return _methods(plugins, entry, entry.models, beside=beside)
+    return _methods(plugins, entry, [Path(model.name)], lambda _: installs.bundle(model), beside)
 
 
 def methods_with(plugins: Plugins, entry: BatteryConfig, name: str, bundle: Bundle) -> GuardedEstimatorSet:

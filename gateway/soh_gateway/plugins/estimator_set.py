@@ -34,6 +34,7 @@ def check_settings(settings: PluginSettings, plugins: Plugins, tracker: str) -> 
 class GuardedEstimatorSet:
     """The `EstimatorSet` of a battery, made of plugins. `models` replaces the shipped bundles unless it is None.
 
+    `beside` has further bundles, such as the pack type's, each with its own reader.
     A shipped bundle's estimator is `method:model`; one whose card names another chemistry is left out.
     A bundle that cannot be loaded declines every charge, with the cause, and is listed in `faults`.
     `fingerprint` changes whenever earlier results may no longer hold.
@@ -49,13 +50,13 @@ class GuardedEstimatorSet:
         models: Sequence[Path] | None,
         read: Callable[[Path], Bundle] = Bundle.read,
         settings: PluginSettings = _NO_SETTINGS,
+        beside: Sequence[tuple[Path, Callable[[Path], Bundle]]] = (),
     ) -> None:
         self.faults: list[GatewayError] = []
         self.failures: dict[str, Declined] = {}
         self._failed_calls: dict[str, Callable[[], object]] = {}
         self._has_answered: set[str] = set()
         self._plugins = plugins
-        self._read = read
         self._guard = guard
         self._battery = battery
         self.tracker = tracker
@@ -68,19 +69,20 @@ class GuardedEstimatorSet:
             name: settings.apply(one) for name, one in plugins.all("estimator").items()
         }
         if models is None:
-            cards = [self._add_model(model.folder, model.name) for model in plugins.all("model").values()]
+            cards = [self._add_model(model.folder, read, model.name) for model in plugins.all("model").values()]
         else:
-            cards = [self._add_model(folder) for folder in models]
+            cards = [self._add_model(folder, read) for folder in models]
+        cards += [self._add_model(*one) for one in beside]
         self.estimators = tuple(self._estimators)
         self.models = self.estimators[len(plugins.all("estimator")) :]  # those of them that stand for bundles
         working = self._tracker and tracker not in guard.crashes.set_aside() and tracker
         described = [repr(battery), repr(settings.tables)]
         self.fingerprint = digest([version("soh-gateway"), described, working, self.estimators, cards])
 
-    def _add_model(self, folder: Path, shipped_as: str | None = None) -> str | None:
+    def _add_model(self, folder: Path, read: Callable[[Path], Bundle], shipped_as: str | None = None) -> str | None:
         name = f"model:{shipped_as}" if shipped_as else self._new_name("model", folder)
         try:
-            bundle = self._read(folder)
+            bundle = read(folder)
             method = bundle.card["method"]
             if shipped_as and not self._may_suit(bundle):
                 return None

@@ -31,6 +31,8 @@ RECENT_TEST_S = 183 * DAY_S  # assumed: the usual six months between tests
 _WITHOUT_TEST = {
     "soc_only": "The SOH depends on the state of charge that the battery itself reports. If that hides a loss of "
     "capacity, the true SOH is lower, perhaps even below the interval.",
+    "pack_type": "The SOH is based on this battery's charges and on capacity tests of other packs of its type. This "
+    "battery has not been tested.",
     "reference_charge": "The SOH is based on a charge measured by the battery's own sensor, not on a capacity test.",
 }
 

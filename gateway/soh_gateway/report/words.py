@@ -12,6 +12,7 @@ from soh_gateway.api.values import Calibration
 _BASES = {  # a short name, and its tone
     "calibrated": ("capacity test", "good"),
     "reference_charge": ("full charge, no test", "plain"),
+    "pack_type": ("tests of other packs", "plain"),
     "estimated": ("estimate, no test", "warn"),
     "soc_only": ("the BMS's SOC alone", "warn"),
     "none": ("no SOH yet", "plain"),

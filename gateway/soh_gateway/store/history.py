@@ -87,7 +87,7 @@ class History:
         """That part of the latest checkpoint, which is much quicker to read than the whole."""
         sql = "select json_extract(fold, '$.guided_test') from checkpoints where battery = ?"
         row = self._db.execute(sql, [self._battery]).fetchone()
-        return dacite.from_dict(GuidedTest, json.loads(row[0]) if row and row[0] else {})
+        return dacite.from_dict(GuidedTest, json.loads(row[0]) if row and row[0] else {}, dacite.Config(cast=[tuple]))
 
     def load(self, session: str) -> Charge:
         """A charge with its samples."""

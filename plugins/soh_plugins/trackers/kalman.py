@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Annotated
 
-from soh_gateway import Z_90, Battery, Declined, Evidence, Health, State, Tracker
+from soh_gateway import Z_90, Battery, Bundle, Declined, Evidence, Health, State, Tracker
+from soh_plugins.pack_type.tracker import RUNTIME, WithType
 from soh_plugins.trackers.blindness import Blindness
 from soh_plugins.trackers.ekf import Ekf
 from soh_plugins.trackers.forecaster import interval
@@ -31,6 +32,10 @@ class Kalman(Tracker):
 
     def __init__(self) -> None:
         self._filter = Ekf(follow_unbraked)
+
+    def with_bundle(self, bundle: Bundle) -> Tracker:
+        """With a pack type's bundle, a pack that has had no test takes its level from the type."""
+        return WithType(self, bundle) if bundle.card["runtime"] == RUNTIME else self
 
     def update(self, evidence: Evidence, battery: Battery, state: State) -> Health | Declined:
         others = {name: e for name, e in evidence.estimates.items() if e.uses_voltage or not e.uses_soc}
