@@ -176,7 +176,9 @@ def _run(parser: ArgumentParser) -> None:
 @_command("replay", "estimate a battery's SOH from recorded CAN logs or telemetry tables", "replay:run", is_lean=True)
 def _replay(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help="CAN logs or telemetry tables of one battery")
+    add(
+        "files", nargs="+", type=Path, metavar="FILE", help="CAN logs or telemetry tables of one battery, or of a fleet"
+    )
     add("--config", type=Path, metavar="FILE", help="take settings from a configuration; options override them")
     add("--battery", metavar="ID", help="which of its batteries; without --config, the id to use")
     _add_log_options(parser)
@@ -184,7 +186,7 @@ def _replay(parser: ArgumentParser) -> None:
     add("--cells-in-series", type=int, metavar="N", help="needed by the estimators that read volts per cell")
     add("--chemistry", type=str.lower, choices=CHEMISTRIES, help="chooses the shipped models; every model needs it")
     add("--pack-type", metavar="ID", help="shared by packs with the same cells, layout and BMS")
-    text = "a model to use instead of the shipped ones; repeatable"
+    text = "a model to use instead of the shipped ones, or 'none'; repeatable"
     add("--model", type=Path, action="append", metavar="DIR", help=text)
     text = "a table of capacity tests: time,capacity_ah, and any conditions"
     add("--calibrations", type=Path, metavar="FILE", help=text)
@@ -193,8 +195,13 @@ def _replay(parser: ArgumentParser) -> None:
     add("--speed", type=positive, metavar="X", help="play at X times real time; default: as fast as possible")
     add("--json", action="store_true", help="print each MQTT message as a line of JSON")
     add("--verbose", action="store_true", help="also print each charge, why estimators declined, and the test's steps")
-    add("--report", type=Path, metavar="FILE", help="write a printable HTML report")
+    add("--report", type=Path, metavar="FILE", help="write a printable HTML report; of a fleet, a folder of them")
     _add_threshold(parser)
+    add = parser.add_argument_group("a fleet").add_argument
+    add("--vehicles", type=Path, metavar="LIST", help="a CSV file with each vehicle's id, nominal_ah and other keys")
+    add("--by", metavar="TITLE", help="the column that has each row's id; default: vehicle")
+    add("--csv", type=Path, nargs="?", const=STDOUT, metavar="FILE", help="its table as CSV; default: standard output")
+    add("--html", type=Path, nargs="?", const=STDOUT, metavar="FILE", help="its table as a page, likewise")
     _add_table_options(parser)
 
 

@@ -5,13 +5,14 @@ import logging
 import tempfile
 import uuid
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.fields import Table
@@ -41,89 +42,111 @@ from soh_gateway.report.words import counted
 from soh_gateway.sources.tables.capacity_tests import read_calibrations
 from soh_gateway.store.database import open_database
 
+if TYPE_CHECKING:
+    from soh_gateway.mqtt.publisher import Publisher
+
+NO_MODEL = Path("none")
 BROKER_PATIENCE_S = 10
 NAMED_FILES = 10
 _BATTERY_OPTIONS = ("nominal_ah", "cells_in_series", "chemistry", "pack_type")
 _ROW = "{:<20}  {:>7}  {:>8}  {:>11}  {:>10}  {:>6}  {:>14}  {}"
 
 
-def _settings(options: Namespace, state_dir: Path) -> tuple[Config, str]:
-    """The configuration of one battery, and its topics' prefix.
+def battery_options(options: Namespace) -> dict[str, Any]:
+    """What the options say of the pack."""
+    return {key: value for key in _BATTERY_OPTIONS if (value := getattr(options, key)) is not None}
 
-    A file's broker and state directory are never used unasked.
-    """
+
+def _settings(options: Namespace) -> tuple[Config, BatteryConfig]:
+    """The configuration, and the one battery."""
     if options.config:
         config = load_config(options.config)
         entry = chosen_battery(config, options)
     elif options.nominal_ah is None:
         raise InputError("the battery's rated capacity is needed. Give --nominal-ah, or --config")
     else:
-        config = Config("replay", state_dir, ())
+        config = Config("replay", Path(), ())
         entry = BatteryConfig(Battery(options.battery or "battery", options.nominal_ah))
-    given = {key: value for key in _BATTERY_OPTIONS if (value := getattr(options, key)) is not None}
-    battery = read_battery(Table(asdict(entry.battery) | given, "the options", list(asdict(entry.battery))))
-    models = tuple(options.model) if options.model else entry.models
-    entry = replace(entry, battery=battery, models=models)
+    values = asdict(entry.battery) | battery_options(options)
+    return config, replace(entry, battery=read_battery(Table(values, "the options", list(values))))
+
+
+def start_gateway(
+    stack: ExitStack, config: Config, entries: Sequence[BatteryConfig], options: Namespace
+) -> tuple[Gateway, "Publisher | None"]:
+    """A gateway of these batteries. A configuration's broker and state directory are never used unasked."""
+    if options.model:
+        entries = [
+            replace(entry, models=tuple(path for path in options.model if path != NO_MODEL)) for entry in entries
+        ]
     if options.config and options.mqtt:
         logging.warning(
             "this publishes as the gateway %r, over whatever that has retained on the broker", config.gateway
         )
     broker = replace(Address.parse(options.mqtt), prefix=config.prefix) if options.mqtt else None
-    return replace(config, state_dir=state_dir, batteries=(entry,), broker=broker), config.prefix
+    state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
+    db = stack.enter_context(open_database(state_dir))
+    if not options.state_dir:
+        db.execute("pragma synchronous = off")  # this database is thrown away
+    own = replace(config, state_dir=state_dir, batteries=tuple(entries), broker=broker)
+    gateway = Gateway(db, own, options.plugins, installed=not options.model)
+    if gateway.faults and entries[0].models is not None:  # a shipped model that is unusable only declines
+        raise gateway.faults[0]
+    if options.json:
+        gateway.listener = partial(_print_json, config.prefix)
+    if not broker:
+        return gateway, None
+    from soh_gateway.mqtt.link import Link
+    from soh_gateway.mqtt.publisher import Publisher
+
+    link = Link(broker, f"soh-replay-{uuid.uuid4().hex[:12]}", None, lambda: None)
+    publisher = Publisher(gateway.outbox, link, republish=False)
+    link.start()
+    stack.callback(link.stop)
+    return gateway, publisher
 
 
 def run(options: Namespace) -> None:
     """Plays the files through a gateway, and prints its SOH."""
     keep_freed_memory()
+    if options.threshold is not None and not options.report:
+        raise InputError("--threshold is for a report. Give --report FILE too")
+    if options.vehicles:
+        resolve_name("soh_gateway.cli.replay_fleet:run")(options)
+        return
+    if flag := next((flag for flag in ("by", "csv", "html") if getattr(options, flag)), None):
+        raise InputError(f"--{flag} is for a fleet. Give --vehicles LIST too")
     if options.report:
         check_destination(options.report)
-    elif options.threshold is not None:
-        raise InputError("--threshold is for a report. Give --report FILE too")
+    config, entry = _settings(options)
+    recording = open_recording(options.files, entry, options)
+    if timeless := [file for file in recording.logs if not file.has_clock]:
+        raise InputError(
+            f"{timeless[0].path}: {timeless[0].clock_fault}, so ampere-hours cannot be counted. "
+            "'decode' can still read it; for replay, record it again with a clock"
+        )
+    tables = table_settings(options, entry)
+    calibrations = read_calibrations(options.calibrations, entry.battery, tables) if options.calibrations else []
     with ExitStack() as stack:
-        state_dir = options.state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="soh-replay-")))
-        config, prefix = _settings(options, state_dir)
-        (entry,) = config.batteries
-        recording = open_recording(options.files, entry, options)
-        if timeless := [file for file in recording.logs if not file.has_clock]:
-            raise InputError(
-                f"{timeless[0].path}: {timeless[0].clock_fault}, so ampere-hours cannot be counted. "
-                "'decode' can still read it; for replay, record it again with a clock"
-            )
-        tables = table_settings(options, entry)
-        calibrations = read_calibrations(options.calibrations, entry.battery, tables) if options.calibrations else []
-        db = stack.enter_context(open_database(state_dir))
-        if not options.state_dir:
-            db.execute("pragma synchronous = off")  # this database is thrown away
-        gateway = Gateway(db, config, options.plugins, installed=not options.model)
-        if gateway.faults and entry.models is not None:  # a shipped model that is unusable only declines
-            raise gateway.faults[0]
+        gateway, publisher = start_gateway(stack, config, [entry], options)
         title = partial(estimator_title, estimators=options.plugins.all("estimator"), chemistry=entry.battery.chemistry)
-        has_table = bool(options.verbose or options.speed)
-        gateway.listener = partial(_print_json, prefix) if options.json else _Progress(title, has_table=has_table)
-        publisher = None
-        if config.broker:
-            from soh_gateway.mqtt.link import Link
-            from soh_gateway.mqtt.publisher import Publisher
-
-            link = Link(config.broker, f"soh-replay-{uuid.uuid4().hex[:12]}", None, lambda: None)
-            publisher = Publisher(gateway.outbox, link, republish=False)
-            link.start()
-            stack.callback(link.stop)
+        if not options.json:
+            gateway.listener = _Progress(title, has_table=bool(options.verbose or options.speed))
         blocks = recording.samples()
         replay = Replay(
             gateway, recording.protocol, calibrations, lambda: publisher and publisher.pump(), recording.identity
         )
         replay.play(paced(blocks, options.speed) if options.speed else blocks)
-        view = BatteryView(db, entry.battery)
+        view = BatteryView(gateway.db, entry.battery)
         if not options.json:
             _print_summary(view, title, verbose=options.verbose)
         if options.report:
-            write_report(view, config.gateway, options.threshold, options.report, _origin(options))
+            write_report(view, config.gateway, options.threshold, options.report, origin(options))
         if publisher:
             publisher.deliver_all(BROKER_PATIENCE_S)
 
 
-def _origin(options: Namespace) -> str:
+def origin(options: Namespace) -> str:
     """Where a report says that its data is from."""
     names = [path.name for path in options.files]
     more = f" and {len(names) - NAMED_FILES} more" * (len(names) > NAMED_FILES)

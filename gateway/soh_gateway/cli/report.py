@@ -69,11 +69,13 @@ def write_report(
     (path.write_bytes if path else sys.stdout.buffer.write)(html)
 
 
-def check_destination(path: Path) -> None:
-    """Refuses a path that cannot be written, and a file that is not HTML: `--report *.log` must not replace a log."""
+def check_destination(
+    path: Path, what: str = "the report", kind: str = "HTML", beginning: bytes = b"<!doctype html>"
+) -> None:
+    """Refuses a path that cannot be written, and a file of another kind: `--report *.log` must not replace a log."""
     if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise InputError(f"{path}: the report cannot be written there. Name a file in a folder that you can write to")
+        raise InputError(f"{path}: {what} cannot be written there. Name a file in a folder that you can write to")
     if path.is_file():
         with path.open("rb") as file:
-            if not b"<!doctype html>".startswith(file.read(15).lower()):
-                raise InputError(f"{path} is there already, and is not HTML. Name another file for the report")
+            if not beginning.startswith(file.read(len(beginning)).lower()):
+                raise InputError(f"{path} is there already, and is not {kind}. Name another file for {what}")

@@ -14,8 +14,8 @@ from soh_gateway.files import read_csv, read_text
 
 _TEXTS = ("id", "vin", "chemistry", "pack_type")
 _NUMBERS = ("nominal_ah", "cells_in_series", "baseline_ah", "end_of_life_percent")
-_NEEDED = ("id", "nominal_ah")
 _OTHER_TITLES = {
+    "id": "vehicle(_id)?",
     "vin": r"(vehicle_)?vin(_?(number|num|no|nr|code))?|vehicle_identification_(number|no)(_vin)?",
     "chemistry": "(cell|battery|pack)_chemistry",
     "cells_in_series": "series_cells",
@@ -27,9 +27,14 @@ _SUMS = ("total", "totals", "sum")
 _FIX = "The list needs a header with id and nominal_ah, and may have vin"
 
 
-def read_vehicles(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The place and the values of each row. Columns of the operator's own, such as a number plate, are left alone."""
-    mark, heads, rows = _table(path)
+def read_vehicles(
+    path: Path, fix: str = "Check vehicles in [depot]", *, has_rating: bool = False
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The place and the values of each row. Columns of the operator's own, such as a number plate, are left alone.
+
+    `fix` is the advice for a file that cannot be opened. If the caller `has_rating`, the list needs none.
+    """
+    mark, heads, rows = _table(path, fix, {"id"} if has_rating else {"id", "nominal_ah"})
     keys = _keys(heads, [row for _, row in rows])
     _check_heads(path, keys)
     for number, row in rows:
@@ -40,16 +45,23 @@ def read_vehicles(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
             raise InputError(f"{place}: there are more cells than titles. Write a decimal point, or quote the cell")
         cells = {head: cell for head, cell in zip(keys, row, strict=False) if cell.lower() not in _EMPTY}
         texts = {key: cells[key] for key in _TEXTS if key in cells}
+        texts |= {key: without_spaces(texts[key]) for key in ("id", "pack_type") if key in texts}
+        texts |= {"chemistry": "nmc"} if texts.get("chemistry", "").lower() == "ncm" else {}
         yield place, texts | {key: _number(cells[key], key, place, mark) for key in _NUMBERS if key in cells}
 
 
-def _table(path: Path) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
+def without_spaces(name: str) -> str:
+    """A name like "Van 12" as an id: with a hyphen in place of its spaces."""
+    return "-".join(unicodedata.normalize("NFKC", name).split())
+
+
+def _table(path: Path, fix: str, needed: set[str]) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
     """The separator, the titles, and the numbered rows below them."""
-    text = unicodedata.normalize("NFKC", read_text(path, "Check vehicles in [depot]"))  # full-width letters
+    text = unicodedata.normalize("NFKC", read_text(path, fix))  # full-width letters
     for mark in ",;\t|":
         numbers, rows = read_csv(path, io.StringIO(text), mark)
         below = ((number, [cell.strip() for cell in row]) for number, row in zip(numbers, rows, strict=True))
-        if heads := next((_heads(row) for _, row in below if set(_NEEDED) <= set(_heads(row))), None):
+        if heads := next((_heads(row) for _, row in below if needed <= set(_keys(_heads(row), []))), None):
             return mark, heads, list(below)
     raise InputError(f"{path}: this is not a vehicle list in CSV. {_FIX}")
 

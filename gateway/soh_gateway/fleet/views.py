@@ -20,6 +20,7 @@ _CSV_HEADS = (
     "ageing_faster", "request", "request_reason", "gateway_state", "silent", "last_heard", "attention",
     "end_of_life_percent",
 )  # fmt: skip
+CSV_BEGINNING = ",".join(_CSV_HEADS[:4]).encode()
 _PAGE_HEADS = ("Battery", "SOH", "Based on", "Loss a year", "As of", "Attention")
 _TONES = {
     **dict.fromkeys(("below_threshold", "setup_mistake", "ageing_faster", "bus_failed", "problem"), "bad"),

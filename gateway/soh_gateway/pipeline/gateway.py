@@ -51,11 +51,11 @@ class Gateway:
         """The errors of the models that could not be loaded."""
         return [fault for updater in self.updaters.values() for fault in updater.methods.faults]
 
-    def analysis(self, now_s: float, *, review: bool = False) -> Steps[None]:
-        """Analyses whatever is new in the database. A `review` also opens the requests that time has made due."""
+    def analysis(self, now_s: float, *, review: bool = False, only: str | None = None) -> Steps[None]:
+        """Analyses whatever is new, of all batteries or `only` one. A `review` opens the requests that are due."""
         self.has_news = False
         self.depot.catch_up()
-        for updater in self.updaters.values():
+        for updater in [self.updaters[only]] if only else self.updaters.values():
             yield from updater.analysis(now_s)
         for updater in self.updaters.values() if review else ():
             yield from updater.review(now_s)

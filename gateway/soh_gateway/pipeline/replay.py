@@ -15,6 +15,7 @@ from soh_gateway.api.times import iso
 from soh_gateway.api.values import Calibration
 from soh_gateway.health.capacity_tests import check_not_surprising
 from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.guidance import publish_guidance
 from soh_gateway.pipeline.recorder import Backfill, Recorder
 from soh_gateway.pipeline.steps import finish
 from soh_gateway.store.clocks import recorded_clock
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 class Replay:
-    """Plays into a gateway's only battery. `after_step` is called whenever there may be new messages.
+    """Plays into a gateway's `battery`, or its only one. `after_step` is called when there may be new messages.
 
     `identity` gives what the pack said of itself in the latest block.
     """
@@ -37,8 +38,9 @@ class Replay:
         calibrations: Iterable[Calibration] = (),
         after_step: Callable[[], object] = lambda: None,
         identity: Callable[[], Mapping[str, str]] = dict,
+        battery: str | None = None,
     ) -> None:
-        (self._updater,) = gateway.updaters.values()
+        (self._updater,) = [gateway.updaters[battery]] if battery else gateway.updaters.values()
         self._gateway = gateway
         self._calibrations = deque(calibrations)
         self._after_step = after_step
@@ -48,12 +50,12 @@ class Replay:
         self._recorder = Recorder(gateway.db, self._updater.battery, gateway.config.sessions, protocol, clock)
         self._backfill = Backfill(gateway.db, self._updater.battery, gateway.config.sessions, protocol, clock)
 
-    def play(self, blocks: Iterable[Samples]) -> None:
-        """Plays all the blocks. Their end ends an open charge."""
+    def play(self, blocks: Iterable[Samples]) -> float:
+        """Plays all the blocks, and returns the time of their last row. Their end ends an open charge."""
         stored_s = self._recorder.meter.state.time_s
         known = 0
         now_s = stored_s or 0.0
-        self._gateway.catch_up(now_s)
+        self._catch_up(now_s)
         for block in filter(len, blocks):
             if stored_s is not None and len(past := block.take(block.time_s <= stored_s)):
                 known += len(past)
@@ -65,16 +67,16 @@ class Replay:
                 before = int(np.argmax(np.r_[block.time_s > calibration.time_s, True]))
                 self._feed(block.take(slice(before)), calibration.time_s)
                 self._enter(calibration)
-                self._gateway.catch_up(calibration.time_s)
+                self._catch_up(calibration.time_s)
                 block = block.take(slice(before, None))
             self._feed(block, now_s)
         for recorder in (self._recorder, self._backfill):  # in this order, so that a charge that both saw is kept whole
             recorder.feed([], math.inf)
             recorder.save()
         self._warn()
-        self._gateway.catch_up(now_s)
+        self._catch_up(now_s)
         # Steps on the way would depend on where the blocks end, so only the last one is published.
-        self._gateway.guide({self._updater.battery.id: self._recorder}, now_s)
+        publish_guidance(self._gateway.db, self._gateway.config.gateway, self._updater.battery, self._recorder, now_s)
         finish(self._gateway.announcements())
         if saved := self._updater.history.saved():
             for flag in saved.fold.flags.values():
@@ -85,6 +87,10 @@ class Replay:
             log.warning("%d rows %s: the state directory has data up to %s", known, outcome, iso(stored_s))
         if self._calibrations:
             log.warning("%d capacity tests were not used: the data ends at %s", len(self._calibrations), iso(now_s))
+        return now_s
+
+    def _catch_up(self, now_s: float) -> None:
+        finish(self._gateway.analysis(now_s, only=self._updater.battery.id))
 
     def _enter(self, calibration: Calibration) -> None:
         history = self._updater.history
@@ -113,7 +119,7 @@ class Replay:
             self._recorder.save()
             if has_events:
                 self._warn()
-                self._gateway.catch_up(now_s)
+                self._catch_up(now_s)
         self._after_step()
 
 

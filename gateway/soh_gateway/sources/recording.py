@@ -31,6 +31,7 @@ class Recording:
 
     A file that is no CAN log is offered to the `sources`, and then read as a table. Without a `protocol`, the first
     log's is recognised among the `known`. A `protocol` that is given has its sign already, whatever `flip_current` is.
+    `streams` are further files, which are open already.
     """
 
     def __init__(
@@ -44,16 +45,17 @@ class Recording:
         *,
         flip_current: bool = False,
         sources: Sequence[Source] = (),
+        streams: Iterable[tuple[Path, SampleStream]] = (),
     ) -> None:
         self.protocol = protocol
         self._log_sampler: LogSampler | None = None
         sources = [*sources, TableSource(tables or TableSettings())]
-        opened: list[tuple[Path, CanLog | SampleStream]] = []
+        opened: list[tuple[Path, CanLog | SampleStream]] = [*streams]
         for path in paths:
             if found := open_log(path, self.protocol, known, bus):
                 self.protocol = found.protocol
-            streams = (_open(source, path, flip_current) for source in sources)
-            opened.append((path, found or next(filter(None, streams))))
+            offers = (_open(source, path, flip_current) for source in sources)
+            opened.append((path, found or next(filter(None, offers))))
         if flip_current and self.protocol and not protocol:
             self.protocol = Flipped(self.protocol)
         self.logs = [file for _, file in opened if isinstance(file, CanLog)]
@@ -61,7 +63,7 @@ class Recording:
         if undated and len(undated) < len(opened):
             raise InputError(f"{undated[0]} has no dates, but other files have. Replay it alone, with --start")
         if start_s is not None and not undated:
-            raise InputError(f"{paths[0]} has its own dates. Leave out --start")
+            raise InputError(f"{opened[0][0]} has its own dates. Leave out --start")
         if undated and start_s is None and all(file.has_clock for file in self.logs):
             log.warning("%s has no dates, so it begins at 1970-01-01. Give its date with --start", undated[0])
         self._shift_s = (start_s or 0.0) - min(file.first_s for _, file in opened) if undated else 0.0

@@ -60,6 +60,11 @@ class Outbox:
         latest = "select max(seq) from outbox where retained group by topic"
         return self._select(f"seq in ({latest}) and sent and payload is not null order by seq")
 
+    def retained(self) -> list[Message]:
+        """What a broker would hold once all is sent."""
+        latest = "select max(seq) from outbox where retained group by topic"
+        return [message for _, message in self._select(f"seq in ({latest}) and payload is not null order by seq")]
+
     def retained_elsewhere(self) -> dict[str, Message]:
         """What is retained outside the gateway's own topics, or is about to be."""
         latest = f"select max(seq) from outbox where retained and topic not glob '{PREFIX}/*' group by topic"

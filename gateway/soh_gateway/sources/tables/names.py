@@ -33,6 +33,10 @@ _TIME = (
     "(?:utc|local|test|measurement|calibration)?date(?:utc)?|(?:utc|local)?time(?:utc|local|ofday)?|ts|day|datum"
     "|(?:uhr)?zeit|heure|fecha|hora|日期|时间",
 )
+_WHOSE = (
+    "vin(?:number|no)?|vehicle(?:number|no)?|(?:vehicle|battery|pack|device|asset|unit|van|truck|car)(?:id|name)"
+    "|asset|fleet(?:number|no)|(?:licen[cs]e|number)?plate|registration|kennzeichen|车架号|车牌号?"
+)
 # Patterns for a title without its unit, spaces and punctuation. An earlier one wins over a later one.
 _SYNONYMS = {
     **dict.fromkeys(TIMES, _TIME),
@@ -63,10 +67,8 @@ _SYNONYMS = {
     "note": ("notes|comments?|remarks?|bemerkung|备注",),
     # These are not signals, but they affect how the others are read.
     "step kind": ("state|md|status|steptype|command|工步类型|状态", "mode"),
-    "whose rows": (
-        "vin(?:number|no)?|vehicle(?:number|no)?|(?:vehicle|battery|pack|device|asset|unit|van|truck|car)(?:id|name)"
-        "|asset|fleet(?:number|no)|(?:licen[cs]e|number)?plate|registration|kennzeichen|车架号|车牌号?",
-    ),
+    "whose rows": (_WHOSE,),
+    "vehicle": ("vehicle(?:id|name|number|no)", _WHOSE),
     "discharge current": (f"{_PACK}(?:discharge|discharging)current",),
 }  # fmt: skip
 _OWN_NAMES = frozenset(("timestamp", *TELEMETRY_COLUMNS))

@@ -30,6 +30,8 @@ class OneOwner:
     def check(self, rows: Rows) -> None:
         """Raises InputError at the first row with another name."""
         for column, title in rows.titles.items():
+            if column not in rows.cells:  # the rows were chosen by it
+                continue
             is_titled = column in ("whose rows", "battery")
             if not (is_titled or (column in rows.labels and _VEHICLE.fullmatch(rows.cells[column][0].strip()))):
                 continue

@@ -1,13 +1,14 @@
 """Reads the rows of a table in blocks, with errors that name the line."""
 
+import copy
 import functools
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 
@@ -30,6 +31,8 @@ _TOTAL = re.compile(
 )
 _MIDNIGHT = re.compile(r"[T ]0?0:00(?::00(?:\.0+)?)?$|(?<=^\d{8})\.0$| 12:00(?::00)? AM$")
 
+Uneven: TypeAlias = Callable[[int, Sequence[str], InputError], None]  # takes a line, its cells and its fault
+
 log = logging.getLogger(__name__)
 
 
@@ -49,6 +52,13 @@ class _Values:
         self._sample, self._scan, self._units, self._settings, self._series = sample, scan, units, settings, series
         self._numbers = Numbers(settings, sample, scan, point_is_usual=separator in ("", ","))
         self._clocks: dict[str, Clock] = {}
+        self._whole: _Values | None = None
+
+    def for_part(self) -> "_Values":
+        """For some of the rows. How the table writes its values is shared, but their times run on by themselves."""
+        part = copy.copy(self)
+        part._clocks, part._whole = {}, self
+        return part
 
     def numbers(self, name: str, cells: Sequence[str]) -> Floats:
         scale = scale_of(name, self._units.get(name, "")) if units_of(name) else None
@@ -58,7 +68,9 @@ class _Values:
         def cells() -> Iterator[str]:
             return (cell for block in self._scan() for cell in block[name])
 
-        if name not in self._clocks:
+        if name not in self._clocks and self._whole:
+            self._clocks[name] = copy.copy(self._whole.clock(name))
+        elif name not in self._clocks:
             unit, sample = self._units.get(name, ""), self._sample.get(name, ())
             self._clocks[name] = Clock(name, unit, sample, cells, self._numbers, self._settings, series=self._series)
         return self._clocks[name]
@@ -118,23 +130,33 @@ class OpenTable:
         headers = find_headers(path, required, optional, settings)
         self._parts = [(header.grid, Layout(header, required, optional, settings)) for header in headers]
         grid, self.layout = self._parts[0]
-        _, sample = next(_Body(grid, self.layout, required, quiet=True).blocks(SAMPLE_ROWS), ([], {}))
+        self.is_workbook = not grid.separator
+        # Among many vehicles, an uneven row is a fault of one, and must not stop the look at the whole table.
+        self._on_uneven: Uneven | None = (lambda *_: None) if "vehicle" in required else None
+        _, sample = next(_Body(grid, self.layout, required, self._on_uneven, quiet=True).blocks(SAMPLE_ROWS), ([], {}))
         units = {name: column.unit for name, column in self.layout.columns.items()}
         settings = replace(settings, timezone=settings.timezone or self.layout.zone())
         self._values = _Values(sample, self._scan, units, settings, grid.separator, series="time_s" in optional)
 
     def _scan(self) -> Iterator[Cells]:
-        return (rows.cells for rows in self.rows(quiet=True))
+        return (rows.cells for rows in self.rows(quiet=True, on_uneven=self._on_uneven))
 
     def clock(self, column: str) -> Clock:
         """What reads a column of times."""
         return self._values.clock(column)
 
-    def rows(self, *, quiet: bool = False, most: int | None = None) -> Iterator[Rows]:
-        """All rows, in blocks. Unless `quiet`, it warns of the lines that it skips."""
+    def new_values(self) -> _Values:
+        """What reads the cells of one vehicle among several."""
+        return self._values.for_part()
+
+    def rows(self, *, quiet: bool = False, most: int | None = None, on_uneven: Uneven | None = None) -> Iterator[Rows]:
+        """All rows, in blocks. Unless `quiet`, it warns of the lines that it skips.
+
+        A row with too few or too many cells is refused, or else given to `on_uneven` and skipped.
+        """
         for grid, layout in self._parts:
             titles = {name: layout.titles[place] for name, place in layout.places.items()}
-            for lines, cells in _Body(grid, layout, self._required, quiet=quiet).blocks(most):
+            for lines, cells in _Body(grid, layout, self._required, on_uneven, quiet=quiet).blocks(most):
                 yield Rows(self._path, lines, cells, grid.place, self._values, titles, list(layout.labels))
 
 
@@ -151,8 +173,10 @@ def read_table(
 class _Body:
     """One pass over the rows below a header. It leaves out totals, notes, blank lines and repeated headers."""
 
-    def __init__(self, grid: Grid, layout: Layout, required: Sequence[str], *, quiet: bool) -> None:
-        self._grid, self._layout, self._quiet = grid, layout, quiet
+    def __init__(
+        self, grid: Grid, layout: Layout, required: Sequence[str], on_uneven: Uneven | None, *, quiet: bool
+    ) -> None:
+        self._grid, self._layout, self._on_uneven, self._quiet = grid, layout, on_uneven, quiet
         columns = layout.columns
         self._required = [columns[name].place for name in required if name in columns]
         self._measured = {column.place for name, column in columns.items() if units_of(name)}
@@ -213,10 +237,14 @@ class _Body:
         self._has_rows = True
         is_short = len(cells) < (self._needed if is_aligned else width)
         if is_short or filled[-1] >= width or (len(cells) > width and len(cells) not in self._lengths):
-            raise InputError(
+            fault = InputError(
                 f"{self._grid.place}: line {number}: {len(cells)} cells, but the header has {width}. "
                 "Complete or remove the row; a cell that holds the separator, like 12,5, needs quotation marks"
             )
+            if not self._on_uneven:
+                raise fault
+            self._on_uneven(number, cells, fault)
+            return False
         return True
 
     def _is_header(self, cells: Sequence[str]) -> bool:

@@ -41,6 +41,7 @@ class TableSettings:
 
     def fix(self, option: str, otherwise: str) -> str:
         """The sentence that ends an error: the option that settles it, and what to do to the file instead."""
+        option = option.replace("--column vehicle=", "--by ")  # that column has an option of its own
         return f"Give {option}, or {otherwise}" if self.adjustable else otherwise[0].upper() + otherwise[1:]
 
 

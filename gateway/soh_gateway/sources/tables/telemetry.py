@@ -13,6 +13,7 @@ import numpy as np
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.samples import POSSIBLE, Floats, Samples, possible
 from soh_gateway.api.source import SampleStream, Source
+from soh_gateway.sources.tables.by_vehicle import VehicleRows
 from soh_gateway.sources.tables.header import SAMPLE_ROWS, NoTableError
 from soh_gateway.sources.tables.ordering import LINE, TIME, aligned, in_order
 from soh_gateway.sources.tables.owner import OneBattery, OneOwner
@@ -50,12 +51,19 @@ class TableSource(Source):
         return SampleStream(table.first_s, table.samples(), table.has_dates)
 
 
-class TelemetryTable:
-    """A table of one battery's samples. Without `has_dates`, its times count from some start."""
+def open_telemetry(path: Path, settings: TableSettings, *more: str) -> OpenTable:
+    """A telemetry table, which must also have the columns in `more`."""
+    return OpenTable(path, (*REQUIRED, *more), _OPTIONAL, settings)
 
-    def __init__(self, path: Path, settings: TableSettings, *, flip_current: bool = False) -> None:
-        self.path, self._settings, self._flip_current = path, settings, flip_current
-        reading = _Reading(path, settings)
+
+class TelemetryTable:
+    """A table of one battery's samples, or its `part` of one. Without `has_dates`, its times count from some start."""
+
+    def __init__(
+        self, path: Path, settings: TableSettings, *, flip_current: bool = False, part: VehicleRows | None = None
+    ) -> None:
+        self.path, self._settings, self._flip_current, self._part = path, settings, flip_current, part
+        reading = _Reading(path, settings, part)
         self.has_dates = reading.has_dates
         times = (reading.times(rows) for rows in reading.table.rows(quiet=True, most=SAMPLE_ROWS))
         if (first := next((time_s for time_s in times if np.isfinite(time_s).any()), None)) is None:
@@ -64,8 +72,8 @@ class TelemetryTable:
 
     def samples(self, *, with_lines: bool = False) -> Iterator[Samples]:
         """The rows in time order. Values that no pack can show, such as sentinels, become missing."""
-        reading = _Reading(self.path, self._settings)
-        if not with_lines:
+        reading = _Reading(self.path, self._settings, self._part)
+        if not with_lines and not self._part:
             reading.table.layout.report()
         blocks = self._in_order(reading, with_lines)
         first = list(islice(blocks, 1))  # by then the whole table has been read
@@ -87,9 +95,9 @@ class TelemetryTable:
 class _Reading:
     """One pass over a table. `signals` has each signal's column."""
 
-    def __init__(self, path: Path, settings: TableSettings) -> None:
+    def __init__(self, path: Path, settings: TableSettings, part: VehicleRows | None) -> None:
         self._path, self._settings = path, settings
-        self.table = OpenTable(path, REQUIRED, _OPTIONAL, settings)
+        self.table = part or open_telemetry(path, settings)
         columns = self.table.layout.columns
         self.signals = {name: name for name in POSSIBLE if name in columns}
         if "temperature_c" in columns:

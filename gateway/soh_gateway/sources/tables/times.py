@@ -1,5 +1,6 @@
 """Reads a table's times: dates in text, packed digits, Excel serials, Unix times or the time since a start."""
 
+import copy
 import functools
 import math
 import re
@@ -112,6 +113,12 @@ class Clock:
         self._first = _value(self._sample[0]) if self._sample else None
         self._forms: list[str] | None = None
 
+    def __copy__(self) -> "Clock":
+        """A clock that goes on from here by itself."""
+        twin = object.__new__(Clock)
+        vars(twin).update(vars(self), _calendar=copy.copy(self._calendar))
+        return twin
+
     def read(self, cells: Sequence[str]) -> Floats:
         """Seconds; NaN where a cell is empty. Raises CellError."""
         if self._first is None:
@@ -195,6 +202,7 @@ class _Calendar:
         self._has_swappable, self._has_text = False, False
         self._twice_s, self._second_time = -math.inf, False  # in the hour that a clock shows twice
         self._last_s, self._newest_first = -math.inf, False
+        self._found_order: list[str] = []  # copies share it, so that the column is searched once
         self._past_the_hour = CellCache(_past_the_hour)
 
     def read(self, cells: Sequence[str]) -> Floats:
@@ -234,8 +242,9 @@ class _Calendar:
                 "is a date in some rows and text in others, so the spreadsheet may have swapped day and month "
                 "where it could. Give the file that it was made from",
             )
-        if needs_order:
-            self._order = self._order or self._find_order(row, cell)
+        if needs_order and not self._order:
+            self._found_order[:] = self._found_order or [self._find_order(row, cell)]
+            self._order = self._found_order[0]
         if (day := days.get(self._order or ORDERS[0])) is None:
             raise CellError(row, f"{cell!r} is no date in the order {self._order}. Write all dates in one order")
         offset_s = math.nan if zone is None else _offset_s(zone, 0, 0)

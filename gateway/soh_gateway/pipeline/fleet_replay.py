@@ -1,0 +1,58 @@
+"""Plays the recorded samples of many vehicles into one gateway, one vehicle after the other."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, islice
+
+from soh_gateway.api.errors import InputError
+from soh_gateway.api.samples import Samples
+from soh_gateway.api.values import Calibration
+from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.replay import Replay
+
+log = logging.getLogger(__name__)
+
+
+class FleetReplay:
+    """Each vehicle is a battery of the gateway. `left_out` has the cause for each one whose data was refused."""
+
+    def __init__(self, gateway: Gateway, after_step: Callable[[], object] = lambda: None) -> None:
+        self.left_out: dict[str, str] = {}
+        self.now_s = 0.0  # the time of the fleet's newest row
+        self._gateway = gateway
+        self._after_step = after_step
+
+    def play(self, vehicle: str, blocks: Iterator[Samples], calibrations: Callable[[], Iterable[Calibration]]) -> None:
+        """Plays all of one vehicle's rows. Bad input must show by the first block, so that none of it is stored."""
+        with _named_in_log(vehicle):
+            try:
+                tests, first = calibrations(), list(islice(blocks, 1))
+            except InputError as error:
+                self.left_out[vehicle] = str(error)
+                log.warning("left out: %s", error)
+                return
+            replay = Replay(self._gateway, None, tests, self._after_step, battery=vehicle)
+            self.now_s = max(self.now_s, replay.play(chain(first, blocks)))
+
+    def finish(self) -> None:
+        """Comes after the last row, when the database has every vehicle's history."""
+        self._gateway.catch_up(self.now_s)
+        self._after_step()
+
+
+@contextmanager
+def _named_in_log(vehicle: str) -> Iterator[None]:
+    """Puts the vehicle's id before each line of the log."""
+    make_record = logging.getLogRecordFactory()
+
+    def named(*arguments: object, **more: object) -> logging.LogRecord:
+        record = make_record(*arguments, **more)
+        record.msg = f"{vehicle}: {record.msg}"
+        return record
+
+    logging.setLogRecordFactory(named)
+    try:
+        yield
+    finally:
+        logging.setLogRecordFactory(make_record)
