@@ -21,6 +21,7 @@ from soh_gateway.daemon.clock import DataClock
 from soh_gateway.daemon.mqtt_session import MqttSession
 from soh_gateway.messages.payloads import Fields, battery_message
 from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.rollout import Rollout
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.schema import migrations
@@ -41,7 +42,9 @@ class Simulated:
         self.name = name
         self.gateway = Gateway(db, Config(name, Path(), (_PACK,), broker), plugins)
         clock = DataClock(recorded_clock(db), time.time())
-        self.mqtt_session = MqttSession(self.gateway, broker, clock, _BUSES, lambda: due.put(self))
+        self.mqtt_session = MqttSession(
+            self.gateway, broker, clock, _BUSES, lambda: due.put(self), Rollout(self.gateway)
+        )
 
     def charge(self, bodies: dict[str, Fields]) -> list[str]:
         """Queues a `session` and a `health`."""

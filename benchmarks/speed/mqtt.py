@@ -29,6 +29,7 @@ from soh_gateway.config.address import Address
 from soh_gateway.daemon.clock import DataClock
 from soh_gateway.daemon.mqtt_session import MqttSession
 from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.rollout import Rollout
 from soh_gateway.pipeline.replay import Replay
 from soh_gateway.simulation.pack import Pack
 from soh_gateway.store.clocks import recorded_clock
@@ -98,7 +99,9 @@ class _Vehicle:
 
     def switch_on(self, address: Address) -> None:
         clock = DataClock(recorded_clock(self._gateway.db), START_S)
-        self.mqtt_session = MqttSession(self._gateway, address, clock, {BATTERY.id: self._bus}, lambda: None)
+        self.mqtt_session = MqttSession(
+            self._gateway, address, clock, {BATTERY.id: self._bus}, lambda: None, Rollout(self._gateway)
+        )
         self.wait(lambda: self.mqtt_session.describe()["connected"])
 
     def set_bus(self, state: str) -> None:

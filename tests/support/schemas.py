@@ -25,7 +25,7 @@ def check_message(topic, payload):
     """The prefix may be any. An empty payload clears a topic."""
     if payload is None:
         return
-    levels = topic.partition(f"/{payload['gateway']}/")[2]
+    levels = topic[topic.index("_types/") :] if "/_types/" in topic else topic.partition(f"/{payload['gateway']}/")[2]
     name = schemas.schema_name(levels)
     assert name, f"{topic} is not in soh_gateway.schemas.TOPICS"
     error = best_match(validator(name).iter_errors(payload))

@@ -35,7 +35,8 @@ _BROKER_KEYS = ("username", "password_file", "ca_file", "cert_file", "key_file",
 _ID_COLUMN_TITLES = ("gateway", "gateways", "id")
 
 
-def _broker(options: Namespace) -> Address:
+def broker_of(options: Namespace) -> Address:
+    """The broker that the options name."""
     given = {key: value for key in _BROKER_KEYS if (value := getattr(options, key)) is not None}
     if options.config:
         if given or options.mqtt:
@@ -50,9 +51,14 @@ def _broker(options: Namespace) -> Address:
     return replace(broker, password=read_secret(password_file, "--password-file")) if password_file else broker
 
 
+def quiet_s_of(options: Namespace) -> float:
+    """How long a silence ends the wait for retained messages."""
+    return float(options.quiet_s or 0.5)
+
+
 def run(options: Namespace) -> None:
     """Shows the fleet, or sends a command to one gateway."""
-    (_send if options.send else _show)(_broker(options), options.quiet_s or 0.5, options)
+    (_send if options.send else _show)(broker_of(options), quiet_s_of(options), options)
 
 
 def _show(broker: Address, quiet_s: float, options: Namespace) -> None:

@@ -282,6 +282,28 @@ def _fleet(parser: ArgumentParser) -> None:
         sub.add_argument("--wait-s", type=positive, default=60, metavar="X", help="for the reply; default: %(default)s")
         sub.add_argument("--json", action="store_true", default=SUPPRESS, help="print the reply as it came")
         _add_broker(sub, SUPPRESS)
+    for name, summary in (
+        ("rollout", "sign a bundle, and offer it to the gateways of a pack type"),
+        ("rollback", "withdraw a pack type's newest bundle"),
+        ("key", "make a signing key if the file is new, and print its public key"),
+    ):
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=lambda options: resolve_name(f"soh_gateway.cli.rollout:{options.send}")(options))
+        _add_rollout(sub, name)
+
+
+def _add_rollout(parser: ArgumentParser, name: str) -> None:
+    add = parser.add_argument
+    if name == "key":
+        add("file", type=Path, metavar="FILE", help="of the private key")
+        return
+    add("pack_type", metavar="TYPE", help="as in the gateways' pack_type")
+    add("--signing-key", action="append", required=True, metavar="FILE", help="from 'fleet key'; repeatable")
+    if name == "rollout":
+        add("bundle", nargs="?", type=Path, metavar="DIR", help="default: the newest, to change who gets it")
+        add("--only", action="append", metavar="ID,...", help="for each GATEWAY or GATEWAY/BATTERY; default: all")
+        add("--start-over", action="store_true", help="replace an order that none of the keys has signed")
+    _add_broker(parser, SUPPRESS)
 
 
 @_command("models", "list, install and roll back models, whether the daemon runs or not", "models:run")

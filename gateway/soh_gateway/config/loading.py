@@ -12,6 +12,7 @@ from soh_gateway.config import network
 from soh_gateway.config.address import Address
 from soh_gateway.config.batteries import BATTERY_KEYS, BAY_KEYS, VEHICLE_KEYS, BatteryConfig, read_entry
 from soh_gateway.config.depot import MODELS, VEHICLES, DepotRules, Id, read_depot
+from soh_gateway.config.fleet import FleetRules
 from soh_gateway.config.network import MqttRules, WebConfig, read_broker, read_web, secret_file
 from soh_gateway.config.secret_files import read_secret
 from soh_gateway.config.toml_file import read_toml
@@ -39,6 +40,7 @@ TABLES = {
     "sessions": documented(SessionRules),
     "calibration": documented(Schedule),
     "depot": documented(VEHICLES, MODELS, DepotRules),
+    "fleet": documented(FleetRules),
 }
 REPEATED_TABLES = {"battery": BATTERY_KEYS, "bay": BAY_KEYS, "vehicle": VEHICLE_KEYS}
 
@@ -59,6 +61,7 @@ class Config:
     mqtt: MqttRules = field(default_factory=MqttRules)
     bays: tuple[BatteryConfig, ...] = ()
     depot: DepotRules = field(default_factory=DepotRules)
+    fleet: FleetRules = field(default_factory=FleetRules)
 
     @property
     def buses(self) -> tuple[BatteryConfig, ...]:
@@ -91,7 +94,7 @@ def load_config(path: Path) -> Config:
     """Reads and checks a file. Relative paths in it start from its folder."""
     values = read_toml(path, "Name a readable configuration with --config")
     top, folder = Table(values, str(path), TABLES | REPEATED_TABLES), path.absolute().parent
-    gateway, mqtt, web, sessions, calibration, depot = (
+    gateway, mqtt, web, sessions, calibration, depot, fleet = (
         Table(top.optional(name, dict) or {}, f"{path}: [{name}]", keys, folder) for name, keys in TABLES.items()
     )
     own, entries = gateway.read(GatewayKeys), _read_entries(top, depot)
@@ -114,6 +117,7 @@ def load_config(path: Path) -> Config:
         mqtt=mqtt.read(MqttRules),
         bays=tuple(bays),
         depot=rules,
+        fleet=fleet.read(FleetRules),
     )
 
 

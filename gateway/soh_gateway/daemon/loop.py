@@ -20,6 +20,7 @@ from soh_gateway.daemon.write_retry import RETRY_S, WriteRetry
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.ingest import Bus, Ingest
 from soh_gateway.pipeline.recorder import STEP_S, Recorder
+from soh_gateway.pipeline.rollout import Rollout
 from soh_gateway.pipeline.steps import Stepper, Steps
 from soh_gateway.store.clocks import save_clock
 
@@ -65,8 +66,11 @@ class MainLoop:
         self._analysis, self._review_s, self._guide_s = Stepper(), -math.inf, -math.inf
         self._outage: list[tuple[str, str, float]] | None = None  # its alert, until the outbox has taken it
         self._control = ControlRequests(gateway, clock, self._disk, self._status, self.wake)
+        self._rollout = Rollout(gateway)
         self._mqtt_session = (
-            MqttSession(gateway, config.broker, clock, self._bus_states, self.wake) if config.broker else None
+            MqttSession(gateway, config.broker, clock, self._bus_states, self.wake, self._rollout)
+            if config.broker
+            else None
         )
 
     def wake(self) -> None:
@@ -126,8 +130,11 @@ class MainLoop:
         self._faults.post_new(self._problems(), clock.utc())
         if is_review := clock.now() >= self._review_s:
             self._review_s = clock.now() + REVIEW_S
+        if (yield from self._rollout.steps(clock.utc())):
+            self.wake()
         if gateway.has_news or is_review:
             yield from gateway.analysis(clock.utc(), review=is_review)
+            self._rollout.report_installs(clock.utc())
             release_freed()
             self._guide_s = -math.inf
         if clock.now() >= self._guide_s and not gateway.has_news:
@@ -155,7 +162,11 @@ class MainLoop:
     def _problems(self) -> list[Problem]:
         faults = [*self._gateway.plugin_faults(), *(ingest.fault for ingest in self._ingests.values())]
         found = [("plugin_failed", fault) for fault in dict.fromkeys(faults)]
-        found += [("storage_failed", self._disk.fault), ("clock_behind", self._clock.problem)]
+        found += [
+            ("storage_failed", self._disk.fault),
+            ("clock_behind", self._clock.problem),
+            *self._rollout.problems(),
+        ]
         return [(kind, text) for kind, text in found if text] + (
             self._maintenance.problems() if self._maintenance else []
         )

@@ -22,6 +22,7 @@ from soh_gateway.mqtt.link import Link
 from soh_gateway.mqtt.publisher import Publisher
 from soh_gateway.pipeline.commands import Outcome
 from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.rollout import Rollout
 from soh_gateway.pipeline.status import setup_findings
 from soh_gateway.store.outbox import Outbox
 
@@ -80,7 +81,9 @@ class MqttSession:
         clock: DataClock,
         bus_states: Mapping[str, str],
         wake: Callable[[], None],
+        rollout: Rollout,
     ) -> None:
+        self._rollout = rollout
         self._gateway = gateway
         self._config, self._db, self._outbox = gateway.config, gateway.db, Outbox(gateway.db)
         self._id = gateway.config.gateway
@@ -132,8 +135,11 @@ class MqttSession:
                 self._relayed.waiting.append(received)
             elif f"{received.topic}/".startswith(topic(self._id, "cmd/")):
                 self._inbox.waiting.append(received)
-            else:  # the broker remembers the subscriptions of an earlier configuration
+            else:  # an order comes again at each connect, and the rest are of an earlier configuration
+                if self._rollout.receive(received.topic, received.payload):
+                    self._wake()
                 received.acknowledge()
+        self._publisher.link.fetch(self._rollout.wanted)
         if not is_busy:
             self._reply()
             for inbox in (self._relayed, self._inbox):
@@ -195,7 +201,8 @@ class MqttSession:
             self._wake()
 
     def _presence(self) -> Presence:
-        return Presence(self._status_message("offline", None), topic(self._id, "cmd"), self._relay.topics)
+        more = (*self._relay.topics, *self._rollout.topics)
+        return Presence(self._status_message("offline", None), topic(self._id, "cmd"), more)
 
     def _status_message(self, state: str, time_s: float | None) -> Message:
         buses = self._bus_states if state == "online" else dict.fromkeys(self._bus_states)
@@ -203,8 +210,10 @@ class MqttSession:
 
         def listed(kind: str, entries: Sequence[BatteryConfig]) -> list[dict[str, Any]]:
             states = {entry.battery.id: buses.get(entry.battery.id) for entry in entries}
+            types = {entry.battery.id: entry.battery.pack_type for entry in entries}
             return [
                 {kind: name, "bus_alive": bus and bus == "alive", "bus": bus}
+                | ({"pack_type": types[name]} if types[name] else {})
                 | ({"findings": self._findings[name]} if kind == "battery" and name in self._findings else {})
                 for name, bus in states.items()
             ]
@@ -212,6 +221,7 @@ class MqttSession:
         fields: dict[str, Any] = {"state": state, "version": self._version}
         fields |= {"batteries": listed("battery", config.batteries)}
         fields |= {"bays": listed("bay", config.bays)} if config.bays else {}
+        fields |= {"shares_summaries": True} if config.fleet.share_summaries else {}
         fields["problems"] = [] if time_s is None else self._problems
         return gateway_message(self._id, "status", time_s, fields)
 

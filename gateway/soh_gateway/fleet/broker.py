@@ -48,6 +48,15 @@ def _fetch(client: OperatorClient, topics: Sequence[str], messages: RetainedMess
     client.unsubscribe(topics)
 
 
+def fetch_one(client: OperatorClient, topic: str, quiet_s: float, awaited: bytes | None = None) -> bytes | None:
+    """A topic's retained message. With `awaited`, another one does not end the wait."""
+    client.subscribe([topic])
+    payloads = (payload for name, payload in client.retained(quiet_s) if name == topic)
+    found = next((payload for payload in payloads if awaited in (None, payload)), None)
+    client.unsubscribe([topic])
+    return found
+
+
 def send(
     client: OperatorClient, gateway: str, command: Fields, quiet_s: float, patience_s: float
 ) -> tuple[Fields, Fields | None]:

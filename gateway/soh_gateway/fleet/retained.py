@@ -15,7 +15,7 @@ from soh_gateway.api.times import parse_time
 from soh_gateway.messages.payloads import SCHEMA, Fields
 from soh_gateway.messages.topics import check_id, is_id
 
-FILTERS = ("+/status", "+/+/health", "+/+/calibration/+")
+FILTERS = ("+/status", "+/+/health", "+/+/calibration/+", "+/+/bundle")
 LARGEST_BYTES, DEEPEST = 262_144, 8
 
 
@@ -43,6 +43,7 @@ class _Problem:
 class _Battery:
     battery: Id
     bus: str | None = None
+    pack_type: Id | None = None
     findings: tuple[_Problem, ...] = ()
 
 
@@ -104,6 +105,16 @@ class _Request:
 
 
 @dataclass
+class _Bundle:
+    pack_type: Id
+    state: str
+    seq: Number | None = None
+    in_use: str | None = None
+    offered: str | None = None
+    reason: str | None = None
+
+
+@dataclass
 class Reply:
     """A gateway's answer to a command."""
 
@@ -157,7 +168,13 @@ class GatewayTopics:
     status: Fields | None = None
     healths: dict[str, Fields] = field(default_factory=dict)
     requests: dict[tuple[str, str], Fields] = field(default_factory=dict)
+    bundles: dict[str, Fields] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
+
+    def pack_types(self) -> dict[str, str]:
+        """The type of each battery that the status lists with one."""
+        listed = self.status and self.status["batteries"]
+        return {entry["battery"]: entry["pack_type"] for entry in listed or () if entry.get("pack_type")}
 
     def buses(self, kind: str = "battery") -> dict[str, str | None]:
         """The state of the bus of each "battery" or "bay" that the status lists."""
@@ -189,6 +206,9 @@ class RetainedMessages:
                     known.healths[battery] = _later(known.healths.get(battery), health)
                 case [battery, "health"]:
                     known.healths.pop(battery, None)
+                case [battery, "bundle"] if payload:
+                    bundle = read_payload(_Bundle, payload, gateway=gateway, battery=battery)
+                    known.bundles[battery] = _later(known.bundles.get(battery), bundle)
                 case [battery, "calibration", name] if payload:
                     request = read_payload(_Request, payload, gateway=gateway, battery=battery, request=name)
                     known.requests[battery, name] = _later(known.requests.get((battery, name)), request)
@@ -203,6 +223,7 @@ class RetainedMessages:
         for gateway, known in self.gateways.items():
             yield f"{gateway}/status"
             yield from (f"{gateway}/{battery}/health" for battery in known.buses())
+            yield from (f"{gateway}/{battery}/bundle" for battery in known.pack_types())
             for battery, health in known.healths.items():
                 yield from (f"{gateway}/{battery}/calibration/{name}" for name in health["pending_calibrations"] or ())
 

@@ -18,12 +18,14 @@ _CSV_HEADS = (
     "gateway", "battery", "time", "soh_percent", "interval_low_percent", "interval_high_percent", "capacity_ah",
     "nominal_ah", "basis", "bms_soh_percent", "end_of_life", "loss_points_per_year", "peers_loss_points_per_year",
     "ageing_faster", "request", "request_reason", "gateway_state", "silent", "last_heard", "attention",
-    "end_of_life_percent",
+    "end_of_life_percent", "pack_type", "bundle",
 )  # fmt: skip
 CSV_BEGINNING = ",".join(_CSV_HEADS[:4]).encode()
 _PAGE_HEADS = ("Battery", "SOH", "Based on", "Loss a year", "As of", "Attention")
 _TONES = {
-    **dict.fromkeys(("below_threshold", "setup_mistake", "ageing_faster", "bus_failed", "problem"), "bad"),
+    **dict.fromkeys(
+        ("below_threshold", "setup_mistake", "ageing_faster", "bus_failed", "problem", "bundle_refused"), "bad"
+    ),
     "request": "warn",
 }
 
@@ -56,15 +58,29 @@ def _cells(row: Fields) -> list[str]:
     ]
 
 
+def _bundle(row: Fields) -> str:
+    return plain((row.get("bundle") or {}).get("in_use") or "-", 90)
+
+
+def _versions(rows: Sequence[Fields]) -> list[str]:
+    """How many batteries run each installed bundle."""
+    counts = Counter(map(_bundle, rows))
+    return [f"batteries that run {name}: {counts[name]:,}" for name in sorted(counts) if name != "-"]
+
+
 def table(rows: Sequence[Fields]) -> Iterator[str]:
     """The lines for a terminal."""
     lines = [list(HEADS), *map(_cells, rows)]
+    if _versions(rows):
+        for line, cell in zip(lines, ["bundle", *map(_bundle, rows)], strict=True):
+            line.insert(-1, cell)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        columns = zip(HEADS, line, widths, strict=True)
+        columns = zip(lines[0], line, widths, strict=True)
         yield "  ".join(f"{cell:{'>' if head in _ALIGNED_RIGHT else '<'}{w}}" for head, cell, w in columns).rstrip()
     yield ""
     yield ", ".join(f"{name}: {number:,}" for name, number in _counts(rows).items())
+    yield from _versions(rows)
 
 
 def write_sheet(stream: TextIO, rows: Sequence[Fields]) -> None:
@@ -80,6 +96,7 @@ def _flat(row: Fields) -> list[object]:
         "interval_high_percent": high,
         "basis": (row["basis"] or {}).get("kind"),
         "end_of_life": (row["forecast"] or {}).get("end_of_life"),
+        "bundle": (row.get("bundle") or {}).get("in_use"),
         "request": request.get("request"),
         "request_reason": request.get("reason"),
         "attention": "; ".join(note["message"] for note in row["attention"]),
@@ -103,11 +120,11 @@ def page(rows: Sequence[Fields], broker: str, now_s: float) -> str:
 
 def _page_row(row: Fields) -> list[h.Node]:
     gateway, battery, _, _, basis, loss, day, _ = _cells(row)
-    soh, interval = row["soh_percent"], row["interval_percent"]
+    soh, interval, bundle = row["soh_percent"], row["interval_percent"], _bundle(row)
     return [
         [gateway, h.small[battery]],
         "-" if soh is None else [h.strong[words.percent(soh)], interval and h.small[html.whole(words.span(interval))]],
-        h.span(title=row["basis"] and plain(row["basis"]["text"]))[basis],
+        [h.span(title=row["basis"] and plain(row["basis"]["text"]))[basis], bundle != "-" and h.small[bundle]],
         loss if loss == "-" else f"{loss}\xa0points",
         html.whole(day),
         [

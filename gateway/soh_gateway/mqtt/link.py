@@ -31,6 +31,7 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
 LAST_COSTLY_RETRY_S = 900.0  # an attempt that reaches the broker costs kilobytes of a data plan
 STEADY_S = 30.0  # a shorter connection does not start the waits afresh
 STUCK_S = 600.0
+ASK_AGAIN_S = 900.0  # for a retained message that has not come, or came damaged
 PROOFS, PROOFS_AFTER_5 = 2, 5  # times that only MQTT 3.1.1 has to be answered; more if version 5 has worked before
 
 ROOM_BYTES, QOS_0_ROOM_BYTES = (RECEIVE_WINDOW + 4) * LARGEST_PACKET_BYTES, 2 * LARGEST_PACKET_BYTES
@@ -115,6 +116,8 @@ class Link(threading.Thread):
         self._stopping = threading.Event()
         self._intake = Intake()
         self._connection: Connection | None = None
+        self._fetching: str | None = None
+        self._asked: tuple[Connection, str, float] | None = None
         self._proofs_due = PROOFS
         self._wait_s = FIRST_RETRY_S
         self._active_s = time.monotonic()
@@ -152,6 +155,23 @@ class Link(threading.Thread):
         if connection := self._connection:
             connection.cause = cause
             connection.end()
+
+    def fetch(self, name: str | None) -> None:
+        """Subscribes to this one further topic, in the place of the last. Repeat the call while it is wanted.
+
+        A lasting subscription would bring a large retained message at each connect.
+        """
+        self._fetching = name = name and moved(name, PREFIX, self.address.prefix)
+        if not (connection := self._connection) or not connection.is_subscribed:
+            return
+        asked_at, asked, again_s = self._asked or (None, None, 0)
+        if (asked_at, asked) == (connection, name) and time.monotonic() < again_s:
+            return
+        if asked and asked != name:
+            connection.unsubscribe([asked])
+        if name:
+            connection.subscribe([name], 0)
+        self._asked = (connection, name, time.monotonic() + ASK_AGAIN_S) if name else None
 
     def renew(self, presence: Presence) -> None:
         """Connects again, since a broker takes a last will only then."""
@@ -219,7 +239,8 @@ class Link(threading.Thread):
                 self.reconnect("messages that found no room are fetched again")
 
         connection = self._connection
-        if not connection or not any(topic_matches_sub(name, message.topic) for name in connection.topics):
+        is_subscribed = connection and any(topic_matches_sub(name, message.topic) for name in connection.topics)
+        if not connection or not (is_subscribed or message.topic == self._fetching):
             client.ack(mid, qos)  # the session still has a subscription of an earlier configuration
         elif self._intake.admit(size, qos):
             fresh_until_s = self._intake.fresh_until_s(is_early=not connection.is_subscribed)

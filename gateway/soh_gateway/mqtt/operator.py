@@ -83,10 +83,10 @@ class OperatorClient:
         """Unsubscribes, without waiting for the answer."""
         self._connection.unsubscribe([self._prefix + topic for topic in topics])
 
-    def publish(self, topic: str, payload: bytes) -> None:
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         """Returns once the broker has the message."""
         topic = self._prefix + topic
-        self._connected.client.publish(topic, payload, qos=1)
+        self._connected.client.publish(topic, payload, qos=1, retain=retain)
         self._wait_until(lambda: bool(self._events))
         if isinstance(event := self._events.pop(), Acknowledged) and event.refusal:
             raise GatewayError(f"{self._address} refused {topic}: {event.refusal}. Check its access rules")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 
 class Topic(NamedTuple):
-    """`pattern` follows `<prefix>/<gateway>/`. `retained` and `sent` are Markdown."""
+    """`pattern` follows `<prefix>/<gateway>/`, or `<prefix>/` if it begins with `_types`. The texts are Markdown."""
 
     pattern: str
     schema: str
@@ -40,8 +40,11 @@ TOPICS = (
         "while a request is open, when the next step or its progress changes; an empty message then clears the topic",
     ),
     Topic("<battery>/alert", "alert", "no", "once for each cause"),
+    Topic("<battery>/bundle", "bundle", "yes", "for a battery with a `pack_type`, when anything in it changes"),
     Topic("forward", "forward", "no", "for each charge of a bay, until [its owner](depot.md#several-gateways) has it"),
     Topic("receipt/<gateway>", "receipt", "no", "by an owner, for each `forward` and at connect"),
+    Topic("_types/<type>/order", "order", "yes", "by `fleet rollout`, `fleet rollback` and `fleet learn`"),
+    Topic("_types/<type>/chunk/<checksum>", "chunk", "while an order lists it", "likewise, before the order"),
 )
 
 

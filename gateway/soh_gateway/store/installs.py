@@ -1,4 +1,4 @@
-"""The bundles that `models install` has put into the database. They are backed up and exported with it."""
+"""The bundles that `models install` or a rollout has put into the database. They are backed up and exported with it."""
 
 import hashlib
 import json
@@ -9,6 +9,13 @@ from sqlite_utils import Database
 from soh_gateway.api.bundle import Bundle
 from soh_gateway.api.errors import GatewayError
 
+LEARNT_HERE = "local"  # the version of what a depot has learnt from its own vehicles
+
+
+def type_install_name(pack_type: str, version: str) -> str:
+    """The name of a type's bundle. One that is installed by hand has its folder's name, and so no slash."""
+    return f"{pack_type}/{version}"
+
 
 @dataclass(frozen=True)
 class Install:
@@ -18,6 +25,11 @@ class Install:
     name: str
     time_s: float
     card: str
+
+    @property
+    def version(self) -> str | None:
+        """That of a type's bundle, or None for one that was installed by hand."""
+        return self.name.partition("/")[2] or None
 
 
 class Installs:
@@ -33,6 +45,11 @@ class Installs:
             return []
         sql = "select id, name, time_s, card from installs where battery = ? and not rolled_back order by id desc"
         return [Install(*row) for row in self._db.execute(sql, [self._battery])]
+
+    def name_in_use(self) -> str | None:
+        """The name of the install that is in use."""
+        sql = "select name from installs where battery = ? and not rolled_back order by id desc limit 1"
+        return next((name for (name,) in self._db.execute(sql, [self._battery]).fetchall()), None)
 
     def bundle(self, install: Install) -> Bundle:
         """The bundle of an install, with its checksums verified."""

@@ -65,6 +65,12 @@ class Outbox:
         latest = "select max(seq) from outbox where retained group by topic"
         return [message for _, message in self._select(f"seq in ({latest}) and payload is not null order by seq")]
 
+    def last_retained(self, battery: str, level: str) -> Fields | None:
+        """The payload that a battery last had on a retained topic, under whichever id the gateway had then."""
+        latest = "select max(seq) from outbox indexed by outbox_retained where retained and topic glob ?"
+        found = self._select(f"seq = ({latest})", f"{PREFIX}/*/{battery}/{level}")
+        return dict(found[0][1].payload or {}) or None if found else None
+
     def retained_elsewhere(self) -> dict[str, Message]:
         """What is retained outside the gateway's own topics, or is about to be."""
         latest = f"select max(seq) from outbox where retained and topic not glob '{PREFIX}/*' group by topic"

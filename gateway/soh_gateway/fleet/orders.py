@@ -1,0 +1,107 @@
+"""The operator's side of a rollout: each change is a newer signed order, made from the one that the broker holds."""
+
+import json
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from soh_gateway.api.bundle import CARD, FORMAT, Bundle
+from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.fleet.broker import fetch_one
+from soh_gateway.fleet.signing_keys import public_text
+from soh_gateway.messages.orders import Order, Release, chunk_topic, order_topic, read_order, split
+from soh_gateway.mqtt.connection import ANSWER_S
+from soh_gateway.mqtt.operator import OperatorClient
+from soh_gateway.signatures import is_signed
+
+KEPT = 4  # releases, to roll back to
+_VERSION = "%Y%m%dT%H%M%SZ"
+
+
+class TypeOrders:
+    """The orders of one pack type. `order` is the present one. To `start_over` is to pass over one that is not ours."""
+
+    def __init__(
+        self,
+        client: OperatorClient,
+        pack_type: str,
+        keys: Sequence[Ed25519PrivateKey],
+        quiet_s: float,
+        *,
+        start_over: bool = False,
+    ) -> None:
+        self._client, self._keys, self._quiet_s = client, keys, quiet_s
+        self._topic = order_topic(pack_type)
+        self.order = Order(pack_type, "19700101T000000Z", ())
+        if payload := fetch_one(client, self._topic, quiet_s):
+            try:
+                came = read_order(payload, pack_type)
+                if not is_signed(came.signed, came.signatures, [public_text(key) for key in keys]):
+                    raise InputError("it is not signed by this key")
+                self.order = came.order
+            except InputError as error:
+                if not start_over:
+                    raise InputError(
+                        f"the broker has an order for {pack_type}, but {error}. Give its key too with "
+                        "--signing-key, or replace it with 'fleet rollout --start-over'"
+                    ) from None
+
+    def is_newest(self, bundle: Bundle) -> bool:
+        """Whether this bundle is the newest release."""
+        return bool(self.order.releases) and self.order.releases[0].files == _chunked(bundle)[0]
+
+    def roll_out(self, bundle: Bundle, only: tuple[str, ...] | None, *, held: bool) -> None:
+        """Offers a bundle, in the place of one that only some have. The same one again keeps its version."""
+        (files, chunks), issued, releases = _chunked(bundle), self._next_time(), self.order.releases
+        if self.is_newest(bundle):
+            newest, earlier = replace(releases[0], only=only), releases[1:]
+        else:
+            newest, earlier = Release(issued, files, only), tuple(one for one in releases if one.only is None)
+        self._issue(Order(self.order.pack_type, issued, (newest, *earlier)[:KEPT], held), chunks)
+
+    def retarget(self, only: tuple[str, ...] | None) -> None:
+        """Offers the newest release to other vehicles, or to all."""
+        releases = (replace(self._newest(), only=only), *self.order.releases[1:])
+        self._issue(replace(self.order, issued=self._next_time(), releases=releases), {})
+
+    def roll_back(self) -> Release:
+        """Withdraws the newest release, and returns it."""
+        newest = self._newest()
+        self._issue(Order(self.order.pack_type, self._next_time(), self.order.releases[1:], held=True), {})
+        return newest
+
+    def _newest(self) -> Release:
+        if not self.order.releases:
+            raise InputError(
+                f"the broker has no bundle of {self.order.pack_type}. Check the type, and raise --quiet-s if it is slow"
+            )
+        return self.order.releases[0]
+
+    def _next_time(self) -> str:
+        """Now, but later than the present order even if this clock is behind."""
+        after_s = datetime.fromisoformat(self.order.issued).timestamp() + 1
+        return datetime.fromtimestamp(max(time.time(), after_s), UTC).strftime(_VERSION)
+
+    def _issue(self, order: Order, chunks: dict[str, bytes]) -> None:
+        """The chunks go first and old ones are cleared last, so the broker never has an order without its chunks."""
+        payload = order.encode(key.sign for key in self._keys)
+        for checksum, chunk in chunks.items():
+            self._client.publish(chunk_topic(order.pack_type, checksum), chunk, retain=True)
+        self._client.publish(self._topic, payload, retain=True)
+        if fetch_one(self._client, self._topic, ANSWER_S, payload) != payload:
+            raise GatewayError(f"the broker has not kept {self._topic}. Check its access rules")  # MQTT 3.1.1 is silent
+        before, after = ({chunk for one in each.releases for chunk in one.chunks} for each in (self.order, order))
+        for checksum in before - after:
+            self._client.publish(chunk_topic(order.pack_type, checksum), b"", retain=True)
+        self.order = order
+
+
+def _chunked(bundle: Bundle) -> tuple[dict[str, tuple[str, ...]], dict[str, bytes]]:
+    """The checksums of each file's chunks, and the chunks' payloads by checksum."""
+    card = json.dumps({"format": FORMAT, **bundle.card, "sha256": {}}).encode()
+    parts = {name: split(content) for name, content in {**bundle.files, CARD: card}.items()}
+    files = {name: tuple(checksum for checksum, _ in chunks) for name, chunks in parts.items()}
+    return files, dict(chunk for chunks in parts.values() for chunk in chunks)
