@@ -29,8 +29,8 @@ from soh_gateway.config.address import Address
 from soh_gateway.daemon.clock import DataClock
 from soh_gateway.daemon.mqtt_session import MqttSession
 from soh_gateway.pipeline.gateway import Gateway
-from soh_gateway.pipeline.rollout import Rollout
 from soh_gateway.pipeline.replay import Replay
+from soh_gateway.pipeline.rollout import Rollout
 from soh_gateway.simulation.pack import Pack
 from soh_gateway.store.clocks import recorded_clock
 from soh_gateway.store.database import open_database

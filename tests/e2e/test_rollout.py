@@ -42,12 +42,19 @@ def variant(folder, **card):
     return folder
 
 
-def settled(van, operator, *states):
-    """The van's report on the order that the broker has."""
+def settled(van, operator, state):
+    """What the van says of the trained model, once it has dealt with the order that the broker has."""
     issued = json.loads(operator.get(ORDER))["issued"]
-    van.until(lambda: (last := van.sent("bundle")[-1])["order"] == issued and last["state"] in states, str(states))
-    van.until(lambda: van.ask({"id": "wait", "command": "none"}) and not van.status()["backlog"])
-    return van.sent("bundle")[-1]
+
+    def report():
+        last = van.sent("bundle")[-1]
+        offer = last["offers"].get("model", {"state": "none"})
+        return (last["order"], offer["state"]) == (issued, state) and offer | {"in_use": last["in_use"].get("model")}
+
+    found = van.until(report, state)
+    van.ask({"id": "wait", "command": "none"})  # it is answered after the analysis
+    van.until(lambda: not van.status()["backlog"])
+    return found
 
 
 def standing(van):
@@ -72,7 +79,7 @@ def test_a_few_go_first_then_all_and_one_command_rolls_back(van, operator, broke
     operator.signed("rollout", "van-60", variant(tmp_path / "second", note="2"), "--only", "van")
     second = settled(van, operator, "installed")["in_use"]
     (tmp_path / "list").write_text("van")
-    assert operator.rows("--gateways", tmp_path / "list")[0]["bundle"]["in_use"] == second > first
+    assert operator.rows("--gateways", tmp_path / "list")[0]["bundles"]["model"] == second > first
     assert f"{second} is rolled back. {first} is offered to all" in operator.signed("rollback", "van-60")
     assert (settled(van, operator, "installed")["in_use"], standing(van)) == (first, [first])
     operator.signed("rollback", "van-60")
@@ -88,7 +95,8 @@ def test_forged_and_stale_orders_are_refused_and_a_repeated_one_changes_nothing(
     operator.signed("rollout", "van-60", MODEL)
     old = operator.get(ORDER)
     operator.signed("rollout", "van-60", variant(tmp_path / "second", note="2"))
-    present, report = operator.get(ORDER), settled(van, operator, "installed")
+    settled(van, operator, "installed")
+    present, report = operator.get(ORDER), van.sent("bundle")[-1]
     installs, healths = van.query("select * from installs"), van.sent("health")
     operator.public_key(tmp_path / "stranger")
     ours, theirs, future = read_key(operator.key), read_key(tmp_path / "stranger"), "29990101T000000Z"
@@ -96,7 +104,7 @@ def test_forged_and_stale_orders_are_refused_and_a_repeated_one_changes_nothing(
     van.stop()
     van.start()
     for payload, cause in [
-        (old, "not newer"),
+        (old, "is older"),
         (Order("van-60", future, ()).encode([theirs.sign]), "not signed"),
         (Order("bus-300", future, ()).encode([ours.sign]), "another pack type"),
         (altered, "not signed"),
@@ -118,11 +126,11 @@ def test_a_damaged_bundle_is_refused_until_it_is_sent_again(van, operator):
     (_, other), (checksum, _) = split((MODEL / "model.onnx").read_bytes())
     operator.put(chunk_topic("van-60", checksum), other)
     van.start()
-    version = settled(van, operator, "damaged")["offered"]
+    version = settled(van, operator, "damaged")["version"]
     assert standing(van) == []
     assert "does not match its checksum" in operator.fleet()
     operator.signed("rollout", "van-60", MODEL)
-    assert settled(van, operator, "installed")["offered"] == version
+    assert settled(van, operator, "installed")["version"] == version
 
 
 def test_a_bundle_that_fails_its_trial_or_is_code_is_refused_with_the_reason(van, operator, tmp_path):
@@ -133,7 +141,7 @@ def test_a_bundle_that_fails_its_trial_or_is_code_is_refused_with_the_reason(van
     for day, (name, cause) in enumerate([("model.pkl", "a pickle can run code"), ("../up", "not a plain name")], 1):
         ((checksum, chunk),) = split(json.dumps({"method": "x", "runtime": "x"}).encode())
         issued = f"2999010{day}T000000Z"
-        order = Order("van-60", issued, (Release(issued, {"card.json": (checksum,), name: (checksum,)}),))
+        order = Order("van-60", issued, (Release(issued, "model", {"card.json": (checksum,), name: (checksum,)}),))
         operator.put(chunk_topic("van-60", checksum), chunk)
         operator.put(ORDER, order.encode([read_key(operator.key).sign]))
         assert cause in settled(van, operator, "refused")["reason"]

@@ -26,6 +26,7 @@ from soh_gateway.config.network import read_broker, secret_file
 from soh_gateway.config.secret_files import read_secret
 from soh_gateway.files import read_text
 from soh_gateway.fleet.broker import send, survey
+from soh_gateway.fleet.learning import add_test_ranking
 from soh_gateway.fleet.ranking import rank
 from soh_gateway.fleet.retained import plain
 from soh_gateway.messages.topics import check_id, is_id
@@ -68,7 +69,8 @@ def _show(broker: Address, quiet_s: float, options: Namespace) -> None:
     if not any(known.status or known.healths for known in messages.gateways.values()):
         hint = "" if gateways else " Some brokers need --gateways."
         logging.warning("no gateway was found under %s/. Check --prefix and the access rules.%s", broker.prefix, hint)
-    text = _text(rank(messages, time.time(), options.stale_days), broker, options).encode()
+    add_test_ranking(rows := rank(messages, time.time(), options.stale_days), messages, options.plugins)
+    text = _text(rows, broker, options).encode()
     if (path := options.csv or options.html or STDOUT) == STDOUT:
         sys.stdout.buffer.write(text)
         return

@@ -283,8 +283,9 @@ def _fleet(parser: ArgumentParser) -> None:
         sub.add_argument("--json", action="store_true", default=SUPPRESS, help="print the reply as it came")
         _add_broker(sub, SUPPRESS)
     for name, summary in (
+        ("learn", "learn pack types from the gateways' summaries, and roll them out"),
         ("rollout", "sign a bundle, and offer it to the gateways of a pack type"),
-        ("rollback", "withdraw a pack type's newest bundle"),
+        ("rollback", "withdraw a bundle that was rolled out"),
         ("key", "make a signing key if the file is new, and print its public key"),
     ):
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -297,11 +298,21 @@ def _add_rollout(parser: ArgumentParser, name: str) -> None:
     if name == "key":
         add("file", type=Path, metavar="FILE", help="of the private key")
         return
-    add("pack_type", metavar="TYPE", help="as in the gateways' pack_type")
-    add("--signing-key", action="append", required=True, metavar="FILE", help="from 'fleet key'; repeatable")
-    if name == "rollout":
-        add("bundle", nargs="?", type=Path, metavar="DIR", help="default: the newest, to change who gets it")
+    if name == "learn":
+        add("pack_type", nargs="?", metavar="TYPE", help="default: all that have summaries")
+        add("--out", type=Path, metavar="DIR", help="write each bundle into a folder below this one")
+        add("--gateways", type=Path, default=SUPPRESS, metavar="FILE", help="as for the table")
+        add("--force", action="store_true", help="roll out even after a rollback, or a rollout by hand or to a few")
+    else:
+        add("pack_type", metavar="TYPE", help="as in the gateways' pack_type")
+    text = "from 'fleet key'; repeatable" + "; without it, nothing is rolled out" * (name == "learn")
+    add("--signing-key", action="append", required=name != "learn", metavar="FILE", help=text)
+    if name == "rollback":
+        add("version", nargs="?", metavar="VERSION", help="default: the newest")
+    else:
         add("--only", action="append", metavar="ID,...", help="for each GATEWAY or GATEWAY/BATTERY; default: all")
+    if name == "rollout":
+        add("bundle", nargs="?", type=Path, metavar="DIR", help="default: the last one, to change who gets it")
         add("--start-over", action="store_true", help="replace an order that none of the keys has signed")
     _add_broker(parser, SUPPRESS)
 

@@ -1,20 +1,27 @@
-"""`soh-gateway fleet key`, `rollout` and `rollback`."""
+"""`soh-gateway fleet key`, `learn`, `rollout` and `rollback`."""
 
 import logging
 import os
 from argparse import Namespace
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
 from soh_gateway.api.bundle import Bundle
-from soh_gateway.api.errors import InputError
-from soh_gateway.cli.fleet import broker_of, quiet_s_of
+from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.cli.fleet import broker_of, quiet_s_of, read_gateways
 from soh_gateway.config.secret_files import find_secret
-from soh_gateway.fleet.orders import TypeOrders
+from soh_gateway.fleet.broker import survey
+from soh_gateway.fleet.learning import has_taken_an_order, summaries_by_type
+from soh_gateway.fleet.orders import NEVER, TypeOrders
+from soh_gateway.fleet.retained import RetainedMessages, plain
 from soh_gateway.fleet.signing_keys import make_key, public_text, read_key
-from soh_gateway.messages.orders import Order, check_target
+from soh_gateway.messages.orders import Release, check_target
 from soh_gateway.mqtt.operator import OperatorClient
+from soh_gateway.pipeline import pack_types
 from soh_gateway.signatures import MOST_SIGNATURES
+
+ORDER_WAIT_S = 3.0  # assumed: longer than for the table, since to miss an order is to replace it
 
 
 def key(options: Namespace) -> None:
@@ -30,25 +37,78 @@ def rollout(options: Namespace) -> None:
     bundle, only = options.bundle and Bundle.read(options.bundle), _only(options)
     with closing(OperatorClient(broker_of(options))) as client:
         orders = _orders(client, options.pack_type, options)
-        if bundle:
-            orders.roll_out(bundle, only, held=True)
-        else:
-            orders.retarget(only)
-    print(f"{_offer(orders.order)} 'fleet' shows who runs it.")
+        release = orders.roll_out(bundle, only, is_learnt=False) if bundle else orders.retarget(only)
+    print(_offer(options.pack_type, release))
 
 
 def rollback(options: Namespace) -> None:
-    """Withdraws a type's newest bundle."""
+    """Withdraws one of a type's bundles."""
     with closing(OperatorClient(broker_of(options))) as client:
         orders = _orders(client, options.pack_type, options)
-        print(f"{options.pack_type}/{orders.roll_back().version} is rolled back. {_offer(orders.order)}")
+        old = orders.roll_back(options.version and options.version.removeprefix(f"{options.pack_type}/"))
+    earlier = [_offer(options.pack_type, one) for one in orders.order.releases if one.kind == old.kind]
+    print(f"{options.pack_type}/{old.version} is rolled back.", *earlier[:1])
+
+
+def learn(options: Namespace) -> None:
+    """Learns each pack type from the summaries at the broker. A type that fails does not stop the others."""
+    if (options.only or options.force) and not options.signing_key:
+        raise InputError("--only and --force are for a rollout. Give --signing-key")
+    broker, only, failures = broker_of(options), _only(options), []
+    with closing(OperatorClient(broker)) as client:
+        messages = survey(client, options.gateways and read_gateways(options.gateways), quiet_s_of(options))
+    types = {name: found for name, found in summaries_by_type(messages).items() if options.pack_type in (None, name)}
+    if not types:
+        raise GatewayError(f"{broker} has no summary to learn from. Set pack_type and share_summaries on the gateways")
+    for pack_type, summaries in types.items():
+        learnt = pack_types.learn(options.plugins, pack_type, summaries)
+        print("\n".join(_told(pack_type, learnt)))
+        try:
+            if learnt.bundle and options.out:
+                learnt.bundle.write(options.out / pack_type)
+            if learnt.bundle and options.signing_key:
+                with closing(OperatorClient(broker)) as client:
+                    orders = _orders(client, pack_type, options)
+                    reason = _reason_to_wait(orders, learnt.bundle, messages, is_for_all=only is None)
+                    if reason and not options.force:
+                        print(f"  It is not rolled out without --force, since {reason}.")
+                    else:
+                        print(f"  {_offer(pack_type, orders.roll_out(learnt.bundle, only, is_learnt=True))}")
+        except (GatewayError, OSError) as error:
+            failures.append(error if isinstance(error, GatewayError) else InputError(f"--out: {error}"))
+    if failures:
+        raise type(failures[0])("; ".join(map(str, failures)))
+
+
+def _told(pack_type: str, learnt: pack_types.Learnt) -> Iterator[str]:
+    if bundle := learnt.bundle:
+        yield f"{pack_type} is learnt. Packs: {bundle.card['packs']}. Capacity tests: {bundle.card['tests']}."
+    else:
+        yield f"{pack_type} has no usable capacity test yet."
+    yield from (f"  {one.name} is left out: {plain(one.reason)}" for one in learnt.left_out)
+    for best in learnt.ranking[:1]:
+        yield f"  A test of {best.name} would teach most: it narrows the intervals by {best.narrows_points:.1f} points."
+
+
+def _reason_to_wait(orders: TypeOrders, bundle: Bundle, messages: RetainedMessages, *, is_for_all: bool) -> str | None:
+    """A timer must not undo a rollback, nor give all vehicles what a few are still trying."""
+    order = orders.order
+    if order.issued == NEVER and has_taken_an_order(messages, order.pack_type):
+        return "the broker has lost the last order, which may have been a rollback"
+    if order.held:
+        return "the last change was a rollback, or a rollout by hand"
+    if is_for_all and any(one.only is not None and one.kind == "type" for one in order.releases):
+        return "a few vehicles are still trying the last one"
+    return "it is offered already" if orders.is_newest(bundle) else None
 
 
 def _orders(client: OperatorClient, pack_type: str, options: Namespace) -> TypeOrders:
     if len(options.signing_key) > MOST_SIGNATURES:
         raise InputError(f"an order takes at most {MOST_SIGNATURES} signatures. Give fewer keys")
     keys = [read_key(find_secret(name, Path())) for name in options.signing_key]
-    return TypeOrders(client, pack_type, keys, quiet_s_of(options), start_over=getattr(options, "start_over", False))
+    return TypeOrders(
+        client, pack_type, keys, options.quiet_s or ORDER_WAIT_S, start_over=getattr(options, "start_over", False)
+    )
 
 
 def _only(options: Namespace) -> tuple[str, ...] | None:
@@ -57,8 +117,5 @@ def _only(options: Namespace) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(check_target(name.strip()) for names in options.only for name in names.split(",")))
 
 
-def _offer(order: Order) -> str:
-    if not order.releases:
-        return f"No bundle of {order.pack_type} is offered now."
-    newest = order.releases[0]
-    return f"{order.pack_type}/{newest.version} is offered to {', '.join(newest.only or ['all'])}."
+def _offer(pack_type: str, release: Release) -> str:
+    return f"{pack_type}/{release.version} is offered to {', '.join(release.only or ['all'])}."

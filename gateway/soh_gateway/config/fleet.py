@@ -22,3 +22,4 @@ class FleetRules:
     share_summaries: Annotated[bool, "`true` publishes a [summary](fleet.md#summaries) of each pack with a type"] = (
         False
     )
+    learn_here: Annotated[bool, "`false` stops a depot from [learning its vehicles' types](fleet.md#at-a-depot)"] = True

@@ -12,10 +12,12 @@ from soh_gateway.api.interfaces import Protocol
 from soh_gateway.can.polling import Poller
 from soh_gateway.daemon.clock import DataClock
 from soh_gateway.daemon.control_requests import ControlRequests
+from soh_gateway.daemon.depot_learning import DepotLearning
 from soh_gateway.daemon.faults import Faults, Problem
 from soh_gateway.daemon.maintenance import Maintenance
 from soh_gateway.daemon.memory import release_freed
 from soh_gateway.daemon.mqtt_session import MqttSession
+from soh_gateway.daemon.summaries import Summaries
 from soh_gateway.daemon.write_retry import RETRY_S, WriteRetry
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.ingest import Bus, Ingest
@@ -66,7 +68,9 @@ class MainLoop:
         self._analysis, self._review_s, self._guide_s = Stepper(), -math.inf, -math.inf
         self._outage: list[tuple[str, str, float]] | None = None  # its alert, until the outbox has taken it
         self._control = ControlRequests(gateway, clock, self._disk, self._status, self.wake)
-        self._rollout = Rollout(gateway)
+        self._rollout, self._summaries = Rollout(gateway), Summaries(gateway)
+        self._depot_learning = DepotLearning(gateway, self._rollout.bundles)
+        self._may_learn = True  # whether a summary or a bundle has changed since the depot last had nothing to do
         self._mqtt_session = (
             MqttSession(gateway, config.broker, clock, self._bus_states, self.wake, self._rollout)
             if config.broker
@@ -130,17 +134,29 @@ class MainLoop:
         self._faults.post_new(self._problems(), clock.utc())
         if is_review := clock.now() >= self._review_s:
             self._review_s = clock.now() + REVIEW_S
-        if (yield from self._rollout.steps(clock.utc())):
-            self.wake()
+        self._rollout.bundles.follow_configuration(clock.utc())
         if gateway.has_news or is_review:
             yield from gateway.analysis(clock.utc(), review=is_review)
-            self._rollout.report_installs(clock.utc())
+            self._rollout.bundles.report_installs(clock.utc())
+            self._summaries.note_analysis()
             release_freed()
-            self._guide_s = -math.inf
+            self._guide_s, self._may_learn = -math.inf, True
+            self.wake()
+        elif (yield from self._serve_types(clock.utc())):
+            release_freed()
+            self.wake()
         if clock.now() >= self._guide_s and not gateway.has_news:
             self._guide_s = clock.now() + GUIDE_S
             gateway.guide({name: ingest.recorder for name, ingest in self._ingests.items()}, clock.utc())
         yield from gateway.announcements()
+
+    def _serve_types(self, now_s: float) -> Steps[bool]:
+        """Does one piece of the work for pack types, so that commands get their turn. Returns whether there was any."""
+        if (yield from self._rollout.steps(now_s)) or (yield from self._summaries.steps(now_s)):
+            self._may_learn = True
+        elif self._may_learn:
+            self._may_learn = yield from self._depot_learning.steps(self._summaries.latest, now_s)
+        return self._may_learn
 
     def _maintain(self) -> None:
         if self._maintenance and self._maintenance.step():

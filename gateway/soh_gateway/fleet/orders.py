@@ -12,12 +12,14 @@ from soh_gateway.api.bundle import CARD, FORMAT, Bundle
 from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.fleet.broker import fetch_one
 from soh_gateway.fleet.signing_keys import public_text
-from soh_gateway.messages.orders import Order, Release, chunk_topic, order_topic, read_order, split
+from soh_gateway.messages.orders import Kind, Order, Release, chunk_topic, order_topic, read_order, split
 from soh_gateway.mqtt.connection import ANSWER_S
 from soh_gateway.mqtt.operator import OperatorClient
+from soh_gateway.pipeline.pack_types import is_type_bundle
 from soh_gateway.signatures import is_signed
 
-KEPT = 4  # releases, to roll back to
+KEPT = 4  # releases of each kind, to roll back to
+NEVER = "19700101T000000Z"
 _VERSION = "%Y%m%dT%H%M%SZ"
 
 
@@ -35,7 +37,7 @@ class TypeOrders:
     ) -> None:
         self._client, self._keys, self._quiet_s = client, keys, quiet_s
         self._topic = order_topic(pack_type)
-        self.order = Order(pack_type, "19700101T000000Z", ())
+        self.order = Order(pack_type, NEVER, ())
         if payload := fetch_one(client, self._topic, quiet_s):
             try:
                 came = read_order(payload, pack_type)
@@ -50,35 +52,46 @@ class TypeOrders:
                     ) from None
 
     def is_newest(self, bundle: Bundle) -> bool:
-        """Whether this bundle is the newest release."""
-        return bool(self.order.releases) and self.order.releases[0].files == _chunked(bundle)[0]
+        """Whether this bundle is the newest release of its kind."""
+        same_kind = [one for one in self.order.releases if one.kind == _kind(bundle)]
+        return bool(same_kind) and same_kind[0].files == _chunked(bundle)[0]
 
-    def roll_out(self, bundle: Bundle, only: tuple[str, ...] | None, *, held: bool) -> None:
+    def roll_out(self, bundle: Bundle, only: tuple[str, ...] | None, *, is_learnt: bool) -> Release:
         """Offers a bundle, in the place of one that only some have. The same one again keeps its version."""
-        (files, chunks), issued, releases = _chunked(bundle), self._next_time(), self.order.releases
-        if self.is_newest(bundle):
-            newest, earlier = replace(releases[0], only=only), releases[1:]
-        else:
-            newest, earlier = Release(issued, files, only), tuple(one for one in releases if one.only is None)
-        self._issue(Order(self.order.pack_type, issued, (newest, *earlier)[:KEPT], held), chunks)
+        (files, chunks), issued, kind = _chunked(bundle), self._next_time(), _kind(bundle)
+        if bundle.card.get("pack_type", self.order.pack_type) != self.order.pack_type:
+            raise InputError(f"the bundle is of the pack type {bundle.card['pack_type']!r}. Name that type")
+        same_kind = [one for one in self.order.releases if one.kind == kind]
+        new = replace(same_kind.pop(0), only=only) if self.is_newest(bundle) else Release(issued, kind, files, only)
+        kept = [one for one in same_kind if one.only is None][: KEPT - 1]
+        releases = (new, *(one for one in self.order.releases if one.kind != kind or one in kept))
+        held = not is_learnt if kind == "type" else self.order.held
+        self._issue(Order(self.order.pack_type, issued, releases, held), chunks)
+        return new
 
-    def retarget(self, only: tuple[str, ...] | None) -> None:
-        """Offers the newest release to other vehicles, or to all."""
-        releases = (replace(self._newest(), only=only), *self.order.releases[1:])
+    def retarget(self, only: tuple[str, ...] | None) -> Release:
+        """Offers the release that only some have, or else the newest, to other vehicles or to all."""
+        old = next((one for one in self.order.releases if one.only is not None), None) or self._find(None)
+        releases = tuple(replace(one, only=only) if one is old else one for one in self.order.releases)
         self._issue(replace(self.order, issued=self._next_time(), releases=releases), {})
+        return replace(old, only=only)
 
-    def roll_back(self) -> Release:
-        """Withdraws the newest release, and returns it."""
-        newest = self._newest()
-        self._issue(Order(self.order.pack_type, self._next_time(), self.order.releases[1:], held=True), {})
-        return newest
+    def roll_back(self, version: str | None) -> Release:
+        """Withdraws a release, by default the newest, and returns it."""
+        old = self._find(version)
+        releases = tuple(one for one in self.order.releases if one is not old)
+        self._issue(Order(self.order.pack_type, self._next_time(), releases, self.order.held or old.kind == "type"), {})
+        return old
 
-    def _newest(self) -> Release:
-        if not self.order.releases:
+    def _find(self, version: str | None) -> Release:
+        versions = [one.version for one in self.order.releases]
+        if not versions:
             raise InputError(
                 f"the broker has no bundle of {self.order.pack_type}. Check the type, and raise --quiet-s if it is slow"
             )
-        return self.order.releases[0]
+        if version not in (None, *versions):
+            raise InputError(f"{self.order.pack_type} has no such version. It has {', '.join(versions)}")
+        return self.order.releases[versions.index(version) if version else 0]
 
     def _next_time(self) -> str:
         """Now, but later than the present order even if this clock is behind."""
@@ -105,3 +118,7 @@ def _chunked(bundle: Bundle) -> tuple[dict[str, tuple[str, ...]], dict[str, byte
     parts = {name: split(content) for name, content in {**bundle.files, CARD: card}.items()}
     files = {name: tuple(checksum for checksum, _ in chunks) for name, chunks in parts.items()}
     return files, dict(chunk for chunks in parts.values() for chunk in chunks)
+
+
+def _kind(bundle: Bundle) -> Kind:
+    return "type" if is_type_bundle(bundle.card) else "model"

@@ -49,9 +49,9 @@ def _rows(gateway: str, known: GatewayTopics) -> Iterator[Fields]:
         next_year = (health["forecast"] or {}).get("soh_in_1_year_percent")
         loss = None if next_year is None or (soh := health["soh_percent"]) is None else round(soh - next_year, 2)
         ageing = {"loss_points_per_year": loss, "peers_loss_points_per_year": None, "ageing_faster": False}
-        report = known.bundles.get(battery or "")
-        bundle = report and {key: report[key] for key in ("in_use", "offered", "state", "reason")}
-        of_type = {"pack_type": report and report["pack_type"], "bundle": bundle}
+        report = known.bundles.get(battery or "", {"pack_type": None, "in_use": {}, "offers": {}})
+        of_type = {"pack_type": report["pack_type"], "bundles": report["in_use"], "offers": report["offers"]}
+        of_type |= {"test_rank": None, "test_narrows_points": None}
         yield {"gateway": gateway, "battery": battery, **health, **about, "requests": requests, **ageing, **of_type}
 
 
@@ -104,10 +104,11 @@ def _attention(row: Fields, known: GatewayTopics, stale_before_s: float) -> Iter
         yield "ageing_faster", f"ageing faster: {own:.1f} points a year, its peers {usual:.1f}"
     for request in row["requests"]:
         yield "request", "test requested" + (f": {request_reason(request['reason'])}" if request["reason"] else "")
-    if (bundle := row["bundle"]) and bundle["state"] in ("refused", "damaged"):
-        yield "bundle_refused", f"refused {bundle['offered']}: {bundle['reason']}"
-    elif bundle and bundle["state"] == "fetching":
-        yield "bundle_awaited", f"fetching {bundle['offered']}"
+    for offer in row["offers"].values():
+        if offer["state"] in ("refused", "damaged"):
+            yield "bundle_refused", f"refused {offer['version']}: {offer.get('reason')}"
+        elif offer["state"] == "fetching":
+            yield "bundle_awaited", f"fetching {offer['version']}"
     if row["silent"]:
         yield "silent", f"silent: {_silence(known.status, row['last_heard'])}"
     elif row["time"] and parse_time(row["time"]) < stale_before_s:

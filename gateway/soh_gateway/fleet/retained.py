@@ -5,7 +5,7 @@ pass unchecked. Topics are given without their prefix.
 """
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
@@ -15,7 +15,7 @@ from soh_gateway.api.times import parse_time
 from soh_gateway.messages.payloads import SCHEMA, Fields
 from soh_gateway.messages.topics import check_id, is_id
 
-FILTERS = ("+/status", "+/+/health", "+/+/calibration/+", "+/+/bundle")
+FILTERS = ("+/status", "+/+/health", "+/+/calibration/+", "+/+/bundle", "+/+/summary")
 LARGEST_BYTES, DEEPEST = 262_144, 8
 
 
@@ -59,6 +59,7 @@ class _Status:
     batteries: tuple[_Battery, ...] = ()
     bays: tuple[_Bay, ...] = ()
     problems: tuple[_Problem, ...] = ()
+    shares_summaries: bool = False
 
 
 @dataclass
@@ -105,13 +106,26 @@ class _Request:
 
 
 @dataclass
+class _Offer:
+    version: str
+    state: str
+    reason: str | None = None
+
+
+@dataclass
 class _Bundle:
     pack_type: Id
-    state: str
+    offers: Mapping[str, _Offer]
+    in_use: Mapping[str, str]
+    order: str | None = None
     seq: Number | None = None
-    in_use: str | None = None
-    offered: str | None = None
-    reason: str | None = None
+
+
+@dataclass
+class _Summary:
+    pack_type: Id
+    seq: Number | None = None
+    summary: Any = None
 
 
 @dataclass
@@ -169,6 +183,7 @@ class GatewayTopics:
     healths: dict[str, Fields] = field(default_factory=dict)
     requests: dict[tuple[str, str], Fields] = field(default_factory=dict)
     bundles: dict[str, Fields] = field(default_factory=dict)
+    summaries: dict[str, Fields] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
 
     def pack_types(self) -> dict[str, str]:
@@ -209,6 +224,9 @@ class RetainedMessages:
                 case [battery, "bundle"] if payload:
                     bundle = read_payload(_Bundle, payload, gateway=gateway, battery=battery)
                     known.bundles[battery] = _later(known.bundles.get(battery), bundle)
+                case [battery, "summary"] if payload:
+                    summary = read_payload(_Summary, payload, gateway=gateway, battery=battery)
+                    known.summaries[battery] = _later(known.summaries.get(battery), summary)
                 case [battery, "calibration", name] if payload:
                     request = read_payload(_Request, payload, gateway=gateway, battery=battery, request=name)
                     known.requests[battery, name] = _later(known.requests.get((battery, name)), request)
@@ -223,7 +241,8 @@ class RetainedMessages:
         for gateway, known in self.gateways.items():
             yield f"{gateway}/status"
             yield from (f"{gateway}/{battery}/health" for battery in known.buses())
-            yield from (f"{gateway}/{battery}/bundle" for battery in known.pack_types())
+            levels = ("bundle", "summary") if known.status and known.status["shares_summaries"] else ("bundle",)
+            yield from (f"{gateway}/{battery}/{level}" for battery in known.pack_types() for level in levels)
             for battery, health in known.healths.items():
                 yield from (f"{gateway}/{battery}/calibration/{name}" for name in health["pending_calibrations"] or ())
 

@@ -18,15 +18,16 @@ _CSV_HEADS = (
     "gateway", "battery", "time", "soh_percent", "interval_low_percent", "interval_high_percent", "capacity_ah",
     "nominal_ah", "basis", "bms_soh_percent", "end_of_life", "loss_points_per_year", "peers_loss_points_per_year",
     "ageing_faster", "request", "request_reason", "gateway_state", "silent", "last_heard", "attention",
-    "end_of_life_percent", "pack_type", "bundle",
+    "end_of_life_percent", "pack_type", "bundles", "test_rank", "test_narrows_points",
 )  # fmt: skip
 CSV_BEGINNING = ",".join(_CSV_HEADS[:4]).encode()
 _PAGE_HEADS = ("Battery", "SOH", "Based on", "Loss a year", "As of", "Attention")
+_TESTS_SHOWN = 3
 _TONES = {
     **dict.fromkeys(
         ("below_threshold", "setup_mistake", "ageing_faster", "bus_failed", "problem", "bundle_refused"), "bad"
     ),
-    "request": "warn",
+    **dict.fromkeys(("request", "left_out_of_type"), "warn"),
 }
 
 
@@ -58,21 +59,25 @@ def _cells(row: Fields) -> list[str]:
     ]
 
 
-def _bundle(row: Fields) -> str:
-    return plain((row.get("bundle") or {}).get("in_use") or "-", 90)
+def _bundles(row: Fields) -> str:
+    return plain(" ".join(row["bundles"].values()), 170)
 
 
-def _versions(rows: Sequence[Fields]) -> list[str]:
-    """How many batteries run each installed bundle."""
-    counts = Counter(map(_bundle, rows))
-    return [f"batteries that run {name}: {counts[name]:,}" for name in sorted(counts) if name != "-"]
+def _about_types(rows: Sequence[Fields]) -> Iterator[str]:
+    """How many batteries run each installed bundle, and the tests that would teach each type most."""
+    counts = Counter(name for row in rows for name in row["bundles"].values())
+    yield from (f"batteries that run {plain(name, 90)}: {counts[name]:,}" for name in sorted(counts))
+    ranked = [row for row in rows if row["test_rank"] and row["test_rank"] <= _TESTS_SHOWN]
+    for row in sorted(ranked, key=lambda row: (row["pack_type"], row["test_rank"])):
+        name, gain = f"{row['gateway']}/{row['battery']}", f"{row['test_narrows_points']:.1f} points"
+        yield f"best test for {row['pack_type']}, no. {row['test_rank']}: {name} would narrow the intervals by {gain}"
 
 
 def table(rows: Sequence[Fields]) -> Iterator[str]:
     """The lines for a terminal."""
     lines = [list(HEADS), *map(_cells, rows)]
-    if _versions(rows):
-        for line, cell in zip(lines, ["bundle", *map(_bundle, rows)], strict=True):
+    if any(row["bundles"] for row in rows):
+        for line, cell in zip(lines, ["bundles", *(_bundles(row) or "-" for row in rows)], strict=True):
             line.insert(-1, cell)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
@@ -80,7 +85,7 @@ def table(rows: Sequence[Fields]) -> Iterator[str]:
         yield "  ".join(f"{cell:{'>' if head in _ALIGNED_RIGHT else '<'}{w}}" for head, cell, w in columns).rstrip()
     yield ""
     yield ", ".join(f"{name}: {number:,}" for name, number in _counts(rows).items())
-    yield from _versions(rows)
+    yield from _about_types(rows)
 
 
 def write_sheet(stream: TextIO, rows: Sequence[Fields]) -> None:
@@ -96,7 +101,7 @@ def _flat(row: Fields) -> list[object]:
         "interval_high_percent": high,
         "basis": (row["basis"] or {}).get("kind"),
         "end_of_life": (row["forecast"] or {}).get("end_of_life"),
-        "bundle": (row.get("bundle") or {}).get("in_use"),
+        "bundles": _bundles(row),
         "request": request.get("request"),
         "request_reason": request.get("reason"),
         "attention": "; ".join(note["message"] for note in row["attention"]),
@@ -106,6 +111,7 @@ def _flat(row: Fields) -> list[object]:
 
 def page(rows: Sequence[Fields], broker: str, now_s: float) -> str:
     """One HTML file, which needs no other and runs no script."""
+    types = list(_about_types(rows))
     return html.document(
         "Fleet",
         h.header[h.h1["Fleet"], html.aside(f"{broker}, {words.minute(now_s)} UTC")],
@@ -115,16 +121,17 @@ def page(rows: Sequence[Fields], broker: str, now_s: float) -> str:
             html.table(_PAGE_HEADS, map(_page_row, rows), stacked=True),
             html.aside("Under each SOH is its 90 % interval. The loss is the forecast for the next year."),
         ),
+        html.section("Pack types", h.ul[(h.li[line] for line in types)]) if types else None,
     )
 
 
 def _page_row(row: Fields) -> list[h.Node]:
     gateway, battery, _, _, basis, loss, day, _ = _cells(row)
-    soh, interval, bundle = row["soh_percent"], row["interval_percent"], _bundle(row)
+    soh, interval, bundles = row["soh_percent"], row["interval_percent"], _bundles(row)
     return [
         [gateway, h.small[battery]],
         "-" if soh is None else [h.strong[words.percent(soh)], interval and h.small[html.whole(words.span(interval))]],
-        [h.span(title=row["basis"] and plain(row["basis"]["text"]))[basis], bundle != "-" and h.small[bundle]],
+        [h.span(title=row["basis"] and plain(row["basis"]["text"]))[basis], h.small[bundles] if bundles else None],
         loss if loss == "-" else f"{loss}\xa0points",
         html.whole(day),
         [

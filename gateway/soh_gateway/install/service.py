@@ -22,6 +22,8 @@ SOURCES = {
     "etc/sysctl.d/30-soh-gateway.conf": "soh-gateway.sysctl",
     "etc/systemd/system/soh-can@.service": "soh-can@.service",
     UNIT: "soh-gateway.service",
+    "etc/systemd/system/soh-fleet-learn.service": "soh-fleet-learn.service",
+    "etc/systemd/system/soh-fleet-learn.timer": "soh-fleet-learn.timer",
 }
 COMPLETIONS = {
     "bash": "usr/local/share/bash-completion/completions/soh-gateway",
@@ -123,9 +125,10 @@ def install(program: Path, completions: Mapping[str, str]) -> bool:
 def uninstall() -> None:
     """Stops the service and takes its links down. The user stays, since it owns the database."""
     units = ROOT / Path(UNIT).parent
-    links = [*units.glob(f"*.wants/{NAME}.service"), *units.glob("*.wants/soh-can@*.service")]
+    patterns = (f"{NAME}.servic[e]", "soh-can@*.service", "soh-fleet-learn.*")  # unlike a name, one may match nothing
+    links = [link for pattern in patterns for link in units.glob(f"*.wants/{pattern}")]
     if _is_booted():
-        _call("systemctl", "stop", f"{NAME}.servic[e]", "soh-can@*.service")  # a pattern may match nothing
+        _call("systemctl", "stop", *patterns)
     for path in (*links, *(ROOT / place for place in (*SOURCES, *COMPLETIONS.values()))):
         path.unlink(missing_ok=True)
     if (command := ROOT / COMMAND).is_symlink():  # otherwise it is pip's

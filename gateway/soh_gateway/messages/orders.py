@@ -10,7 +10,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from soh_gateway.api.errors import InputError
 from soh_gateway.api.fields import Table
@@ -22,6 +22,9 @@ LARGEST_BYTES = 126_000  # of a payload; with its topic it stays under the 128 K
 CHUNK_BYTES = 90_000  # before base64
 MOST_CHUNKS = 96  # of a bundle, which a gateway holds in memory while it comes
 _PURPOSE = b"soh-gateway order\n"  # so that nothing else that the key has signed is an order
+
+Kind = Literal["model", "type"]  # a battery runs a trained model and its type's bundle side by side
+KINDS: tuple[Kind, Kind] = ("model", "type")
 
 
 def _like(pattern: str) -> Callable[[str], str]:
@@ -47,6 +50,7 @@ class Release:
     """A bundle, as the checksums of each file's chunks. It is `only` for these targets, or for all."""
 
     version: Version
+    kind: Kind
     files: Mapping[str, tuple[Checksum, ...]]
     only: tuple[Annotated[str, check_target], ...] | None = None
 
@@ -73,7 +77,7 @@ class Order:
     held: bool = False
 
     def releases_for(self, gateway: str, battery: str) -> list[Release]:
-        """The release that a battery is to run, and then the earlier ones that it may keep."""
+        """Those that are for a battery. It is to run the first of each kind, and may keep the others."""
         return [one for one in self.releases if one.only is None or {gateway, f"{gateway}/{battery}"} & {*one.only}]
 
     def encode(self, signers: Iterable[Callable[[bytes], bytes]]) -> bytes:

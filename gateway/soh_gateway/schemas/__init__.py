@@ -41,6 +41,7 @@ TOPICS = (
     ),
     Topic("<battery>/alert", "alert", "no", "once for each cause"),
     Topic("<battery>/bundle", "bundle", "yes", "for a battery with a `pack_type`, when anything in it changes"),
+    Topic("<battery>/summary", "summary", "yes", "with `share_summaries`, when it changes; without, it is cleared"),
     Topic("forward", "forward", "no", "for each charge of a bay, until [its owner](depot.md#several-gateways) has it"),
     Topic("receipt/<gateway>", "receipt", "no", "by an owner, for each `forward` and at connect"),
     Topic("_types/<type>/order", "order", "yes", "by `fleet rollout`, `fleet rollback` and `fleet learn`"),

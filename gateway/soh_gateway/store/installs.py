@@ -9,7 +9,7 @@ from sqlite_utils import Database
 from soh_gateway.api.bundle import Bundle
 from soh_gateway.api.errors import GatewayError
 
-LEARNT_HERE = "local"  # the version of what a depot has learnt from its own vehicles
+LEARNT_HERE = "local-"  # begins the version of what a depot has learnt from its own vehicles
 
 
 def type_install_name(pack_type: str, version: str) -> str:
@@ -31,6 +31,11 @@ class Install:
         """That of a type's bundle, or None for one that was installed by hand."""
         return self.name.partition("/")[2] or None
 
+    @property
+    def is_learnt_here(self) -> bool:
+        """Whether a depot has learnt it from its own vehicles."""
+        return (self.version or "").startswith(LEARNT_HERE)
+
 
 class Installs:
     """One battery's installs, as a stack: the last that is not rolled back is in use."""
@@ -45,11 +50,6 @@ class Installs:
             return []
         sql = "select id, name, time_s, card from installs where battery = ? and not rolled_back order by id desc"
         return [Install(*row) for row in self._db.execute(sql, [self._battery])]
-
-    def name_in_use(self) -> str | None:
-        """The name of the install that is in use."""
-        sql = "select name from installs where battery = ? and not rolled_back order by id desc limit 1"
-        return next((name for (name,) in self._db.execute(sql, [self._battery]).fetchall()), None)
 
     def bundle(self, install: Install) -> Bundle:
         """The bundle of an install, with its checksums verified."""

@@ -100,6 +100,11 @@ class Outbox:
         )
         return int(self._db.execute(f"select count(*) from outbox where {period}", values).fetchone()[0])
 
+    def keep_only_last(self, name: str) -> None:
+        """Deletes the earlier messages of a retained topic, sent or not."""
+        own = "retained and topic = ?1"
+        self._db.execute(f"delete from outbox where {own} and seq < (select max(seq) from outbox where {own})", [name])
+
     def forget_old_replies(self, gateway: str) -> None:
         """Deletes what commands have left behind, once it is sent and old. A flood must not fill the disk."""
         own = "sent and (topic = :reply or topic = :cmd or topic glob :cmd || '/*')"

@@ -48,7 +48,8 @@ def test_an_upgrade_and_an_uninstall_keep_the_configuration_and_the_record(tmp_p
     assert service.install(PROGRAM, {"bash": "complete"})
     assert (contents(tmp_path), calls[-1]) == (before, "systemctl try-restart soh-gateway")
 
-    for link in ("multi-user.target.wants/soh-gateway.service", "can0.device.wants/soh-can@can0.service"):
+    links = ("multi-user.target.wants/soh-gateway.service", "can0.device.wants/soh-can@can0.service")
+    for link in (*links, "timers.target.wants/soh-fleet-learn.timer"):
         (unit.parent / link).parent.mkdir()
         (unit.parent / link).symlink_to(unit)
     service.uninstall()

@@ -1,0 +1,61 @@
+"""Keeps the summary of each pack that has a type, and publishes it if the configuration says so."""
+
+from functools import partial
+
+from soh_gateway.api.interfaces import State
+from soh_gateway.api.values import Battery, Declined, Message
+from soh_gateway.messages.topics import topic
+from soh_gateway.pipeline.gateway import Gateway
+from soh_gateway.pipeline.pack_types import summarise
+from soh_gateway.pipeline.steps import Steps, plugin_work
+from soh_gateway.store.database import transaction
+from soh_gateway.store.snapshot import open_snapshot
+
+
+class Summaries:
+    """`latest` has them by battery. One is made only if it is shared, or is of a vehicle that the depot learns from."""
+
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway, self._rules = gateway, gateway.config.fleet
+        self._inputs: dict[str, object] = {}  # what each was made of
+        self._due = [entry.battery.id for entry in gateway.config.batteries]
+        self.latest: dict[str, State] = {}
+
+    def note_analysis(self) -> None:
+        """Finds the batteries whose history has changed."""
+        inputs = dict(self._gateway.db.execute("select battery, inputs from checkpoints").fetchall())
+        self._due += [name for name, made in self._inputs.items() if inputs.get(name) != made and name not in self._due]
+
+    def steps(self, now_s: float) -> Steps[bool]:
+        """Renews one summary, if any is due, and returns whether one was."""
+        if not self._due:
+            return False
+        gateway, entry, summary = self._gateway, self._gateway.config.battery(name := self._due[0]), None
+        if entry.battery.pack_type and (self._rules.share_summaries or (entry.is_vehicle and self._rules.learn_here)):
+            saved = gateway.updaters[name].history.saved()
+            self._inputs[name] = saved and saved.progress.inputs
+            work = partial(self._summarise, entry.battery)
+            found = yield from plugin_work(partial(gateway.guard.call, "the summary of a pack", work))
+            if isinstance(found, Declined):  # the guard has logged it, and the last one stays
+                self._due.pop(0)
+                return True
+            summary = found
+        self._publish(entry.battery, summary if self._rules.share_summaries else None, now_s)
+        self.latest.pop(self._due.pop(0), None)
+        self.latest |= {name: summary} if summary else {}
+        return True
+
+    def _summarise(self, battery: Battery) -> State | None:
+        with open_snapshot(self._gateway.config.state_dir) as db:  # this is not the main thread
+            return summarise(db, self._gateway.plugins, battery)
+
+    def _publish(self, battery: Battery, summary: State | None, now_s: float) -> None:
+        gateway, outbox = self._gateway.config.gateway, self._gateway.outbox
+        if summary == (outbox.last_retained(battery.id, "summary") or {}).get("summary"):
+            return
+        with transaction(self._gateway.db):
+            if summary:
+                outbox.post(gateway, battery.id, "summary", now_s, {"pack_type": battery.pack_type, "summary": summary})
+            else:
+                outbox.add(Message(topic(gateway, battery.id, "summary"), None, retained=True))
+            outbox.keep_only_last(topic(gateway, battery.id, "summary"))
