@@ -26,6 +26,7 @@ class Operator:
         self.url, self.key = f"mqtt://127.0.0.1:{port}", folder / "key"
         rules = f"password_file {passwords}\nacl_file {ROOT}/systemd/mosquitto.acl"
         broker.start(f"max_packet_size 128000\nlistener {port} 127.0.0.1\n{rules}")
+        self._public = self.public_key(self.key)
 
     def run(self, *arguments, status=0):
         self._capsys.readouterr()
@@ -39,7 +40,7 @@ class Operator:
     def tables(self, gateway, fleet=""):
         """For a gateway's configuration."""
         login = f'url = "{self.url}"\nusername = "{gateway}"\npassword_file = "{self._folder}/password"'
-        return f'[mqtt]\n{login}\n[fleet]\nkeys = ["{self.public_key(self.key)}"]\n{fleet}\n'
+        return f'[mqtt]\n{login}\n[fleet]\nkeys = ["{self._public}"]\n{fleet}\n'
 
     def fleet(self, *arguments, user="rollout", status=0):
         login = ("--mqtt", self.url, "--username", user, "--password-file", self._folder / "password")
