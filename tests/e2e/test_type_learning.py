@@ -143,7 +143,7 @@ def test_the_timer_undoes_no_rollback_and_keeps_a_model(launcher, operator, brok
     assert "has lost the last order" in operator.fleet(*timer)
 
     message = json.loads(operator.get("van-2/traction/summary"))
-    operator.put("van-2/traction/summary", json.dumps(message | {"summary": [1]}).encode())
+    operator.put("van-2/traction/summary", json.dumps(message | {"summary": {"format": 1}}).encode())
     assert "van-2/traction is left out" in operator.fleet("learn")
     assert "left out of van-60" in operator.fleet()
     van.stop()
