@@ -34,10 +34,15 @@ class Run:
         return f"{self.cpu_s:.2f} s CPU, {self.wall_s:.2f} s wall, {self.peak_mib:.0f} MiB"
 
 
+def compile_packages() -> None:
+    """Does what pip does when it installs them, and has done for the baseline."""
+    for package in ("gateway", "plugins", "models"):
+        compileall.compile_dir(ROOT / package, quiet=2)
+
+
 def replay(path: Path, *options: object, runs: int = RUNS) -> Run:
     """With the shipped models, and every message printed."""
-    for package in ("gateway", "plugins", "models"):  # as pip does when it installs them, and has for the baseline
-        compileall.compile_dir(ROOT / package, quiet=2)
+    compile_packages()
     pack = "--nominal-ah", PACK.nominal_ah, "--cells-in-series", PACK.cells_in_series, "--chemistry", "nmc"
     done = [measure(PROGRAM, "replay", path, *pack, "--json", *options) for _ in range(runs)]
     messages = map(json.loads, done[0].stdout.splitlines())
