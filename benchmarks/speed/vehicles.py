@@ -51,7 +51,9 @@ def _write(path: Path, vehicles: Sequence[int]) -> int:
 
 
 def _last_soh(usage: Usage) -> dict[str, float]:
-    payloads = (one["payload"] for one in map(json.loads, usage.stdout.splitlines()) if one["topic"].endswith("/health"))
+    payloads = (
+        one["payload"] for one in map(json.loads, usage.stdout.splitlines()) if one["topic"].endswith("/health")
+    )
     return {payload["battery"]: payload["soh_percent"] for payload in payloads}
 
 

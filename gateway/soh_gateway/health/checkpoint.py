@@ -14,8 +14,6 @@ from soh_gateway.health.guided_test import GuidedTest
 from soh_gateway.health.replacement import EarlierPack, RiseDetector
 from soh_gateway.health.setup_mistakes import CurrentCheck, RatingCheck
 
-_FROM_JSON = dacite.Config(cast=[tuple], strict=True)
-
 
 @dataclass
 class Pairing:
@@ -32,6 +30,17 @@ class FirstEstimates:
 
     time_s: float
     estimates: dict[str, Estimate]
+
+
+def _first_estimates(stored: State) -> FirstEstimates:
+    """A young pack's checkpoint has a hundred estimates, over which dacite would take most of its time."""
+    estimates = {
+        name: Estimate(**one | {"evidence": tuple(one["evidence"])}) for name, one in stored["estimates"].items()
+    }
+    return FirstEstimates(stored["time_s"], estimates)
+
+
+_FROM_JSON = dacite.Config({FirstEstimates: _first_estimates}, cast=[tuple], strict=True)
 
 
 @dataclass
@@ -109,5 +118,5 @@ class Checkpoint:
         """A stored checkpoint. One of another shape, as an earlier release wrote it, gives None."""
         try:
             return dacite.from_dict(cls, json.loads(text), _FROM_JSON)
-        except (dacite.DaciteError, AttributeError, TypeError):
+        except (dacite.DaciteError, AttributeError, KeyError, TypeError):
             return None

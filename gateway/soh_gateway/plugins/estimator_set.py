@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.metadata import version
@@ -152,10 +153,10 @@ class GuardedEstimatorSet:
 
     def _call(self, name: str, state: State, work: Callable[[State], T]) -> T | Declined:
         """Runs `work` on a copy of the state, which replaces the state only if all went well."""
-        before = json.dumps(state)
+        before = pickle.dumps(state)  # many times as fast as JSON, which the state has been through already
 
         def on_a_copy() -> tuple[T, State]:
-            own = json.loads(before)
+            own = pickle.loads(before)
             return work(own), json.loads(json.dumps(own, allow_nan=False))
 
         outcome = self._guard.call(name, on_a_copy)
