@@ -48,7 +48,7 @@ def _named_in_log(vehicle: str) -> Iterator[None]:
 
     def named(*arguments: object, **more: object) -> logging.LogRecord:
         record = make_record(*arguments, **more)
-        record.msg = f"{vehicle}: {record.msg}"
+        record.msg, record.args = f"{vehicle}: " + record.getMessage().removeprefix(f"{vehicle}: "), ()
         return record
 
     logging.setLogRecordFactory(named)

@@ -4,6 +4,7 @@ import pickle
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -36,7 +37,12 @@ class FleetExport:
 
     def read_tests(self, path: Path) -> dict[str, int]:
         """Takes the table of capacity tests. Returns how many rows each vehicle has that is not on the list."""
-        self._tests = SplitTable(path, open_calibrations(path, self._settings, VEHICLE), self._identify, self._store)
+        columns = {name: title for name, title in self._settings.columns.items() if name != VEHICLE}
+        try:
+            table = open_calibrations(path, replace(self._settings, columns=columns), VEHICLE)
+        except InputError:  # its column may have the title that was given for the telemetry's
+            table = open_calibrations(path, self._settings, VEHICLE)
+        self._tests = SplitTable(path, table, self._identify, self._store)
         return self._tests.unknown
 
     def read_telemetry(self, paths: Sequence[Path], progress: Callable[[Path, int], None]) -> dict[str, int]:

@@ -92,7 +92,7 @@ class SplitTable:
         self.vehicles: dict[str, VehicleRows] = {}
         self.unknown: dict[str, int] = {}
         self._path, self._table, self._identify, self._store = path, table, identify, store
-        self._codes: dict[str, int] = {}
+        self._codes = {"": 0}
         self._coder = CellCache(self._code)
         self._held: list[_Block] = []
         self._torn: list[int] = []
@@ -126,7 +126,7 @@ class SplitTable:
             block = {name: self._array(rows.cells[name]) for name in names}
             lines = rows.lines
             block[_LINES] = np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines)
-            block[VEHICLE] = self._coder.read(rows.cells[VEHICLE]).astype(np.uint16)
+            block[VEHICLE] = np.nan_to_num(self._coder.read(rows.cells[VEHICLE])).astype(np.uint16)
             self._held.append(block)
             held_bytes += sum(column.nbytes * (8 if column.dtype == object else 1) for column in block.values())
             progress(count := count + len(lines))

@@ -54,9 +54,9 @@ def calibrations_in(table: OpenTable | VehicleRows, battery: Battery) -> list[Ca
 
 
 def _without_telemetry(settings: TableSettings) -> TableSettings:
-    """The settings without the sheet and the temperature and vehicle columns, which are the telemetry table's."""
+    """The settings without the sheet and the temperature column, which are those of the telemetry table."""
     columns, units = (
-        {name: value for name, value in chosen.items() if name not in ("temperature_c", "vehicle")}
+        {name: value for name, value in chosen.items() if name != "temperature_c"}
         for chosen in (settings.columns, settings.units)
     )
     return replace(settings, sheet=None, columns=columns, units=units)

@@ -39,7 +39,7 @@ class OneOwner:
                 is_name = not is_missing(cell) if is_titled else _VEHICLE.fullmatch(cell.strip())
                 if is_name and (first := self._names.setdefault(column, cell.strip())) != cell.strip():
                     text = f"this row is of {cell[:40]!r}, and others of {first[:40]!r}, by the column {title!r}"
-                    rows.fail(rows.cells[column].index(cell), f"{text}. {_FIX}")
+                    rows.fail(rows.cells[column].index(cell), f"{text}. {_FIX}, or use 'replay --vehicles'")
 
 
 class OneBattery:
