@@ -38,12 +38,14 @@ def read_vehicles(
     keys = _keys(heads, [row for _, row in rows])
     _check_heads(path, keys)
     for number, row in rows:
-        if not any(row) or row[0].startswith("#") or row[0].lower() in _SUMS or _heads(row) == heads:
+        if not any(row) or row[0].startswith(("#", "```")) or row[0].lower() in _SUMS or _heads(row) == heads:
             continue
         place = f"{path}: line {number}"
         if any(row[len(heads) :]):
             raise InputError(f"{place}: there are more cells than titles. Write a decimal point, or quote the cell")
         cells = {head: cell for head, cell in zip(keys, row, strict=False) if cell.lower() not in _EMPTY}
+        if "id" not in cells and not re.search(r"\d", "".join(row)):  # a row of units
+            continue
         texts = {key: cells[key] for key in _TEXTS if key in cells}
         texts |= {key: without_spaces(texts[key]) for key in ("id", "pack_type") if key in texts}
         texts |= {"chemistry": "nmc"} if texts.get("chemistry", "").lower() == "ncm" else {}

@@ -111,25 +111,25 @@ def _flat(row: Fields) -> list[object]:
 
 def page(rows: Sequence[Fields], broker: str, now_s: float) -> str:
     """One HTML file, which needs no other and runs no script."""
-    types = list(_about_types(rows))
+    types, has_one_gateway = list(_about_types(rows)), len({row["gateway"] for row in rows}) == 1
     return html.document(
         "Fleet",
         h.header[h.h1["Fleet"], html.aside(f"{broker}, {words.minute(now_s)} UTC")],
         h.section[html.facts(*((name.capitalize(), f"{number:,}") for name, number in _counts(rows).items()))],
         html.section(
             "Batteries, worst first",
-            html.table(_PAGE_HEADS, map(_page_row, rows), stacked=True),
+            html.table(_PAGE_HEADS, (_page_row(row, has_one_gateway) for row in rows), stacked=True),
             html.aside("Under each SOH is its 90 % interval. The loss is the forecast for the next year."),
         ),
         html.section("Pack types", h.ul[(h.li[line] for line in types)]) if types else None,
     )
 
 
-def _page_row(row: Fields) -> list[h.Node]:
+def _page_row(row: Fields, has_one_gateway: bool) -> list[h.Node]:
     gateway, battery, _, _, basis, loss, day, _ = _cells(row)
     soh, interval, bundles = row["soh_percent"], row["interval_percent"], _bundles(row)
     return [
-        [gateway, h.small[battery]],
+        [battery, h.small[gateway]] if has_one_gateway and row["battery"] else [gateway, h.small[battery]],
         "-" if soh is None else [h.strong[words.percent(soh)], interval and h.small[html.whole(words.span(interval))]],
         [h.span(title=row["basis"] and plain(row["basis"]["text"]))[basis], h.small[bundles] if bundles else None],
         loss if loss == "-" else f"{loss}\xa0points",

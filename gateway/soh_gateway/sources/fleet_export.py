@@ -1,5 +1,6 @@
 """Reads the tables of a whole fleet: its telemetry and its capacity tests, vehicle by vehicle."""
 
+import logging
 import pickle
 import tempfile
 from collections import Counter
@@ -22,6 +23,8 @@ from soh_gateway.sources.tables.header import NoTableError
 from soh_gateway.sources.tables.settings import TableSettings
 from soh_gateway.sources.tables.telemetry import TelemetryTable, open_telemetry
 
+log = logging.getLogger(__name__)
+
 
 class FleetExport:
     """The rows of the listed vehicles, which wait in `store`. A vehicle is known by its id, in any case, or its VIN."""
@@ -43,6 +46,8 @@ class FleetExport:
         except InputError:  # its column may have the title that was given for the telemetry's
             table = open_calibrations(path, self._settings, VEHICLE)
         self._tests = SplitTable(path, table, self._identify, self._store)
+        if not (self._tests.vehicles or self._tests.unknown):
+            log.warning("%s has a header but no capacity tests", path)
         return self._tests.unknown
 
     def read_telemetry(self, paths: Sequence[Path], progress: Callable[[Path, int], None]) -> dict[str, int]:

@@ -157,7 +157,7 @@ def test_an_export_as_a_spreadsheet_saves_it(fleet):
     hours = [f"{hour:02}:{minute:02}" for hour in (1, 2, 2, 3) for minute in range(0, 60, 2)]
     rows = [f"{name};07/04/2024 {hour};350,5;20,0\r\n" for name in ("VAN 1", "WVWZZZ1KZAW000002") for hour in hours]
     fleet.write("fleet.csv", "\ufeffExport\r\n\r\nFzg;Time;Voltage;Current\r\n", *rows, "x;13/04/2024 00:00;1;1\r\n")
-    fleet.write("list.csv", "Vehicle;VIN;Chemistry\nVan 1;;NCM\nvan2;WVWZZZ1KZAW000002;\n")
+    fleet.write("list.csv", "Vehicle;VIN;Chemistry\n;-;(kind)\nVan 1;;NCM\nvan2;WVWZZZ1KZAW000002;\n")
     fleet.write("tests.csv", "Fzg;time;capacity_ah\nvan2;2024-04-06;90\n")
     options = "--nominal-ah 100 --by Fzg --timezone Australia/Sydney --calibrations tests.csv"
     found = fleet.messages(f"fleet.csv --vehicles list.csv {options}")
