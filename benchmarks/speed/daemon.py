@@ -1,5 +1,6 @@
 """`run` as installed, with the shipped models and a broker: at rest, and its memory."""
 
+import json
 import os
 import pty
 import subprocess
@@ -12,6 +13,8 @@ from urllib.request import ProxyHandler, build_opener
 
 from benchmarks.speed.common import PROGRAM, Bench, BenchError, Row, measure, support
 from soh_gateway.daemon.control_socket import ask
+from soh_gateway.store.outbox import Outbox
+from soh_gateway.store.snapshot import open_snapshot
 
 IDLE_S, SETTLE_S = 60, 8
 CONFIG = """
@@ -59,6 +62,32 @@ def rows(bench: Bench) -> Iterator[Row]:
         yield from _case(bench, "SocketCAN without its interface", broker.url, missing, None)
         yield from _case(bench, "a silent serial adapter", broker.url, serial, None)
         yield from _case(bench, "a silent serial adapter and the page", broker.url, serial, page)
+        yield _rollout(bench, broker.url, missing)
+
+
+def _rollout(bench: Bench, url: str, bus: str) -> Row:
+    """The daemon shares its summary, takes the type that is learnt from it, and then a trained model."""
+    config, state_dir, key = (bench.folder / name for name in ("config.toml", "state", "signing-key"))
+    fleet = f"{measure(PROGRAM, 'fleet', 'key', key).stdout}share_summaries = true"
+    config.write_text(CONFIG.format(url=url, bus=bus, more=fleet).replace("chemistry", 'pack_type = "van"\nchemistry'))
+    measure(PROGRAM, "calibrate", "traction", "--capacity-ah", 110, "--time", "2024-04-01", "--config", config)
+    until, fleet_command = support("mosquitto").until, (PROGRAM, "fleet", "--mqtt", url)
+    with subprocess.Popen([PROGRAM, "run", "--config", config], stderr=subprocess.DEVNULL) as daemon:
+        try:
+            until(lambda: "soh/van/traction/summary" in _topics(state_dir) and _is_at_rest(state_dir))
+            for count, command in enumerate([("learn",), ("rollout", "van", support("packs").MODEL)], 1):
+                measure(*fleet_command, *command, "--signing-key", key)
+                until(lambda n=count: len(json.loads(measure(*fleet_command, "--json").stdout)[0]["bundles"]) == n)
+            time.sleep(SETTLE_S)
+            peak_mib = proc_value(Path(f"/proc/{daemon.pid}/status"), "VmHWM") / 1024
+        finally:
+            daemon.terminate()
+    return Row("Resident memory through two rollouts", f"at most {peak_mib:.1f} MiB", "≤ 100 MiB", peak_mib <= 100)
+
+
+def _topics(state_dir: Path) -> list[str]:
+    with open_snapshot(state_dir) as db:
+        return [message.topic for message in Outbox(db).retained()]
 
 
 def _case(bench: Bench, what: str, url: str, bus: str, page: str | None) -> Iterator[Row]:

@@ -163,13 +163,24 @@ def test_a_van_that_slept_through_rollouts_and_a_change_of_keys_gets_the_last(va
     assert van.query("select json_extract(card, '$.note') from installs where not rolled_back") == [(4,)]
 
     van.stop()
+    van.config.write_text(van.config.read_text().replace('id = "van"', 'id = "renamed"'))
+    van.start()
+    van.until(lambda: van.sent("bundle")[-1]["gateway"] == "renamed")
+    assert len(standing(van)) == 1
+    van.stop()
     van.config.write_text(van.config.read_text().replace("van-60", "van-80"))
     van.start()
     van.until(lambda: van.sent("bundle")[-1]["pack_type"] == "van-80")
     assert standing(van) == []
 
 
-@pytest.mark.parametrize("statement", ["insert into audit", "insert into installs", "delete from trend"])
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "insert into installs",
+        *(pytest.param(one, marks=pytest.mark.slow) for one in ("insert into audit", "delete from trend")),
+    ],
+)
 def test_a_kill_during_a_rollout_loses_nothing(van, operator, statement):
     van.stop()
     van.start(kill_at=[statement, 1e-5])
@@ -198,4 +209,9 @@ def test_only_the_user_rollout_may_write_and_keys_are_kept_private(operator, tmp
     operator.fleet(*arguments, "--start-over")
     other.chmod(0o644)
     assert "chmod 600" in operator.fleet(*arguments, status=2)
+    (tmp_path / "config.toml").write_text(
+        '[gateway]\nid = "van"\n[fleet]\nkeys = ["secret"]\n[depot]\ngateways = ["a"]\n[mqtt]\nurl = "mqtt://127.0.0.1"'
+    )
+    told = operator.run("status", "--config", tmp_path / "config.toml", status=2)
+    assert "must be public keys" in told and "secret" not in told
     assert "not a private Ed25519 key" in operator.run("fleet", "key", tmp_path / "password", status=2)

@@ -120,6 +120,7 @@ def test_a_fleet_a_depot_and_a_replay_learn_the_same_bundle(launcher, operator, 
     assert len(depot.query("select * from installs")) == len(installs) == len(FEW)
 
 
+@pytest.mark.slow
 def test_the_timer_undoes_no_rollback_and_keeps_a_model(launcher, operator, broker, rigs, tmp_path, monkeypatch):
     assert "no summary" in operator.fleet("learn", status=1)
     operator.signed("rollout", "van-60", MODEL)

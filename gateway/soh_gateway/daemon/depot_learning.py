@@ -38,7 +38,7 @@ class DepotLearning:
         names = {pack_type: _name(pack_type, members) for pack_type, members in by_type.items()}
         for vehicle, report in self._bundles.reports.items():
             in_use = report.in_use.get("type")
-            if vehicle not in self._vehicles or "type" in report.offers or (in_use and not _is_learnt_here(in_use)):
+            if vehicle not in self._vehicles or (in_use and not _is_learnt_here(in_use)):
                 self._tried.pop(vehicle, None)  # the fleet's bundle, or one installed by hand, goes first
                 continue
             name = names[report.pack_type] if vehicle in by_type.get(report.pack_type, ()) else None

@@ -51,7 +51,8 @@ class Summaries:
 
     def _publish(self, battery: Battery, summary: State | None, now_s: float) -> None:
         gateway, outbox = self._gateway.config.gateway, self._gateway.outbox
-        if summary == (outbox.last_retained(battery.id, "summary") or {}).get("summary"):
+        last = outbox.last_retained(battery.id, "summary")
+        if summary == (last["summary"] if last and last["gateway"] == gateway else None):
             return
         with transaction(self._gateway.db):
             if summary:

@@ -55,11 +55,13 @@ class TypeBundles:
         self._gateway, self._db = gateway, gateway.db
         self._entries = {entry.battery.id: entry for entry in gateway.config.batteries}
         self._has_followed = False
+        self._moved: set[str] = set()  # whose reports went out under another gateway id
         self.reports: dict[str, Report] = {}
         for name in self._entries:
             if last := gateway.outbox.last_retained(name, "bundle"):
                 offers = {kind: Offer(**offer) for kind, offer in last["offers"].items()}
                 self.reports[name] = Report(last["pack_type"], last["order"], offers, last["in_use"])
+                self._moved |= {name} if last["gateway"] != gateway.config.gateway else set()
 
     def follow_configuration(self, now_s: float) -> None:
         """A battery whose type has changed must not keep the bundles of the old one."""
@@ -68,6 +70,8 @@ class TypeBundles:
             if pack_type != (last and last.pack_type):
                 report = Report(pack_type) if pack_type else None
                 self.change(name, report, now_s, drop=lambda install: install.version is not None)
+            elif last and name in self._moved:
+                self._gateway.outbox.post(self._gateway.config.gateway, name, "bundle", now_s, asdict(last))
         self._has_followed = True
 
     def report_installs(self, now_s: float) -> None:
