@@ -13,6 +13,7 @@ from soh_gateway.cli.options import STDOUT
 from soh_gateway.cli.replay import origin
 from soh_gateway.cli.report import check_destination, write_report
 from soh_gateway.fleet import views
+from soh_gateway.fleet.learning import add_learnt
 from soh_gateway.fleet.ranking import rank
 from soh_gateway.fleet.retained import NO_HEALTH, RetainedMessages, plain
 from soh_gateway.messages.payloads import Fields
@@ -57,6 +58,8 @@ class FleetResults:
         batteries = {name: BatteryView(gateway.db, updater.battery) for name, updater in gateway.updaters.items()}
         if options.csv or options.html or not options.json:
             rows = _rows(gateway, batteries, notes, fleet.now_s)
+            for pack_type, learnt in fleet.learnt.items():
+                add_learnt({row["battery"]: row for row in rows}, pack_type, learnt)
             if options.csv:
                 views.write_sheet(sheet := io.StringIO(), rows)
                 _write(options.csv, sheet.getvalue())

@@ -1,10 +1,15 @@
 """Learns each pack type from the summaries that a broker holds."""
 
 from collections import defaultdict
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from soh_gateway.fleet.retained import RetainedMessages, plain
 from soh_gateway.messages.payloads import Fields
 from soh_gateway.plugins.registry import Plugins
+
+if TYPE_CHECKING:
+    from soh_gateway.pipeline.pack_types import Learnt
 
 
 def summaries_by_type(messages: RetainedMessages) -> dict[str, dict[str, Fields]]:
@@ -30,9 +35,13 @@ def add_test_ranking(rows: list[Fields], messages: RetainedMessages, plugins: Pl
     for pack_type, summaries in summaries_by_type(messages).items():
         from soh_gateway.pipeline.pack_types import learn  # slow to import, and most fleets share no summary
 
-        learnt = learn(plugins, pack_type, summaries)
-        for place, one in enumerate(learnt.ranking, 1):
-            by_name[one.name].update(pack_type=pack_type, test_rank=place, test_narrows_points=one.narrows_points)
-        for out in learnt.left_out:
-            note = {"kind": "left_out_of_type", "message": plain(f"left out of {pack_type}: {out.reason}")}
-            by_name[out.name]["attention"].append(note)
+        add_learnt(by_name, pack_type, learn(plugins, pack_type, summaries))
+
+
+def add_learnt(rows: Mapping[str, Fields], pack_type: str, learnt: "Learnt") -> None:
+    """The same for one type, with the rows under the names that it was learnt by."""
+    for place, one in enumerate(learnt.ranking, 1):
+        rows[one.name].update(pack_type=pack_type, test_rank=place, test_narrows_points=one.narrows_points)
+    for out in learnt.left_out:
+        note = {"kind": "left_out_of_type", "message": plain(f"left out of {pack_type}: {out.reason}")}
+        rows[out.name]["attention"].append(note)

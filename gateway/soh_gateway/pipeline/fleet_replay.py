@@ -1,13 +1,16 @@
 """Plays the recorded samples of many vehicles into one gateway, one vehicle after the other."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 
 from soh_gateway.api.errors import InputError
+from soh_gateway.api.interfaces import State
 from soh_gateway.api.samples import Samples
 from soh_gateway.api.values import Calibration
+from soh_gateway.pipeline import pack_types
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.replay import Replay
 
@@ -19,6 +22,7 @@ class FleetReplay:
 
     def __init__(self, gateway: Gateway, after_step: Callable[[], object] = lambda: None) -> None:
         self.left_out: dict[str, str] = {}
+        self.learnt: dict[str, pack_types.Learnt] = {}  # by pack type, once finished
         self.now_s = 0.0  # the time of the fleet's newest row
         self._gateway = gateway
         self._after_step = after_step
@@ -36,8 +40,18 @@ class FleetReplay:
             self.now_s = max(self.now_s, replay.play(chain(first, blocks)))
 
     def finish(self) -> None:
-        """Comes after the last row, when the database has every vehicle's history."""
-        self._gateway.catch_up(self.now_s)
+        """Comes after the last row, when the database has every vehicle's history. It learns each type and uses it."""
+        gateway, summaries = self._gateway, defaultdict[str, dict[str, State]](dict)
+        for name, updater in gateway.updaters.items():
+            if summary := pack_types.summarise(gateway.db, gateway.plugins, updater.battery):
+                summaries[summary["pack_type"]][name] = summary
+        for pack_type in sorted(summaries):
+            learnt = self.learnt[pack_type] = pack_types.learn(gateway.plugins, pack_type, summaries[pack_type])
+            for one in learnt.left_out:
+                log.warning("%s: left out of %s: %s", one.name, pack_type, one.reason)
+            if learnt.bundle:
+                gateway.use_type(learnt.bundle)
+        gateway.catch_up(self.now_s)
         self._after_step()
 
 

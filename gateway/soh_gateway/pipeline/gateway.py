@@ -8,6 +8,7 @@ from typing import Any
 
 from sqlite_utils import Database
 
+from soh_gateway.api.bundle import Bundle
 from soh_gateway.api.errors import GatewayError
 from soh_gateway.api.values import Message
 from soh_gateway.config import Config
@@ -39,8 +40,9 @@ class Gateway:
         self.listener: Callable[[Message], None] = lambda message: None
         self.guard = plugins.guard
         self.has_news = True  # whether the database may hold something that is not analysed
+        self._methods = partial(methods_in_use, db, plugins) if installed else partial(configured_methods, plugins)
         for entry in config.batteries:
-            methods = methods_in_use(db, plugins, entry) if installed else configured_methods(plugins, entry)
+            methods = self._methods(entry)
             self.updaters[entry.battery.id] = HealthUpdater(db, config.gateway, entry.battery, methods, config.schedule)
         self.depot = Assignments(db, config)
         self.commands = Commands(db, config, plugins, self.updaters, self.depot)
@@ -50,6 +52,12 @@ class Gateway:
     def faults(self) -> list[GatewayError]:
         """The errors of the models that could not be loaded."""
         return [fault for updater in self.updaters.values() for fault in updater.methods.faults]
+
+    def use_type(self, bundle: Bundle) -> None:
+        """Gives a pack type's bundle to the batteries of that type, without installing it."""
+        for entry in self.config.batteries:
+            if entry.battery.pack_type == bundle.card["pack_type"]:
+                self.updaters[entry.battery.id].use(self._methods(entry, bundle))
 
     def analysis(self, now_s: float, *, review: bool = False, only: str | None = None) -> Steps[None]:
         """Analyses whatever is new, of all batteries or `only` one. A `review` opens the requests that are due."""

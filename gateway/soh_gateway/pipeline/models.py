@@ -30,8 +30,11 @@ def configured_methods(
     plugins: Plugins, entry: BatteryConfig, type_bundle: Bundle | None = None
 ) -> GuardedEstimatorSet:
     """The methods with the bundles that the configuration names, or the shipped ones, and maybe the pack type's."""
-    beside = [(Path(type_bundle.card["pack_type"]), lambda _: type_bundle)] if type_bundle else []
-    return _methods(plugins, entry, entry.models, beside=beside)
+    return _methods(plugins, entry, entry.models, beside=_beside(type_bundle))
+
+
+def _beside(type_bundle: Bundle | None) -> list[tuple[Path, Callable[[Path], Bundle]]]:
+    return [(Path(type_bundle.card["pack_type"]), lambda _: type_bundle)] if type_bundle else []
 
 
 def installs_in_use(installs: Installs) -> tuple[Install | None, Install | None]:
@@ -40,11 +43,13 @@ def installs_in_use(installs: Installs) -> tuple[Install | None, Install | None]
     return latest.get(False), latest.get(True)
 
 
-def methods_in_use(db: Database, plugins: Plugins, entry: BatteryConfig) -> GuardedEstimatorSet:
+def methods_in_use(
+    db: Database, plugins: Plugins, entry: BatteryConfig, type_bundle: Bundle | None = None
+) -> GuardedEstimatorSet:
     """The methods that run. An installed model takes the place of the others, and a pack type's bundle joins them."""
     installs = Installs(db, entry.battery.id)
     model, of_type = installs_in_use(installs)
-    beside = [(Path(of_type.name), lambda _: installs.bundle(of_type))] if of_type else []
+    beside = _beside(type_bundle) or ([(Path(of_type.name), lambda _: installs.bundle(of_type))] if of_type else [])
     if not model:
         return _methods(plugins, entry, entry.models, beside=beside)
     return _methods(plugins, entry, [Path(model.name)], lambda _: installs.bundle(model), beside)

@@ -152,7 +152,7 @@ def _latest_test(entered: list[Calibration], history: History, battery: Battery)
 def learn(plugins: Plugins, pack_type: str, summaries: Mapping[str, Any]) -> Learnt:
     """Learns a type from its packs' summaries, by any names. They may be any JSON, and their order does not matter.
 
-    The same summaries give the same bundle. Its card has `pack_type`, and the numbers of `packs` and `tests`.
+    The same summaries give the same bundle. Its card has `pack_type`, and counts `packs`, `tests` and `guided_tests`.
     """
     learner: Learner = plugins.get("runtime", RUNTIME)
     sound, left_out = {}, []
@@ -205,6 +205,7 @@ def _bundle(model: State, member: Summary) -> Bundle:
         "pack_type": member.pack_type,
         "packs": model["packs"],
         "tests": model["tests"],
+        "guided_tests": model["guided_tests"],
         "domain": {
             "nominal_ah": float(member.nominal_ah),
             "cells_in_series": member.cells_in_series,

@@ -20,16 +20,19 @@ TEACHERS = 40  # untested packs that shape the curve; more would only make it to
 UNTESTED_SD, FIRST_BELOW, ROUNDS = 0.1, 0.15, 2  # how far an untested pack may slide as it teaches, and from where
 FOLDS = 8  # each test is judged by a type that was learnt without its fold
 WRONG_SDS, CLEARLY_WORSE = 3.0, 1.5
+GUIDED_SHARED = 0.5  # the part of their variance that guided tests have in common
+ENOUGH_TESTS = 2
 PLAUSIBLE = (0.2, 1.3)
 NEXT_TEST_SD = 0.009  # of the capacity: a workshop's usual uncertainty
 
 
 class Test(NamedTuple):
-    """A measured capacity and its standard deviation, as shares of the rating."""
+    """A measured capacity and its standard deviation, as shares of the rating. The pack counted a `guided` one."""
 
     id: str
     capacity: float
     sd: float
+    guided: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,15 +56,24 @@ def learn(packs: Packs) -> State:
         for name, (test, reason) in wrong.items():
             left_out.append({"name": name, "code": "wrong_test", "reason": reason, "test": test.id})
             packs[name] = replace(packs[name], test=None)
-    model, tests = _judged(packs)[0], sum(pack.test is not None for pack in packs.values())
-    saved = model.saved() | {"packs": len(packs), "tests": tests} if tests else None
+    packs = _without_needless(packs)
+    model, guided = _judged(packs)[0], [pack.test.guided for pack in packs.values() if pack.test]
+    saved = model.saved() | {"packs": len(packs), "tests": len(guided), "guided_tests": sum(guided)} if guided else None
     return {"model": saved, "left_out": left_out, "ranking": _ranking(model, packs)}
+
+
+def _without_needless(packs: Packs) -> dict[str, Pack]:
+    """Guided tests add only their common error to a few tests by a workshop."""
+    is_enough = sum(not pack.test.guided for pack in packs.values() if pack.test) >= ENOUGH_TESTS
+    needless = {name for name, pack in packs.items() if is_enough and pack.test and pack.test.guided}
+    return {name: replace(pack, test=None) if name in needless else pack for name, pack in packs.items()}
 
 
 def _fit(packs: Packs, rounds: int = ROUNDS) -> tuple[TypeModel, dict[str, TypeModel]]:
     """The type, and for each pack that has shaped its curve, the type without that pack's part in it."""
     profiles = [pack.profile for pack in packs.values()]
-    tests = {name: Tested(pack.profile, *_against_sensor(pack.test)) for name, pack in packs.items() if pack.test}
+    guided = sum(pack.test.guided for pack in packs.values() if pack.test)
+    tests = {name: _tested(pack.profile, pack.test, guided) for name, pack in packs.items() if pack.test}
     untested = [name for name in packs if name not in tests]
     teachers = untested[:: math.ceil(len(untested) / TEACHERS) or 1]
     soc, full_v = SocMap.learn(profiles, list(tests.values())), float(np.quantile([p.top_v for p in profiles], 0.8))
@@ -83,9 +95,10 @@ def _fit(packs: Packs, rounds: int = ROUNDS) -> tuple[TypeModel, dict[str, TypeM
     return TypeModel(soc, AgeingCurve.taught(total), full_v), {name: without(name) for name in lessons}
 
 
-def _against_sensor(test: Test) -> tuple[float, float]:
-    """A test's capacity, and the share by which the pack's own count of it may differ."""
-    return test.capacity, math.hypot(test.sd / test.capacity, GAIN_SD)
+def _tested(profile: Profile, test: Test, guided: int) -> Tested:
+    """Guided tests all guess alike where empty is, so each counts for less the more there are."""
+    shared = 1 + GUIDED_SHARED * (guided - 1) * test.guided
+    return Tested(profile, test.capacity, math.hypot(test.sd / test.capacity * math.sqrt(shared), GAIN_SD))
 
 
 def _judged(packs: Packs) -> tuple[TypeModel, dict[str, Reading]]:
@@ -148,7 +161,7 @@ def _gives(test: Test) -> str:
 
 def _ranking(model: TypeModel, packs: Packs) -> list[State]:
     """A test narrows another pack's interval as far as they share an error of the SOC's scale or of the curve."""
-    if not (untested := {name: pack.profile for name, pack in packs.items() if not pack.test}):
+    if not (untested := {name: pack.profile for name, pack in packs.items() if not pack.test or pack.test.guided}):
         return []
     readings, rows = [model.read(profile) for profile in untested.values()], []
     for profile, (capacity, sd, by_soc, *_) in zip(untested.values(), readings, strict=True):

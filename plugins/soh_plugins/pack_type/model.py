@@ -68,7 +68,8 @@ class TypeModel:
         if profile.has_soc:
             follows, other = self._by_soc(profile)
             by_soc = float(weights @ follows / (weights @ (follows + other)))
-            weights *= follows + other
+            # An SOC that follows is far surer than the curve, and has helped to place it. So the curve only checks it.
+            weights = by_soc * follows / follows.sum() + (1 - by_soc) * weights * other / (weights @ other)
         capacity = float(np.quantile(sizes, 0.5, weights=weights, method="inverted_cdf"))
         # The voltage may allow far more on one side, so the interval is made wide enough to be even about the median.
         reach = np.quantile(np.abs(sizes - capacity), 0.9, weights=weights, method="inverted_cdf")

@@ -76,7 +76,7 @@ class PackTypeRuntime(Runtime):
 
 def _pack(summary: State) -> learning.Pack:
     test = summary["test"]
-    test = test and learning.Test(test["id"], test["soh_percent"] / 100, test["sd_points"] / 100)
+    test = test and learning.Test(test["id"], test["soh_percent"] / 100, test["sd_points"] / 100, test["guided"])
     return learning.Pack(Profile.load(summary["profile"]), test)
 
 

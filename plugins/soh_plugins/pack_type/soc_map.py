@@ -21,6 +21,7 @@ FLEET_SPREADS, FLEET_MEAN, FLEET_SD = np.array([0.012, 0.025, 0.05, 0.1]), -0.08
 BLIND, BLIND_SPREADS, TO_RATING = 0.2, np.array([0.003, 0.008]), 0.8  # a BMS that counts against a constant
 SUREST = 0.995
 STRAY = 0.02  # the chance that one value has nothing to do with the others
+NEAR_FULL, NEAR_FULL_WEIGHT = 0.8, 0.25  # above this SOC, a BMS steers towards what the voltage says
 MOST_CROSSED = 4.0  # a band that a pack has crossed more often tells no more of it
 
 _MEANS = np.arange(-0.8, 0.4, 0.002)
@@ -96,7 +97,8 @@ class SocMap:
 
     def log_count(self, profile: Profile) -> float:
         """The logarithm of the charge for 100 % of SOC, whichever bands the pack has crossed."""
-        return math.log(_weights(profile) @ profile.per_soc / (_weights(profile) @ self.bend))
+        weights = _weights(profile) * np.where(np.arange(BANDS) < NEAR_FULL * BANDS, 1, NEAR_FULL_WEIGHT)
+        return math.log(weights @ profile.per_soc / (weights @ self.bend))
 
     def misfit(self, profile: Profile) -> float:
         """The most by which the pack's SOC departs from the type's along its charges, as a share of the capacity."""

@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass, replace
 
-from soh_gateway import Battery, Bundle, Declined, Evidence, Health, State, Tracker
+import numpy as np
+
+from soh_gateway import Z_90, Battery, Bundle, Declined, Evidence, Health, State, Tracker
+from soh_plugins.trackers.blindness import Blindness
 from soh_plugins.trackers.ekf import Ekf
 from soh_plugins.trackers.fusion import FREE_SD, Fusion
-from soh_plugins.trackers.priors import YEAR_S
+from soh_plugins.trackers.priors import DAY_S, YEAR_S
 
 RUNTIME, TAG = "pack-type", "pack_type"  # the second is in the `evidence` of the type's estimates, and is their basis
 PATIENCE = 5  # assumed: charges in a row that only other estimators answer, after which the type's level is dropped
+CLEARLY_SURER = 0.8  # assumed: the ratio of two intervals' widths
+LAG_S, LAG_POINTS = 90 * DAY_S, 3.0  # assumed: for so long, the type may read charges from before a sudden loss
 
 
 @dataclass
@@ -25,13 +30,14 @@ class TypeLevel:
 class WithType(Ekf):
     """The default tracker, which goes on as it would alone and gives the pace of fade, under the type's level.
 
-    Its own health stands after a test of this pack, or if a trained model is surer than the type.
+    Its own health stands wherever that knows better.
     """
 
     def __init__(self, alone: Tracker, bundle: Bundle) -> None:
         super().__init__()
         self.name, self._alone = alone.name, alone
-        self._type, self._tests = str(bundle.card["pack_type"]), int(bundle.card["tests"])
+        self._type, self._guided_tests = str(bundle.card["pack_type"]), int(bundle.card["guided_tests"])
+        self._tests = int(bundle.card["tests"]) - self._guided_tests  # by a workshop
 
     def with_bundle(self, bundle: Bundle) -> Tracker:
         """Of several type bundles, the last counts."""
@@ -49,13 +55,13 @@ class WithType(Ekf):
             return health
         state[TAG] = vars(level)
         own = Fusion.load(state["with_soc"]) if state["with_soc"] else Fusion.begin(self.start(), level.time_s)
-        if level.missed >= PATIENCE or own.tested_s is not None or any(sd < level.sd for sd in own._model_sds()):
+        if level.missed >= PATIENCE or (isinstance(health, Health) and self._knows_better(own, health, level, state)):
             return health
         fusion, time_s = self._levelled(own, level), max(evidence.time_s, level.time_s)
         if self._is_too_old(fusion, time_s):
             return health
         found = self._health(fusion, time_s, battery.end_of_life_percent)
-        return replace(found, basis_kind=TAG, basis_text=self._text(level))
+        return replace(found, basis_kind=TAG, basis_text=self._text(level, is_guided=own.tested_s is not None))
 
     def _levelled(self, own: Fusion, level: TypeLevel) -> Fusion:
         """A filter that has the pack's own fade, and stands at the type's level."""
@@ -67,14 +73,28 @@ class WithType(Ekf):
         mixture.weights = weights
         return Fusion(mixture, own.first_s, level.time_s, own.updates, level.sd)
 
-    def _text(self, level: TypeLevel) -> str:
-        signals = [
-            words for tag, words in (("soc", "state of charge"), ("voltage", "voltage")) if tag in level.evidence
-        ]
-        tests = (
-            "a capacity test of 1 other pack" if self._tests == 1 else f"capacity tests of {self._tests} other packs"
+    def _knows_better(self, own: Fusion, health: Health, level: TypeLevel, state: State) -> bool:
+        """A workshop's test of this pack does, and a surer model. So does a loss that the type would hide.
+
+        A guided test gives way to a workshop's tests of other packs, unless it is clearly surer than what they give.
+        """
+        is_surer = np.ptp(health.interval_percent) < CLEARLY_SURER * 2 * Z_90 * level.sd
+        if own.tested_s is not None and (own.test_kind != "reference_charge" or is_surer or not self._tests):
+            return True
+        if any(sd < level.sd for sd in own._model_sds()):
+            return True
+        has_dropped = own.change_side < 0 and own.time_s - own.change_s < LAG_S
+        hides_fade = "soc" in level.evidence and Blindness(**state["blindness"]).chance > 0.5
+        return (has_dropped or hides_fade) and health.soh_percent < level.soh - LAG_POINTS
+
+    def _text(self, level: TypeLevel, *, is_guided: bool) -> str:
+        """A pack with a guided test of its own cannot tell whether that is among the type's, so it counts none."""
+        counts = {"capacity": self._tests, "guided": 0 if is_guided else self._guided_tests}
+        tests = " and ".join(
+            f"a {kind} test of 1 other pack" if count == 1 else f"{kind} tests of {count} other packs"
+            for kind, count in counts.items()
+            if count
         )
-        return (
-            f"Based on this pack's {' and '.join(signals)}, read with what {tests} of the type {self._type} showed. "
-            "This pack has had no test itself."
-        )
+        signal = "state of charge" if "soc" in level.evidence else "voltage"
+        own = "only a guided test" if is_guided else "no test"
+        return f"Based on {tests} of the type {self._type}, and on the {signal} of this pack, which has had {own}."
