@@ -66,7 +66,7 @@ def run(options: Namespace) -> None:
             fleet.play(battery.id, blocks, partial(export.calibrations, battery))
         if len(fleet.left_out) == len(present):
             raise InputError(f"no vehicle could be replayed. {present[0].id}: {fleet.left_out[present[0].id]}")
-        fleet.finish()
+        fleet.finish(partial(print, file=sys.stderr))
         results.write(gateway, fleet, absent, unknown)
         if publisher:
             publisher.deliver_all(replay.BROKER_PATIENCE_S)

@@ -13,6 +13,7 @@ from soh_gateway.api.values import Calibration
 from soh_gateway.pipeline import pack_types
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.replay import Replay
+from soh_gateway.pipeline.steps import finish
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +40,11 @@ class FleetReplay:
             replay = Replay(self._gateway, None, tests, self._after_step, battery=vehicle)
             self.now_s = max(self.now_s, replay.play(chain(first, blocks)))
 
-    def finish(self) -> None:
+    def finish(self, progress: Callable[[str], None] = lambda text: None) -> None:
         """Comes after the last row, when the database has every vehicle's history. It learns each type and uses it."""
         gateway, summaries = self._gateway, defaultdict[str, dict[str, State]](dict)
+        if typed := [name for name, updater in gateway.updaters.items() if updater.battery.pack_type]:
+            progress("learning the pack types")
         for name, updater in gateway.updaters.items():
             if summary := pack_types.summarise(gateway.db, gateway.plugins, updater.battery):
                 summaries[summary["pack_type"]][name] = summary
@@ -51,6 +54,10 @@ class FleetReplay:
                 log.warning("%s: left out of %s: %s", one.name, pack_type, one.reason)
             if learnt.bundle:
                 gateway.use_type(learnt.bundle)
+        for number, name in enumerate(typed if any(one.bundle for one in self.learnt.values()) else (), 1):
+            progress(f"recomputing {number} of {len(typed)}: {name}")
+            with _named_in_log(name):
+                finish(gateway.analysis(self.now_s, only=name))
         gateway.catch_up(self.now_s)
         self._after_step()
 

@@ -18,6 +18,7 @@ from soh_gateway.store import blobs
 _CHARGES = """from charges join clocks on clocks.id = clock join assignments on assignments.charge = charges.id
               where battery = ?"""
 _CHARGES_BY_END = _CHARGES.replace("join", "cross join")  # SQLite then starts from `charges`, and need not sort
+_FEW_SOURCES = 4  # with more, sorting a battery's own charges is quicker than passing over all the others'
 # Gateway time orders the charges of a battery's own bus, whatever the wall clock does. UTC orders those of a depot.
 _DATED = "iif(source = battery, 0, end_s + utc_offset_s)"
 
@@ -117,7 +118,8 @@ class History:
     def latest(self, column: str, since_s: float | None = None) -> Any:
         """The last known value of a column among the analysed charges, or those of them that ended since a time."""
         if self._pick("source", None, "charge desc") == self._battery:  # then an index has the order
-            return self._pick(column, since_s, "end_s desc", charges=_CHARGES_BY_END)
+            is_fleet = self._db.execute("select 1 from sources limit 1 offset ?", [_FEW_SOURCES]).fetchone()
+            return self._pick(column, since_s, "end_s desc", charges=_CHARGES if is_fleet else _CHARGES_BY_END)
         return self._pick(column, since_s, f"{_DATED} desc, end_s desc")
 
     def odometer_near(self, time_s: float) -> float | None:
