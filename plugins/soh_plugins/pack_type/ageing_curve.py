@@ -29,6 +29,7 @@ TAILS = 8  # degrees of freedom of Student's t
 CAUTION = 3.0  # the likelihood counts for this many times less, since no curve ages just as the model says
 # The share of the likelihood's determinant that counts. In full, it draws every pack to the SOH of the tested ones.
 DETERMINANT = 0.4
+LARGEST = 1.1  # a curve must fit at a capacity under this
 LOWEST_TOP_V, TOP_SLOPE_V = 0.02, 1.0  # a top that is lower than the type's by more is not full; the rise up there
 
 SIZE = len(KNOTS) + len(AGEING_KNOTS)
@@ -119,7 +120,8 @@ class AgeingCurve:
         squares = np.sum(np.linalg.solve(roots, (points.volts - terms @ self.values)[..., None]) ** 2, axis=(1, 2))
         spread = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         likelihood = -(DETERMINANT * spread + (TAILS + POINTS) / 2 * np.log1p(squares / TAILS)) / CAUTION
-        return likelihood - likelihood.max(), float(np.sqrt(squares.min() / POINTS))
+        possible = max(LARGEST - points.depth, 0.1) >= BELOW
+        return likelihood - likelihood.max(), float(np.sqrt(squares[possible].min() / POINTS))
 
     def shared_error(self, points: Points, capacity: float) -> Floats:
         """How the error of a pack's capacity correlates with each independent error of the type's values."""

@@ -19,6 +19,7 @@ from soh_plugins.pack_type.soc_map import GAIN_SD, SocMap, Tested
 TEACHERS = 40  # untested packs that shape the curve; more would only make it too sure
 UNTESTED_SD, FIRST_BELOW, ROUNDS = 0.1, 0.15, 2  # how far an untested pack may slide as it teaches, and from where
 FOLDS = 8  # each test is judged by a type that was learnt without its fold
+SUSPECT = 0.6  # the strangeness from which a pack is looked at more closely
 WRONG_SDS, CLEARLY_WORSE = 3.0, 1.5
 GUIDED_SHARED = 0.5  # the part of their variance that guided tests have in common
 ENOUGH_TESTS = 2
@@ -115,13 +116,16 @@ def _strangers(packs: Packs) -> dict[str, str]:
     """The packs that are furthest from the rest, if they are of another type. Of two, a tested one stays."""
     if len(packs) < 2:
         return {}
-    model, readings = _judged({name: replace(pack, test=None) for name, pack in packs.items()})
-    found = {name: model.strangeness(reading) for name, reading in readings.items()}
-    strange = sorted((name for name in found if found[name][0] > 1), key=lambda name: -found[name][0])
-    if strange and len(packs) == 2:
-        worst = min(strange + list(packs), key=lambda name: packs[name].test is not None)
-        return {worst: found[strange[0]][1]}
-    return {name: found[name][1] for name in strange[: math.ceil(len(packs) / FOLDS)]}
+    untested = {name: replace(pack, test=None) for name, pack in packs.items()}
+    model, readings = _judged(untested)
+    found = {name: model.strangeness(reading)[0] for name, reading in readings.items()}
+    order = sorted(packs, key=lambda name: (len(packs) == 2 and packs[name].test is not None, -found[name]))
+    if not (suspects := [name for name in order[: math.ceil(len(packs) / FOLDS)] if found[name] > SUSPECT]):
+        return {}
+    # A stranger makes the others fit worse, so it is judged again by a type in which it has no part.
+    model = _judged({name: pack for name, pack in untested.items() if name not in suspects})[0]
+    verdicts = {name: model.strangeness(model.read(packs[name].profile)) for name in suspects}
+    return {name: cause for name, (strangeness, cause) in verdicts.items() if strangeness > 1}
 
 
 def _wrong_tests(packs: Packs) -> dict[str, tuple[Test, str]]:

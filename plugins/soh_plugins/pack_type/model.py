@@ -18,8 +18,8 @@ USUALLY_BELOW = 0.3  # of the capacity; it is half as likely that so much lies u
 CURVE_FAILS = 0.002  # the likelihood under which the curve rules nothing out
 HIDES_FADE = 0.02  # the chance that one pack's SOC is too high, though the type's follows the capacity
 SAME_EMPTY_SD = 0.01  # of the capacity, by which packs differ in where they call themselves empty
-# A pack is of another type if its misfit exceeds both the limit and so many times the usual one.
-CURVE_LIMIT, SOC_LIMIT, TIMES_USUAL = 1.0, 0.03, 3.5
+# A pack is of another type if its misfit exceeds so many times the usual one, within these limits.
+CURVE_LIMITS, SOC_LIMIT, TIMES_USUAL = (0.42, 1.2), 0.02, 3.2
 
 _LOGS = np.arange(-3, 1.5, 0.001)  # the candidates for the log capacity
 
@@ -41,8 +41,8 @@ class TypeModel:
     soc: SocMap
     curve: AgeingCurve
     full_v: float
-    usual_curve_misfit: float = 0.0
-    usual_soc_misfit: float = 0.0
+    usual_curve_misfit: float = 0.3  # assumed, until there are three packs
+    usual_soc_misfit: float = 0.01
 
     @classmethod
     def load(cls, saved: State) -> Self:
@@ -85,7 +85,7 @@ class TypeModel:
 
     def strangeness(self, reading: Reading) -> tuple[float, str]:
         """A figure that is over 1 if the pack is of another type, and what it is about."""
-        by_curve = reading.curve_misfit / max(CURVE_LIMIT, TIMES_USUAL * self.usual_curve_misfit)
+        by_curve = reading.curve_misfit / float(np.clip(TIMES_USUAL * self.usual_curve_misfit, *CURVE_LIMITS))
         by_soc = reading.soc_misfit / max(SOC_LIMIT, TIMES_USUAL * self.usual_soc_misfit)
         return max(
             (by_curve, "its voltage curve does not have the shape of the type's"),
