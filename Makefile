@@ -54,6 +54,8 @@ score: .venv/ready
 	$(BIN)/python benchmarks/scorers/score_captures.py --detect
 	$(BIN)/python benchmarks/scorers/score_tested.py
 	$(BIN)/python benchmarks/scorers/score_fleet.py
+	for tests in --alone --tests=2 --tests=4; do $(BIN)/python benchmarks/scorers/score_type.py $$tests --seeds 0 1 -- \
+		$(addprefix $(DATA)/cells/,oxford xjtu nasa calce lfp102 attia) || exit; done
 	$(BIN)/python -m benchmarks.solar_year 0 1 2
 	$(BIN)/python benchmarks/scorers/score_lives.py --real-pace --seeds 0 1 -- \
 		$(addprefix $(DATA)/cells/,oxford tongji nasa calce attia)

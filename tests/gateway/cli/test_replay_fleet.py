@@ -247,3 +247,22 @@ def test_real_vehicles_get_the_messages_of_their_separate_replays(real_data, tmp
         f"{header},vehicle\n" + "".join(sorted(rows, key=lambda row: row[:20]))
     )
     assert by_battery(replay(table, "--vehicles", listed)) == alone
+
+
+def test_a_test_serves_its_type_and_the_table_names_a_wrong_one_and_the_next_to_make(tmp_path):
+    rows = []
+    for soh in (95, 92, 90, 87):
+        life = Pack(100, 96, soh, 0, soc_bias=1.05).life(4, START_S, DAY_S, 60, np.random.default_rng(soh))
+        lines = telemetry_lines(join(one.samples for one in life), HEADER.strip().split(",")[2:], with_time=True)
+        rows += [f"v{soh},{line}" for line in lines]
+    export, listed, tests, day = *(tmp_path / f"{name}.csv" for name in "abc"), iso(START_S + 2.5 * DAY_S)
+    export.write_text(HEADER + "".join(rows))
+    listed.write_text("id\nv95\nv92\nv90\nv87\n")
+    tests.write_text(f"vehicle,time,capacity_ah\nv95,{day},95\nv87,{day},87\nv90,{day},70\n")
+    given = "--nominal-ah", 100, "--pack-type", "van", "--model", "none", "--report", tmp_path / "reports"
+    table = run("replay", export, "--vehicles", listed, "--calibrations", tests, *given).stdout
+    line = {line.split()[1]: line for line in table.splitlines()[1:5]}
+    assert "tests of other packs" in line["v92"] and float(line["v92"].split()[2]) == pytest.approx(92, abs=2)
+    assert "left out of van: its capacity test gives an SOH of 70.0 %" in line["v90"]
+    assert "best test for van, no. 1: replay/v9" in table
+    assert "capacity tests of 2 other packs" in (tmp_path / "reports/v92.html").read_text()
