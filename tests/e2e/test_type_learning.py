@@ -12,6 +12,7 @@ import pytest
 from soh_gateway import Bundle
 from soh_gateway.api.samples import join
 from soh_gateway.api.times import DAY_S, iso
+from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.simulation.pack import Pack
 from soh_gateway.store.installs import Installs
 from soh_gateway.store.snapshot import open_snapshot
@@ -24,7 +25,7 @@ PACK = 'cells_in_series = 96\nchemistry = "nmc"\nmodels = []\npack_type = "van-6
 SOH = {f"van-{number}": soh for number, soh in enumerate([95, 91, 93, 90, 96, 92, 94, 97, 90.5, 93.5])}
 FEW = list(SOH)[:3]
 CHARGES = 8
-TESTED = iso(START_S + CHARGES * DAY_S)
+TESTED = iso(START_S + (CHARGES - 1.5) * DAY_S)
 
 
 @pytest.fixture
@@ -91,7 +92,7 @@ def learn_over_mqtt(launcher, operator, rigs, folder):
     return operator.signed("learn", "--out", folder / "learnt")
 
 
-def test_a_fleet_a_depot_and_a_replay_learn_the_same_bundle(launcher, operator, rigs, tmp_path):
+def test_a_fleet_a_depot_and_a_replay_learn_the_same_bundle(launcher, operator, rigs, tmp_path, monkeypatch):
     assert "is offered to all" in learn_over_mqtt(launcher, operator, rigs, tmp_path)
     bundle = Bundle.read(tmp_path / "learnt/van-60")
     (van := rigs[FEW[1]]).start()
@@ -99,6 +100,17 @@ def test_a_fleet_a_depot_and_a_replay_learn_the_same_bundle(launcher, operator, 
     assert (health["basis"]["kind"], installed(van, "traction")) == ("pack_type", [bundle])
     assert len(van.sent("summary")) == 1
     van.stop()
+
+    used = []
+    monkeypatch.setattr(Gateway, "use_type", lambda _, learnt: used.append(learnt))
+    lines = {name: (tmp_path / f"{name}.csv").read_text().splitlines() for name in FEW}
+    rows = [f"{name},{line}" for name in FEW for line in lines[name][1:]]
+    (export := tmp_path / "export.csv").write_text("\n".join([f"vehicle,{lines[FEW[0]][0]}", *rows]))
+    (listed := tmp_path / "list.csv").write_text("id,nominal_ah\n" + "".join(f"{name},100\n" for name in FEW))
+    (tests := tmp_path / "tests.csv").write_text(f"vehicle,time,capacity_ah\n{FEW[0]},{TESTED},{SOH[FEW[0]]}\n")
+    pack = ("--cells-in-series", 96, "--chemistry", "nmc", "--pack-type", "van-60", "--model", "none")
+    operator.run("replay", export, "--vehicles", listed, "--calibrations", tests, *pack)
+    assert used == [bundle]
 
     depot = rigs["depot"] = Rig(launcher, tmp_path / "depot")
     vehicles = "".join(f'[[vehicle]]\nid = "{name}"\nnominal_ah = 100\n{PACK}\n' for name in FEW)
