@@ -197,6 +197,7 @@ def test_one_test_serves_ten_vans_and_one_of_them_sleeps_through_it(operator, tm
 
         after = {row["gateway"]: row for row in operator.rows()}
         assert len({row["bundles"]["type"] for row in after.values()}) == 1
+        assert sum(bool(row["requests"]) for row in after.values()) <= 1
         assert after[best]["basis"]["kind"] == "calibrated"
         for name in SOH.keys() - {best}:
             old, new = before[name], after[name]
@@ -204,5 +205,6 @@ def test_one_test_serves_ten_vans_and_one_of_them_sleeps_through_it(operator, tm
             assert abs(new["soh_percent"] - SOH[name]) < abs(old["soh_percent"] - SOH[name])
             assert np.ptp(new["interval_percent"]) < np.ptp(old["interval_percent"])
             assert new["interval_percent"][0] < SOH[name] < new["interval_percent"][1]
-            assert (new["basis"]["kind"], new["requests"]) == ("pack_type", [])
+            doubts = [request for request in old["requests"] if request["reason"] == "estimators_disagree"]
+            assert (new["basis"]["kind"], new["requests"]) == ("pack_type", doubts)  # a pack in doubt still asks
             assert len(vans[name].sent("session")) == CHARGES
