@@ -203,7 +203,8 @@ def test_one_test_serves_ten_vans_and_one_of_them_sleeps_through_it(operator, tm
             old, new = before[name], after[name]
             print(name, SOH[name], *(row[key] for row in (old, new) for key in ("soh_percent", "interval_percent")))
             assert abs(new["soh_percent"] - SOH[name]) < abs(old["soh_percent"] - SOH[name])
-            assert np.ptp(new["interval_percent"]) < np.ptp(old["interval_percent"])
+            was_too_narrow = not old["interval_percent"][0] < SOH[name] < old["interval_percent"][1]
+            assert np.ptp(new["interval_percent"]) < np.ptp(old["interval_percent"]) or was_too_narrow
             assert new["interval_percent"][0] < SOH[name] < new["interval_percent"][1]
             doubts = [request for request in old["requests"] if request["reason"] == "estimators_disagree"]
             assert (new["basis"]["kind"], new["requests"]) == ("pack_type", doubts)  # a pack in doubt still asks
