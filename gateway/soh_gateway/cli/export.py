@@ -16,7 +16,7 @@ from soh_gateway.datasets.exports import write_bdf, write_tables
 from soh_gateway.datasets.writer import check_name, write_dataset
 from soh_gateway.health.fold import PAIRING_S
 from soh_gateway.store import recovery
-from soh_gateway.store.backups import export_record
+from soh_gateway.store.backups import export_backup
 from soh_gateway.store.database import explained
 from soh_gateway.store.state_dir import DATABASE, locked
 
@@ -31,7 +31,7 @@ def export(options: Namespace) -> None:
     elif options.battery or options.gateway:
         raise InputError("--backup writes the whole database. Leave out --battery and --gateway")
     else:
-        export_record(find_database(options)[0], options.backup)
+        export_backup(find_database(options)[0], options.backup)
         print(f"Wrote the database to {options.backup}")
 
 

@@ -90,7 +90,7 @@ def _install(options: Namespace, config: Config, entries: list[BatteryConfig]) -
 
 def _roll_back(options: Namespace, config: Config, entries: list[BatteryConfig]) -> None:
     with _database(config) as db:
-        tops = {entry.battery.id: Installs(db, entry.battery.id).standing()[:1] for entry in entries}
+        tops = {entry.battery.id: Installs(db, entry.battery.id).stack()[:1] for entry in entries}
     if not (last := max((top[0] for top in tops.values() if top), key=lambda one: one.number, default=None)):
         raise InputError("there is no installed model to roll back")
     # Without --battery, it undoes the last install, for whichever batteries that was.
@@ -111,14 +111,14 @@ def _change(options: Namespace, config: Config, request: dict[str, Any], done: s
 def _rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict[str, Any]]:
     """The models in use, then the earlier ones, in the order in which rolling back restores them."""
     installs = Installs(db, entry.battery.id)
-    standing = installs.standing()
+    stack = installs.stack()
 
     def row(name: str, origin: str, card: Mapping[str, Any], fault: str | None = None) -> dict[str, Any]:
         return {
             "battery": entry.battery.id,
             "name": name,
             "origin": origin,
-            "in_use": not standing,
+            "in_use": not stack,
             "installed": None,
             "method": card.get("method"),
             "data": _part(card, "data").get("name"),
@@ -126,13 +126,13 @@ def _rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict
             "fault": fault,
         }
 
-    for install in standing:
+    for install in stack:
         fault = None
         try:
             installs.bundle(install)
         except GatewayError as error:
             fault = str(error)
-        own = {"in_use": install == standing[0], "installed": iso(install.time_s)}
+        own = {"in_use": install == stack[0], "installed": iso(install.time_s)}
         yield row(install.name, "installed", json.loads(install.card), fault) | own
     origin = "shipped" if entry.models is None else "configured"
     folders: list[Path] = [model.folder for model in plugins.all("model").values()]

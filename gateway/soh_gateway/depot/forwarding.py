@@ -30,7 +30,7 @@ from soh_gateway.messages.topics import is_id, topic
 from soh_gateway.sessions.visits import Visit
 from soh_gateway.store.database import transaction
 from soh_gateway.store.history import History
-from soh_gateway.store.incidents import MENDINGS
+from soh_gateway.store.incidents import DATA_LOSS_KINDS
 from soh_gateway.store.outbox import Outbox
 
 FORWARDED = "forwarded"  # the boot id of the clocks of charges that came from other gateways
@@ -179,8 +179,8 @@ class Forwards:
     def database_id(self) -> str:
         """An id that changes whenever this database may have lost charges: when it is new, recovered or restored."""
         begun = self._db.execute("select boot_id, base_s from clocks where id > 0 order by id limit 1").fetchall()
-        mended = self._db.execute("select time_s from incidents where kind in (?, ?) order by id", MENDINGS).fetchall()
-        return digest([begun, mended], 10)
+        losses = self._db.execute("select time_s from incidents where kind in (?, ?) order by id", DATA_LOSS_KINDS)
+        return digest([begun, losses.fetchall()], 10)
 
     def forget_messages(self, topic: str, *, unsent_too: bool = False) -> None:
         """Deletes a topic's messages from the outbox. The last of all stays, so that no `seq` is used twice."""

@@ -78,7 +78,7 @@ class Checkpoint:
 
     # Capacity tests
     calibrated_s: float | None = None  # by a test or a reference charge
-    doubts: dict[str, float] = field(default_factory=dict)  # reasons to ask for a test, and when each arose
+    request_reasons: dict[str, float] = field(default_factory=dict)  # why to ask for a test, and since when
     recent_charges: list[tuple[str, float]] = field(default_factory=list)  # session and end, to pair with a test
     pairings: dict[str, Pairing] = field(default_factory=dict)  # by estimator
     guided_test: GuidedTest = field(default_factory=GuidedTest)

@@ -126,7 +126,9 @@ class Fold:
             return Declined(STRADDLES, "the pack was replaced after this charge began")
         reason, is_from_start = at.current.add(charge, self._battery)
         if is_from_start and at.calibrated_s is None and at.first_estimates is not None:
-            self.checkpoint = Checkpoint(doubts=at.doubts, current=at.current, earlier_packs=at.earlier_packs)
+            self.checkpoint = Checkpoint(
+                request_reasons=at.request_reasons, current=at.current, earlier_packs=at.earlier_packs
+            )
         return Declined(SPOILED, reason) if reason else None
 
     def _pass_over(self, charge: Charge, unusable: Declined) -> None:
@@ -170,9 +172,9 @@ class Fold:
         at.recent_charges = [past for past in at.recent_charges if charge.end_s - past[1] <= PAIRING_S]
         at.recent_charges.append((session, charge.end_s))
         if at.disagreement.add(_estimates(answers)):
-            at.doubts.setdefault("estimators_disagree", charge.end_s)
+            at.request_reasons.setdefault("estimators_disagree", charge.end_s)
         else:
-            at.doubts.pop("estimators_disagree", None)
+            at.request_reasons.pop("estimators_disagree", None)
         at.rating.add_charge(charge, self._battery)
         self.alerts += at.alerts.add_charge(charge, self._battery)
 
@@ -191,7 +193,7 @@ class Fold:
     def _wants_reference(self, reference: Calibration) -> bool:
         """Whether it adds anything. One that only agrees with a far surer SOH must not take an earlier test's place."""
         at, health, measured = self.checkpoint, self.health, reference.estimate(self._battery)
-        if at.doubts or at.calibrated_s is None:
+        if at.request_reasons or at.calibrated_s is None:
             return True
         low, high = health.interval_percent if isinstance(health, Health) else (0, math.inf)
         is_telling = high - low > Z_90 * measured.sd_points or is_surprise(measured.soh_percent, health)
@@ -206,7 +208,7 @@ class Fold:
         """
         at, measured = self.checkpoint, calibration.estimate(self._battery)
         surprises = is_surprise(measured.soh_percent, self._expected(calibration.time_s))
-        at.calibrated_s, at.doubts = calibration.time_s, {}
+        at.calibrated_s, at.request_reasons = calibration.time_s, {}
         at.rise, at.disagreement = RiseDetector(), Disagreement(is_after_test=True)  # estimators may jump to follow it
         as_test = Estimate(measured.soh_percent, measured.sd_points, 0.0, ("calibration",))
         for name in self._methods.estimators:
@@ -244,7 +246,7 @@ class Fold:
             last_ah = rounded_ah(last.soh_percent / 100 * nominal_ah) if isinstance(last, Health) else None
             packs.append(EarlierPack(replacement.time_s, last_ah, replacement.cause, names))
             self.alerts.append(replaced_alert(replacement, len(packs) + 1))
-        self.checkpoint = Checkpoint(doubts={"battery_changed": noticed_s}, earlier_packs=packs)
+        self.checkpoint = Checkpoint(request_reasons={"battery_changed": noticed_s}, earlier_packs=packs)
 
 
 def _estimates(answers: Answers) -> dict[str, Estimate]:

@@ -54,7 +54,7 @@ class HealthStatus:
     """The width of the interval now, if there is an SOH, and when each reason for a capacity test arose."""
 
     width_points: float | None = None
-    doubts: Mapping[str, float] = field(default_factory=dict)
+    request_reasons: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,11 @@ def reason_to_ask(
 ) -> str | None:
     """Why a test is due now, if it is. A dismissal puts the next request off as a test would."""
     since = max(filter(None, (calibrated, dismissed)), key=lambda milestone: milestone.time_s, default=None)
-    new_doubts = [reason for reason, began_s in known.doubts.items() if since is None or began_s > since.time_s]
-    if new_doubts:
-        return min(new_doubts, key=_BY_URGENCY.index)
+    new_reasons = [
+        reason for reason, began_s in known.request_reasons.items() if since is None or began_s > since.time_s
+    ]
+    if new_reasons:
+        return min(new_reasons, key=_BY_URGENCY.index)
     if since is None:
         return "first_reference"
     due = _on_schedule(schedule, now, since)

@@ -344,7 +344,7 @@ class RollBackModel(Command):
         for battery in self.batteries:
             self.updater(gateway, battery)
             installs = Installs(gateway.db, battery)
-            if not (installed := installs.standing()):
+            if not (installed := installs.stack()):
                 raise InputError(f"{battery} has no installed model to roll back")
             installs.roll_back(installed[0])
 

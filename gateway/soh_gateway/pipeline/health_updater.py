@@ -176,11 +176,11 @@ class HealthUpdater:
         tested_s = max(filter(None, (at.calibrated_s, at.guided_test.passed_s)), default=None)
         calibrated, dismissed = milestone(tested_s), milestone(self.requests.last_dismissed_s())
         schedule = self._schedule if self.trusts_dates else replace(self._schedule, every_months=0, wide_points=0)
-        reason = planner.reason_to_ask(schedule, now, calibrated, dismissed, HealthStatus(width, at.doubts))
+        reason = planner.reason_to_ask(schedule, now, calibrated, dismissed, HealthStatus(width, at.request_reasons))
         changes = []
         if request := self.requests.pending():
             state = planner.next_state(request, reason, just_calibrated=just_calibrated)
-            if state == "pending" and request.reason == "battery_changed" and request.reason not in at.doubts:
+            if state == "pending" and request.reason == "battery_changed" and request.reason not in at.request_reasons:
                 state = "superseded"  # the replacement was withdrawn
             if state == "pending" and request.reason != reason and self.requests.is_premature(request, real_s):
                 state = "superseded"  # the clock was ahead

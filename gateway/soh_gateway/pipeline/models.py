@@ -27,7 +27,7 @@ def configured_methods(plugins: Plugins, entry: BatteryConfig) -> GuardedEstimat
 def methods_in_use(db: Database, plugins: Plugins, entry: BatteryConfig) -> GuardedEstimatorSet:
     """The methods that run: an installed bundle takes the place of the configured or shipped ones."""
     installs = Installs(db, entry.battery.id)
-    if not (installed := installs.standing()):
+    if not (installed := installs.stack()):
         return configured_methods(plugins, entry)
     return _methods(plugins, entry, [Path(installed[0].name)], lambda _: installs.bundle(installed[0]))
 

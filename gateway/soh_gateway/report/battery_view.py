@@ -24,7 +24,7 @@ from soh_gateway.sessions.meter import Totals
 from soh_gateway.store.charges import ChargeStore
 from soh_gateway.store.events import PackEvents
 from soh_gateway.store.history import History
-from soh_gateway.store.incidents import MENDINGS
+from soh_gateway.store.incidents import DATA_LOSS_KINDS
 from soh_gateway.store.snapshot import rated_batteries
 
 _CHARGES = "from charges join clocks on clocks.id = clock join assignments on assignments.charge = charges.id"
@@ -216,7 +216,7 @@ class BatteryView:
 
     def repairs(self) -> list[tuple[float, str]]:
         """When the whole database was repaired or restored, and what was said of that."""
-        sql = f"""select time_s, message from incidents where kind in {MENDINGS}
+        sql = f"""select time_s, message from incidents where kind in {DATA_LOSS_KINDS}
                  and time_s >= (select min(end_s + utc_offset_s) {_CHARGES} where battery = ?)"""
         return self._rows_if("incidents", sql)
 

@@ -54,7 +54,7 @@ def back_up(connection: sqlite3.Connection, state_dir: Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def export_record(state_dir: Path, file: Path) -> None:
+def export_backup(state_dir: Path, file: Path) -> None:
     """Writes the database as it is now, beside the daemon or without it, as one SQLite file."""
     if os.path.lexists(file) or not file.parent.is_dir():
         raise InputError(f"{file} exists, or its folder does not. Name a new file")

@@ -5,7 +5,7 @@ from sqlite_utils import Database
 from soh_gateway.api.times import DAY_S
 
 REMIND_S = 30 * DAY_S
-MENDINGS = ("database_damaged", "history_restored")  # the kinds after which something may be missing
+DATA_LOSS_KINDS = ("database_damaged", "history_restored")  # the kinds after which something may be missing
 
 
 def add_incident(db: Database, kind: str, message: str, time_s: float) -> None:

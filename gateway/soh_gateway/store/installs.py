@@ -27,7 +27,7 @@ class Installs:
         self._db = db
         self._battery = battery
 
-    def standing(self) -> list[Install]:
+    def stack(self) -> list[Install]:
         """The install that is in use, then those that rolling back would bring back."""
         if not self._db["installs"].exists():  # a snapshot of format 1
             return []

@@ -10,7 +10,7 @@ from soh_gateway import Charge, Samples
 from soh_gateway.api.times import DAY_S, iso
 from soh_gateway.depot.forwarding import LAST_RETRY_S, Collector, ForwardedCharge, Forwarder, Forwards, pack, unpack
 from soh_gateway.mqtt.connection import encode
-from soh_gateway.store.backups import export_record
+from soh_gateway.store.backups import export_backup
 from soh_gateway.store.clocks import next_clock, save_clock, set_utc_offset
 from soh_gateway.store.database import open_database
 from soh_gateway.store.incidents import add_incident
@@ -129,7 +129,7 @@ def test_an_owner_that_has_lost_charges_gets_them_again(new_yard, tmp_path, fate
         network.yards["a"].hear("bay", gbt(T + day * DAY_S, vin(0)))
         network.settle()
         if day == 0:
-            export_record(network.owner.config.state_dir, tmp_path / "export.db")
+            export_backup(network.owner.config.state_dir, tmp_path / "export.db")
     path = write_depot(tmp_path / "new", vehicles=2, depot='gateways = ["a"]', more=MQTT)
     (state := path.with_name("state")).mkdir()
     if fate == "restored":

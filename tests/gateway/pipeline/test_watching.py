@@ -1,4 +1,4 @@
-"""Reference charges, doubts and alerts, from telemetry to messages."""
+"""Reference charges, reasons to ask for a test, and alerts, from telemetry to messages."""
 
 import sqlite3
 from contextlib import closing

@@ -99,7 +99,7 @@ def test_installed_models_are_among_the_changes(case):
     installs = Installs(case.db, "traction")
     for name in ("<i>first", "second"):
         installs.add(name, Bundle({}, {}), time.time())
-    installs.roll_back(installs.standing()[0])
+    installs.roll_back(installs.stack()[0])
     for shown in ("<i>first was installed, for the whole", "second was installed, and later rolled back", "changes: 2"):
         assert shown in case.report(70)
 
