@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from soh_gateway import EXTENDED, Decoder, Frames, Poll, Reading
-from soh_plugins.protocols.tables import BeyondTable
+from soh_plugins.protocols.described import BeyondTable
 
 _SETTLED_S = 1.0
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from soh_gateway import EXTENDED, Decoder, Frames, Protocol, Reading
-from soh_plugins.protocols.messages import Field, Found, Transport
+from soh_plugins.protocols.multiframe import Field, Found, Transport
 
 _TRANSPORT_IDS = frozenset(EXTENDED | start | 0x56F4 for start in (0x1CEC0000, 0x1CEB0000, 0x18EC0000, 0x18EB0000))
 _HANDSHAKE_ID, _BSM_ID = EXTENDED | 0x182756F4, EXTENDED | 0x181356F4

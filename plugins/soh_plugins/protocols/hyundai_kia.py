@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from soh_gateway import Frames, Poll, Reading
-from soh_plugins.protocols.messages import Field, Found
-from soh_plugins.protocols.tables import Polled
+from soh_plugins.protocols.described import Polled
+from soh_plugins.protocols.multiframe import Field, Found
 
 _REQUEST_ID, _REPLY_ID = 0x7E4, 0x7EC
 _POWER_ID = 0x595

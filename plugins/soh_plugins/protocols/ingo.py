@@ -3,7 +3,7 @@
 import numpy as np
 
 from soh_gateway import Bits, Broadcast, Decoder, Frames, Protocol, Reading, Signal
-from soh_plugins.protocols.messages import Found
+from soh_plugins.protocols.multiframe import Found
 
 _STALE_S = 16.0  # three rounds
 _ROUND_S = 5.0

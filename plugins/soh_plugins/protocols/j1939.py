@@ -7,7 +7,7 @@ import numpy as np
 
 from soh_gateway import EXTENDED, Broadcast, Decoder, Frames, Poll, Reading
 from soh_plugins.protocols.addressed import Addressed
-from soh_plugins.protocols.messages import CONTROL, DATA, Transport
+from soh_plugins.protocols.multiframe import CONTROL, DATA, Transport
 
 _PRIORITY_BITS = 0x1C00_0000
 _EVERYONE, _SERVICE_TOOL = 0xFF, 0xF9

@@ -3,8 +3,8 @@
 import numpy as np
 
 from soh_gateway import Poll
-from soh_plugins.protocols.messages import Field, Found
-from soh_plugins.protocols.tables import Polled
+from soh_plugins.protocols.described import Polled
+from soh_plugins.protocols.multiframe import Field, Found
 
 _REQUEST_ID, _REPLY_ID = 0x79B, 0x7BB
 _CELLS = 96

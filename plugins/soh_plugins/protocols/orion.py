@@ -6,8 +6,8 @@ from typing import Annotated
 import numpy as np
 
 from soh_gateway import Broadcast, Decoder, Frames, Reading
-from soh_plugins.protocols.messages import Found
-from soh_plugins.protocols.tables import BeyondTable
+from soh_plugins.protocols.described import BeyondTable
+from soh_plugins.protocols.multiframe import Found
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from soh_gateway import EXTENDED, Broadcast, Decoder, Frames, Poll, Protocol, Reading, Samples, read_protocol
-from soh_plugins.protocols.messages import Found, IsoTp
+from soh_plugins.protocols.multiframe import Found, IsoTp
 
 # Seconds between requests, by data id. Only these read; others write settings.
 _DALY_READS = {0x90: 0, 0x91: 0, 0x92: 20, 0x93: 0, 0x50: 120}
