@@ -1,5 +1,6 @@
 """Checks a message against its topic's schema. Here, unlike for users, a field that is not described is an error."""
 
+import re
 from functools import cache
 
 from jsonschema import Draft202012Validator
@@ -21,12 +22,22 @@ def validator(name):
     return Draft202012Validator(_closed(schemas.load(name)), format_checker=Draft202012Validator.FORMAT_CHECKER)
 
 
+def schema_name(levels):
+    """The schema for the part of a topic that follows the gateway's id."""
+    if levels.startswith("cmd/"):
+        return "cmd"
+    return next(
+        (topic.schema for topic in schemas.TOPICS if re.fullmatch(re.sub("<.*?>", "[^/]+", topic.pattern), levels)),
+        None,
+    )
+
+
 def check_message(topic, payload):
     """The prefix may be any. An empty payload clears a topic."""
     if payload is None:
         return
     levels = topic.partition(f"/{payload['gateway']}/")[2]
-    name = schemas.schema_name(levels)
+    name = schema_name(levels)
     assert name, f"{topic} is not in soh_gateway.schemas.TOPICS"
     error = best_match(validator(name).iter_errors(payload))
     assert not error, f"{topic} does not fit schemas/{name}.json at {error.json_path}: {error.message}"

@@ -206,6 +206,21 @@ def _decode(parser: ArgumentParser) -> None:
     _add_table_options(parser)
 
 
+@_command("demo", "play two simulated years through the gateway; needs no hardware or broker", "demo:run")
+def _demo(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--seed", type=count, default=0, help="the simulation's random seed; default: %(default)s")
+    add("--verbose", action="store_true", help="also print each estimator's answer, and the errors")
+    text = "then serve the page until Ctrl-C; default: %(const)s"
+    add("--web", nargs="?", const="127.0.0.1:8080", metavar="ADDRESS", help=text)
+
+
+@_command("status", "show the buses, charges under way, SOH, requested tests and unsent messages", "status:run")
+def _status(parser: ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
 @_command("doctor", "check a bus or a log, the broker and the settings, and say how to fix them", "doctor:run")
 def _doctor(parser: ArgumentParser) -> None:
     add = parser.add_argument

@@ -7,7 +7,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from soh_gateway.cli import demo, status
 from soh_gateway.cli.options import COMMANDS
 from soh_gateway.plugins.registry import Plugins
 
@@ -26,7 +25,7 @@ def build_parser(plugins: Plugins, wanted: str = "") -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('soh-gateway')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    built_in = sorted([*COMMANDS, demo.COMMAND, status.COMMAND], key=lambda command: command.name)
+    built_in = sorted(COMMANDS, key=lambda command: command.name)
     chosen = [command for command in built_in if command.name == wanted]
     for command in chosen or [*built_in, *plugins.all("command").values()]:
         if command.name in subparsers.choices:

@@ -2,26 +2,20 @@
 
 import json
 import os
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from soh_gateway.api.formatting import describe_health, describe_step, request_reason
-from soh_gateway.cli.options import add_config
 from soh_gateway.config import load_config
 from soh_gateway.daemon.control_socket import ask
 from soh_gateway.health.flagged_tests import advice, published_flags
 from soh_gateway.pipeline.status import summarise_stopped
-from soh_gateway.plugins.kinds import Command
 from soh_gateway.store.state_dir import is_in_use
 
 
-def _configure(parser: ArgumentParser) -> None:
-    add_config(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-
-
-def _run(options: Namespace) -> None:
+def run(options: Namespace) -> None:
+    """Prints the daemon's status, or what the database holds if it is stopped."""
     config = load_config(options.config)
     answer = ask(config.state_dir, {})
     batteries = [entry.battery.id for entry in config.batteries]
@@ -107,8 +101,3 @@ def _describe_charge(charge: Mapping[str, Any] | None) -> str:
         return "none under way"
     soc = "" if charge["soc_percent"] is None else f", SOC {charge['soc_percent']:g} %"
     return f"under way since {charge['start']}: {charge['charge_ah']:.4g} Ah, {charge['current_a']:g} A{soc}"
-
-
-COMMAND = Command(
-    "status", "show the buses, charges under way, SOH, requested tests and unsent messages", _configure, _run
-)

@@ -1,7 +1,6 @@
 """The topics, and a JSON Schema for each. The manual's reference is made from them."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -49,15 +48,6 @@ def load(name: str) -> dict[str, Any]:
     """A schema. It refers to no other file."""
     schema: dict[str, Any] = json.loads((files(__name__) / f"{name}.json").read_text(encoding="utf-8"))
     return schema
-
-
-def schema_name(levels: str) -> str | None:
-    """The schema for the part of a topic that follows the gateway's id."""
-    if levels.startswith("cmd/"):
-        return "cmd"
-    return next(
-        (topic.schema for topic in TOPICS if re.fullmatch(re.sub("<.*?>", "[^/]+", topic.pattern), levels)), None
-    )
 
 
 def fields(name: str) -> Iterator[tuple[str, str]]:
