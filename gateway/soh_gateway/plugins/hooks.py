@@ -56,7 +56,7 @@ def register_trainers(register: Register) -> None:
 
 @hookspec
 def register_commands(register: Register) -> None:
-    """Adds each `Command`. This runs at every start of the command line, so it should import little."""
+    """Adds each `Command`. This runs for `--help` and for any plugin's command, so it should import little."""
 
 
 @hookspec
