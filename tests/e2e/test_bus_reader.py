@@ -13,7 +13,7 @@ import pytest
 
 from soh_gateway.api.frames import EXTENDED
 from soh_gateway.sources.live import buffer as backlog
-from soh_gateway.sources.live import bus, datagrams, socketcan
+from soh_gateway.sources.live import bus, socketcan
 from soh_gateway.sources.live.port import ERROR, filters
 from soh_gateway.sources.live.socketcan import Stamps
 from support.mosquitto import until
@@ -105,7 +105,7 @@ def test_frames_keep_the_time_at_which_they_came_and_no_stale_bytes(wire):
 
 
 def test_what_the_kernel_drops_is_counted_and_placed(wire, monkeypatch):
-    monkeypatch.setattr(datagrams, "BUFFER_BYTES", 20_000)
+    monkeypatch.setattr(socketcan, "BUFFER_BYTES", 20_000)
     port = socketcan.RawPort(wire.open("x", None), "x", time.monotonic, -1)
     for _ in range(1000):
         wire.send(1)
@@ -118,7 +118,7 @@ def test_what_the_kernel_drops_is_counted_and_placed(wire, monkeypatch):
 
 
 def test_a_buffer_that_fills_is_emptied_without_waiting(wire, start, monkeypatch):
-    monkeypatch.setattr(datagrams, "BUFFER_BYTES", 20_000)
+    monkeypatch.setattr(socketcan, "BUFFER_BYTES", 20_000)
     monkeypatch.setattr(bus, "GATHER_S", 3600)
     reader = start()
     until(lambda: reader._port)

@@ -8,7 +8,8 @@ import can
 
 from soh_gateway.api.errors import GatewayError
 from soh_gateway.api.frames import EXTENDED, Frames
-from soh_gateway.sources.live.bus import check_bus_settings, open_bus
+from soh_gateway.sources.live.adapter import open_bus
+from soh_gateway.sources.live.bus import check_bus_settings
 
 LISTEN_S = 1.2  # the slowest broadcast BMSs speak once a second
 

@@ -1,19 +1,37 @@
 """Any bus that python-can can open, read frame by frame."""
 
 import contextlib
+import logging
 import select
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import can
+from can.interfaces.slcan import slcanBus
 
 from soh_gateway.api.frames import EXTENDED, Frame, Frames
 from soh_gateway.can.polling import Outgoing
-from soh_gateway.sources.live.port import ERROR, Loss
+from soh_gateway.sources.live.port import ERROR, Loss, filters
 
 SEND_S, GATHER_S = 0.05, 1.0
 RECEIVE_S = 4.0  # the longest wait in a driver, which nothing can end early
+ANSWER_S = 0.15  # for a serial adapter's answer
+_REFUSAL = b"\a"
+_NEVER_SILENT = b"normaldotcom/canable2-fw"  # it accepts M1, but opens in normal mode all the same
+
+log = logging.getLogger(__name__)
+
+
+def open_bus(settings: Mapping[str, Any], can_ids: frozenset[int] | None = None) -> can.BusABC:
+    """A python-can bus for these ids or all, from these settings alone, whatever python-can's own files say."""
+    pairs = filters(can_ids)
+    wanted = [{"can_id": one & ~EXTENDED, "can_mask": mask, "extended": one >= EXTENDED} for one, mask in pairs]
+    settings = {"can_filters": wanted or None, **settings}
+    if settings["interface"] == "slcan":  # it should not even acknowledge, and should sleep between frames, not poll
+        return SerialAdapter(**{"listen_only": True, "timeout": 0.25, **settings})
+    return can.Bus(**{**settings, "ignore_config": True})
 
 
 class AdapterPort:
@@ -72,3 +90,47 @@ class AdapterPort:
     def close(self) -> None:
         with contextlib.suppress(Exception):  # the device may be gone
             self._bus.shutdown()
+
+
+class SerialAdapter(slcanBus):
+    """python-can's serial bus, which opens the channel in the way that the adapter's firmware understands.
+
+    Most firmware opens with `O`, or with `L` to listen only, and answers each command with a carriage return or a bell.
+    A CANable's has no `L`. It takes the mode from `M1` or `M0`, and answers only `V`; early versions answer nothing.
+    """
+
+    _is_open = False
+
+    def open(self) -> None:
+        """Raises OSError, with the channel closed, if the adapter should listen only and cannot."""
+        if self._is_open:  # python-can calls this again after it has set the bit rate
+            return
+        line = self.serialPortOrig
+        own_timeout_s, line.timeout = line.timeout, ANSWER_S
+        self._is_open = self._try_to_open()
+        line.timeout = own_timeout_s
+        if not self._is_open:
+            line.close()
+            raise OSError(
+                "the adapter's firmware cannot listen without acknowledging frames. Flash one that can, such as "
+                "candleLight for SocketCAN, or set listen_only = false once the bit rate is known to be right"
+            )
+
+    def _try_to_open(self) -> bool:
+        line = self.serialPortOrig
+        line.write(b"C\r")
+        time.sleep(ANSWER_S)
+        line.reset_input_buffer()
+        line.write(b"C\rV\r")
+        version = line.read(200).lower()
+        if version and b"canable" not in version:
+            super().open()
+            return not self._listen_only or _REFUSAL not in line.read_until(b"\r")
+        if not self._listen_only:
+            line.write(b"M0\rO\r")
+        elif _NEVER_SILENT in version:
+            return False
+        else:
+            line.write(b"M1\rL\rO\r")
+            log.warning("%s is opened as a CANable. Some of its firmware acknowledges frames in silent mode", line.port)
+        return True

@@ -84,7 +84,4 @@ class FrameBuffer:
         """The frames, and the times of the gaps."""
         blocks, gaps = self._blocks, self._gaps
         self._blocks, self._gaps, self._count = [], [], 0
-        if len(blocks) < 2:
-            return blocks[0] if blocks else _NO_FRAMES, gaps
-        columns = zip(*((block.time_s, block.can_id, block.length, block.data) for block in blocks), strict=True)
-        return Frames(*map(np.concatenate, columns)), gaps
+        return Frames.join(blocks) if blocks else _NO_FRAMES, gaps

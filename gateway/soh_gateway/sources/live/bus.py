@@ -1,7 +1,5 @@
 """A live bus, read by a thread of its own that never waits for anything else. Only a poller makes it transmit."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import math
@@ -11,24 +9,19 @@ import time
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from soh_gateway.api.errors import InputError, suggest
-from soh_gateway.api.frames import EXTENDED, Frames
+from soh_gateway.api.frames import Frames
 from soh_gateway.can.polling import SPACING_S, Outgoing, Poller
 from soh_gateway.sources.live.buffer import FrameBuffer
-from soh_gateway.sources.live.port import Port, filters
-
-if TYPE_CHECKING:
-    import can  # 9 MiB, which plain SocketCAN does without
+from soh_gateway.sources.live.port import Port
 
 REOPEN_S = 2.0
 IDLE_S = 5.0  # between two looks at a silent bus
 GATHER_S = 10.0  # `drain` does not wait for this, and nor does a buffer that fills
 GATHER_POLLING_S, GATHER_ASKING_S = 1.0, 0.01  # a long reply waits for our flow control
 STALLED_S = 60.0
-# A serial adapter should not even acknowledge, and should sleep between frames rather than poll.
-_SLCAN_DEFAULTS: dict[str, Any] = {"listen_only": True, "timeout": 0.25}
 
 log = logging.getLogger(__name__)
 
@@ -45,17 +38,6 @@ def check_bus_settings(settings: Mapping[str, Any]) -> None:
             raise InputError(f"python-can has no interface {interface!r}. {suggest(interface, VALID_INTERFACES)}")
 
 
-def open_bus(settings: Mapping[str, Any]) -> can.BusABC:
-    """A python-can bus from these settings alone, whatever python-can's own files say."""
-    import can
-
-    if settings["interface"] == "slcan":
-        from soh_gateway.sources.live.slcan import SerialAdapter
-
-        return SerialAdapter(**{**_SLCAN_DEFAULTS, **settings})
-    return can.Bus(**{**settings, "ignore_config": True})
-
-
 def _open_port(
     settings: Mapping[str, Any], can_ids: frozenset[int] | None, clock: Callable[[], float], alarm: int
 ) -> Port:
@@ -64,11 +46,9 @@ def _open_port(
 
         channel = str(settings["channel"])
         return RawPort(open_socket(channel, can_ids), channel, clock, alarm)
-    from soh_gateway.sources.live.adapter import AdapterPort
+    from soh_gateway.sources.live.adapter import AdapterPort, open_bus  # python-can takes 9 MiB
 
-    pairs = filters(can_ids)
-    wanted = [{"can_id": one & ~EXTENDED, "can_mask": mask, "extended": one >= EXTENDED} for one, mask in pairs]
-    return AdapterPort(open_bus({"can_filters": wanted or None, **settings}), settings, clock, alarm)
+    return AdapterPort(open_bus(settings, can_ids), settings, clock, alarm)
 
 
 class BusReader(threading.Thread):
