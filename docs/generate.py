@@ -2,9 +2,10 @@
 
 import json
 from argparse import SUPPRESS, Action, ArgumentParser, HelpFormatter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import MISSING
 from pathlib import Path
+from typing import Any
 
 from soh_gateway import Plugins, schemas
 from soh_gateway.api.fields import Key, keys_of
@@ -80,13 +81,33 @@ def _configuration() -> Iterator[str]:
         yield _table(["Key", "Default", "Range", "Meaning"], (_key(name, key) for name, key in keys.items()))
 
 
+def payload_fields(name: str) -> Iterator[tuple[str, str]]:
+    """Each field of a payload and its description. Inner ones are written like `basis.kind` and `declined[].code`."""
+    return _fields(schemas.load(name), "")
+
+
+def _fields(schema: Mapping[str, Any], path: str) -> Iterator[tuple[str, str]]:
+    for name, field in schema.get("properties", {}).items():
+        yield path + name, field["description"]
+        yield from _fields(field, f"{path}{name}.")
+        yield from _fields(field.get("items", {}), f"{path}{name}[].")
+
+
+def command_fields() -> Iterator[tuple[str, str, list[tuple[str, bool, str]]]]:
+    """Each command, its description, and its arguments: the name, whether it is required, and the description."""
+    for command in schemas.load("cmd")["oneOf"]:
+        own = {name: field for name, field in command["properties"].items() if name not in ("id", "command")}
+        arguments = [(name, name in command["required"], field["description"]) for name, field in own.items()]
+        yield command["properties"]["command"]["const"], command["description"], arguments
+
+
 def _topics() -> Iterator[str]:
     rows = ((f"[`{one.pattern}`](#{one.schema})", one.retained, one.sent) for one in schemas.TOPICS)
     yield _table(["Topic", "Retained", "Sent"], rows)
     for topic in schemas.TOPICS:
         yield f"## {topic.schema}"
-        yield _table(["Field", "Meaning"], ((f"`{name}`", text) for name, text in schemas.fields(topic.schema)))
-        for command, text, arguments in schemas.command_fields() if topic.schema == "cmd" else ():
+        yield _table(["Field", "Meaning"], ((f"`{name}`", text) for name, text in payload_fields(topic.schema)))
+        for command, text, arguments in command_fields() if topic.schema == "cmd" else ():
             yield from (f"### `{command}`", text)
             if arguments:
                 lines = ((f"`{name}`", "yes" * is_needed, meaning) for name, is_needed, meaning in arguments)

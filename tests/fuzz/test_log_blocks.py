@@ -14,7 +14,7 @@ from soh_gateway.files import LONGEST_LINE, read_lines
 from soh_gateway.sources.logs import blocks, logfile
 from soh_gateway.sources.logs.blocks import read_blocks
 from soh_gateway.sources.logs.lines import MIDNIGHT, LineReader, LogClock, Wrap
-from support.logs import FRAMES, TEXTS
+from support.logs import FRAMES, TEXTS, entries
 from support.passes import outcome
 from support.patching import Patch
 
@@ -55,7 +55,7 @@ def as_entries(found):
 
 
 def assert_same_in_blocks(file, can_ids):
-    one_by_one = (entry for entry in file.entries(quiet=False) if can_ids is None or entry[3] in can_ids)
+    one_by_one = (entry for entry in entries(file, quiet=False) if can_ids is None or entry[3] in can_ids)
     assert outcome(as_entries(file.blocks(can_ids, quiet=False))) == outcome(one_by_one)
 
 

@@ -18,7 +18,7 @@ from soh_gateway.sources.logs.entries import Skipped
 from soh_gateway.sources.logs.lines import LONGEST_FRAME_LINE
 from soh_gateway.sources.logs.logfile import open_file
 from soh_gateway.sources.logs.text_formats import FORMATS
-from support.logs import FRAMES, START_S, TEXTS, message, written_by_python_can
+from support.logs import FRAMES, START_S, TEXTS, entries, message, written_by_python_can
 
 KNOWN = Plugins().all("protocol")
 PIECES = st.one_of(
@@ -46,7 +46,7 @@ def check(tmp_path_factory):
         path.write_bytes(content)
         with suppress(InputError):
             file = open_file(path)
-            for _, _, time_s, can_id, data in file.entries(quiet=False) if file else ():
+            for _, _, time_s, can_id, data in entries(file, quiet=False) if file else ():
                 assert math.isfinite(time_s)
                 assert 0 <= can_id <= 0x7FF or 0 <= can_id - EXTENDED < 2**29
                 assert len(data) <= 8

@@ -3,6 +3,7 @@
 import can
 
 from soh_gateway.api.frames import EXTENDED
+from soh_gateway.sources.logs.entries import LATEST_S, Skipped
 from soh_gateway.sources.logs.logfile import open_file
 
 START_S = 1_700_000_000  # 2023-11-14T22:13:20Z
@@ -66,6 +67,19 @@ def written_by_python_can(path, messages):
     return path.read_bytes()
 
 
+def entries(file, *, quiet=True):
+    """A log's frames, read one by one: the slow reference for `LogFile.blocks`."""
+    skipped = Skipped()
+    for entry in file._read(skipped, quiet):
+        if file.clock_fault:
+            yield entry[0], entry[1], file.first_s, entry[3], entry[4]
+        elif abs(entry[2]) <= LATEST_S:
+            yield entry
+        else:
+            skipped.add(entry[0])
+    file._report(skipped, quiet)
+
+
 def read(path):
     """A log's frames as (time, id, data), with its warnings logged."""
-    return [entry[2:] for entry in open_file(path).entries(quiet=False)]
+    return [entry[2:] for entry in entries(open_file(path), quiet=False)]

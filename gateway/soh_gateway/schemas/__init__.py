@@ -48,23 +48,3 @@ def load(name: str) -> dict[str, Any]:
     """A schema. It refers to no other file."""
     schema: dict[str, Any] = json.loads((files(__name__) / f"{name}.json").read_text(encoding="utf-8"))
     return schema
-
-
-def fields(name: str) -> Iterator[tuple[str, str]]:
-    """Each field of a payload and its description. Inner ones are written like `basis.kind` and `declined[].code`."""
-    return _fields(load(name), "")
-
-
-def _fields(schema: Mapping[str, Any], path: str) -> Iterator[tuple[str, str]]:
-    for name, field in schema.get("properties", {}).items():
-        yield path + name, field["description"]
-        yield from _fields(field, f"{path}{name}.")
-        yield from _fields(field.get("items", {}), f"{path}{name}[].")
-
-
-def command_fields() -> Iterator[tuple[str, str, list[tuple[str, bool, str]]]]:
-    """Each command, its description, and its arguments: the name, whether it is required, and the description."""
-    for command in load("cmd")["oneOf"]:
-        own = {name: field for name, field in command["properties"].items() if name not in ("id", "command")}
-        arguments = [(name, name in command["required"], field["description"]) for name, field in own.items()]
-        yield command["properties"]["command"]["const"], command["description"], arguments

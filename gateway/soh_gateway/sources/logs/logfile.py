@@ -48,7 +48,7 @@ class LogFile:
                 f"{path}: this {name} log has no frames with data, other than CAN FD. "
                 "Check the bit rate and the wiring, and record it again"
             )
-        stamped = [entry for entry in self.head if _is_time(entry[2])]
+        stamped = [entry for entry in self.head if abs(entry[2]) <= LATEST_S]
         self.first_s = stamped[0][2] if stamped else 0.0
         self.has_dates = _is_date(self.first_s)
         if 2 * len(stamped) < len(self.head):
@@ -56,20 +56,8 @@ class LogFile:
         else:
             self.clock_fault = _clock_fault(stamped, unit_varies=name == SAVVYCAN.name)
 
-    def entries(self, *, quiet: bool = True) -> Entries:
-        """All classic data frames, one by one. Without a clock they have one time, so that no value goes stale."""
-        skipped = Skipped()
-        for entry in self._read(skipped, quiet):
-            if self.clock_fault:
-                yield entry[0], entry[1], self.first_s, entry[3], entry[4]
-            elif _is_time(entry[2]):
-                yield entry
-            else:
-                skipped.add(entry[0])
-        self._report(skipped, quiet)
-
     def blocks(self, can_ids: Collection[int] | None = None, *, quiet: bool = True) -> Iterator[EntryBlock]:
-        """Those of the `entries` that have one of the ids, or all of them, and much sooner."""
+        """The frames with one of the ids, or all. Without a clock they have one time, so that no value goes stale."""
         wanted = Wanted(can_ids, is_timed=not self.clock_fault)
         for block in filter(len, self._blocks(wanted, quiet)):
             if self.clock_fault:
@@ -148,10 +136,6 @@ def _text_format(lines: Sequence[str]) -> LogFormat | None:
     # A table's title or comment may look like a log's header, but the bulk of its lines does not.
     rest = [line for line in lines if line.strip() and not (best.comment and best.comment.match(line))]
     return best if has_frame or 2 * matches(best) >= max(len(rest), 1) else None
-
-
-def _is_time(time_s: float) -> bool:
-    return abs(time_s) <= _UNIX_YEARS_S[1]
 
 
 def _is_date(time_s: float) -> bool:

@@ -16,7 +16,7 @@ from soh_gateway.api.times import parse_time
 from soh_gateway.sources.logs import binary_formats
 from soh_gateway.sources.logs.logfile import open_file
 from soh_gateway.sources.logs.text_formats import FORMATS
-from support.logs import FRAMES, START_S, TEXTS, WRITERS, message, read, written_by_python_can
+from support.logs import FRAMES, START_S, TEXTS, WRITERS, entries, message, read, written_by_python_can
 
 POWER = "BE 14 F4 01 D2 00"
 
@@ -222,7 +222,7 @@ def test_mf4_frames_come_from_python_cans_reader(save, monkeypatch):
     messages = [message(1.0, *FRAMES[0], channel=2), message(2.0, *FRAMES[1], is_fd=True)]
     monkeypatch.setattr(binary_formats, "find_spec", lambda name: sys)
     monkeypatch.setattr(can, "MF4Reader", lambda file: nullcontext(messages))
-    assert list(open_file(save(b"UnFinMF 4.11    ")).entries()) == [(1, "2", 1.0, *FRAMES[0])]
+    assert list(entries(open_file(save(b"UnFinMF 4.11    ")))) == [(1, "2", 1.0, *FRAMES[0])]
 
 
 def test_other_files_are_left_to_the_reader_of_tables(tmp_path, save):
