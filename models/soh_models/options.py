@@ -1,4 +1,4 @@
-"""What the commands share. Every start of the command line imports this, so it needs no numpy."""
+"""What the commands share. `--help` imports this, so it needs no numpy."""
 
 import contextlib
 import math

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 DAY_S = 86_400
+YEAR_S = 365.25 * DAY_S
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST_S = 7_258_118_400  # the year 2200
 

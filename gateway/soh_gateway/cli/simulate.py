@@ -24,8 +24,6 @@ LOG_STEP_S, BUS_STEP_S = 5.0, 0.1
 def run(options: Namespace) -> None:
     """Writes a dataset or a log, or transmits on a bus."""
     if options.dataset:
-        if options.dataset.exists() and (not options.dataset.is_dir() or any(options.dataset.iterdir())):
-            raise InputError(f"{options.dataset} is not empty. Name a new folder")
         write_dataset(options.dataset, np.random.default_rng(options.seed))
         print(f"Wrote a dataset of simulated cells to {options.dataset}")
     elif options.out:

@@ -2,14 +2,13 @@
 
 import contextlib
 import json
-import os
 import socket
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from soh_gateway.api.errors import GatewayError
-from soh_gateway.store.state_dir import SOCKET
+from soh_gateway.store.state_dir import SOCKET, opened
 
 ANSWER_S = 3600.0  # a command may have years of charges recomputed
 
@@ -20,11 +19,8 @@ def socket_address(state_dir: Path) -> Iterator[str]:
     if len(bytes(state_dir / SOCKET)) < 100:
         yield str(state_dir / SOCKET)
         return
-    descriptor = os.open(state_dir, os.O_RDONLY)
-    try:
+    with opened(state_dir) as descriptor:
         yield f"/proc/self/fd/{descriptor}/{SOCKET}"
-    finally:
-        os.close(descriptor)
 
 
 def ask(state_dir: Path, request: dict[str, Any]) -> dict[str, Any] | None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from soh_gateway.api.errors import GatewayError, InputError
+from soh_gateway.store.state_dir import replace_durably
 
 COMMAND = "usr/local/bin/soh-gateway"
 CONFIG = "etc/soh-gateway/config.toml"
@@ -78,9 +79,7 @@ def write(path: Path, text: str, mode: int = 0o644, group: int = -1) -> None:
         os.fchown(file.fileno(), -1, group)
         os.fchmod(file.fileno(), mode)
         file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    replace_durably(draft, path)
 
 
 def install(program: Path, completions: Mapping[str, str]) -> bool:

@@ -6,15 +6,14 @@ import htpy as h
 import numpy as np
 
 from soh_gateway.api.samples import Floats, Samples
-from soh_gateway.api.times import DAY_S
+from soh_gateway.api.times import DAY_S, YEAR_S
 from soh_gateway.api.values import MeasuredCurve
 from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.chart import Mark, chart, number_axis, time_axis
 from soh_gateway.report.html import aside
 from soh_gateway.report.words import amount
 
-YEAR_S = 365.25 * DAY_S
-# The rest are assumed. They shape only the pictures, never the SOH.
+# These are assumed. They shape only the pictures, never the SOH.
 SILENCE_S = 45 * DAY_S  # no line is drawn over a longer time without evidence
 NARROWING = 0.9
 MOST_DOTS = 1500

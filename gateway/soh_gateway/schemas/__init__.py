@@ -1,7 +1,6 @@
 """The topics, and a JSON Schema for each. The manual's reference is made from them."""
 
 import json
-from collections.abc import Iterator, Mapping
 from importlib.resources import files
 from typing import Any, NamedTuple
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from soh_gateway.api.samples import Floats, Samples
-from soh_gateway.api.times import DAY_S
+from soh_gateway.api.times import YEAR_S
 
 # All numbers in this file are assumed.
 CHEMISTRY = "nmc"
@@ -14,7 +14,6 @@ C_RATE = 0.4
 FULL_V = 4.2
 CUT_OFF_C = 0.05
 REST_S = 60.0
-YEAR_S = 365.25 * DAY_S
 LOWEST_SOH = 20.0
 
 

@@ -20,6 +20,7 @@ from soh_gateway.store.backups import backed_up
 from soh_gateway.store.database import connect, connect_to_read, transaction
 from soh_gateway.store.incidents import add_incident
 from soh_gateway.store.integrity import find_damage
+from soh_gateway.store.outbox import Outbox
 from soh_gateway.store.snapshot import gateway_id
 from soh_gateway.store.state_dir import BACKUPS, DATABASE, check_format, replace_durably
 
@@ -110,7 +111,7 @@ def restore(state_dir: Path, file: Path, gateway: str, now_s: float, *, replace:
     path, last_seq = state_dir / DATABASE, 0
     if path.exists() and not (replace and find_damage(path)):
         with closing(connect(path)) as db:
-            last_seq = db.execute("select coalesce(max(seq), 0) from outbox").fetchone()[0]
+            last_seq = Outbox(db).last_seq()
             if not replace and (held := db["charges"].count + db["calibrations"].count):
                 raise InputError(
                     f"{state_dir} already holds {held} charges and capacity tests. With --replace they are set aside"

@@ -19,10 +19,8 @@ _NEXT = f"""select samples.id from samples join charges on charges.id = charge j
 
 def used_bytes(db: Database) -> int:
     """The database's size without its free pages."""
-    pages, free, size = (
-        db.execute(f"pragma {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
-    )
-    return int((pages - free) * size)
+    sql = "select (page_count - freelist_count) * page_size"
+    return int(db.execute(f"{sql} from pragma_page_count, pragma_freelist_count, pragma_page_size").fetchone()[0])
 
 
 def thin_some(db: Database, cap_bytes: float) -> bool:

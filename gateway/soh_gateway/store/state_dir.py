@@ -4,7 +4,7 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from soh_gateway.api.errors import GatewayError, InputError
@@ -60,14 +60,9 @@ def reading_uri(state_dir: Path) -> str:
 
 def is_in_use(state_dir: Path) -> bool:
     """Whether a process has the lock."""
-    try:
-        descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
-    except OSError:
-        return False
-    try:
+    with suppress(OSError), opened(state_dir, os.O_DIRECTORY) as descriptor:
         return not _try_lock(descriptor)
-    finally:
-        os.close(descriptor)
+    return False
 
 
 def hand_over(path: Path) -> None:
@@ -79,15 +74,19 @@ def hand_over(path: Path) -> None:
 
 def replace_durably(draft: Path, path: Path) -> None:
     """Renames a finished file, so that after a power cut it is there whole or not at all."""
-    _sync(draft)
+    with opened(draft) as file:
+        os.fsync(file)
     draft.replace(path)
-    _sync(path.parent)
+    with opened(path.parent) as folder:
+        os.fsync(folder)
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+@contextmanager
+def opened(path: Path, flags: int = 0) -> Iterator[int]:
+    """A read-only descriptor of a file or a folder."""
+    descriptor = os.open(path, os.O_RDONLY | flags)
     try:
-        os.fsync(descriptor)
+        yield descriptor
     finally:
         os.close(descriptor)
 
