@@ -48,11 +48,11 @@ class Family:
 
 
 # Most vehicles have a cathode of medium nickel content. The highest cell of the cars of Deng et al. (2024) starts from
-# 3.33 to 3.50 V under load, and ends at 3.99 to 4.30 V.
+# 3.33 to 3.50 V at rest, and ends at 3.99 to 4.30 V.
 RECIPES = {
     "nickel": Family(
         {MEDIUM_NICKEL: 0.5, "nmc532": 0.14, "nmc811": 0.15, "nmc": 0.07, "nca": 0.12, "lmo": 0.02},
-        (3.25, 3.47), (3.95, 4.2, 4.33), silicon=0.2, sd_factor=1.0,
+        (3.31, 3.5), (3.95, 4.2, 4.33), silicon=0.2, sd_factor=1.0,
     ),
     "cobalt": Family({"lco": 0.7, "nco": 0.3}, (3.0, 3.6), (4.05, 4.2, 4.35), ripple_v=0.006, largest_sd=0.15),
     "lfp": Family(
