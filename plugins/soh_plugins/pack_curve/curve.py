@@ -27,6 +27,8 @@ FIRST_SPAN = 0.2  # of the nominal capacity
 FIRST_SD, WORST_SD = 0.015, 0.04  # of a size
 USUAL_SD = 0.01  # by which the size may differ from the recent ones, if a charge cannot show it
 WORST_PLACE_SD = 0.025  # of a position
+# What a charge must share with the curve to show its size, and to be placed. With less, the fit is sure without cause.
+SIZE_OVERLAP, PLACE_OVERLAP = 0.15, 0.02
 WORST_MISFIT = 2.5
 PATIENCE = 10  # charges in a row that do not fit, after which the curve is given up
 RECENT = 6  # sizes
@@ -151,7 +153,7 @@ class PackCurve:
                 return self._begin(new)
             return Declined("curve_differs", "the voltage curve does not have the shape of this pack's earlier ones")
         log, sd = float(fit.places[-1, 1]), math.hypot(fit.size_sd, gap_sd / new.charge)
-        if sd <= WORST_SD:
+        if sd <= WORST_SD and self._overlap(new, fit) >= SIZE_OVERLAP:
             self.misfits = 0
             size = self._remember(Size(new.time_s, log, sd * self._scatter(log, sd)))
             usual = self.size_near(size)[0]
@@ -161,11 +163,16 @@ class PackCurve:
         fit, (lowest, highest) = align(curves, places, usual, USUAL_SD), self._reach()
         new = replace(new, middle=fit.places[-1, 0], log_size=fit.places[-1, 1], usual_size=usual)
         is_placed = math.hypot(fit.middle_sd, gap_sd) <= WORST_PLACE_SD and fit.misfit <= WORST_MISFIT
-        if is_placed and (new.ends[0] < lowest - SAME_END or new.ends[1] > highest + SAME_END):
+        is_further = new.ends[0] < lowest - SAME_END or new.ends[1] > highest + SAME_END
+        if is_placed and is_further and self._overlap(new, fit) >= PLACE_OVERLAP:
             self._keep(new, fit)
             return self._remember(Size(new.time_s, usual, WORST_SD))
         if len(self.parts) == 1 and (new.charge > highest - lowest or new.time_s - self.parts[0].time_s > STALE_S):
             return self._begin(new)
+        if sd <= WORST_SD:
+            return Declined(
+                "too_little_overlap", f"under {SIZE_OVERLAP:.0%} of nominal_ah is shared with earlier charges"
+            )
         reason = f"what this charge shares with earlier ones leaves its capacity uncertain by {100 * sd:.1f} %"
         return Declined("too_little_overlap", f"{reason}; {100 * WORST_SD:.0f} % is the limit")
 
@@ -236,6 +243,11 @@ class PackCurve:
 
     def _reach(self) -> tuple[float, float]:
         return min(part.ends[0] for part in self.parts), max(part.ends[1] for part in self.parts)
+
+    def _overlap(self, new: Part, fit: Fit) -> float:
+        """How much of the curve a charge covers, where the fit has put it."""
+        start, end = replace(new, middle=fit.places[-1, 0], log_size=fit.places[-1, 1]).ends.clip(*self._reach())
+        return float(end - start)
 
     def _begin(self, first: Part) -> Size | Declined:
         if np.ptp(first.rows[:, CHARGE]) < FIRST_SPAN:

@@ -14,7 +14,7 @@ from soh_plugins.trackers.priors import CURVE_DRIFT, CURVE_VARIANCE_EACH_POINT, 
 
 # All of these are assumed. They were checked on the lives of laboratory cells.
 BIAS_YEARS, BIAS_POINTS = 2.0, 6.0  # the time, and the fade, over which what a test showed of a bias is lost
-RELATIVE_BIAS_SD = 12.0  # points by which the level of a relative estimate may be off
+RELATIVE_BIAS_SD = 12.0  # points by which the level of a relative estimate may be off, at the least
 # An estimator's residuals, in standard deviations, are summed in a CUSUM, less some slack each time.
 # Two outliers on one side widen the interval, and three count as a change.
 SLACK, LARGEST_RESIDUAL, WIDEN_AT, CHANGE_AT = 1.0, 3.0, 2.1, 4.1
@@ -268,7 +268,7 @@ class Fusion:
         precision = 1 / max(variance, LEAST_NOISE)
         self.sources.append(Source(name, estimate.relative, estimate.bias_sd_points, bias_precision=precision))
         self.sources[-1].has_trend = estimate.trend_percent is not None
-        self.mixture.append(RELATIVE_BIAS_SD**2 if estimate.relative else variance)
+        self.mixture.append(max(RELATIVE_BIAS_SD**2, variance) if estimate.relative else variance)
 
     def _follow_bias(self, place: int, source: Source, estimate: Estimate) -> None:
         """Allows for a relative estimator's drift, and for an estimator that has learnt from the last test."""

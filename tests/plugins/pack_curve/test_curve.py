@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from soh_gateway import Battery, Calibration, Estimate, Plugins
+from soh_gateway import Battery, Calibration, Estimate, Plugins, Samples, find_charges
 from soh_gateway.api.times import DAY_S
 from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.health.fold import Fold
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.supervisor import Guard
+from soh_plugins.estimators.self_alignment import Scale
 from support.cli import payloads, replay
 from support.packs import LFP, NMC, START_S, detect, drive_cycle
 
@@ -94,7 +95,7 @@ def test_an_ordinary_charge_that_is_whole_narrows_the_interval_for_good(chemistr
     car.charge(0, 1)
     car.drive(2)
     assert car.fold.health.soh_percent == pytest.approx(85, abs=1)
-    assert car.width < min(8, 0.8 * before)
+    assert car.width < min(9, 0.8 * before)
 
 
 def test_the_lowest_point_outlasts_many_shallow_charges_and_follows_a_loss():
@@ -122,6 +123,35 @@ def test_a_deeper_charge_revises_the_level_and_not_the_trend():
     assert deep.bias_sd_points < shallow.bias_sd_points / 2
     assert deep.trend_percent == pytest.approx(shallow.trend_percent, abs=1.5)
     assert car.fold.health.soh_percent == pytest.approx(deep.soh_percent, abs=1)
+
+
+def test_a_charge_that_does_not_reach_the_curve_is_not_joined_to_it():
+    car = Car(soc=None)
+    car.charge(0.5, 1)
+    assert car.charge(0, 0.46).code == "too_little_overlap"
+    assert car.curve()[0].measured_ah == pytest.approx(0.5 * 85, abs=1)
+
+
+@pytest.mark.parametrize("high", [0.3, 0.55, 0.6])
+def test_a_real_cars_charge_that_hardly_overlaps_does_not_stretch_the_curve(real_data, high):
+    rows = np.genfromtxt(real_data / "tested/ev07.csv.gz", delimiter=",", names=True)
+    share = np.cumsum(rows["current_a"]) / rows["current_a"].sum()
+    battery, estimator, state = Battery("car", 110.0, 90, "nmc"), PLUGINS.get("estimator", NAME), {}
+    for day, part in enumerate((rows[share >= 0.5], rows[share <= high])):
+        columns = {name: part[name] for name in ("voltage_v", "current_a")}
+        (charge,) = find_charges(Samples(START_S + day * DAY_S + part["time_s"], columns), battery)
+        PLUGINS.estimate(estimator, charge, battery, state)
+    covered = 1 if high > 0.5 else 0.5
+    assert estimator.read_curve(state, battery)[0].measured_ah == pytest.approx(covered * 101.24, abs=2)
+
+
+def test_the_scale_averages_what_comes_and_goes_and_takes_a_surer_value_at_once():
+    scale = Scale(0.0, 0.0, 0.04)
+    for log_ah in (0.03, -0.03) * 10:
+        scale.add(log_ah, 0.04)
+        assert abs(scale.log_ah) < 0.01
+    scale.add(0.05, 0.013)
+    assert scale.log_ah == pytest.approx(0.05, abs=0.002)
 
 
 def test_an_offset_of_the_current_sensor_is_taken_off_where_rests_show_it():
