@@ -17,13 +17,15 @@ from soh_gateway.api.values import CHARGING_C, COLD_C, Z_90, Battery, Calibratio
 from soh_gateway.health.pack_ends import EMPTY_SOC, REST_S, PackEnds, Unseen, can_judge, first_reading, rest_before
 from soh_gateway.sessions.meter import KEEP_EVERY_S, OBSERVED_STEP_S
 
-# Current sensors read about 1 A at rest in the cars of Deng et al. (2024), which is 0.006 C. The rest is assumed.
-OFFSET_SD_C = (0.003, 0.006)  # if the sensor reads 0 at rest, and at most
-GAIN_SD = 0.012
+# Current sensors read about 1 A at rest in the cars of Deng et al. (2024), which is 0.006 C. On four cars whose
+# sensors read 0 at rest, the counts from full to full showed under 0.001 C. The rest is assumed.
+OFFSET_SD_C = (0.0015, 0.006)  # once rests have shown the offset, and before
+RESTS = 9  # how many are remembered
+GAIN_SD = 0.017
 PARKED_SD_C = 0.0003  # the current while the bus sleeps, if the SOC shows what else happened
 UNOBSERVED_SD_C = 0.1  # and if there is no SOC
 GUESSED_SD = 0.5  # as a share of the charge that was not counted, but interpolated or taken from the SOC
-WORST_PERCENT = 8.0  # half the 90 % interval; a less certain count is no test
+WORST_PERCENT = 10.0  # half the 90 % interval; a less certain count is no test
 PLAUSIBLE_SOH = (30, 130)
 ATTEMPT_SOC, ATTEMPT_SHARE = 15, 0.7  # a charge from so low, or of so much of the rating, may be meant as a test
 ATTEMPT_SHOWN_S = 14 * DAY_S
@@ -82,6 +84,10 @@ class Flow(NamedTuple):
     seconds: float
     gaps_sd_ah: float
 
+    def less(self, offset_a: float) -> "Flow":
+        """The flow without what a sensor's offset has added."""
+        return self._replace(ah=self.ah - offset_a * self.seconds / 3600)
+
 
 @dataclass(frozen=True)
 class End:
@@ -111,6 +117,7 @@ class GuidedTest:
     full: End | None = None
     failed: Attempt | None = None
     passed_s: float | None = None
+    rests_c: list[float] = field(default_factory=list)  # what the current sensor read in the latest rests
 
     def add(self, session: str, charge: Charge, battery: Battery) -> ReferenceCharge | None:
         """Takes the next charge. Returns the surest test that it completes, if any."""
@@ -118,15 +125,17 @@ class GuidedTest:
             return None
         below, above = self.ends.add_start(charge, battery), self.ends.add_end(charge, battery)
         start, end = _end(charge, charge.first, below), _end(charge, charge.last, above)
+        offset_c, offset_sd_c = self._learn_offset(charge, battery)
         counts = []
         if start and end:
-            counts.append((start, end, _own_flow(charge)))
+            counts.append((start, end, _own_flow(charge).less(offset_c * battery.nominal_ah)))
         for first, last, sign in ((self.full, start, -1), (None if start else self.empty, end, 1)):
             if first and last and (flow := last.count.since(first.count, battery.nominal_ah)):
                 gaps_sd_ah = math.hypot(flow.gaps_sd_ah, _sampling_sd(charge, flow) * flow.ah)
-                counts.append((first, last, Flow(sign * flow.ah, flow.seconds, gaps_sd_ah)))
+                net_ah = flow.less(offset_c * battery.nominal_ah).ah
+                counts.append((first, last, Flow(sign * net_ah, flow.seconds, gaps_sd_ah)))
         self.empty, self.full = (None, end) if end else (start, None) if start else (self.empty, self.full)
-        judged = [_judge(session, charge, *count, battery) for count in counts]
+        judged = [_judge(session, charge, *count, offset_sd_c, battery) for count in counts]
         if tests := [one for one in judged if isinstance(one, ReferenceCharge)]:
             self.failed, self.passed_s = None, charge.end_s
             return min(tests, key=lambda test: test.estimate(battery).sd_points)
@@ -142,6 +151,17 @@ class GuidedTest:
         elif failures and (start or self.failed):
             self.failed = failures[0]
         return None
+
+    def _learn_offset(self, charge: Charge, battery: Battery) -> tuple[float, float]:
+        """The sensor's offset as a C-rate, and its standard deviation. A reading under zero may well be a load."""
+        rest_c = rest_before(charge, battery)["current_a"] / battery.nominal_ah
+        reading = float(np.median(rest_c)) if len(rest_c) > 2 else -math.inf
+        if reading >= 0:
+            self.rests_c = [*self.rests_c, reading][-RESTS:]
+        if not self.rests_c:
+            return 0.0, float(np.clip(-reading, *OFFSET_SD_C))
+        offset_c = float(np.median(self.rests_c))
+        return offset_c, math.hypot(OFFSET_SD_C[0], offset_c / 2)
 
     def next_step(self, now: Samples, charge: Charge | None, battery: Battery) -> tuple[str, float | None]:
         """The next step, and the share of it that is done, from the latest row and the charge under way."""
@@ -190,15 +210,13 @@ def _flow_sds_ah(flow: Flow, offset_c: float, battery: Battery) -> tuple[float, 
 
 
 def _judge(
-    session: str, charge: Charge, first: End, last: End, flow: Flow, battery: Battery
+    session: str, charge: Charge, first: End, last: End, flow: Flow, offset_sd_c: float, battery: Battery
 ) -> ReferenceCharge | Attempt:
     """The capacity that a count between two ends shows, or why it is no test."""
     capacity_ah = flow.ah / (1 - first.unseen - last.unseen)
     if not PLAUSIBLE_SOH[0] <= 100 * capacity_ah / battery.nominal_ah <= PLAUSIBLE_SOH[1]:
         return Attempt(charge.end_s, "implausible", f"{flow.ah:.4g} Ah between empty and full does not fit nominal_ah")
-    rest_c = rest_before(charge, battery)["current_a"] / battery.nominal_ah
-    offset_c = float(np.clip(abs(np.median(rest_c)), *OFFSET_SD_C)) if len(rest_c) > 2 else OFFSET_SD_C[1]
-    offset_sd_ah, gaps_sd_ah = _flow_sds_ah(flow, offset_c, battery)
+    offset_sd_ah, gaps_sd_ah = _flow_sds_ah(flow, offset_sd_c, battery)
     sds = {
         f"it took {flow.seconds / 3600:.0f} hours, over which the current sensor's error adds up": offset_sd_ah
         / flow.ah,

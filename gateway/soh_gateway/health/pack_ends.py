@@ -26,12 +26,14 @@ _NICKEL = Limits(3.35, 3.52, 3.97, 4.17)
 LIMITS = {"nmc": _NICKEL, "nca": _NICKEL, "lco": Limits(3.5, 3.68, 4.1, 4.17), "lfp": Limits(3.05, 3.15, 3.5, 3.5)}
 EMPTY_SOC, FULL_SOC, TAPERED_SOC = 5, 97, 90
 REST_S = 600
+TRIAL_S = 60  # a charger may try the pack with a pulse this long before it begins
 TAPERED_C, HELD_V = 0.1, 0.015  # a charger that holds the voltage so closely lets the current fall this far
 SAME_V, KNEE_V_EACH_POINT = 0.05, 0.04  # how far an end may lie from the pack's own, and more for each point of SOC
+FOOT_V_EACH_POINT = 0.01  # what each point of SOC adds to `maybe_empty_v`
 BLIND_MATCH = 0.03  # an SOC whose 100 points are this near to the rating may be counted against it
 REMEMBERED = 10  # ends of each kind
 # Shares of the capacity.
-BELOW_BY_VOLTAGE, KNEE_V = (0.01, 0.05), 0.25  # what is left this far under `surely_empty_v`, and at it
+BELOW_BY_VOLTAGE, KNEE_V = (0.01, 0.03), 0.25  # what is left this far under `surely_empty_v`, and at it
 RESERVE_SD = (0.01, 0.02)  # under an SOC of 0, at `surely_empty_v` and at `maybe_empty_v`
 ABOVE_SD = 0.007
 
@@ -58,18 +60,22 @@ class PackEnds:
         if math.isnan(volts):
             return "its voltage was not read"
         if soc <= EMPTY_SOC:
-            if volts > limits.maybe_empty_v or volts > own_v + SAME_V + KNEE_V_EACH_POINT * soc:
+            if (
+                volts > limits.maybe_empty_v + FOOT_V_EACH_POINT * soc
+                or volts > own_v + SAME_V + KNEE_V_EACH_POINT * soc
+            ):
                 return f"its BMS said {soc:.0f} %, but {volts:.2f} V a cell is too high for that"
             reserve = float(np.interp(volts, limits[:2], RESERVE_SD)) * (1 + self.may_be_blind)
-            return Unseen(soc / 100 + reserve / 2, math.hypot(soc / 200, reserve))
+            # A blind SOC overstates what is left by all that the pack has lost, so anything up to it may be right.
+            return Unseen(soc / (200 if self.may_be_blind else 100) + reserve / 2, math.hypot(soc / 200, reserve))
         share = float(np.interp(volts - limits.surely_empty_v, (-KNEE_V, 0), BELOW_BY_VOLTAGE))
-        # Cells with silicon hold twice the usual share, so an SOC up to that may well be right.
-        is_soc_credible = soc <= 200 * share + 2 and not self.may_be_blind
+        # Cells with silicon hold four times the usual share, so an SOC up to that may well be right.
+        is_soc_credible = soc <= 400 * share and not self.may_be_blind
         if not (volts <= own_v or (volts <= limits.surely_empty_v and not is_soc_credible)):
             return f"it was at {_described(volts, soc)}"
         if not is_rested:
             return f"it had not rested for {REST_S // 60} minutes, which the voltage needs to show that"
-        return Unseen(share / 2, share / 2) if volts <= own_v else Unseen(share, 0.6 * share)
+        return Unseen(share / 2, share / 2) if volts <= own_v else Unseen(share, share)
 
     def add_start(self, charge: Charge, battery: Battery) -> Unseen | str:
         """Learns from a charge's start, and returns `below` for it."""
@@ -118,9 +124,10 @@ def can_judge(battery: Battery) -> bool:
 def rest_before(charge: Charge, battery: Battery) -> Samples:
     """The rows without a current that lead up to a charge."""
     before = charge.samples.take(slice(charge.first + 1))
-    before = before.take(slice(-1)) if before["current_a"][-1] >= CHARGING_C * battery.nominal_ah else before
     flows = np.abs(before["current_a"]) >= CHARGING_C * battery.nominal_ah
-    return before.take(slice(int(np.flatnonzero(np.r_[True, flows])[-1]), None))
+    is_start = flows & (before["current_a"] > 0) & (before.time_s >= before.time_s[-1] - TRIAL_S)
+    first = int(np.flatnonzero(np.r_[True, flows & ~is_start])[-1])
+    return before.take(slice(first, first + int(np.argmax(np.r_[is_start[first:], True]))))
 
 
 def first_reading(*blocks: Samples) -> Samples:

@@ -62,14 +62,14 @@ class Car:
         return rows
 
 
-def judged(car, cuts=()):
+def judged(car, cuts=(), battery=BATTERY):
     """The tests that the car's charges gave, and the last failed attempt."""
     rules, test, charges = SessionRules(), GuidedTest(), []
     meter, detector = Meter(100, rules), Detector(100, rules)
     for block in blocks(car.rows(), cuts):
         charges += detector.feed(meter.feed(block), meter.settled_s(block.time_s[-1]))
     charges += detector.feed(meter.flush(math.inf), math.inf)
-    return list(filter(None, [test.add("session", charge, BATTERY) for charge in charges])), test.failed
+    return list(filter(None, [test.add("session", charge, battery) for charge in charges])), test.failed
 
 
 def blind(share):
@@ -93,6 +93,11 @@ WHOLE = {
     "an offset of 0.9 A": lambda: Car(0, offset_a=0.9).rest().to(1),
     "a charge in two parts": lambda: Car(0).rest().to(0.5).rest().sleep(3).to(1),
     "a drive": lambda: full().to(0.02).rest().to(0.3),
+    "a day of slow driving": lambda: full().to(0.02, 7).rest().to(0.3),
+    "a pulse before the charge": lambda: (
+        Car(0, ends_v=(3.2, 4.19), shown=None).rest().to(0.002).rest(0.3).to(0.98).to(1, 4)
+    ),
+    "a pack whose foot is high": lambda: Car(0.3, ends_v=(3.5, 4.28)).to(0.03).rest().to(1),
     "a workshop's discharge": lambda: full().rest(60).to(0, 25).rest().to(0.1),
     "several trips": several_trips,
     "a short trip that was not seen": lambda: full().to(0.6).sleep(1, wakes_at=0.56).to(0.02).rest().to(0.3),
@@ -106,6 +111,19 @@ def test_a_count_between_empty_and_full_holds_the_truth(name):
     assert low < CAPACITY_AH < high < low + 13
     assert abs(test.capacity_ah - CAPACITY_AH) < 4
     assert failed is None
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 1), (1, 0)])
+def test_an_offset_that_rests_show_is_taken_off_the_count(start, end):
+    cars = (Car(0.5, offset_a=amperes).to(start).rest().to(end, 12).rest().to(0.3) for amperes in (0, 0.6))
+    ((true,), _), ((offset,), _) = map(judged, cars)
+    assert offset.capacity_ah == pytest.approx(true.capacity_ah, abs=0.5)
+
+
+def test_a_blind_soc_is_not_believed_about_what_is_left():
+    car = Car(0, ends_v=(3.48, 4.2), shown=lambda share: 5 + 95 * share).rest().to(1)
+    (test,), _ = judged(car, battery=Battery("traction", CAPACITY_AH / 0.95, 96, "nmc"))
+    assert test.capacity_ah == pytest.approx(CAPACITY_AH, rel=0.05)
 
 
 def soc_reaches_zero_early():
@@ -129,7 +147,7 @@ NOT_WHOLE = {
     "an SOC that reaches 0 early": (soc_reaches_zero_early, "not_empty", "too high"),
     "no SOC and no rest": (lambda: Car(0, ends_v=(3.2, 4.19), shown=None).to(0.98).to(1, 4), "not_empty", "rested"),
     "cold": (lambda: Car(0, celsius=2).rest().to(1), "too_uncertain", "in the cold"),
-    "a day's trickle": (lambda: Car(0).rest().to(1, 4), "too_uncertain", "21 hours"),
+    "a day's trickle": (lambda: Car(0).to(1, 4), "too_uncertain", "21 hours"),
     "a trip that was not seen": (
         lambda: full().to(0.7).sleep(2, wakes_at=0.4).to(0.02).rest().to(0.3),
         "not_full",
