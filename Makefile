@@ -54,12 +54,14 @@ score: .venv/ready
 	$(BIN)/python benchmarks/scorers/score_captures.py --detect
 	$(BIN)/python benchmarks/scorers/score_tested.py
 	$(BIN)/python benchmarks/scorers/score_fleet.py
+	$(BIN)/python benchmarks/scorers/score_disturbances.py
+	$(BIN)/python -m benchmarks.fleet_curves
 	$(BIN)/python -m benchmarks.solar_year 0 1 2
 	$(BIN)/python benchmarks/scorers/score_lives.py --real-pace --seeds 0 1 -- \
 		$(addprefix $(DATA)/cells/,oxford tongji nasa calce attia)
-	for cells in xjtu lfp102; do $(MAKE) general-models LEAVE_OUT=$$cells OUT=build/without-$$cells && \
-		$(BIN)/python benchmarks/scorers/score_lives.py $(DATA)/cells/$$cells --real-pace --seeds 0 1 \
-		--general-models build/without-$$cells || exit; done
+	$(MAKE) general-models LEAVE_OUT="xjtu lfp102" OUT=build/left-out
+	$(BIN)/python benchmarks/scorers/score_lives.py --real-pace --seeds 0 1 --general-models build/left-out \
+		$(addprefix $(DATA)/cells/,xjtu lfp102)
 
 .venv/ready: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
