@@ -117,12 +117,12 @@ class BatteryView:
     @cached_property
     def charges(self) -> list[PastCharge]:
         """The battery's charges, oldest first."""
-        estimates = self._db.execute(
-            """select charge, soh_percent, sd_points, bias_sd_points, evidence from estimates
+        estimates = self._db.query(
+            """select estimates.* from estimates
                join assignments using (charge) where battery = ? and soh_percent is not null order by charge""",
             [self.battery.id],
         )
-        soh = {n: combined_soh([_estimate(*row[1:]) for row in rows]) for n, rows in groupby(estimates, lambda r: r[0])}
+        soh = {n: combined_soh([*map(_estimate, rows)]) for n, rows in groupby(estimates, lambda row: row["charge"])}
         rows = self._db.execute(
             f"""select charges.id, session, source, start_s + utc_offset_s, end_s + utc_offset_s, charge_ah,
                 odometer_km, bms_soh_percent, soc_scale {_CHARGES} where battery = ? order by 5, 1""",
@@ -137,10 +137,11 @@ class BatteryView:
 
     def answers(self, charge: PastCharge) -> dict[str, Estimate | Declined]:
         """What each estimator made of a charge."""
-        sql = """select estimator, soh_percent, sd_points, bias_sd_points, evidence, code, reason from estimates
-                 where charge = ? order by soh_percent is null, estimator"""
-        rows = self._db.execute(sql, [charge.number])
-        return {row[0]: Declined(*row[5:]) if row[1] is None else _estimate(*row[1:5]) for row in rows}
+        sql = "select * from estimates where charge = ? order by soh_percent is null, estimator"
+        return {
+            row["estimator"]: Declined(row["code"], row["reason"]) if row["soh_percent"] is None else _estimate(row)
+            for row in self._db.query(sql, [charge.number])
+        }
 
     @cached_property
     def trend(self) -> Floats:
@@ -252,5 +253,7 @@ def battery_views(db: Database, config: Config | None) -> dict[str, BatteryView]
     return {name: BatteryView(db, battery) for name, battery in batteries.items()}
 
 
-def _estimate(soh_percent: float, sd_points: float, bias_sd_points: float, evidence: str) -> Estimate:
-    return Estimate(soh_percent, sd_points, bias_sd_points, tuple(json.loads(evidence)))
+def _estimate(row: Mapping[str, Any]) -> Estimate:
+    """Before format 3, a row has no `trend_percent`."""
+    figures, evidence = (row["soh_percent"], row["sd_points"], row["bias_sd_points"]), json.loads(row["evidence"])
+    return Estimate(*figures, tuple(evidence), trend_percent=row.get("trend_percent"))

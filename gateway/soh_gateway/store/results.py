@@ -59,10 +59,11 @@ class Results:
         self._db.execute("delete from estimates where charge = ?", [charge.number])
         for name, answer in answers.items():
             if isinstance(answer, Declined):
-                values: list[object] = [None, None, None, None, answer.code, answer.reason]
+                values: list[object] = [None, None, None, None, answer.code, answer.reason, None]
             else:
-                values = [*astuple(answer)[:3], json.dumps(answer.evidence), None, None]
-            self._db.execute("insert into estimates values (?, ?, ?, ?, ?, ?, ?, ?)", [charge.number, name, *values])
+                values = [*astuple(answer)[:3], json.dumps(answer.evidence), None, None, answer.trend_percent]
+            sql = "insert into estimates values (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+            self._db.execute(sql, [charge.number, name, *values])
 
     def _keep(self, progress: Progress, checkpoint: Checkpoint) -> None:
         """Keeps a checkpoint, and thins the earlier ones to about two for each doubling of their age.

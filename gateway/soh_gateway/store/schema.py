@@ -127,6 +127,7 @@ _THIRD_CHANGES = (
     """create table kept_checkpoints (
         battery text not null, position integer not null, inputs text not null, fold text not null,
         primary key (battery, position))""",
+    "alter table estimates add column trend_percent real",
 )
 
 
