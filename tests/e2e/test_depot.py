@@ -162,7 +162,7 @@ def test_the_commands_work_for_a_depots_vehicles(tmp_path):
         until(lambda: [one["charges"] for one in box.status()["batteries"]] == [1, 1], "the announced charge")
         assert "bus-0: SOH 93.0" in run("calibrate", "bus-0", "--capacity-ah", 93, *config).stdout
         run("report", "bus-1", "--out", tmp_path / "report.html", *config)
-        assert "1 charge from 2025-01-01" in (tmp_path / "report.html").read_text()
+        assert "1 charge on 2025-01-01" in (tmp_path / "report.html").read_text()
         run("export", "--csv", tmp_path / "csv", *config)
         charges = csv.DictReader((tmp_path / "csv" / "charges.csv").read_text("utf-8-sig").splitlines())
         assert [(row["battery"], row["source"]) for row in charges] == [("bus-0", "bay"), ("bus-1", "bay")]

@@ -133,7 +133,6 @@ def test_a_pack_that_is_seen_to_fade_is_no_mistake(site):
 
 
 def test_a_replacement_entered_late_parts_the_histories_and_can_be_withdrawn(site):
-    site.describe('cells_in_series = 96\nchemistry = "nmc"')
     site.play(daily_charges(range(3), capacity_ah=88), daily_charges(range(4, 7), capacity_ah=94))
     site.send("calibrate", 2.5, capacity_ah=88)
     before = site.health
@@ -149,13 +148,13 @@ def test_a_replacement_entered_late_parts_the_histories_and_can_be_withdrawn(sit
 
 
 def test_the_command_line_replaces_a_pack_and_no_label_crosses_that(site):
-    site.describe('cells_in_series = 96\nchemistry = "nmc"')
     site.play(daily_charges(range(3), capacity_ah=88), daily_charges(range(4, 6), capacity_ah=94))
     site.send("calibrate", 3.6, capacity_ah=94)
     config = ("--config", site.path)
     assert "in the future" in refused("replace", "traction", "--time", "2150-01-01", *config)
     assert "pack 2: SOH 94.0" in run("replace", "traction", "--time", "2025-01-04T12:00:00Z", *config).stdout
     assert "replaced  pack 1 on 2025-01-04T12:00:00Z, at 87.9" in run("status", *config).stdout
+    site.describe('cells_in_series = 96\nchemistry = "nmc"')
     run("export", "--dataset", site.folder / "out", *config)
     labels = (site.folder / "out" / "labels.csv").read_text().splitlines()[1:]
     assert [line.split(",")[0] for line in labels] == ["van.traction.pack2"] * 2

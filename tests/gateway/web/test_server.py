@@ -175,7 +175,7 @@ def test_a_batterys_page_warns_below_its_own_limit(unstarted):
 def test_a_charges_page_names_the_methods_in_words_and_leaves_out_those_for_other_packs(unchanged):
     session = re.findall(r"session=([\w-]+)", unchanged.get("/charges?id=traction").text)[-1]
     text = plain(unchanged.get(f"/charge?id=traction&session={session}").text)
-    assert "Voltage curve against this pack's earlier ones declined This is the pack's first curve" in text
+    assert "The pack's own voltage curve declined This is the pack's first curve" in text
     assert not re.search("coulomb|running-count|lfp|_", text)
 
 

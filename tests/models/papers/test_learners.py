@@ -41,8 +41,8 @@ def test_a_partial_charge_does_not_pass_for_a_faded_pack(train, tmp_path):
 
 
 def test_a_summary_model_is_no_check_on_the_soc(train, tmp_path):
-    (health,) = payloads(replay_a_pack(train, tmp_path, ["summary-elm"]), "health")
-    assert health["basis"]["kind"] == "soc_only"
+    (session,) = payloads(replay_a_pack(train, tmp_path, ["summary-elm"]), "session")
+    assert [one["evidence"] for one in session["estimates"] if one["estimator"] == "summary-elm"] == [["soc"]]
 
 
 def test_a_summary_model_needs_soc(cells):

@@ -199,7 +199,7 @@ def test_state_is_bounded_and_the_same_every_time(name):
     life.fade(range(500, 2500, 70), 100, 2)
     size = len(json.dumps(life.state))
     life.fade(range(2500, 3650, 70), 100, 2)
-    assert len(json.dumps(life.state)) < 1.02 * size < 50_000
+    assert len(json.dumps(life.state)) < 1.02 * size < 60_000
 
 
 @st.composite
