@@ -8,6 +8,7 @@ import pytest
 
 from soh_gateway import InputError, Plugins, Training
 from soh_gateway.simulation.pack import Pack
+from soh_gateway.store.snapshot import open_snapshot
 from soh_models.papers.constant_voltage import grey_relational_grades
 from soh_models.papers.learners import blinex_weights, fit_elm, fit_ib_elm, random_layer
 from soh_models.papers.short_charge import renyi_entropy, select_by_entropy
@@ -20,11 +21,12 @@ BY_SUMMARY = ("summary-elm", "summary-svr", "summary-rvm")
 PACK_OPTIONS = ("--nominal-ah", 100, "--cells-in-series", 96, "--chemistry", "nmc")
 
 
-def replay_a_pack(train, folder, methods, window=(0, 1)):
+def replay_a_pack(train, folder, methods, window=(0, 1), options=()):
     for method in methods:
         train(method, low_v=None, trials=10 if method == "short-charge" else None).write(folder / method)
     table = write_table(folder / "pack.csv", Pack(100, 96).charge(86, window, 15, np.random.default_rng(1)))
-    return replay(table, *PACK_OPTIONS, *(word for method in methods for word in ("--model", folder / method)))
+    models = [word for method in methods for word in ("--model", folder / method)]
+    return replay(table, *PACK_OPTIONS, *models, *options)
 
 
 def test_every_method_serves_a_pack(train, tmp_path):
@@ -41,8 +43,9 @@ def test_a_partial_charge_does_not_pass_for_a_faded_pack(train, tmp_path):
 
 
 def test_a_summary_model_is_no_check_on_the_soc(train, tmp_path):
-    (session,) = payloads(replay_a_pack(train, tmp_path, ["summary-elm"]), "session")
-    assert [one["evidence"] for one in session["estimates"] if one["estimator"] == "summary-elm"] == [["soc"]]
+    replay_a_pack(train, tmp_path, ["summary-elm"], options=("--state-dir", tmp_path / "state"))
+    with open_snapshot(tmp_path / "state") as db:
+        assert db.execute("select evidence from estimates where estimator = 'summary-elm'").fetchall() == [('["soc"]',)]
 
 
 def test_a_summary_model_needs_soc(cells):
