@@ -14,7 +14,7 @@ import numpy as np
 from soh_gateway import Battery, Declined, Features, Floats, State
 from soh_plugins.features.loaded_curve import CELL_V, CHARGE, RATE, START
 from soh_plugins.pack_curve.alignment import Fit, align, unloaded
-from soh_plugins.pack_curve.unseen import Span
+from soh_plugins.pack_curve.unseen import RESERVE_WITHIN, TOP_WITHIN, Span
 from soh_plugins.trackers.priors import DAY_S
 
 # All of these are assumed. They were checked on a month of five cars, and on the lives of laboratory cells.
@@ -205,6 +205,7 @@ class PackCurve:
             soc=self._soc(positions, hidden),
             ends_at_top=len(at_top),
             tapered=any(part.tapered for part in at_top),
+            counted_ah=self._counted() * battery.nominal_ah or None,
         )
 
     def _top(self) -> tuple[list[Part], bool]:
@@ -225,6 +226,16 @@ class PackCurve:
                     np.interp(positions, np.linspace(part.ends[0], part.ends[1], len(soc)), soc, np.nan, np.nan)
                 )
         return np.ma.masked_invalid(shown).mean(axis=0).filled(np.nan) if shown else None
+
+    def _counted(self) -> float:
+        """The charge for 100 % of SOC, away from its bent ends. Zero if it is unknown."""
+        charge = rise = 0.0
+        for part in self.parts:
+            straight = part.soc[(part.soc > 100 * RESERVE_WITHIN) & (part.soc < 100 * (1 - TOP_WITHIN))]
+            if len(straight) > 1:
+                charge += part.charge * (len(straight) - 1) / (len(part.soc) - 1)
+                rise += float(straight[-1] - straight[0]) / 100
+        return charge / rise if rise > 0 else 0.0
 
     def _start_transient(self, lowest: Part, rows: Floats) -> Floats:
         """What the voltage lacks in the first minutes of a charge, as those show that began higher on the curve."""

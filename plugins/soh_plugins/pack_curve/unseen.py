@@ -34,6 +34,7 @@ LEAST_SOC_RISE = 0.1  # assumed
 # A blind BMS counts against a constant. The chances that it is the rating or another value are assumed, and so are
 # how closely the count then matches the rating, and the range over which other values lie, in shares of the rating.
 BLIND_TO_RATING, BLIND_TO_OTHER, BLIND_MATCH_SD, BLIND_RANGE = 0.2, 0.04, 0.008, 0.5
+BLIND_NEAR_RATING, BLIND_NEAR_SD = 0.12, 0.025  # assumed: the SOC's corrections and the curve's errors blur the match
 LARGEST_BLIND_SD = 0.04  # of the capacity; assumed: a wider answer from a blind SOC alone would only repeat the prior
 
 # The prior of the capacity, over shares of the rating; assumed. It is flat where most packs in service lie, and
@@ -54,6 +55,7 @@ class Span:
     `ah` ascends from the lowest point ever seen. `volts` are those of the mean cell on charge, and may keep an offset
     from `c_rate`. `soc` is in percent, and NaN where it is unknown. If the top is not known to be full, `ends_at_top`
     counts the charges that ended there, and `tapered` says that the current fell away there at a constant voltage.
+    `counted_ah` is the charge for 100 % of SOC in the charges themselves, before they were stretched to today's size.
     """
 
     ah: Floats
@@ -64,6 +66,7 @@ class Span:
     soc: Floats | None = None
     ends_at_top: int = 1
     tapered: bool = False
+    counted_ah: float | None = None
 
     @property
     def measured_ah(self) -> float:
@@ -174,11 +177,12 @@ def capacity(span: Span, by_voltage: Unseen | Declined) -> Capacity | Declined:
         weights *= shape + MODEL_FAILS * anywhere
     chance_of_blind = 0.0
     if reading:
-        match = float(_student(np.log(reading[1] / span.nominal_ah), BLIND_MATCH_SD))
+        apart = np.log((span.counted_ah or reading[1]) / span.nominal_ah)
+        match = BLIND_TO_RATING * _student(apart, BLIND_MATCH_SD) + BLIND_NEAR_RATING * _student(apart, BLIND_NEAR_SD)
         # A blind BMS hides fade, so the pack holds no more than its SOC says.
         most_ah = reading[0].below_ah + 2 * reading[0].below_sd_ah + measured + top.above_ah
-        blind = (BLIND_TO_RATING * match + BLIND_TO_OTHER / BLIND_RANGE) * (totals <= most_ah)
-        either = blind + (1 - BLIND_TO_RATING - BLIND_TO_OTHER) * _likelihood(measured, reading[0])
+        blind = (match + BLIND_TO_OTHER / BLIND_RANGE) * (totals <= most_ah)
+        either = blind + (1 - BLIND_TO_RATING - BLIND_NEAR_RATING - BLIND_TO_OTHER) * _likelihood(measured, reading[0])
         chance_of_blind = float(weights @ blind / (weights @ either))
         weights *= either
     total = max(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")), measured)

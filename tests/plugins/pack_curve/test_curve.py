@@ -116,6 +116,16 @@ def test_a_loss_that_the_soc_hides_is_not_given_back():
     assert before - car.fold.health.soh_percent == pytest.approx(4.5, abs=1.5)
 
 
+def test_a_blind_soc_is_still_seen_to_count_the_rating_after_the_pack_has_shrunk():
+    car = Car(85, soc=100)
+    car.drive(2)
+    car.ah = 80
+    car.drive()
+    span, found = car.curve()
+    assert span.counted_ah == pytest.approx(100, abs=1)
+    assert found.chance_of_blind > 0.9
+
+
 def test_a_deeper_charge_revises_the_level_and_not_the_trend():
     car = Car(70, soc=None)
     shallow = [car.charge(0.55, 1) for _ in range(5)][-1]
