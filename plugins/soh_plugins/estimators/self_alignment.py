@@ -1,7 +1,7 @@
 """Capacity from the pack's own curve: what its charges have covered is measured, and only the rest is inferred."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
 from typing import Annotated, NamedTuple, Self
@@ -18,7 +18,6 @@ from soh_plugins.trackers.priors import CURVE_DRIFT, DAY_S, YEAR_S
 SLOPED = ("nmc", "nca", "lco")
 NEARLY_WHOLE = 0.85  # the measured share from which the SOC alone may give the rest
 GAIN_SD, JOIN_SD = 0.017, 0.008  # shares of the capacity: the current sensor's gain, and the joining of charges
-REDRAW, SCALE_WANDER = 0.5, 0.1  # as shares of the inference's error: see `Scale`
 OFFSET_SD_C, RESTED_SD_C = 0.004, 0.001  # the current sensor's offset as a C-rate, before and after rests show it
 RESTS = 9  # how many are remembered
 SOC_CHARGES, SOC_PERIOD_S = 10, 30 * DAY_S  # the SOC gives an anchor until either is reached, and never after
@@ -44,31 +43,11 @@ class Anchor:
 
 
 @dataclass
-class Scale:
-    """The logarithm of the capacity of a pack of size 1, as the curve has given it over the latest charges.
-
-    Each exchange of a kept charge draws a part of the inference's error anew, and that part is averaged.
-    A revision that comes with a smaller error, as from a deeper charge, is news and is taken at once.
-    """
-
-    log_ah: float
-    variance: float  # of that average
-    sd: float  # the latest error, as a share
-
-    def add(self, log_ah: float, sd: float) -> None:
-        """Takes the latest inference."""
-        variance = self.variance + abs(self.sd**2 - sd**2) + (SCALE_WANDER * sd) ** 2
-        gain = variance / (variance + (REDRAW * sd) ** 2)
-        self.log_ah, self.variance, self.sd = self.log_ah + gain * (log_ah - self.log_ah), (1 - gain) * variance, sd
-
-
-@dataclass
 class Memory:
-    """The estimator's state. All but `curve`, `anchor` and `scale` outlasts a curve that is given up."""
+    """The estimator's state. All but `curve` and `anchor` outlasts a curve that is given up."""
 
     curve: PackCurve = field(default_factory=PackCurve)
     anchor: Anchor | None = None
-    scale: Scale | None = None
     test: list[float] | None = None  # the latest one's time, SOH and standard deviation
     first_soc_s: float | None = None
     soc_charges: int = 0
@@ -83,14 +62,12 @@ class Memory:
         if not saved:
             return cls()
         anchor = saved["anchor"] and Anchor(**saved["anchor"])
-        scale = Scale(**saved["scale"]) if saved.get("scale") else None
-        fields: State = {**saved, "curve": PackCurve.load(saved["curve"]), "anchor": anchor, "scale": scale}
+        fields: State = {**saved, "curve": PackCurve.load(saved["curve"]), "anchor": anchor}
         return cls(**fields)
 
     def saved(self) -> State:
         """The state as JSON."""
-        anchor, scale = (one and vars(one) for one in (self.anchor, self.scale))
-        return vars(self) | {"curve": self.curve.saved(), "anchor": anchor, "scale": scale}
+        return vars(self) | {"curve": self.curve.saved(), "anchor": self.anchor and vars(self.anchor)}
 
 
 class _Level(NamedTuple):
@@ -162,7 +139,7 @@ class SelfAlignment(Estimator):
         _anchor_to_soc(size, features, battery, memory)
         level, found = _anchored(size, memory), self._infer(memory.curve, memory.anchor, battery)[1]
         if isinstance(found, Capacity):
-            own = _own_level(_steadied(found, memory), size, memory.curve, battery, memory)
+            own = _own_level(found, size, memory.curve, battery, memory)
             level = level if memory.test and isinstance(level, _Level) and level.bias < own.bias else own
         if isinstance(level, Declined):
             return level
@@ -198,17 +175,6 @@ class SelfAlignment(Estimator):
         return span, found
 
 
-def _steadied(found: Capacity, memory: Memory) -> Capacity:
-    """The capacity by the average scale."""
-    log_ah, sd = math.log(found.ah) - memory.curve.size, found.sd_ah / found.ah
-    if memory.scale:
-        memory.scale.add(log_ah, sd)
-    else:
-        memory.scale = Scale(log_ah, (REDRAW * sd) ** 2, sd)
-    ah = math.exp(memory.scale.log_ah + memory.curve.size)
-    return replace(found, ah=ah, sd_ah=sd * ah)
-
-
 def _own_level(found: Capacity, size: Size, curve: PackCurve, battery: Battery, memory: Memory) -> _Level:
     soh = 100 * found.ah / battery.nominal_ah * math.exp(size.log - curve.size)
     offset_sd_c = math.hypot(RESTED_SD_C, median(memory.rests_c) / 2) if memory.rests_c else OFFSET_SD_C
@@ -239,7 +205,7 @@ def _part(features: Features, memory: Memory) -> Part:
 def _add(part: Part, features: Features, memory: Memory) -> Size | Declined:
     size = memory.curve.add(part, math.sqrt(features["curve_gap_variance"][0]) / 100)
     if isinstance(size, Size) and memory.curve.is_new:
-        memory.anchor = memory.scale = memory.trend_scale = None
+        memory.anchor = memory.trend_scale = None
     return size
 
 

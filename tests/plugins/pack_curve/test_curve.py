@@ -12,7 +12,6 @@ from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.health.fold import Fold
 from soh_gateway.plugins.estimator_set import GuardedEstimatorSet
 from soh_gateway.plugins.supervisor import Guard
-from soh_plugins.estimators.self_alignment import Scale
 from support.cli import payloads, replay
 from support.packs import LFP, NMC, START_S, detect, drive_cycle
 
@@ -153,15 +152,6 @@ def test_a_real_cars_charge_that_hardly_overlaps_does_not_stretch_the_curve(real
         PLUGINS.estimate(estimator, charge, battery, state)
     covered = 1 if high > 0.5 else 0.5
     assert estimator.read_curve(state, battery)[0].measured_ah == pytest.approx(covered * 101.24, abs=2)
-
-
-def test_the_scale_averages_what_comes_and_goes_and_takes_a_surer_value_at_once():
-    scale = Scale(0.0, 0.0, 0.04)
-    for log_ah in (0.03, -0.03) * 10:
-        scale.add(log_ah, 0.04)
-        assert abs(scale.log_ah) < 0.01
-    scale.add(0.05, 0.013)
-    assert scale.log_ah == pytest.approx(0.05, abs=0.002)
 
 
 def test_an_offset_of_the_current_sensor_is_taken_off_where_rests_show_it():
