@@ -274,13 +274,15 @@ class Fusion:
         """Allows for a relative estimator's drift, and for an estimator that has learnt from the last test."""
         mixture, own, stated = self.mixture, self.mixture.sum_of(place), estimate.bias_sd_points
         just_tested, source.just_tested = source.just_tested, False
+        # An estimator that takes its level from the test drops the whole bias that the test showed.
+        anew = RELATIVE_BIAS_SD**2 + source.bias_at_test**2
         if source.has_trend:
-            mixture.inflate(own, just_tested * RELATIVE_BIAS_SD**2)
+            mixture.inflate(own, just_tested * anew)
             source.bias_sd = stated
             return
         if source.relative:
             is_anchored_anew = just_tested or stated < source.bias_sd
-            mixture.inflate(own, RELATIVE_BIAS_SD**2 if is_anchored_anew else DRIFT * (stated**2 - source.bias_sd**2))
+            mixture.inflate(own, anew if is_anchored_anew else DRIFT * (stated**2 - source.bias_sd**2))
             source.bias_sd = stated
             return
         # The surest charges say most of an estimator's bias, so its usual size is averaged by precision.

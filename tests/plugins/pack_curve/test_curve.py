@@ -97,6 +97,14 @@ def test_an_ordinary_charge_that_is_whole_narrows_the_interval_for_good(chemistr
     assert car.width < min(9, 0.8 * before)
 
 
+def test_a_test_far_from_the_curves_level_is_not_taken_for_a_loss_that_goes_on():
+    car = Car(97, chemistry=None)
+    car.drive(2, days=7)
+    car.fold.add_calibration(Calibration("test", START_S + (car.day + 0.5) * DAY_S, 35))
+    car.drive(days=7)
+    assert car.fold.health.soh_percent == pytest.approx(35, abs=1)
+
+
 def test_the_lowest_point_outlasts_many_shallow_charges_and_follows_a_loss():
     car = Car(soc=None)
     car.charge(0.05, 0.6)
