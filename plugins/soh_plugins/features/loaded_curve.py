@@ -13,6 +13,7 @@ from soh_plugins.features.charge_over_soc import ChargeOverSoc, cold_k, gap_vari
 MIN_PERCENT = 10.0  # of the nominal capacity
 POINTS = 30
 MIN_POINTS = 8
+LONGEST_GAP = 0.4  # as a share of the charge; the shape of the curve cannot be guessed over more
 SETTLE_S = 180.0  # the first minutes depend on what the pack did before
 RC_S = 300.0  # the time constant of the one RC term
 CELL_V = 3.8
@@ -55,6 +56,8 @@ class LoadedCurve(Feature):
         part = (filled[usable] / filled.max() * POINTS).astype(int).clip(0, POINTS - 1)
         if len(np.unique(part)) < MIN_POINTS:
             return Declined("no_voltage", "the charge has too few voltage readings")
+        if (gap := np.diff(filled[usable]).max() / filled[-1]) > LONGEST_GAP:
+            return Declined("gap_in_window", f"the voltage was not measured during {gap:.0%} of the charge")
         measured = np.isfinite(rows["temp_max_c"])
         columns = (
             filled,

@@ -34,3 +34,11 @@ def test_a_gap_in_which_the_voltage_can_have_done_little_hides_nothing():
     sloped, flat = (detect(one)[0].during for one in (rows, rows.with_columns(voltage_v=np.full(len(rows), 320.0))))
     assert voltage_gap_ah(sloped, BATTERY).sum() > 4
     assert voltage_gap_ah(flat, BATTERY).sum() == 0
+
+
+def test_the_packs_curve_is_not_drawn_through_a_gap_over_most_of_a_charge():
+    rows = drive_cycle((3600, 60), step_s=10)
+    (charge,) = detect(
+        rows.with_columns(voltage_v=np.where(np.abs(np.arange(360) - 190) > 90, rows["voltage_v"], np.nan))
+    )
+    assert Plugins().get("feature", "loaded-curve").extract(charge, BATTERY, {}).code == "gap_in_window"
