@@ -156,9 +156,9 @@ def run_demo(plugins: Plugins, seed: int, web: WebConfig | None, *, verbose: boo
             before = subscriber.health.get("session")
             for part in np.split(np.arange(len(rows)), cuts):
                 bus.waiting, clock.time_s = leaf.encode(rows.take(part)), float(rows.time_s[part[-1]])
-                run_until(lambda: not len(bus.waiting))
+                run_until(lambda: not len(bus.waiting) and not loop.is_busy)
             clock.time_s += 3600
-            run_until(lambda: subscriber.health.get("session") != before)
+            run_until(lambda: subscriber.health.get("session") != before and not loop.is_busy)
 
         rng = np.random.default_rng(seed)
         results, waited = [], 0
