@@ -77,7 +77,7 @@ def until_taught(van):
 def installed(rig, battery):
     with open_snapshot(rig.state) as db:
         installs = Installs(db, battery)
-        return [installs.bundle(install) for install in installs.standing()]
+        return [installs.bundle(install) for install in installs.stack()]
 
 
 def learn_over_mqtt(launcher, operator, rigs, folder):

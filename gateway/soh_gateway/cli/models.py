@@ -90,7 +90,7 @@ def _install(options: Namespace, config: Config, entries: list[BatteryConfig]) -
 
 def _roll_back(options: Namespace, config: Config, entries: list[BatteryConfig]) -> None:
     with _database(config) as db:
-        tops = {entry.battery.id: Installs(db, entry.battery.id).standing()[:1] for entry in entries}
+        tops = {entry.battery.id: Installs(db, entry.battery.id).stack()[:1] for entry in entries}
     if not (last := max((top[0] for top in tops.values() if top), key=lambda one: one.number, default=None)):
         raise InputError("there is no installed model to roll back")
     # Without --battery, it undoes the last install, for whichever batteries that was.
@@ -111,7 +111,7 @@ def _change(options: Namespace, config: Config, request: dict[str, Any], done: s
 def _rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict[str, Any]]:
     """The models in use, then the earlier ones, in the order in which rolling back restores them."""
     installs = Installs(db, entry.battery.id)
-    standing, (model, of_type) = installs.standing(), installs_in_use(installs)
+    stack, (model, of_type) = installs.stack(), installs_in_use(installs)
 
     def row(name: str, origin: str, card: Mapping[str, Any], fault: str | None = None) -> dict[str, Any]:
         return {
@@ -126,7 +126,7 @@ def _rows(db: Database, plugins: Plugins, entry: BatteryConfig) -> Iterator[dict
             "fault": fault,
         }
 
-    for install in standing:
+    for install in stack:
         fault = None
         try:
             installs.bundle(install)

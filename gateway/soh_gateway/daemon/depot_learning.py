@@ -58,7 +58,7 @@ class DepotLearning:
         if self._learnt.get(pack_type, ("",))[0] == name:
             return self._learnt[pack_type][1]
         for installs in (Installs(gateway.db, vehicle) for vehicle in members):
-            if install := next((one for one in installs.standing() if one.name == name), None):
+            if install := next((one for one in installs.stack() if one.name == name), None):
                 with suppress(GatewayError):  # a recovery has lost its file
                     return installs.bundle(install)
         work = partial(learn, gateway.plugins, pack_type, members)

@@ -39,7 +39,7 @@ def _beside(type_bundle: Bundle | None) -> list[tuple[Path, Callable[[Path], Bun
 
 def installs_in_use(installs: Installs) -> tuple[Install | None, Install | None]:
     """The latest installed model, and the latest installed bundle of a pack type."""
-    latest = {is_type_bundle(json.loads(one.card)): one for one in reversed(installs.standing())}
+    latest = {is_type_bundle(json.loads(one.card)): one for one in reversed(installs.stack())}
     return latest.get(False), latest.get(True)
 
 

@@ -116,7 +116,7 @@ class Rollout:
     def _follow(self, battery: str, order: Order, now_s: float) -> None:
         """Rolls back what the order no longer lists for a battery, and notes the newest release of each kind."""
         listed = order.releases_for(self._id, battery)
-        held = {install.version for install in Installs(self._db, battery).standing()}
+        held = {install.version for install in Installs(self._db, battery).stack()}
         offers = {
             one.kind: Offer(one.version, "installed" if one.version in held else "fetching") for one in listed[::-1]
         }

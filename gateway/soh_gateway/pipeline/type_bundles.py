@@ -104,7 +104,7 @@ class TypeBundles:
         gateway, installs = self._gateway, Installs(self._db, battery)
         before = installs_in_use(installs)
         with transaction(self._db):
-            for install in filter(drop, installs.standing()):
+            for install in filter(drop, installs.stack()):
                 installs.roll_back(install)
             if add:
                 installs.add(*add, now_s)

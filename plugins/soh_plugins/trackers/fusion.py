@@ -14,7 +14,7 @@ from soh_plugins.trackers.priors import CURVE_DRIFT, CURVE_VARIANCE_EACH_POINT, 
 
 # All of these are assumed. They were checked on the lives of laboratory cells.
 BIAS_YEARS, BIAS_POINTS = 2.0, 6.0  # the time, and the fade, over which what a test showed of a bias is lost
-RELATIVE_BIAS_SD = 12.0  # points by which the level of a relative estimate may be off
+RELATIVE_BIAS_SD = 12.0  # points by which the level of a relative estimate may be off, at the least
 # An estimator's residuals, in standard deviations, are summed in a CUSUM, less some slack each time.
 # Two outliers on one side widen the interval, and three count as a change.
 SLACK, LARGEST_RESIDUAL, WIDEN_AT, CHANGE_AT = 1.0, 3.0, 2.1, 4.1
@@ -268,19 +268,21 @@ class Fusion:
         precision = 1 / max(variance, LEAST_NOISE)
         self.sources.append(Source(name, estimate.relative, estimate.bias_sd_points, bias_precision=precision))
         self.sources[-1].has_trend = estimate.trend_percent is not None
-        self.mixture.append(RELATIVE_BIAS_SD**2 if estimate.relative else variance)
+        self.mixture.append(max(RELATIVE_BIAS_SD**2, variance) if estimate.relative else variance)
 
     def _follow_bias(self, place: int, source: Source, estimate: Estimate) -> None:
         """Allows for a relative estimator's drift, and for an estimator that has learnt from the last test."""
         mixture, own, stated = self.mixture, self.mixture.sum_of(place), estimate.bias_sd_points
         just_tested, source.just_tested = source.just_tested, False
+        # An estimator that takes its level from the test drops the whole bias that the test showed.
+        anew = RELATIVE_BIAS_SD**2 + source.bias_at_test**2
         if source.has_trend:
-            mixture.inflate(own, just_tested * RELATIVE_BIAS_SD**2)
+            mixture.inflate(own, just_tested * anew)
             source.bias_sd = stated
             return
         if source.relative:
             is_anchored_anew = just_tested or stated < source.bias_sd
-            mixture.inflate(own, RELATIVE_BIAS_SD**2 if is_anchored_anew else DRIFT * (stated**2 - source.bias_sd**2))
+            mixture.inflate(own, anew if is_anchored_anew else DRIFT * (stated**2 - source.bias_sd**2))
             source.bias_sd = stated
             return
         # The surest charges say most of an estimator's bias, so its usual size is averaged by precision.

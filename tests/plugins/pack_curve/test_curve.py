@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from soh_gateway import Battery, Calibration, Estimate, Plugins
+from soh_gateway import Battery, Calibration, Estimate, Plugins, Samples, find_charges
 from soh_gateway.api.times import DAY_S
 from soh_gateway.health.checkpoint import Checkpoint
 from soh_gateway.health.fold import Fold
@@ -94,7 +94,15 @@ def test_an_ordinary_charge_that_is_whole_narrows_the_interval_for_good(chemistr
     car.charge(0, 1)
     car.drive(2)
     assert car.fold.health.soh_percent == pytest.approx(85, abs=1)
-    assert car.width < min(8, 0.8 * before)
+    assert car.width < min(9, 0.8 * before)
+
+
+def test_a_test_far_from_the_curves_level_is_not_taken_for_a_loss_that_goes_on():
+    car = Car(97, chemistry=None)
+    car.drive(2, days=7)
+    car.fold.add_calibration(Calibration("test", START_S + (car.day + 0.5) * DAY_S, 35))
+    car.drive(days=7)
+    assert car.fold.health.soh_percent == pytest.approx(35, abs=1)
 
 
 def test_the_lowest_point_outlasts_many_shallow_charges_and_follows_a_loss():
@@ -115,6 +123,16 @@ def test_a_loss_that_the_soc_hides_is_not_given_back():
     assert before - car.fold.health.soh_percent == pytest.approx(4.5, abs=1.5)
 
 
+def test_a_blind_soc_is_still_seen_to_count_the_rating_after_the_pack_has_shrunk():
+    car = Car(85, soc=100)
+    car.drive(2)
+    car.ah = 80
+    car.drive()
+    span, found = car.curve()
+    assert span.counted_ah == pytest.approx(100, abs=1)
+    assert found.chance_of_blind > 0.9
+
+
 def test_a_deeper_charge_revises_the_level_and_not_the_trend():
     car = Car(70, soc=None)
     shallow = [car.charge(0.55, 1) for _ in range(5)][-1]
@@ -122,6 +140,26 @@ def test_a_deeper_charge_revises_the_level_and_not_the_trend():
     assert deep.bias_sd_points < shallow.bias_sd_points / 2
     assert deep.trend_percent == pytest.approx(shallow.trend_percent, abs=1.5)
     assert car.fold.health.soh_percent == pytest.approx(deep.soh_percent, abs=1)
+
+
+def test_a_charge_that_does_not_reach_the_curve_is_not_joined_to_it():
+    car = Car(soc=None)
+    car.charge(0.5, 1)
+    assert car.charge(0, 0.46).code == "too_little_overlap"
+    assert car.curve()[0].measured_ah == pytest.approx(0.5 * 85, abs=1)
+
+
+@pytest.mark.parametrize("high", [0.3, 0.55, 0.6])
+def test_a_real_cars_charge_that_hardly_overlaps_does_not_stretch_the_curve(real_data, high):
+    rows = np.genfromtxt(real_data / "tested/ev07.csv.gz", delimiter=",", names=True)
+    share = np.cumsum(rows["current_a"]) / rows["current_a"].sum()
+    battery, estimator, state = Battery("car", 110.0, 90, "nmc"), PLUGINS.get("estimator", NAME), {}
+    for day, part in enumerate((rows[share >= 0.5], rows[share <= high])):
+        columns = {name: part[name] for name in ("voltage_v", "current_a")}
+        (charge,) = find_charges(Samples(START_S + day * DAY_S + part["time_s"], columns), battery)
+        PLUGINS.estimate(estimator, charge, battery, state)
+    covered = 1 if high > 0.5 else 0.5
+    assert estimator.read_curve(state, battery)[0].measured_ah == pytest.approx(covered * 101.24, abs=2)
 
 
 def test_an_offset_of_the_current_sensor_is_taken_off_where_rests_show_it():
