@@ -120,6 +120,37 @@ def test_forged_and_stale_orders_are_refused_and_a_repeated_one_changes_nothing(
     assert van.sent("bundle")[-1] == report
 
 
+def test_an_older_order_that_is_only_delivered_late_is_no_problem(van, operator, broker):
+    key, healths = read_key(operator.key), van.sent("health")
+    old, last = (Order("van-60", f"2025010{day}T000000Z", ()).encode([key.sign]) for day in (1, 2))
+    operator.put(ORDER, last)
+    settled(van, operator, "none")
+    broker.publish(f"soh/{ORDER}", old.decode())
+    operator.signed("rollout", "van-60", MODEL, "--only", "other")
+    settled(van, operator, "none")
+    assert ("is older" in van.log(), van.sent("health")) == (False, healths)
+
+
+def test_a_rollout_warns_of_whom_it_cannot_reach(rig, operator, caplog):
+    def warnings(*arguments):
+        caplog.clear()
+        operator.signed("rollout", *arguments)
+        return caplog.text
+
+    rig.configure(more=operator.tables("van"), battery=BATTERY)
+    rig.start()
+    rig.until(lambda: operator.get("van/status"))
+    rig.stop()
+    assert "is known as vna, van/rear. Check" in warnings("van-60", MODEL, "--only", "vna,van/traction,van/rear")
+    assert warnings("van-60") == ""
+    assert "no gateway has a battery of the type van60" in warnings("van60", MODEL)
+    status = json.loads(operator.get("van/status"))
+    del status["takes_bundles"]
+    operator.put("van/status", json.dumps(status).encode())
+    assert "will not reach van, whose configuration has no keys" in warnings("van-60")
+    assert "No such file" in operator.fleet("learn", "--signing-key", "missing", status=2)
+
+
 def test_a_damaged_bundle_is_refused_until_it_is_sent_again(van, operator):
     van.stop()
     operator.signed("rollout", "van-60", MODEL)

@@ -136,7 +136,7 @@ class MqttSession:
             elif f"{received.topic}/".startswith(topic(self._id, "cmd/")):
                 self._inbox.waiting.append(received)
             else:  # an order comes again at each connect, and the rest are of an earlier configuration
-                if self._rollout.receive(received.topic, received.payload):
+                if self._rollout.receive(received.topic, received.payload, retained=received.retained):
                     self._wake()
                 received.acknowledge()
         self._publisher.link.fetch(self._rollout.wanted)
@@ -222,6 +222,7 @@ class MqttSession:
         fields |= {"batteries": listed("battery", config.batteries)}
         fields |= {"bays": listed("bay", config.bays)} if config.bays else {}
         fields |= {"shares_summaries": True} if config.fleet.share_summaries else {}
+        fields |= {"takes_bundles": True} if config.fleet.keys else {}
         fields["problems"] = [] if time_s is None else self._problems
         return gateway_message(self._id, "status", time_s, fields)
 

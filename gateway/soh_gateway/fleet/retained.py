@@ -60,6 +60,7 @@ class _Status:
     bays: tuple[_Bay, ...] = ()
     problems: tuple[_Problem, ...] = ()
     shares_summaries: bool = False
+    takes_bundles: bool = False
 
 
 @dataclass

@@ -35,15 +35,15 @@ class Rollout:
         self._types = {f"{PREFIX}/{order_topic(name)}": name for name in types if name}
         self.topics = tuple(sorted(self._types))
         self.wanted: str | None = None
-        self._waiting: deque[tuple[str, bytes]] = deque(maxlen=MOST_WAITING)
+        self._waiting: deque[tuple[str, bytes, bool]] = deque(maxlen=MOST_WAITING)
         self._orders: dict[str, Order] = {}  # those that are checked, by type
         self._refusals: dict[str, str] = {}  # of each type's last order
         self._chunks: dict[str, bytes | None] = {}  # None for one that came damaged
 
-    def receive(self, name: str, payload: bytes) -> bool:
+    def receive(self, name: str, payload: bytes, *, retained: bool) -> bool:
         """Takes an order or a chunk. Returns whether the topic is one of these."""
         if name in self._types and payload:
-            self._waiting.append((self._types[name], payload))
+            self._waiting.append((self._types[name], payload, retained))
         elif name in self._types:
             self._refusals.pop(self._types[name], None)
         elif name == self.wanted and payload:
@@ -76,10 +76,14 @@ class Rollout:
             self._chunks.clear()
         return False
 
-    def _take_order(self, pack_type: str, payload: bytes, now_s: float) -> Steps[None]:
+    def _take_order(self, pack_type: str, payload: bytes, retained: bool, now_s: float) -> Steps[None]:
         taken = {name: one.order or "" for name, one in self.bundles.reports.items() if one.pack_type == pack_type}
         try:
-            order = yield from self._checked(pack_type, payload, max(taken.values()))
+            order = yield from self._checked(pack_type, payload, last_issued := max(taken.values()))
+            if order.issued < last_issued:
+                if not retained:  # a cluster delivers a message again, and out of order, after it has lost a node
+                    return
+                raise InputError(f"it is older than the order of {last_issued}")
         except InputError as error:
             if self._refusals.get(pack_type) != (text := f"an order for {pack_type} was refused: {error}"):
                 self._audit(pack_type, payload, text, now_s)
@@ -105,8 +109,6 @@ class Rollout:
             raise InputError(f"its signature could not be checked: {error}") from None
         if not is_signed:
             raise InputError("it is not signed by one of the keys in [fleet]")
-        if came.order.issued < last_issued:
-            raise InputError(f"it is older than the order of {last_issued}")
         return came.order
 
     def _audit(self, pack_type: str, payload: bytes, error: str | None, now_s: float) -> None:
