@@ -3,7 +3,7 @@ BIN := .venv/bin
 DATA := $(or $(SOH_DATA),../shared/data)
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 
-.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto page-tools test-model shipped-models general-models constraints
+.PHONY: demo test test-install test-vm test-arm soak fuzz bench docs lint reproduce score mosquitto nats page-tools test-model shipped-models general-models constraints
 
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
@@ -24,7 +24,7 @@ test-arm: .venv/ready
 	tests/vm/arm64.sh
 
 # The long forms of the fault tests; see docs/service.md.
-soak: .venv/ready mosquitto
+soak: .venv/ready mosquitto nats
 	$(BIN)/pytest -m slow --ignore tests/vm
 
 # Speed, memory and traffic; see docs/accuracy.md. BENCH chooses groups and the size: BENCH="logs --scale 0.1".
@@ -74,6 +74,9 @@ score: .venv/ready
 
 mosquitto:
 	@sh tests/install-mosquitto.sh
+
+nats: .venv/ready
+	@sh tests/install-nats.sh $(BIN)
 
 # Chromium, Prometheus and promtool.
 page-tools: .venv/ready

@@ -14,19 +14,25 @@ from support.mosquitto import free_port
 
 
 class Operator:
-    """Runs `fleet` in this process. The broker takes no message over 128 KB, and its first listener has no rules."""
+    """Runs `fleet` in this process. The broker takes no message over 128 KB, and its first listener has no rules.
 
-    def __init__(self, broker, folder, capsys, users):
+    Without `users`, the broker is running already, and is taken as it is.
+    """
+
+    def __init__(self, broker, folder, capsys, users=None):
         self._broker, self._folder, self._capsys = broker, folder, capsys
         (folder / "password").write_text("s3cret")
-        (passwords := folder / "passwords").touch(0o600)
+        self.url, self.key = self._start_broker(users) if users else broker.url, folder / "key"
+        self._public = self.public_key(self.key)
+
+    def _start_broker(self, users):
+        (passwords := self._folder / "passwords").touch(0o600)
         for name in (*users, "rollout", "operator", "viewer"):
             subprocess.run(["mosquitto_passwd", "-b", passwords, name, "s3cret"], check=True)
         port = free_port()
-        self.url, self.key = f"mqtt://127.0.0.1:{port}", folder / "key"
         rules = f"password_file {passwords}\nacl_file {ROOT}/systemd/mosquitto.acl"
-        broker.start(f"max_packet_size 128000\nlistener {port} 127.0.0.1\n{rules}")
-        self._public = self.public_key(self.key)
+        self._broker.start(f"max_packet_size 128000\nlistener {port} 127.0.0.1\n{rules}")
+        return f"mqtt://127.0.0.1:{port}"
 
     def run(self, *arguments, status=0):
         self._capsys.readouterr()

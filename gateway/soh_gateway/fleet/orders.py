@@ -13,12 +13,12 @@ from soh_gateway.api.errors import GatewayError, InputError
 from soh_gateway.fleet.broker import fetch_one
 from soh_gateway.fleet.signing_keys import public_text
 from soh_gateway.messages.orders import Kind, Order, Release, chunk_topic, order_topic, read_order, split
-from soh_gateway.mqtt.connection import ANSWER_S
 from soh_gateway.mqtt.operator import OperatorClient
 from soh_gateway.pipeline.pack_types import is_type_bundle
 from soh_gateway.signatures import is_signed
 
 KEPT = 4  # releases of each kind, to roll back to
+READ_BACK_S = (1, 2, 4, 8)  # assumed: a cluster may retain a message some time after it has acknowledged it
 NEVER = "19700101T000000Z"
 _VERSION = "%Y%m%dT%H%M%SZ"
 
@@ -102,14 +102,18 @@ class TypeOrders:
         """The chunks go first and old ones are cleared last, so the broker never has an order without its chunks."""
         payload = order.encode(key.sign for key in self._keys)
         for checksum, chunk in chunks.items():
-            self._client.publish(chunk_topic(order.pack_type, checksum), chunk, retain=True)
-        self._client.publish(self._topic, payload, retain=True)
-        if fetch_one(self._client, self._topic, ANSWER_S, payload) != payload:
-            raise GatewayError(f"the broker has not kept {self._topic}. Check its access rules")  # MQTT 3.1.1 is silent
+            self._retain(chunk_topic(order.pack_type, checksum), chunk)
+        self._retain(self._topic, payload)
         before, after = ({chunk for one in each.releases for chunk in one.chunks} for each in (self.order, order))
         for checksum in before - after:
             self._client.publish(chunk_topic(order.pack_type, checksum), b"", retain=True)
         self.order = order
+
+    def _retain(self, topic: str, payload: bytes) -> None:
+        """Reads the message back, since under MQTT 3.1.1 a broker also acknowledges one that it has not kept."""
+        self._client.publish(topic, payload, retain=True)
+        if not any(fetch_one(self._client, topic, wait_s, payload) for wait_s in READ_BACK_S):
+            raise GatewayError(f"the broker has not kept {topic}. Check its access rules, or try again")
 
 
 def _chunked(bundle: Bundle) -> tuple[dict[str, tuple[str, ...]], dict[str, bytes]]:

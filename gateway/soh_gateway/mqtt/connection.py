@@ -35,6 +35,7 @@ RECEIVE_WINDOW = 20  # unacknowledged messages that the broker is asked not to e
 UNSUPPORTED, TOO_LARGE = "Unsupported protocol version", "Packet too large"
 FILTERS_A_PACKET = 8  # the most that AWS IoT Core takes
 NEVER_EXPIRES = 0xFFFF_FFFF
+NO_TOPIC = "none"  # leaving it changes nothing, but is answered after all that was asked before
 # AWS IoT Core does not match `a` with `a/#`, and other brokers send a message once for each filter that matches it.
 _AT_AND_BELOW = ("", "/+", "/+/+", "/+/+/+/#")
 _REFUSALS = (TOO_LARGE, "Not authorized", "Topic name invalid", "Retain not supported", "QoS not supported")

@@ -16,6 +16,7 @@ from soh_gateway.config.address import Address
 from soh_gateway.messages.topics import PREFIX, moved
 from soh_gateway.mqtt.connection import (
     LARGEST_PACKET_BYTES,
+    NO_TOPIC,
     RECEIVE_WINDOW,
     UNSUPPORTED,
     Connected,
@@ -31,7 +32,7 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
 LAST_COSTLY_RETRY_S = 900.0  # an attempt that reaches the broker costs kilobytes of a data plan
 STEADY_S = 30.0  # a shorter connection does not start the waits afresh
 STUCK_S = 600.0
-ASK_AGAIN_S = 900.0  # for a retained message that has not come, or came damaged
+FIRST_ASK_AGAIN_S, ASK_AGAIN_S = 2.0, 900.0  # for a retained message that has not come; the longest if it was damaged
 PROOFS, PROOFS_AFTER_5 = 2, 5  # times that only MQTT 3.1.1 has to be answered; more if version 5 has worked before
 
 ROOM_BYTES, QOS_0_ROOM_BYTES = (RECEIVE_WINDOW + 4) * LARGEST_PACKET_BYTES, 2 * LARGEST_PACKET_BYTES
@@ -118,6 +119,7 @@ class Link(threading.Thread):
         self._connection: Connection | None = None
         self._fetching: str | None = None
         self._asked: tuple[Connection, str, float] | None = None
+        self._ask_again_s = FIRST_ASK_AGAIN_S
         self._proofs_due = PROOFS
         self._wait_s = FIRST_RETRY_S
         self._active_s = time.monotonic()
@@ -159,19 +161,23 @@ class Link(threading.Thread):
     def fetch(self, name: str | None) -> None:
         """Subscribes to this one further topic, in the place of the last. Repeat the call while it is wanted.
 
-        A lasting subscription would bring a large retained message at each connect.
+        A lasting subscription would bring a large retained message at each connect. In a cluster, the message may reach
+        this node only after the subscription, which is therefore repeated.
         """
         self._fetching = name = name and moved(name, PREFIX, self.address.prefix)
         if not (connection := self._connection) or not connection.is_subscribed:
             return
-        asked_at, asked, again_s = self._asked or (None, None, 0)
-        if (asked_at, asked) == (connection, name) and time.monotonic() < again_s:
+        asked_at, asked, asked_s = self._asked or (None, None, 0)
+        is_repeat = (asked_at, asked) == (connection, name)
+        if is_repeat and (connection.unanswered or time.monotonic() < asked_s + self._ask_again_s):
             return
+        self._ask_again_s = min(2 * self._ask_again_s, ASK_AGAIN_S) if is_repeat else FIRST_ASK_AGAIN_S
         if asked and asked != name:
             connection.unsubscribe([asked])
         if name:
             connection.subscribe([name], 0)
-        self._asked = (connection, name, time.monotonic() + ASK_AGAIN_S) if name else None
+            connection.unsubscribe([f"{self.address.prefix}/{NO_TOPIC}"])  # unanswered while a slow line carries it
+        self._asked = (connection, name, time.monotonic()) if name else None
 
     def renew(self, presence: Presence) -> None:
         """Connects again, since a broker takes a last will only then."""
@@ -238,6 +244,8 @@ class Link(threading.Thread):
             if self._intake.release(size, fresh_until_s):
                 self.reconnect("messages that found no room are fetched again")
 
+        if message.topic == self._fetching:
+            self._ask_again_s = ASK_AGAIN_S
         connection = self._connection
         is_subscribed = connection and any(topic_matches_sub(name, message.topic) for name in connection.topics)
         if not connection or not (is_subscribed or message.topic == self._fetching):

@@ -11,11 +11,10 @@ from paho.mqtt.client import Client, MQTTMessage, MQTTv5
 
 from soh_gateway.api.errors import GatewayError
 from soh_gateway.config.address import Address
-from soh_gateway.mqtt.connection import ANSWER_S, UNSUPPORTED, Acknowledged, Connected, Connection, Event
+from soh_gateway.mqtt.connection import ANSWER_S, NO_TOPIC, UNSUPPORTED, Acknowledged, Connected, Connection, Event
 from soh_gateway.mqtt.tls import explain
 
 PROOF_OF_ORDER = 200  # assumed: after this many prompt retained messages, the broker is taken to send them all first
-_NO_TOPIC = "none"  # leaving it changes nothing, but is answered after all that was asked before
 
 
 class OperatorClient:
@@ -29,7 +28,7 @@ class OperatorClient:
         connected = (address.try_version_5 and self._connect(True, tests_session)) or self._connect(False, False)
         if not connected:
             cause = self._connection.tls_error and self._connection.cause
-            advice = cause or "no MQTT broker answered. Check the port, and whether it wants TLS"
+            advice = cause or "no MQTT broker answered. Check the port, and whether it wants TLS, or try again"
             raise GatewayError(f"{address}: {advice}")
         self._connected = connected
 
@@ -53,7 +52,9 @@ class OperatorClient:
             return event
         connection.close()
         if (code := connection.answer) and code != UNSUPPORTED:
-            raise GatewayError(f"{address} refused the connection: {code}. Check the username and the password")
+            is_busy = code in ("Server unavailable", "Server busy")
+            advice = "Try again" if is_busy else "Check the username and the password"
+            raise GatewayError(f"{address} refused the connection: {code}. {advice}")
         return None
 
     def _receive(self, client: Client, message: MQTTMessage) -> None:
@@ -73,7 +74,7 @@ class OperatorClient:
     def subscribe(self, topics: Sequence[str], qos: int = 0) -> None:
         """Subscribes, and waits for the answer. At QoS 0, retained messages do not fill the broker's queue."""
         self._connection.subscribe([self._prefix + topic for topic in topics], qos)
-        self.unsubscribe([_NO_TOPIC])
+        self.unsubscribe([NO_TOPIC])
         self._wait_until(lambda: not self._connection.unanswered or bool(self._connection.subscription_error))
         if error := self._connection.subscription_error:
             fix = "Check its access rules" + ", or name the gateways with --gateways" * ("+" in topics[0])

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from paho.mqtt.client import MQTTv311
+
 from soh_gateway.api.errors import GatewayError
 from soh_gateway.api.values import Message
 from soh_gateway.messages.topics import under_prefix
@@ -21,6 +23,8 @@ MOST_BREAKS = 9  # while one message is alone in flight, after which it counts a
 SURE_BREAK = 3  # what a break counts for on a connection that had worked until then
 _HEADER_BYTES = 9  # of a PUBLISH, at most
 FIRST_RETRY_S, LAST_RETRY_S = 5.0, 3600.0
+LATE_S = 3.0  # measured: NATS 2.9 tries for 4 s to retain a message, and then acknowledges it even if that failed
+MOST_REPEATS = 4  # assumed: enough for a cluster to elect a leader
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +35,7 @@ class _Packet(NamedTuple):
     seq: int | None
     message: Message
     payload: bytes
+    repeats: int = 0
 
     @property
     def size(self) -> int:
@@ -146,8 +151,10 @@ class Publisher:
                 case Disconnected(refusal):
                     self._end(refusal)
                 case Acknowledged(mid, refusal) if mid in self._in_flight:
-                    self._has_worked = True
-                    self._settle(self._in_flight.pop(mid), refusal)
+                    self._has_worked, is_late = True, time.monotonic() > self._progress_s + LATE_S
+                    self._settle(packet := self._in_flight.pop(mid), refusal)
+                    if is_late and self._connection and self._connection.client.protocol == MQTTv311:
+                        self._retain_again(packet)
                 case Received() as incoming:
                     received.append(incoming)
         if self._unmarked:
@@ -213,6 +220,13 @@ class Publisher:
             self.link.hurry()
         elif self._extras.get(packet.key) is packet:
             del self._extras[packet.key]
+
+    def _retain_again(self, packet: _Packet) -> None:
+        """Repeats a retained message that the broker may not have kept, unless a newer one is on its way."""
+        again = packet._replace(seq=None, repeats=packet.repeats + 1)
+        coming = {one.message.topic for one in self._in_flight.values() if one.message.retained}
+        if packet.message.retained and packet.repeats < MOST_REPEATS and packet.message.topic not in coming:
+            self._extras.setdefault(again.key, again)
 
     def _fill(self, connection: Connected) -> None:
         for packet in list(self._extras.values()):
