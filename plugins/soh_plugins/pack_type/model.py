@@ -18,6 +18,7 @@ USUALLY_BELOW = 0.3  # of the capacity; it is half as likely that so much lies u
 CURVE_FAILS = 0.002  # the likelihood under which the curve rules nothing out
 HIDES_FADE = 0.02  # the chance that one pack's SOC is too high, though the type's follows the capacity
 SAME_EMPTY_SD = 0.01  # of the capacity, by which packs differ in where they call themselves empty
+FAR_BELOW, FAR_SD = 0.17, 0.6  # what the curve puts further under the deepest charge is uncertain by this share
 # A pack is of another type if its misfit exceeds so many times the usual one, within these limits.
 CURVE_LIMITS, SOC_LIMIT, TIMES_USUAL = (0.42, 1.2), 0.02, 3.2
 
@@ -73,7 +74,8 @@ class TypeModel:
         capacity = float(np.quantile(sizes, 0.5, weights=weights, method="inverted_cdf"))
         # The voltage may allow far more on one side, so the interval is made wide enough to be even about the median.
         reach = np.quantile(np.abs(sizes - capacity), 0.9, weights=weights, method="inverted_cdf")
-        sd = math.hypot(reach / Z_90, GAIN_SD * capacity, (1 - by_soc) * math.hypot(SAME_EMPTY_SD, points.above_sd))
+        unseen_sd = math.hypot(SAME_EMPTY_SD, points.above_sd, FAR_SD * max(capacity - points.depth - FAR_BELOW, 0))
+        sd = math.hypot(reach / Z_90, GAIN_SD * capacity, (1 - by_soc) * unseen_sd)
         return Reading(capacity, sd, by_soc, curve_misfit, self.soc.misfit(profile) if profile.has_soc else 0.0)
 
     def _by_soc(self, profile: Profile) -> tuple[Floats, Floats]:
