@@ -105,7 +105,7 @@ def test_nothing_is_lost_when_one_node_after_the_other_is_killed(cluster, operat
     until_shown(operator, vans, 1, first)
     (asleep := vans.pop("asleep")).stop()
     test = ("calibrate", "asleep", "traction", "--capacity-ah", 90, "--time", iso(START_S + 4 * 3600), "--id", "kept")
-    assert "is offline" in operator.fleet(*test, status=1)
+    assert "repeat this with --id kept" in operator.fleet(*test, status=1)
 
     # The first to die leads the retained messages. It has a van and `fleet`, and each other node has a van.
     leader = cluster.leaders()["$MQTT_rmsgs"]
@@ -128,7 +128,10 @@ def test_nothing_is_lost_when_one_node_after_the_other_is_killed(cluster, operat
     until_shown(operator, vans, 4, earlier)
     asleep.times[0] += 31 * DAY_S
     start(asleep, leader)
-    asleep.until(lambda: asleep.sent("health")[-1]["basis"]["kind"] == "calibrated", "the command that has waited")
+    until_shown(operator, {"asleep": asleep}, 1, earlier)
+    assert "has applied kept" in repeated(operator, *test)  # as `fleet` has advised: NATS may lose a waiting command
+    asleep.until(lambda: asleep.sent("health")[-1]["basis"]["kind"] == "calibrated", "the command")
+    assert len(asleep.query("select * from calibrations")) == 1
     until_shown(operator, {"asleep": asleep}, 1, earlier)
 
     assert [van.problems().get("order_refused") for van in vans.values()] == [None] * len(vans)

@@ -216,8 +216,8 @@ def _decode(parser: ArgumentParser) -> None:
 
 @_command("demo", "play two simulated years through the gateway; needs no hardware or broker", "demo:run")
 def _demo(parser: ArgumentParser) -> None:
-    parser.add_argument("--fleet", action="store_true", help="instead, show how one capacity test serves six vans")
     add = parser.add_argument
+    add("--fleet", action="store_true", help="instead, show how one capacity test serves six vans")
     add("--seed", type=count, default=0, help="the simulation's random seed; default: %(default)s")
     add("--verbose", action="store_true", help="also print each estimator's answer, and the errors")
     text = "then serve the page until Ctrl-C; default: %(const)s"

@@ -11,6 +11,7 @@ import math
 import select
 import socket
 import ssl
+import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -137,6 +138,7 @@ class Connection:
         self.topics = [moved(name, PREFIX, address.prefix) for name in topics]
         self.unanswered: dict[int | None, list[str]] = {}  # the filters of each SUBSCRIBE or UNSUBSCRIBE, by packet id
         self._address, self._presence, self._emit, self._tests_session = address, presence, emit, tests_session
+        self._asking = threading.Lock()  # an answer may come before another thread has noted its packet id
         self._is_ending = False
         self._answer_by_s = 0.0
         self._bell, self._ear = socket.socketpair()
@@ -223,7 +225,12 @@ class Connection:
     def _ask(self, topics: Sequence[str], send: Callable[[list[str]], tuple[object, int | None]]) -> None:
         for start in range(0, len(topics), FILTERS_A_PACKET):
             names = list(topics[start : start + FILTERS_A_PACKET])
-            self.unanswered[send(names)[1]] = names
+            with self._asking:
+                self.unanswered[send(names)[1]] = names
+
+    def _answered(self, mid: int) -> list[str]:
+        with self._asking:
+            return self.unanswered.pop(mid, [])
 
     def end(self) -> None:
         """Makes `serve` return."""
@@ -256,12 +263,12 @@ class Connection:
 
     def _on_subscribe(self, mid: int, codes: list[ReasonCode]) -> None:
         self.is_subscribed = True
-        for name, code in zip(self.unanswered.pop(mid, ()), codes, strict=False):
+        for name, code in zip(self._answered(mid), codes, strict=False):
             if code.is_failure and not self.subscription_error:
                 self.subscription_error = f"the broker refused the subscription to {name}: {code}"
 
     def _on_unsubscribe(self, mid: int) -> None:
-        self.unanswered.pop(mid, None)
+        self._answered(mid)
 
     def _on_disconnect(self, is_from_broker: bool, code: ReasonCode) -> None:
         if is_from_broker or code == "Keep alive timeout":
