@@ -1,8 +1,12 @@
 """How well the curves from a real car's odd and even charges agree: python -m benchmarks.fleet_curves
 
-The two curves are laid on each other by a shift, a stretch and an offset in voltage. The columns are in points of the
-rating: `common` is the span that both have, `span` the difference in the charge that they hold over it, and `shape`
-the RMS distance along the charge that is left.
+They are compared in two ways, in points of the rating.
+
+By the SOC: `marks` is the largest difference in the charge from an SOC of 90 % down to another mark, and `mV` the
+largest difference in the cell voltage at a mark.
+
+By the voltage alone, after a shift, a stretch and an offset: `common` is the span that both have, `span` the difference
+in the charge that they hold over it, and `shape` the RMS distance along the charge that is left.
 """
 
 import csv
@@ -19,6 +23,9 @@ from soh_gateway.sessions.detector import Detector
 from soh_gateway.sessions.meter import Meter
 from soh_gateway.sources.tables.settings import TableSettings
 from soh_gateway.sources.tables.telemetry import TelemetryTable
+from soh_plugins.estimators.self_alignment import Memory
+
+MARKS = np.arange(25, 91, 5)  # of SOC, which every half has covered
 
 
 def charges_of(battery):
@@ -29,12 +36,19 @@ def charges_of(battery):
 
 
 def curve_of(charges, battery, plugins):
-    """Rising volts, and the charge at each from the top, in points of the rating."""
+    """Rising volts, and the charge at each from the top. Then the same two at the marks of SOC."""
     estimator, state = plugins.get("estimator", "self-alignment"), {}
     for charge in charges:
         plugins.estimate(estimator, charge, battery, state)
     span, _ = estimator.read_curve(state, battery)
-    return np.maximum.accumulate(span.volts), 100 * (span.ah - span.ah[-1]) / battery.nominal_ah
+    volts, charge = np.maximum.accumulate(span.volts), 100 * (span.ah - span.ah[-1]) / battery.nominal_ah
+    curve = Memory.load(state).curve
+    lowest, top = curve.positions()[[0, -1]]
+    shown = [
+        np.interp(MARKS, p.soc, np.linspace(*p.ends, len(p.soc)), np.nan, np.nan) for p in curve.parts if len(p.soc)
+    ]
+    at_marks = charge[0] * (top - np.nanmean(shown, axis=0)) / (top - lowest)
+    return (volts, charge), np.array([np.interp(at_marks, charge, volts), at_marks - at_marks[-1]])
 
 
 def compared(short, long):
@@ -60,9 +74,11 @@ def main():
     for car in cars:
         battery = Battery(car["vehicle"], float(car["nominal_ah"]), int(car["cells_in_series"]), "nmc")
         charges = charges_of(battery)
-        curves = [curve_of(charges[parity::2], battery, plugins) for parity in (0, 1)]
+        curves, marked = zip(*(curve_of(charges[parity::2], battery, plugins) for parity in (0, 1)), strict=True)
+        volts, marks = np.abs(marked[0] - marked[1]).max(axis=1)
         common, span, shape = compared(*sorted(curves, key=lambda curve: np.ptp(curve[1])))
-        print(f"{battery.id}  common {common:.0f}  span {span:.2f}  shape {shape:.2f}")
+        print(f"{battery.id}  marks {marks:.2f}  mV {1000 * volts:.0f}", end="  ")
+        print(f"common {common:.0f}  span {span:.2f}  shape {shape:.2f}")
 
 
 if __name__ == "__main__":

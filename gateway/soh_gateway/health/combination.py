@@ -5,7 +5,7 @@ from collections.abc import Collection
 from soh_gateway.api.values import Estimate
 
 LEAST_VARIANCE = 0.01  # assumed, in points squared
-REVISED = 0.3  # assumed: the share of a bias's variance that changes between charges, where the level is revised
+REVISED = 0.15  # assumed: the share of a bias's variance that changes between charges, where the level is revised
 
 
 def combined_soh(estimates: Collection[Estimate]) -> float | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, MeasuredCurve, State
 from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb
+from soh_plugins.estimators.soc_ticks import find_ticks
 from soh_plugins.pack_curve.curve import PackCurve, Part, Size
 from soh_plugins.pack_curve.unseen import SHIPPED, Capacity, GeneralModel, Span, capacity
 from soh_plugins.trackers.priors import CURVE_DRIFT, DAY_S, YEAR_S
@@ -122,7 +123,7 @@ class SelfAlignment(Estimator):
         The span has the points, from the lowest seen to the top. The capacity has the Ah inferred below and above.
         """
         memory = Memory.load(state)
-        return self._infer(memory.curve, memory.anchor, battery) if memory.curve.parts else None
+        return self._infer(memory.curve, battery) if memory.curve.parts else None
 
     def curve(self, battery: Battery, state: State) -> MeasuredCurve | None:
         if not battery.cells_in_series or not (read := self.read_curve(state, battery)):
@@ -137,7 +138,7 @@ class SelfAlignment(Estimator):
             return size
         _anchor_to_test(memory)
         _anchor_to_soc(size, features, battery, memory)
-        level, found = _anchored(size, memory), self._infer(memory.curve, memory.anchor, battery)[1]
+        level, found = _anchored(size, memory), self._infer(memory.curve, battery)[1]
         if isinstance(found, Capacity):
             own = _own_level(found, size, memory.curve, battery, memory)
             level = level if memory.test and isinstance(level, _Level) and level.bias < own.bias else own
@@ -153,23 +154,18 @@ class SelfAlignment(Estimator):
         curve = PackCurve()
         if not (part.is_full or part.tapered) or isinstance(size := curve.add(part, 0), Declined):
             return FLAT
-        found = self._infer(curve, None, battery)[1]
+        _map_soc(part, features, curve, size.log)
+        found = self._infer(curve, battery)[1]
         if isinstance(found, Declined) or found.measured_share < NEARLY_WHOLE:
             return FLAT
         level = _own_level(found, size, curve, battery, memory)
         return _as_estimate(level, memory.trend_ratio * level.soh, size, features)
 
-    def _infer(self, curve: PackCurve, anchor: Anchor | None, battery: Battery) -> tuple[Span, Capacity | Declined]:
+    def _infer(self, curve: PackCurve, battery: Battery) -> tuple[Span, Capacity | Declined]:
         span, folder = curve.span(battery), Path(self.settings.general_models or SHIPPED)
         model = GeneralModel.shipped(battery.chemistry, folder) if battery.cells_in_series else None
         by_voltage = model.unseen(span) if model else UNKNOWN_CELLS
         found = capacity(span, by_voltage)
-        if anchor and anchor.hidden > HIDDEN_FROM and isinstance(found, Capacity) and found.chance_of_blind < 0.5:
-            # The SOC was right at first, if ever. Taken as it is now, it would give back the loss that it hides.
-            span = curve.span(
-                battery, anchor.hidden * float(np.interp(anchor.hidden, (HIDDEN_FROM, HIDDEN_TO), (0, 1)))
-            )
-            found = capacity(span, by_voltage)
         if isinstance(by_voltage, Declined) and isinstance(found, Capacity) and found.measured_share < NEARLY_WHOLE:
             return span, by_voltage
         return span, found
@@ -204,9 +200,27 @@ def _part(features: Features, memory: Memory) -> Part:
 
 def _add(part: Part, features: Features, memory: Memory) -> Size | Declined:
     size = memory.curve.add(part, math.sqrt(features["curve_gap_variance"][0]) / 100)
-    if isinstance(size, Size) and memory.curve.is_new:
-        memory.anchor = memory.trend_scale = None
+    if isinstance(size, Size):
+        if memory.curve.is_new:
+            memory.anchor = memory.trend_scale = None
+        # The SOC was right at first, if ever. Taken as it is now, it would give back the loss that it hides.
+        hidden = memory.anchor.hidden if memory.anchor else 0.0
+        hidden *= float(np.interp(hidden, (HIDDEN_FROM, HIDDEN_TO), (0, 1)))
+        _map_soc(part, features, memory.curve, size.log + hidden)
     return size
+
+
+def _map_soc(part: Part, features: Features, curve: PackCurve, log_size: float) -> None:
+    if not len(part.soc):
+        return
+    ticks = find_ticks(features)
+    soc, shares = ticks.soc, ticks.charge / (100 * features["whole"][0])
+    # At either end of its range, the SOC may stand still while much charge goes in.
+    if part.soc[0] <= 0:
+        soc, shares = np.r_[0, soc], np.r_[0, shares]
+    if part.is_full:
+        soc, shares = np.r_[soc, 100], np.r_[shares, 1]
+    curve.soc_map.add(part.time_s, soc, shares * part.charge / math.exp(log_size))
 
 
 def _anchored(size: Size, memory: Memory) -> _Level | Declined:

@@ -14,7 +14,8 @@ import numpy as np
 from soh_gateway import Battery, Declined, Features, Floats, State
 from soh_plugins.features.loaded_curve import CELL_V, CHARGE, RATE, START
 from soh_plugins.pack_curve.alignment import Fit, align, unloaded
-from soh_plugins.pack_curve.unseen import RESERVE_WITHIN, TOP_WITHIN, Span
+from soh_plugins.pack_curve.soc_map import SocMap
+from soh_plugins.pack_curve.unseen import RESERVE_WITHIN, TOP_WITHIN, ShownSoc, Span
 from soh_plugins.trackers.priors import DAY_S
 
 # All of these are assumed. They were checked on a month of five cars, and on the lives of laboratory cells.
@@ -110,19 +111,22 @@ class PackCurve:
     recent: list[Size] = field(default_factory=list)
     surprises: list[float] = field(default_factory=list)  # squared steps between sizes, in standard deviations
     misfits: int = 0
+    soc_map: SocMap = field(default_factory=SocMap)  # of a pack of size 1
 
     @classmethod
     def load(cls, saved: State) -> Self:
         """The inverse of `saved`."""
         parts = [part | {name: np.array(part[name]) for name in _ARRAYS} for part in saved["parts"]]
         recent = [Size(**size) for size in saved["recent"]]
-        fields: State = {**saved, "parts": [Part(**part) for part in parts], "recent": recent}
+        soc_map = SocMap(**saved.get("soc_map", {}))
+        fields: State = {**saved, "parts": [Part(**part) for part in parts], "recent": recent, "soc_map": soc_map}
         return cls(**fields)
 
     def saved(self) -> State:
         """The curve as JSON."""
         parts = [{name: _rounded(getattr(part, name)) for name in Part.__annotations__} for part in self.parts]
-        return vars(self) | {"parts": parts, "recent": [vars(size) for size in self.recent]}
+        recent = [vars(size) for size in self.recent]
+        return vars(self) | {"parts": parts, "recent": recent, "soc_map": vars(self.soc_map)}
 
     @property
     def is_new(self) -> bool:
@@ -181,14 +185,15 @@ class PackCurve:
         near = [other for other in self.recent if abs(other.time_s - size.time_s) <= NEAR_S]
         return mean_size([one for one in near if abs(one.log - size.log) <= SAME_SDS * math.hypot(one.sd, size.sd)])
 
-    def span(self, battery: Battery, hidden: float = 0.0) -> Span:
-        """The curve from the lowest point seen to the top, at the size of the recent charges.
+    def positions(self) -> Floats:
+        """Even steps from the lowest point seen to the top."""
+        return np.linspace(self._reach()[0], float(np.mean([part.ends[1] for part in self._top()[0]])), POINTS)
 
-        `hidden` is the logarithm of a loss that the BMS has not put into its SOC. The SOC is corrected for it.
-        """
+    def span(self, battery: Battery) -> Span:
+        """The curve from the lowest point seen to the top, at the size of the recent charges."""
         lowest = min(self.parts, key=lambda part: part.ends[0])
         at_top, is_full = self._top()
-        positions = np.linspace(lowest.ends[0], np.mean([part.ends[1] for part in at_top]), POINTS)
+        positions = self.positions()
         # The knots are too far apart for the knee near empty, so the lowest charge's own voltage is used there.
         rows = np.vstack([lowest.foot, lowest.rows])
         settled = unloaded(rows, self.loads) + self._start_transient(lowest, rows)
@@ -202,7 +207,7 @@ class PackCurve:
             battery.nominal_ah,
             c_rate,
             top_is_full=is_full,
-            soc=self._soc(positions, hidden),
+            soc=self._soc(positions, at_top, battery),
             ends_at_top=len(at_top),
             tapered=any(part.tapered for part in at_top),
             counted_ah=self._counted() * battery.nominal_ah or None,
@@ -216,16 +221,17 @@ class PackCurve:
         nearly = [part for part in at_top if len(part.soc) and part.soc[-1] >= USUAL_FULL_SOC]
         return (nearly, True) if 2 * len(nearly) > len(at_top) else (at_top, False)
 
-    def _soc(self, positions: Floats, hidden: float) -> Floats | None:
-        """The mean SOC that the BMS showed at each position."""
-        shown, now = [], self.size
-        for part in self.parts:
-            if len(part.soc):
-                soc = 100 - (100 - part.soc) * math.exp(np.clip(hidden - (part.usual_size - now), 0, hidden))
-                shown.append(
-                    np.interp(positions, np.linspace(part.ends[0], part.ends[1], len(soc)), soc, np.nan, np.nan)
-                )
-        return np.ma.masked_invalid(shown).mean(axis=0).filled(np.nan) if shown else None
+    def _soc(self, positions: Floats, at_top: list[Part], battery: Battery) -> ShownSoc | None:
+        """The SOC at the first and the last position, by the charges nearest to them that had one."""
+        if not (shown := [part for part in self.parts if len(part.soc)]) or not any(self.soc_map.crossed):
+            return None
+        whole, lowest = self.soc_map.whole(), min(shown, key=lambda part: part.ends[0])
+        highest = [part for part in at_top if part in shown] or shown
+        return ShownSoc(
+            float(lowest.soc[0] - 100 * (lowest.ends[0] - positions[0]) / whole),
+            float(np.mean([part.soc[-1] + 100 * (positions[-1] - part.ends[1]) / whole for part in highest])),
+            whole * math.exp(self.size) * battery.nominal_ah,
+        )
 
     def _counted(self) -> float:
         """The charge for 100 % of SOC, away from its bent ends. Zero if it is unknown."""
@@ -263,7 +269,7 @@ class PackCurve:
     def _begin(self, first: Part) -> Size | Declined:
         if np.ptp(first.rows[:, CHARGE]) < FIRST_SPAN:
             return Declined("no_earlier_curve", f"the first curve must span {100 * FIRST_SPAN:.0f} % of nominal_ah")
-        self.parts, self.recent, self.surprises, self.misfits = [], [], [], 0
+        self.parts, self.recent, self.surprises, self.misfits, self.soc_map = [], [], [], 0, SocMap()
         self._keep(first, Fit.alone(first.rows))
         return self._remember(Size(first.time_s, 0.0, FIRST_SD))
 

@@ -29,6 +29,8 @@ FULL_IF_SEEN_ONCE, FULL_IF_REPEATED, FULL_IF_TAPERED = 0.5, 0.8, 0.95
 RESERVE, RESERVE_SD, RESERVE_WITHIN = 0.025, 0.04, 0.075
 SLOPE_SD = 0.06  # of the charge for each percent, from one part of the range to another; assumed
 TOP_STRETCH, TOP_STRETCH_SD, TOP_WITHIN = 0.005, 0.008, 0.03
+# Assumed: the percents below the span hold at most twice what is expected, and the span is at most 2 % too short.
+LARGEST_BEND, SPAN_ERROR = 2.0, 0.02
 SOC_SD = 0.005  # assumed: SOC comes in whole percent
 LEAST_SOC_RISE = 0.1  # assumed
 # A blind BMS counts against a constant. The chances that it is the rating or another value are assumed, and so are
@@ -49,12 +51,21 @@ _LOG_RATIOS = np.arange(-0.1, 2.6, 0.001)  # the candidates, as log(capacity / m
 
 
 @dataclass(frozen=True)
+class ShownSoc:
+    """The SOC at the `lowest` point and at the `top` of a span, in percent, and the charge from 0 to 100 %."""
+
+    lowest: float
+    top: float
+    whole_ah: float
+
+
+@dataclass(frozen=True)
 class Span:
     """The measured part of a pack's curve.
 
     `ah` ascends from the lowest point ever seen. `volts` are those of the mean cell on charge, and may keep an offset
-    from `c_rate`. `soc` is in percent, and NaN where it is unknown. If the top is not known to be full, `ends_at_top`
-    counts the charges that ended there, and `tapered` says that the current fell away there at a constant voltage.
+    from `c_rate`. If the top is not known to be full, `ends_at_top` counts the charges that ended there, and `tapered`
+    says that the current fell away there at a constant voltage.
     `counted_ah` is the charge for 100 % of SOC in the charges themselves, before they were stretched to today's size.
     """
 
@@ -63,7 +74,7 @@ class Span:
     nominal_ah: float
     c_rate: float
     top_is_full: bool
-    soc: Floats | None = None
+    soc: ShownSoc | None = None
     ends_at_top: int = 1
     tapered: bool = False
     counted_ah: float | None = None
@@ -163,29 +174,32 @@ def capacity(span: Span, by_voltage: Unseen | Declined) -> Capacity | Declined:
     """The measured span plus the rest, by Bayes' rule from the voltage, the SOC and the rating."""
     measured, reading = span.measured_ah, _read_soc(span)
     totals = measured * np.exp(_LOG_RATIOS)
-    weights = np.interp(totals / span.nominal_ah, PRIOR_SHARES, PRIOR_WEIGHTS)
+    prior = np.interp(totals / span.nominal_ah, PRIOR_SHARES, PRIOR_WEIGHTS)
     # Even a blind BMS resets its count at full, so the SOC places the top far better than the voltage does.
-    top = reading[0] if reading else by_voltage
+    top = reading or by_voltage
     if isinstance(top, Declined):
         return top
     # Without the voltage, any lowest point is as likely as any other.
-    anywhere = (totals >= (1 - 2 * SOC_SD) * (measured + top.above_ah)) * measured / totals
-    if isinstance(by_voltage, Declined):
-        weights *= anywhere
-    else:
-        shape = _likelihood(measured, replace(top, below_ah=by_voltage.below_ah, below_sd_ah=by_voltage.below_sd_ah))
-        weights *= shape + MODEL_FAILS * anywhere
+    shape = anywhere = (totals >= (1 - 2 * SOC_SD) * (measured + top.above_ah)) * measured / totals
+    if isinstance(by_voltage, Unseen):
+        below = replace(top, below_ah=by_voltage.below_ah, below_sd_ah=by_voltage.below_sd_ah)
+        shape = _likelihood(measured, below) + MODEL_FAILS * anywhere
+    weights = centring = prior * shape
     chance_of_blind = 0.0
-    if reading:
-        apart = np.log((span.counted_ah or reading[1]) / span.nominal_ah)
+    if span.soc and reading:
+        apart = np.log((span.counted_ah or span.soc.whole_ah) / span.nominal_ah)
         match = BLIND_TO_RATING * _student(apart, BLIND_MATCH_SD) + BLIND_NEAR_RATING * _student(apart, BLIND_NEAR_SD)
         # A blind BMS hides fade, so the pack holds no more than its SOC says.
-        most_ah = reading[0].below_ah + 2 * reading[0].below_sd_ah + measured + top.above_ah
-        blind = (match + BLIND_TO_OTHER / BLIND_RANGE) * (totals <= most_ah)
-        either = blind + (1 - BLIND_TO_RATING - BLIND_NEAR_RATING - BLIND_TO_OTHER) * _likelihood(measured, reading[0])
-        chance_of_blind = float(weights @ blind / (weights @ either))
-        weights *= either
-    total = max(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")), measured)
+        most_ah = reading.below_ah + 2 * reading.below_sd_ah + measured + top.above_ah
+        blind = weights * (match + BLIND_TO_OTHER / BLIND_RANGE) * (totals <= most_ah)
+        by_soc = (1 - BLIND_TO_RATING - BLIND_NEAR_RATING - BLIND_TO_OTHER) * _likelihood(measured, reading)
+        sighted, alone = weights * by_soc, prior * anywhere * by_soc
+        weights = blind + sighted
+        chance_of_blind = float(blind.sum() / weights.sum())
+        # On real charges, the voltage's answer moves by several points with each lowest one. So it judges whether
+        # the SOC is blind, and shapes the interval, but does not move the figure that a sighted SOC gives.
+        centring = blind + alone * sighted.sum() / alone.sum()
+    total = max(float(np.quantile(totals, 0.5, weights=centring, method="inverted_cdf")), measured)
     # The standard deviation is that of the normal distribution with the same 90 % interval.
     sd = float(np.quantile(abs(totals - total), 0.9, weights=weights, method="inverted_cdf")) / Z_90
     if isinstance(by_voltage, Declined) and chance_of_blind > 0.5 and sd > LARGEST_BLIND_SD * total:
@@ -212,24 +226,17 @@ def _student(differences: Floats, sd: float) -> Floats:
     return np.asarray(peak * (1 + differences**2 / spread) ** (-(TAILS + 1) / 2))
 
 
-def _read_soc(span: Span) -> tuple[Unseen, float] | None:
-    """What the SOC says if it follows the capacity, and the Ah for 100 % by its slope. None if it hardly rises."""
-    if span.soc is None:
+def _read_soc(span: Span) -> Unseen | None:
+    """What the SOC says if it follows the capacity. None if it hardly rises."""
+    if not (soc := span.soc) or soc.top - soc.lowest < 100 * LEAST_SOC_RISE:
         return None
-    known = np.isfinite(span.soc)
-    ah, soc = span.ah[known], span.soc[known].clip(0, 100) / 100
-    straight = (soc > RESERVE_WITHIN) & (soc < 1 - TOP_WITHIN)
-    if not straight.any() or np.ptp(soc[straight]) < LEAST_SOC_RISE or np.ptp(ah[straight]) == 0:
-        return None
-    if (rise := float(np.polyfit(ah[straight], soc[straight], 1)[0])) <= 0:
-        return None
-    low = max(float(soc[0] - rise * (ah[0] - span.ah[0])), 0)
-    high = 0.0 if span.top_is_full else max(float(1 - soc[-1] - rise * (span.ah[-1] - ah[-1])), 0)
+    low, high = max(soc.lowest / 100, 0), 0.0 if span.top_is_full else max(1 - soc.top / 100, 0)
     reserve, stretch = min(low / RESERVE_WITHIN, 1), min(high / TOP_WITHIN, 1)
-    unseen = Unseen(
-        (low + reserve * RESERVE) / rise,
-        math.hypot(SOC_SD, low * SLOPE_SD, reserve * RESERVE_SD) / rise,
-        (high + stretch * TOP_STRETCH) / rise,
-        0.0 if span.top_is_full else math.hypot(SOC_SD, high * SLOPE_SD, stretch * TOP_STRETCH_SD) / rise,
+    # The total is taken from all charges, because the span's length scatters with the few that are kept.
+    below = 1 - high + reserve * RESERVE - span.measured_ah / soc.whole_ah
+    return Unseen(
+        min(max(below, 0), LARGEST_BEND * (low + reserve * RESERVE) + SPAN_ERROR) * soc.whole_ah,
+        math.hypot(SOC_SD, low * SLOPE_SD, reserve * RESERVE_SD) * soc.whole_ah,
+        (high + stretch * TOP_STRETCH) * soc.whole_ah,
+        0.0 if span.top_is_full else math.hypot(SOC_SD, high * SLOPE_SD, stretch * TOP_STRETCH_SD) * soc.whole_ah,
     )
-    return unseen, 1 / rise

@@ -5,7 +5,7 @@ import pytest
 
 from soh_gateway import Z_90, Bundle, Declined
 from soh_plugins.pack_curve import unseen
-from soh_plugins.pack_curve.unseen import FAMILIES, SHIPPED, GeneralModel, Span, Unseen, capacity
+from soh_plugins.pack_curve.unseen import FAMILIES, SHIPPED, GeneralModel, ShownSoc, Span, Unseen, capacity
 from support.packs import LFP, NMC
 
 NO_VOLTAGE = Declined("no_voltage", "there is no voltage")
@@ -14,8 +14,9 @@ NO_VOLTAGE = Declined("no_voltage", "there is no voltage")
 def span(low, high=1.0, *, ah=85.0, soc=None, curve=NMC):
     """A part of a pack that is rated 100 Ah. Its SOC is "true", "blind" or absent."""
     share = np.linspace(low, high, 200)
-    percent = {None: None, "true": 100 * share, "blind": 100 - (1 - share) * ah}[soc]
-    return Span(share * ah, np.interp(share, *curve), 100.0, 0.3, high == 1, percent)
+    whole = {None: None, "true": ah, "blind": 100}[soc]
+    shown = whole and ShownSoc(100 - 100 * (1 - low) * ah / whole, 100 - 100 * (1 - high) * ah / whole, whole)
+    return Span(share * ah, np.interp(share, *curve), 100.0, 0.3, high == 1, shown)
 
 
 def answer(measured, chemistry="nmc"):
@@ -68,9 +69,21 @@ def test_the_soc_places_a_top_that_is_not_full():
     assert answer(span(0.1, 0.8, soc="true")).above_ah == pytest.approx(17, abs=1)
 
 
-def test_an_soc_that_stands_still_or_is_unknown_is_ignored():
-    for soc in (np.full(200, 50.0), np.full(200, np.nan), np.linspace(90, 20, 200)):
+def test_an_soc_that_stands_still_or_falls_is_ignored():
+    for soc in (ShownSoc(50, 50, 85), ShownSoc(90, 20, 85)):
         assert answer(replace(span(0.2), soc=soc)) == answer(span(0.2))
+
+
+def test_neither_the_voltage_nor_the_length_of_the_span_moves_what_a_sighted_soc_says():
+    measured = span(0.2, soc="true")
+    found = [capacity(measured, Unseen(below, 5, 0, 0)).ah for below in (14, 24)]
+    found.append(capacity(replace(measured, ah=measured.ah * 1.03), Unseen(17, 5, 0, 0)).ah)
+    assert np.ptp(found) < 0.5
+
+
+@pytest.mark.parametrize("whole_ah", [78, 95])
+def test_a_whole_span_prevails_over_the_soc(whole_ah):
+    assert answer(replace(span(0), soc=ShownSoc(0, 100, whole_ah))).ah == pytest.approx(85, abs=2)
 
 
 def test_evidence_that_disagrees_widens_the_interval():
