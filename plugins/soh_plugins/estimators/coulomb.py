@@ -54,7 +54,8 @@ class Coulomb(Estimator):
         soh = 100 * line.slope
         if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
             return _implausible(soh, battery)
-        bias = soh * math.hypot(BIAS, _miscount(ticks, line, state) / MISCOUNT_SDS)
+        _note_corrections(ticks, line, state)
+        bias = soh * math.hypot(BIAS, miscount_sd(state))
         return _unless_risen(soh, math.hypot(100 * line.sd, SCATTER * soh), bias, features, state)
 
 
@@ -83,8 +84,7 @@ def _between_ends(features: Features, battery: Battery, state: State) -> Estimat
     if not PLAUSIBLE_SOH[0] <= soh <= PLAUSIBLE_SOH[1]:
         return _implausible(soh, battery)
     scatter = soh * math.hypot(SCATTER, UNSEEN_SOC_SD / span, math.sqrt(features["unseen_variance"][0]) / charge)
-    miscount = abs(state.get("corrected", 0) / state.get("span", 1))
-    return _unless_risen(soh, scatter, soh * math.hypot(BIAS, UNSEEN_BIAS, miscount / MISCOUNT_SDS), features, state)
+    return _unless_risen(soh, scatter, soh * math.hypot(BIAS, UNSEEN_BIAS, miscount_sd(state)), features, state)
 
 
 def _implausible(soh: float, battery: Battery) -> Declined:
@@ -108,8 +108,13 @@ def _unless_risen(soh: float, scatter: float, bias: float, features: Features, s
     return Estimate(soh, math.hypot(scatter, bias), bias, ("soc",), cold_k=float(features["cold_k"][0]))
 
 
-def _miscount(ticks: Ticks, line: Line, state: State) -> float:
-    """The share of SOC's rise that has lately come from corrections.
+def miscount_sd(state: State) -> float:
+    """The share by which the SOC may be off, by how much of its rise has lately come from corrections."""
+    return abs(float(state.get("corrected", 0) / state.get("span", 1))) / MISCOUNT_SDS
+
+
+def _note_corrections(ticks: Ticks, line: Line, state: State) -> None:
+    """Adds up the BMS's corrections, and the rise of SOC in which they came.
 
     A BMS that keeps correcting its SOC one way miscounts in between. A charge that ends before the SOC at
     which that happens is no sign that it has stopped.
@@ -118,7 +123,6 @@ def _miscount(ticks: Ticks, line: Line, state: State) -> float:
         state["corrected"] = MEMORY * state.get("corrected", 0) + line.corrected
         state["span"] = MEMORY * state.get("span", 0) + ticks.span
         state["corrected_at"] = line.corrected_at
-    return abs(float(state["corrected"] / state["span"]))
 
 
 PLUGINS = (Coulomb(),)

@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, MeasuredCurve, State
-from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb
+from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb, miscount_sd
 from soh_plugins.estimators.soc_ticks import find_ticks
 from soh_plugins.pack_curve.curve import PackCurve, Part, Size
 from soh_plugins.pack_curve.unseen import SHIPPED, Capacity, GeneralModel, Span, capacity
@@ -175,7 +175,8 @@ def _own_level(found: Capacity, size: Size, curve: PackCurve, battery: Battery, 
     soh = 100 * found.ah / battery.nominal_ah * math.exp(size.log - curve.size)
     offset_sd_c = math.hypot(RESTED_SD_C, median(memory.rests_c) / 2) if memory.rests_c else OFFSET_SD_C
     offset_sd = offset_sd_c * float(np.mean([1 / part.c_rate for part in curve.parts]))  # larger for slow charges
-    bias = soh * math.hypot(found.sd_ah / found.ah, JOIN_SD, GAIN_SD, offset_sd)
+    jumps_sd = miscount_sd(memory.coulomb) if found.evidence == ("soc",) else 0.0  # no voltage is there to show them
+    bias = soh * math.hypot(found.sd_ah / found.ah, JOIN_SD, GAIN_SD, offset_sd, jumps_sd)
     return _Level(soh, bias, "soc" in found.evidence, found.measured_share)
 
 
