@@ -8,8 +8,9 @@ export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin
 demo: .venv/ready
 	$(BIN)/soh-gateway demo
 
+# Many tests wait for a broker or a daemon, so there are more workers than cores.
 test: .venv/ready mosquitto page-tools
-	$(BIN)/pytest -n 2 -m "not install and not slow"
+	$(BIN)/pytest -n 4 -m "not install and not slow"
 
 # Builds a wheel and installs it, and a git URL, into new environments.
 test-install: .venv/ready mosquitto
