@@ -39,12 +39,15 @@ class Kalman(Tracker):
 
     def update(self, evidence: Evidence, battery: Battery, state: State) -> Health | Declined:
         others = {name: e for name, e in evidence.estimates.items() if e.uses_voltage or not e.uses_soc}
+        is_first_test = evidence.calibration and state.get("with_soc", {}).get("tested_s") is None
         with_soc = self._filter.update(evidence, battery, state.setdefault("with_soc", {}))
         without = self._filter.update(replace(evidence, estimates=others), battery, state.setdefault("without_soc", {}))
         if isinstance(with_soc, Declined):
             return with_soc
         blindness, health = Blindness(**state.get("blindness", {})), with_soc
         reading = blindness.read(evidence)
+        if is_first_test:
+            blindness.compared_soh = None  # its step corrects the level, and is no change that the SOC has missed
         if isinstance(without, Health):
             if reading and (others or evidence.calibration):
                 blindness.compare(reading, *_unrevised(without, Fusion.load(state["without_soc"])))

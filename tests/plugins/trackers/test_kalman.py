@@ -113,6 +113,14 @@ def test_a_bms_that_follows_the_fade_is_kept():
     assert all("the state of charge in" in text and "follow" not in text for text in texts)
 
 
+def test_a_first_test_that_corrects_the_level_is_no_sign_of_a_blind_bms():
+    def both(day):
+        return Evidence(day * DAY_S, charge(day, 90).estimates | {"curve": Estimate(96, 4.1, 4, ("voltage",))})
+
+    healths = track(*map(both, range(30)), capacity_test(30, 90), *map(both, range(31, 40)))
+    assert not any("follow" in health.basis_text for health in healths)
+
+
 def test_tests_alone_expose_a_blind_bms():
     history = [capacity_test(day, 99 - day / 40) if day % 180 == 3 else charge(day, 100) for day in range(0, 720, 3)]
     health = track(*history)[-1]
