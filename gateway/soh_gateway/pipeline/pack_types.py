@@ -111,7 +111,7 @@ def is_type_bundle(card: Mapping[str, Any]) -> bool:
 def summarise(db: Database, plugins: Plugins, battery: Battery) -> State | None:
     """The summary of the present pack as JSON, or None if it has no type or too few charges. Nothing is written.
 
-    It is made of the charges around the latest test, or else of the latest charges. No bundle has a part in it.
+    It is made of the charges around the latest test that has any, or else of the latest. No bundle has a part in it.
     """
     history, bank = History(db, battery.id), PackEvents(db, battery.id).bank(battery.nominal_ah)
     if not battery.pack_type:
@@ -132,7 +132,7 @@ def summarise(db: Database, plugins: Plugins, battery: Battery) -> State | None:
         return asdict(Summary(SUMMARY_FORMAT, *kind, refs[-1].time_s, test, profile))
 
     tests = [bank.whole_test(test) for test in history.calibrations(analysed=True) if test.time_s >= since_s]
-    if test := _latest_test(tests, history, battery):
+    for test in filter(None, (_latest_test(tests[:count], history, battery) for count in range(len(tests), -1, -1))):
         for after_s in (PAIRING_S, TEST_REACH_S):
             if found := summary([ref for ref in charges if ref.time_s <= test.time_s + after_s], test):
                 return found

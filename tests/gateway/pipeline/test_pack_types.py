@@ -103,3 +103,13 @@ def test_a_bad_summary_is_named_and_changes_nothing(summaries, bundle):
     learnt = pack_types.learn(PLUGINS, "van", summaries | bad)
     assert learnt.bundle == bundle and {one.name for one in learnt.left_out} == bad.keys()
     assert [one.name for one in learnt.left_out if one.code == "other_type"] == ["bad-8"]
+
+
+def test_a_test_without_charges_near_it_does_not_hide_an_earlier_one(tmp_path):
+    with open_database(tmp_path) as db:
+        van = Van(db, 95, tested=True)
+        before = van.summary()
+        van.updater.history.add_calibration(Calibration("late", START_S + 200 * DAY_S, 93))
+        van.gateway.catch_up(START_S + 201 * DAY_S)
+        assert van.updater.history.saved().health["soh_percent"] == pytest.approx(93, abs=0.5)
+        assert van.summary() == before
