@@ -22,11 +22,12 @@ BANKS = {
 def year(bank, seed):
     """Rows of truth, figure, low and high, for the health and for each estimator."""
     battery = Battery("bank", bank.nominal_ah, bank.cells_in_series, "lfp")
-    charges = find_charges(bank.run(365, np.random.default_rng(seed)), battery)
-    fold = Fold(battery, GuardedEstimatorSet(Plugins(), Guard(), battery, "kalman", []), None, Checkpoint())
+    found = find_charges(bank.run(365, np.random.default_rng(seed)), battery)
+    charges = {str(number): charge for number, charge in enumerate(found)}
+    fold = Fold(battery, GuardedEstimatorSet(Plugins(), Guard(), battery, "kalman", []), charges.get, Checkpoint())
     tables = {}
-    for number, charge in enumerate(charges):
-        for name, answer in {**fold.add_charge(str(number), charge), "health": fold.health}.items():
+    for session, charge in charges.items():
+        for name, answer in {**fold.add_charge(session, charge), "health": fold.health}.items():
             if isinstance(answer, Estimate | Health):
                 row = bank.soh_after(charge.end_s), answer.soh_percent, *answer.interval_percent
                 tables.setdefault(name, []).append(row)
