@@ -207,7 +207,9 @@ class Fusion:
         soh, noise = mixture.sum_of(0), max(measured.sd_points**2, LEAST_NOISE)
         residual, expected = mixture.residual(soh, measured.soh_percent, noise)
         years = 0.0 if self.tested_s is None else (self.time_s - self.tested_s) / YEAR_S
-        if abs(residual) > Z_90 * expected:
+        # A rough count by the pack's own sensor must disagree clearly before it overrules a surer SOH.
+        is_rough = measured.evidence[0] == "reference_charge" and noise > expected**2 / 2
+        if abs(residual) > (LARGEST_RESIDUAL if is_rough else Z_90) * expected:
             mixture.inflate(soh - self._all_biases(), 4 * residual**2)
         if years >= TESTS_APART_YEARS:
             unexplained = max(residual**2 - 2 * noise, 0) / years

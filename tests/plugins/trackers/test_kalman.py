@@ -3,6 +3,7 @@ import pytest
 
 from soh_gateway import Calibration, Estimate, Evidence, Plugins
 from soh_gateway.api.times import DAY_S
+from soh_gateway.health.guided_test import ReferenceCharge
 from support.packs import BATTERY
 
 
@@ -119,6 +120,13 @@ def test_a_first_test_that_corrects_the_level_is_no_sign_of_a_blind_bms():
 
     healths = track(*map(both, range(30)), capacity_test(30, 90), *map(both, range(31, 40)))
     assert not any("follow" in health.basis_text for health in healths)
+
+
+@pytest.mark.parametrize(("counted_ah", "soh"), [(81, 90), (65, 65)])
+def test_a_rough_count_overrules_a_surer_soh_only_if_it_is_far_off(counted_ah, soh):
+    sure = [Evidence(day * DAY_S, {"model": Estimate(91, 2, 1.8, ("voltage",))}) for day in range(5)]
+    rough = Evidence(5 * DAY_S, calibration=ReferenceCharge("c", 5 * DAY_S, counted_ah, 9.5))
+    assert track(*sure, rough)[-1].soh_percent == pytest.approx(soh, abs=1)
 
 
 def test_tests_alone_expose_a_blind_bms():
