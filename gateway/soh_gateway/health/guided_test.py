@@ -217,12 +217,14 @@ def _judge(
 ) -> ReferenceCharge | Attempt:
     """The capacity that a count between two ends shows, or why it is no test."""
     capacity_ah = flow.ah / (1 - first.unseen - last.unseen)
-    if not PLAUSIBLE_SOH[0] <= 100 * capacity_ah / battery.nominal_ah <= PLAUSIBLE_SOH[1]:
-        return Attempt(charge.end_s, "implausible", f"{flow.ah:.4g} Ah between empty and full does not fit nominal_ah")
     offset_sd_ah, gaps_sd_ah = _flow_sds_ah(flow, offset_sd_c, battery)
+    too_long = f"it took {flow.seconds / 3600:.0f} hours, over which the current sensor's error adds up"
+    if not PLAUSIBLE_SOH[0] <= 100 * capacity_ah / battery.nominal_ah <= PLAUSIBLE_SOH[1]:
+        if 100 * Z_90 * offset_sd_ah / battery.nominal_ah > WORST_PERCENT:
+            return Attempt(charge.end_s, "too_uncertain", too_long)
+        return Attempt(charge.end_s, "implausible", f"{flow.ah:.4g} Ah between empty and full does not fit nominal_ah")
     sds = {
-        f"it took {flow.seconds / 3600:.0f} hours, over which the current sensor's error adds up": offset_sd_ah
-        / flow.ah,
+        too_long: offset_sd_ah / flow.ah,
         "too much of it was not observed": gaps_sd_ah / flow.ah,
         "the pack may not have been quite empty or full": math.hypot(first.unseen_sd, last.unseen_sd, GAIN_SD),
     }
