@@ -22,6 +22,7 @@ OTHER_SD, OTHER_CHANGE_SD = 1.0, 0.4  # the other evidence's scatter in points, 
 WANDER = 0.15  # points by which the bias, or the constant, may move from one comparison to the next
 TAILS = 4  # degrees of freedom of Student's t
 NEAR_POINTS, CLEAR_POINTS, MEMORY = 3.0, 5.0, 20  # from the rating, for the mean of so many estimates
+ABOVE_POINTS = 5.0  # more above the rating, where fade cannot be the reason for the difference
 READINGS, LATELY_S = 5, 30 * DAY_S  # the estimates from SOC that other evidence is compared with
 
 _Normal: TypeAlias = tuple[float, float]  # a mean and a variance
@@ -47,7 +48,8 @@ class Blindness:
     @property
     def at_rating(self) -> float:
         """From 0 to 1, how near the recent readings are to the rating, where a blind BMS keeps them."""
-        return max(0.0, min((CLEAR_POINTS - abs(self.mean_reading - 100)) / (CLEAR_POINTS - NEAR_POINTS), 1.0))
+        apart = max(100 - self.mean_reading, self.mean_reading - 100 - ABOVE_POINTS)
+        return max(0.0, min((CLEAR_POINTS - apart) / (CLEAR_POINTS - NEAR_POINTS), 1.0))
 
     def read(self, evidence: Evidence) -> Estimate | None:
         """Notes and gives this charge's surest reading or, beside a test or another level, the median of the latest."""

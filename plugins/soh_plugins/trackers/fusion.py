@@ -27,6 +27,7 @@ LEAST_NOISE = 0.01
 LEAST_NOISE_SCALE = 0.5  # as a share of the variance that an estimator states
 DRIFT = 4.0  # a relative estimator drifts one way, which a random walk follows only if it is given more room
 MEMORY = 20  # charges over which an estimator's noise and stated bias are averaged
+LOWEST_SDS = 2.0  # of its bias, by which another estimator may lie under the level of the curve
 COLD_SD, MOST_EACH_K = 0.4, 2.0  # points that a pack may take less for each kelvin of cold
 COLD_WANDER = 0.4  # the share by which that may differ from one cold charge to the next
 
@@ -129,7 +130,9 @@ class Fusion:
             mixture.inflate(mixture.sum_of(0) - self._all_biases(), FREE_SD**2)
         place = next(place for place, source in self._placed() if source.name == level.name)
         mixture.correct(mixture.sum_of(place), level.bias, level.sd**2, robust=False)
-        return replace(self, mixture=mixture)
+        # The curve can miss fade, and no reserve explains an SOC that reads so much lower.
+        is_low = any(mixture.mean[at] < -LOWEST_SDS * one.bias_sd for at, one in self._placed() if not one.relative)
+        return replace(self, level=None) if is_low and self.tested_s is None else replace(self, mixture=mixture)
 
     def advance(self, years: float, fade_points: float) -> None:
         """Lets each bias wander, until it is as unknown as its estimator states.

@@ -129,6 +129,18 @@ def test_a_rough_count_overrules_a_surer_soh_only_if_it_is_far_off(counted_ah, s
     assert track(*sure, rough)[-1].soh_percent == pytest.approx(soh, abs=1)
 
 
+def test_the_curves_level_gives_way_to_an_soc_that_shows_far_more_fade():
+    def both(month):
+        curve = Estimate(92, 3.2, 3, ("voltage", "soc"), trend_percent=92, measured_share=0.8)
+        return Evidence(30 * month * DAY_S, charge(0, 92 - 0.4 * month).estimates | {"curve": curve})
+
+    assert holds(track(*map(both, range(50)))[-1], 75)
+
+
+def test_an_soc_that_gives_somewhat_more_than_the_rating_may_hide_fade_too():
+    assert holds(track(*(charge(day, 106) for day in range(10)))[-1], 70)
+
+
 def test_tests_alone_expose_a_blind_bms():
     history = [capacity_test(day, 99 - day / 40) if day % 180 == 3 else charge(day, 100) for day in range(0, 720, 3)]
     health = track(*history)[-1]
