@@ -50,7 +50,7 @@ def test_leaving_out_an_unknown_name_is_refused(table, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "content", [b"", b"cell,soc\n", gzip.compress(b"cell,soc\na,1\n"), gzip.compress(b"a" * 99)[:-9]]
+    "content", [b"", b"cell,soc\n", gzip.compress(b"cell,soc\na,1\n", mtime=0), gzip.compress(b"a" * 99, mtime=0)[:-9]]
 )
 def test_a_file_that_is_no_table_of_curves_is_refused(content, tmp_path):
     (tmp_path / "bad").write_bytes(content)
