@@ -11,7 +11,7 @@ import numpy as np
 from soh_gateway import Battery, Declined, Estimate, Estimator, Features, MeasuredCurve, State
 from soh_plugins.estimators.coulomb import PLAUSIBLE_SOH, Coulomb, miscount_sd
 from soh_plugins.estimators.soc_ticks import find_ticks
-from soh_plugins.pack_curve.curve import PackCurve, Part, Size
+from soh_plugins.pack_curve.curve import PackCurve, Part, Size, gap_sd_of, with_rest
 from soh_plugins.pack_curve.unseen import SHIPPED, Capacity, GeneralModel, Span, capacity
 from soh_plugins.trackers.priors import CURVE_DRIFT, DAY_S, YEAR_S
 
@@ -20,7 +20,6 @@ SLOPED = ("nmc", "nca", "lco")
 NEARLY_WHOLE = 0.85  # the measured share from which the SOC alone may give the rest
 GAIN_SD, JOIN_SD = 0.017, 0.008  # shares of the capacity: the current sensor's gain, and the joining of charges
 OFFSET_SD_C, RESTED_SD_C = 0.004, 0.001  # the current sensor's offset as a C-rate, before and after rests show it
-RESTS = 9  # how many are remembered
 SOC_CHARGES, SOC_PERIOD_S = 10, 30 * DAY_S  # the SOC gives an anchor until either is reached, and never after
 SOC_TRANSFER = 0.012  # the share by which that anchor may miss the SOC's own scale
 TEST_REACH_S = 90 * DAY_S  # how long a capacity test waits for a charge that has a size
@@ -100,8 +99,8 @@ class SelfAlignment(Estimator):
 
     def estimate(self, features: Features, battery: Battery, state: State) -> Estimate | Declined:
         memory = Memory.load(state)
-        memory.rests_c = [*memory.rests_c, *features["rest_c"].tolist()][-RESTS:]
-        part = _part(features, memory)
+        memory.rests_c = with_rest(memory.rests_c, features)
+        part = Part.of(features, memory.rests_c)
         join = self._alone if battery.chemistry not in SLOPED and part.is_flat else self._joined
         answer = join(part, features, battery, memory)
         state.update(memory.saved())
@@ -109,7 +108,7 @@ class SelfAlignment(Estimator):
 
     def learn(self, features: Features, measured: Estimate, battery: Battery, state: State) -> None:
         memory = Memory.load(state)
-        part = _part(features, memory)
+        part = Part.of(features, memory.rests_c)
         if battery.chemistry in SLOPED or not part.is_flat:
             _add(part, features, memory)
         memory.test = [part.time_s, measured.soh_percent, measured.sd_points]
@@ -195,12 +194,8 @@ def _as_estimate(level: _Level, trend: float, size: Size, features: Features) ->
     )
 
 
-def _part(features: Features, memory: Memory) -> Part:
-    return Part.of(features, median(memory.rests_c or [0.0]))
-
-
 def _add(part: Part, features: Features, memory: Memory) -> Size | Declined:
-    size = memory.curve.add(part, math.sqrt(features["curve_gap_variance"][0]) / 100)
+    size = memory.curve.add(part, gap_sd_of(features))
     if isinstance(size, Size):
         if memory.curve.is_new:
             memory.anchor = memory.trend_scale = None

@@ -66,7 +66,7 @@ def align(curves: Sequence[Floats], places: Floats, log_size: float, size_sd: fl
     def whitened(columns: Floats) -> Floats:
         return np.concatenate([matrix @ columns[own] for matrix, own in zip(whiteners, owned.T, strict=True)])
 
-    loads, volts = whitened(_loads(rows)), whitened(unloaded(rows) - rows[:, VOLTS].mean())
+    loads, volts = whitened(load_terms(rows)), whitened(unloaded(rows) - rows[:, VOLTS].mean())
     held = np.r_[np.tile(HELD, len(curves) - 1), FREE, size_sd] ** -2.0
     for _ in range(STEPS):
         stretched = charge / np.exp(places[owner, 1])
@@ -101,7 +101,7 @@ def align(curves: Sequence[Floats], places: Floats, log_size: float, size_sd: fl
 
 def unloaded(rows: Floats, loads: Sequence[float] = LOAD_V) -> Floats:
     """The voltage less what the load adds, by default in a typical cell."""
-    volts: Floats = rows[:, VOLTS] - _loads(rows) @ np.array(loads)
+    volts: Floats = rows[:, VOLTS] - load_terms(rows) @ np.array(loads)
     return volts
 
 
@@ -110,7 +110,8 @@ def _centred(curve: Floats) -> Floats:
     return charge
 
 
-def _loads(rows: Floats) -> Floats:
+def load_terms(rows: Floats) -> Floats:
+    """What multiplies the resistance, the polarisation, and what the cold adds to each."""
     rates = rows[:, [RATE, LAGGED]]
     return np.hstack([rates, rates * np.expm1((ROOM_C - rows[:, [TEMPERATURE]]) / COLD_K)])
 

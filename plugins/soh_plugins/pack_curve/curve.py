@@ -7,6 +7,7 @@ charge must be stretched to lie on the curve, and is 1 for the first one.
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from statistics import median
 from typing import Self
 
 import numpy as np
@@ -33,6 +34,7 @@ SIZE_OVERLAP, PLACE_OVERLAP = 0.15, 0.02
 WORST_MISFIT = 2.5
 PATIENCE = 10  # charges in a row that do not fit, after which the curve is given up
 RECENT = 6  # sizes
+RESTS = 9  # readings of the current at rest that are remembered
 NEAR_S, SAME_SDS = 14 * DAY_S, 2.5  # sizes that differ by more may be of different capacities
 SURPRISES, WORST_SURPRISE = 20, 9.0  # how many are kept, and the most that one real step adds
 FULL_SOC, USUAL_FULL_SOC = 99.5, 98.5  # a BMS that rounds down may stop every charge at 99 %
@@ -70,8 +72,9 @@ class Part:
     usual_size: float = 0.0
 
     @classmethod
-    def of(cls, features: Features, offset_c: float) -> Self:
-        """The charge, less what the current sensor's offset has added to it."""
+    def of(cls, features: Features, rests_c: list[float]) -> Self:
+        """The charge, less what the current sensor's offset has added to it. Its readings at rest show that offset."""
+        offset_c = median(rests_c or [0.0])
         charge, c_rate, tapered = features["whole"].tolist()
         rows, foot, true = features["curve"].copy(), features["foot"].copy(), 1 - offset_c / c_rate
         rows[:, CHARGE] *= true
@@ -249,9 +252,9 @@ class PackCurve:
         for part in self.parts:
             positions = part.position(part.foot[:, CHARGE])
             if positions[0] > lowest.position(lowest.rows[:, CHARGE])[0]:
-                terms.append(_decays(part.foot))
+                terms.append(decays(part.foot))
                 lacks.append(np.interp(positions, self.knots, self.volts) - unloaded(part.foot, self.loads))
-        return np.asarray(_decays(rows) @ np.linalg.lstsq(np.vstack(terms), np.concatenate(lacks))[0])
+        return np.asarray(decays(rows) @ np.linalg.lstsq(np.vstack(terms), np.concatenate(lacks))[0])
 
     def _apart(self) -> float:
         """How far the kept charges' sizes lie above the usual ones. Wide charges may fit differently from short."""
@@ -307,8 +310,18 @@ class PackCurve:
 _ARRAYS = ("rows", "foot", "soc")
 
 
-def _decays(rows: Floats) -> Floats:
-    """A slow and a fast one, from the start of the charge."""
+def with_rest(rests_c: list[float], features: Features) -> list[float]:
+    """The latest readings of the current at rest, with this charge's if it has one."""
+    return [*rests_c, *features["rest_c"].tolist()][-RESTS:]
+
+
+def gap_sd_of(features: Features) -> float:
+    """The share of the nominal capacity by which gaps leave a charge uncertain."""
+    return math.sqrt(features["curve_gap_variance"][0]) / 100
+
+
+def decays(rows: Floats) -> Floats:
+    """A slow and a fast transient, from the start of the charge."""
     return np.asarray(rows[:, [START]] ** np.array([2, 6]))
 
 

@@ -60,7 +60,7 @@ class Points:
         capacity = np.asarray(capacity)[..., None]
         charge = capacity - self.depth + self._places
         place = charge + (1 - capacity) * (1 - (1 - (charge / capacity).clip(0, 1) ** LOSS_FROM) ** LOSS_TO)
-        return np.concatenate([_hats(place, KNOTS), _hats(place, AGEING_KNOTS) * (0.9 - capacity)[..., None]], axis=-1)
+        return np.concatenate([hats(place, KNOTS), hats(place, AGEING_KNOTS) * (0.9 - capacity)[..., None]], axis=-1)
 
     def change(self, capacity: float, values: Floats) -> Floats:
         """How the expected volts change with the capacity."""
@@ -131,9 +131,10 @@ class AgeingCurve:
         return np.asarray(shared / np.sqrt(shared @ shared + weighted @ change + 1e-9))
 
 
-def _hats(places: Floats, knots: Floats) -> Floats:
-    hats: Floats = (1 - np.abs(places.clip(knots[0], knots[-1])[..., None] - knots) / (knots[1] - knots[0])).clip(0)
-    return hats
+def hats(places: Floats, knots: Floats) -> Floats:
+    """The weight of each of some even knots in the linear interpolation at each place."""
+    apart = np.abs(places.clip(knots[0], knots[-1])[..., None] - knots)
+    return np.asarray((1 - apart / (knots[1] - knots[0])).clip(0))
 
 
 def _matern(apart: Floats) -> Floats:

@@ -7,13 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from soh_gateway import Z_90, Floats, State
+from soh_plugins.pack_curve.unseen import PRIOR_SHARES, PRIOR_WEIGHTS
 from soh_plugins.pack_type.ageing_curve import BELOW, AgeingCurve, Points
 from soh_plugins.pack_type.profile import Profile
 from soh_plugins.pack_type.soc_map import BLIND_SPREADS, GAIN_SD, SocMap
 
 # All of these are assumed.
-# The prior of the capacity is that of any pack in service. The type has no part in it: packs never share their SOH.
-PRIOR_SHARES, PRIOR_WEIGHTS = (0.3, 0.6, 0.7, 1.0, 1.05, 1.12, 2.0), (0.05, 0.5, 1.0, 1.0, 0.4, 0.02, 0.001)
 USUALLY_BELOW = 0.3  # of the capacity; it is half as likely that so much lies under a pack's deepest charge as none
 CURVE_FAILS = 0.002  # the likelihood under which the curve rules nothing out
 HIDES_FADE = 0.02  # the chance that one pack's SOC is too high, though the type's follows the capacity
@@ -64,6 +63,7 @@ class TypeModel:
         below = sizes - points.depth
         weights = np.exp(np.interp(below, BELOW, likelihood)) + CURVE_FAILS
         weights *= np.exp(-((np.minimum(below, 0) / 0.025) ** 2) / 2) / (1 + (below / sizes / USUALLY_BELOW) ** 2)
+        # The prior is that of any pack in service. The type has no part in it: packs never share their SOH.
         weights *= np.interp(sizes, PRIOR_SHARES, PRIOR_WEIGHTS, right=1e-9) * sizes
         by_soc = 0.0
         if profile.has_soc:

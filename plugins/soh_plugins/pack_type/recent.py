@@ -1,27 +1,26 @@
 """Keeps a pack's recent charges, and makes its profile from them: alike for a summary and for the estimator."""
 
-import math
 from dataclasses import dataclass, field
-from statistics import median
 from typing import Self
 
 import numpy as np
 
 from soh_gateway import Battery, Declined, Features, Floats, State
-from soh_plugins.features.loaded_curve import CELL_V, CHARGE, LAGGED, RATE, ROOM_C, START, TEMPERATURE
-from soh_plugins.pack_curve.alignment import COLD_K, LOAD_V, unloaded
-from soh_plugins.pack_curve.curve import SPAN_C, PackCurve, Part
+from soh_plugins.features.loaded_curve import CELL_V, CHARGE, RATE
+from soh_plugins.pack_curve.alignment import LOAD_V, load_terms, unloaded
+from soh_plugins.pack_curve.curve import SPAN_C, PackCurve, Part, decays, gap_sd_of, with_rest
+from soh_plugins.pack_type.ageing_curve import hats
 from soh_plugins.pack_type.profile import BANDS, POINTS, Profile, rounded
 from soh_plugins.trackers.priors import DAY_S
 
 # All of these are assumed. They were checked on laboratory cells, and on a month of three cars.
-FEWEST, KEPT, RESTS = 3, 24, 9  # charges, and readings of the current at rest
+FEWEST, KEPT = 3, 24  # charges
 STALE_S, OLDEST_S = 45 * DAY_S, 90 * DAY_S  # a charge of the first age counts 1/e as much as a new one
 LEAST_SPAN = 0.2
 SCATTER, TICK_SD = 0.015, 0.005  # of one charge's count against SOC: as a share of it, and of the capacity
 OUTLIER, STEP_SDS, LEAST_STEP = 2.5, 2.5, 0.04  # the last few charges are a step if they all lie so far from the rest
 KNOTS, NOISE_V, BEND_V = 64, 0.004, 0.6  # the curve's rise may change by the last, times the step, from knot to knot
-LOAD_SD_V, OFFSET_V = (0.02, 0.02, 0.06, 0.06, 0.02, 0.02), 0.004  # see `_loads`; and of each charge
+LOAD_SD_V, OFFSET_V = (0.02, 0.02, 0.06, 0.06, 0.02, 0.02), 0.004  # of `load_terms` and `decays`; of each charge
 
 _EDGES = np.linspace(0, 100, BANDS + 1)
 TOO_FEW = Declined("too_few_charges", f"the type is used from {FEWEST} charges on that cover a fifth of the rating")
@@ -69,11 +68,8 @@ class Recent:
 
     def add(self, features: Features, battery: Battery) -> None:
         """Takes the next charge."""
-        self.rests_c = [*self.rests_c, *features["rest_c"].tolist()][-RESTS:]
-        part, gap_sd = (
-            Part.of(features, median(self.rests_c or [0])),
-            math.sqrt(features["curve_gap_variance"][0]) / 100,
-        )
+        self.rests_c = with_rest(self.rests_c, features)
+        part, gap_sd = Part.of(features, self.rests_c), gap_sd_of(features)
         self.counted = [one for one in self.counted if part.time_s - one.time_s <= OLDEST_S]
         self.without_soc = 0 if len(part.soc) else self.without_soc + 1
         if len(part.soc):
@@ -149,19 +145,13 @@ def _open_circuit(curves: list[Floats], knots: Floats, lowest: Floats) -> Floats
     """The voltage at the knots under a light load, by least squares over charges that have their place."""
     rows, step = np.vstack(curves), knots[1] - knots[0]
     owned = np.repeat(np.eye(len(curves)), [len(curve) for curve in curves], axis=0)
-    hats = (1 - np.abs(rows[:, [CHARGE]].clip(knots[0], knots[-1]) - knots) / step).clip(0)
-    terms, volts = np.hstack([hats, _loads(rows), owned]) / NOISE_V, unloaded(rows)
+    terms = np.hstack([hats(rows[:, CHARGE], knots), load_terms(rows), decays(rows), owned]) / NOISE_V
+    volts = unloaded(rows)
     bends = np.diff(np.eye(KNOTS, terms.shape[1]), 2, axis=0) / (BEND_V * step)
     prior = bends.T @ bends + np.diag(np.r_[[10] * KNOTS, LOAD_SD_V, [OFFSET_V] * len(curves)] ** -2.0)
     values = np.linalg.solve(terms.T @ terms + prior, terms.T @ (volts - volts.mean()) / NOISE_V)
     load_v = min(np.median(lowest[:, RATE]), SPAN_C) * (values[KNOTS : KNOTS + 2] + LOAD_V[:2]).sum()
     return np.asarray(values[:KNOTS] + volts.mean() + load_v)
-
-
-def _loads(rows: Floats) -> Floats:
-    """Resistance and polarisation, what the cold adds to each, and two transients from the start of the charge."""
-    rates, cold = rows[:, [RATE, LAGGED]], np.expm1((ROOM_C - rows[:, [TEMPERATURE]]) / COLD_K)
-    return np.hstack([rates, rates * cold, rows[:, [START]] ** np.array([2, 6])])
 
 
 def _sampled(charge: Floats, volts: Floats) -> tuple[float, Floats, Floats]:

@@ -81,7 +81,7 @@ class WithType(Ekf):
         is_surer = np.ptp(health.interval_percent) < CLEARLY_SURER * 2 * Z_90 * level.sd
         if own.tested_s is not None and (own.test_kind != "reference_charge" or is_surer or not self._tests):
             return True
-        if any(sd < level.sd for sd in own._model_sds()):
+        if any(sd < level.sd for sd in own.model_sds()):
             return True
         has_dropped = own.change_side < 0 and own.time_s - own.change_s < LAG_S
         hides_fade = "soc" in level.evidence and Blindness(**state["blindness"]).chance > 0.5

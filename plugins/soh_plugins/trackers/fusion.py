@@ -123,7 +123,7 @@ class Fusion:
         The level has the SOC in it and is revised with each charge, so it never enters the filter itself. Until a
         capacity test, it takes the place of the level that the other estimators gave.
         """
-        if not (level := self.level) or level.sd >= min(self._model_sds(), default=math.inf):
+        if not (level := self.level) or level.sd >= min(self.model_sds(), default=math.inf):
             return replace(self, level=None)
         mixture = copy.deepcopy(self.mixture)
         if self.tested_s is None:
@@ -178,7 +178,7 @@ class Fusion:
             self.mixture.correct(self._observed(place, estimate), estimate.soh_percent, noise, robust=True)
             source.cold_k += (estimate.cold_k - source.cold_k) / min(source.count, MEMORY)
         # A new pack may gain a little, but only a model of the cell type is sure enough to show that.
-        if self.tested_s is not None and not self._model_sds() and (excess := self.soh - self.highest_soh) > 0:
+        if self.tested_s is not None and not self.model_sds() and (excess := self.soh - self.highest_soh) > 0:
             self.mixture.means += excess * (self._all_biases() - self.mixture.sum_of(0))
             self.rise += excess
         self.step += self.soh - before if is_step else 0
@@ -250,7 +250,7 @@ class Fusion:
         least: Floats = np.maximum(np.hypot(shared * np.sqrt(-np.expm1(-years / BIAS_YEARS)), missed), floor)
         return least
 
-    def _model_sds(self) -> list[float]:
+    def model_sds(self) -> list[float]:
         """The biases of the estimators that find a level without the SOC, such as models of the cell type."""
         return [source.bias_sd for source in self.sources if not source.relative and "soc" not in source.evidence]
 
