@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from soh_gateway.api.errors import InputError
-from soh_gateway.cli.options import STDOUT
+from soh_gateway.cli.options import STALE_DAYS, STDOUT
 from soh_gateway.cli.replay import origin
 from soh_gateway.cli.report import check_destination, write_report
 from soh_gateway.fleet import views
@@ -21,8 +21,6 @@ from soh_gateway.pipeline.fleet_replay import FleetReplay
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.report.battery_view import BatteryView
 from soh_gateway.report.words import counted
-
-STALE_DAYS = 14  # as `fleet` has it, but before the fleet's newest row
 
 
 class FleetResults:

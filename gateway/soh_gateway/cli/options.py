@@ -25,6 +25,7 @@ Configure: TypeAlias = Callable[[ArgumentParser], None]
 COMMANDS: list[Command] = []
 OPTIONAL_TEST_FIELDS = [field.name for field in fields(Calibration) if field.default is not MISSING]
 STDOUT = Path("-")
+STALE_DAYS = 14
 
 
 def _command(name: str, summary: str, target: str, *, is_lean: bool = False) -> Callable[[Configure], None]:
@@ -281,7 +282,13 @@ def _fleet(parser: ArgumentParser) -> None:
     _add_broker(parser)
     add = parser.add_argument
     add("--gateways", type=Path, metavar="FILE", help="one id a line; subscribe without wildcards")
-    add("--stale-days", type=positive, default=14, metavar="X", help="remark on an older SOH; default: %(default)s")
+    add(
+        "--stale-days",
+        type=positive,
+        default=STALE_DAYS,
+        metavar="X",
+        help="remark on an older SOH; default: %(default)s",
+    )
     form = parser.add_mutually_exclusive_group().add_argument
     form("--json", action="store_true", help="print a list, with one object for each battery")
     form("--csv", type=Path, nargs="?", const=STDOUT, metavar="FILE", help="write CSV; default: standard output")

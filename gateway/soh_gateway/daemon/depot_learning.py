@@ -15,7 +15,7 @@ from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.pack_types import Learnt, learn
 from soh_gateway.pipeline.steps import Steps, plugin_work
 from soh_gateway.pipeline.type_bundles import TypeBundles
-from soh_gateway.store.installs import LEARNT_HERE, Installs, type_install_name
+from soh_gateway.store.installs import LEARNT_HERE, Installs, is_learnt_here, type_install_name
 
 RENEW_S = 30 * DAY_S  # assumed: seldom, as each new bundle has every vehicle's history recomputed
 LONGEST_S = 600
@@ -38,7 +38,7 @@ class DepotLearning:
         names = {pack_type: _name(pack_type, members) for pack_type, members in by_type.items()}
         for vehicle, report in self._bundles.reports.items():
             in_use = report.in_use.get("type")
-            if vehicle not in self._vehicles or (in_use and not _is_learnt_here(in_use)):
+            if vehicle not in self._vehicles or (in_use and not is_learnt_here(in_use)):
                 self._tried.pop(vehicle, None)  # the fleet's bundle, or one installed by hand, goes first
                 continue
             name = names[report.pack_type] if vehicle in by_type.get(report.pack_type, ()) else None
@@ -77,7 +77,3 @@ def _name(pack_type: str, members: Mapping[str, State]) -> str | None:
     month = max(one["time_s"] for one in members.values()) // RENEW_S
     version = LEARNT_HERE + digest([tests, len(members).bit_length(), month])[:8]
     return type_install_name(pack_type, version) if tests and len(members) > 1 else None
-
-
-def _is_learnt_here(name: str) -> bool:
-    return f"/{LEARNT_HERE}" in name

@@ -3,7 +3,7 @@
 from functools import partial
 
 from soh_gateway.api.interfaces import State
-from soh_gateway.api.values import Battery, Declined, Message
+from soh_gateway.api.values import Battery, Declined
 from soh_gateway.messages.topics import topic
 from soh_gateway.pipeline.gateway import Gateway
 from soh_gateway.pipeline.pack_types import summarise
@@ -58,5 +58,5 @@ class Summaries:
             if summary:
                 outbox.post(gateway, battery.id, "summary", now_s, {"pack_type": battery.pack_type, "summary": summary})
             else:
-                outbox.add(Message(topic(gateway, battery.id, "summary"), None, retained=True))
+                outbox.clear(topic(gateway, battery.id, "summary"))
             outbox.keep_only_last(topic(gateway, battery.id, "summary"))

@@ -93,7 +93,7 @@ class Gateway:
         """Queues the reply to a command from the broker. A retained command is then cleared."""
         self.outbox.add(gateway_message(self.config.gateway, "reply", now_s, asdict(outcome)))
         if retained:
-            self.outbox.add(Message(topic, None, retained=True))
+            self.outbox.clear(topic)
 
     def summary(self) -> dict[str, Any]:
         """The stored state, for `status`."""

@@ -2,7 +2,7 @@
 
 from sqlite_utils import Database
 
-from soh_gateway.api.values import Battery, Message
+from soh_gateway.api.values import Battery
 from soh_gateway.health.pack_ends import can_judge
 from soh_gateway.messages.payloads import Fields, guidance_fields
 from soh_gateway.messages.topics import topic
@@ -30,7 +30,7 @@ def publish_guidance(db: Database, gateway: str, battery: Battery, recorder: Rec
                 Outbox(db).post(gateway, battery.id, "test", now_s, fields)
     elif told:
         with transaction(db):
-            Outbox(db).add(Message(topic(gateway, battery.id, "test"), None, retained=True))
+            Outbox(db).clear(topic(gateway, battery.id, "test"))
 
 
 def _differs(new: Fields, told: Fields) -> bool:

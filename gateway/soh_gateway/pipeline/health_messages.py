@@ -61,7 +61,7 @@ class HealthMessages:
         for request in changed:
             message = self._post(f"calibration/{request.id}", now_s, payloads.request_fields(request, self._battery))
             if request.state != "pending":
-                self._outbox.add(Message(message.topic, None, retained=True))
+                self._outbox.clear(message.topic)
         return replace(saved, health=fields)
 
     def alert(self, time_s: float, fields: Fields) -> None:

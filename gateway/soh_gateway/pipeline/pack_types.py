@@ -19,6 +19,7 @@ from soh_gateway.api.interfaces import Features, State
 from soh_gateway.api.times import DAY_S
 from soh_gateway.api.values import Battery, Calibration, Declined
 from soh_gateway.health.fold import PAIRING_S, UNUSABLE
+from soh_gateway.health.guided_test import GuidedTest
 from soh_gateway.plugins.registry import Plugins
 from soh_gateway.store.events import PackEvents
 from soh_gateway.store.history import ChargeRef, History
@@ -113,9 +114,9 @@ def summarise(db: Database, plugins: Plugins, battery: Battery) -> State | None:
 
     It is made of the charges around the latest test that has any, or else of the latest. No bundle has a part in it.
     """
-    history, bank = History(db, battery.id), PackEvents(db, battery.id).bank(battery.nominal_ah)
     if not battery.pack_type:
         return None
+    history, bank = History(db, battery.id), PackEvents(db, battery.id).bank(battery.nominal_ah)
     learner: Learner = plugins.get("runtime", RUNTIME)
     feature, since_s = plugins.get("feature", learner.feature), max(history.replaced_s(), default=-math.inf)
     charges = [ref for ref in history.charges(analysed=True) if ref.time_s > since_s]
@@ -132,15 +133,15 @@ def summarise(db: Database, plugins: Plugins, battery: Battery) -> State | None:
         return asdict(Summary(SUMMARY_FORMAT, *kind, refs[-1].time_s, test, profile))
 
     tests = [bank.whole_test(test) for test in history.calibrations(analysed=True) if test.time_s >= since_s]
-    for test in filter(None, (_latest_test(tests[:count], history, battery) for count in range(len(tests), -1, -1))):
+    guided = history.guided_test()
+    for test in filter(None, (_latest_test(tests[:count], guided, battery) for count in range(len(tests), -1, -1))):
         for after_s in (PAIRING_S, TEST_REACH_S):
             if found := summary([ref for ref in charges if ref.time_s <= test.time_s + after_s], test):
                 return found
     return summary(charges, None)
 
 
-def _latest_test(entered: list[Calibration], history: History, battery: Battery) -> SummaryTest | None:
-    guided = history.guided_test()
+def _latest_test(entered: list[Calibration], guided: GuidedTest, battery: Battery) -> SummaryTest | None:
     if guided.passed and guided.passed_s and not (entered and guided.passed_s < entered[-1].time_s + WORKSHOP_FIRST_S):
         return SummaryTest(guided.passed[0], guided.passed_s, *guided.passed[1:], guided=True)
     if not entered:

@@ -11,7 +11,6 @@ from functools import partial
 
 from soh_gateway.api.bundle import Bundle
 from soh_gateway.api.errors import GatewayError
-from soh_gateway.api.values import Message
 from soh_gateway.messages.orders import KINDS, Kind
 from soh_gateway.messages.topics import topic
 from soh_gateway.pipeline.backtest import try_models
@@ -109,7 +108,7 @@ class TypeBundles:
             if add:
                 installs.add(*add, now_s)
             if report is None:
-                gateway.outbox.add(Message(topic(gateway.config.gateway, battery, "bundle"), None, retained=True))
+                gateway.outbox.clear(topic(gateway.config.gateway, battery, "bundle"))
             elif (report := replace(report, in_use=self._in_use(battery))) != self.reports.get(battery):
                 gateway.outbox.post(gateway.config.gateway, battery, "bundle", now_s, asdict(report))
         if report:

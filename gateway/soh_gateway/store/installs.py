@@ -17,6 +17,11 @@ def type_install_name(pack_type: str, version: str) -> str:
     return f"{pack_type}/{version}"
 
 
+def is_learnt_here(name: str) -> bool:
+    """Whether this is the name of a bundle that a depot has learnt from its own vehicles."""
+    return name.partition("/")[2].startswith(LEARNT_HERE)
+
+
 @dataclass(frozen=True)
 class Install:
     """A bundle that a battery was given at some time."""
@@ -34,7 +39,7 @@ class Install:
     @property
     def is_learnt_here(self) -> bool:
         """Whether a depot has learnt it from its own vehicles."""
-        return (self.version or "").startswith(LEARNT_HERE)
+        return is_learnt_here(self.name)
 
 
 class Installs:

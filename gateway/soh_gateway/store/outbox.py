@@ -34,6 +34,10 @@ class Outbox:
         row = [message.topic, payload, message.retained]
         self._db.execute("insert into outbox (topic, payload, retained) values (?, ?, ?)", row)
 
+    def clear(self, name: str) -> None:
+        """Queues the empty message that takes a retained one off its topic."""
+        self.add(Message(name, None, retained=True))
+
     def numbered(self, gateway: str, time_s: float, *bodies: tuple[str, str, Fields]) -> list[Message]:
         """The messages with the `seq` that they get if queued next. A body is a battery, a topic level and fields."""
         return [
