@@ -81,4 +81,4 @@ def test_a_real_charge_that_only_the_counter_covers_is_declined(real_data):
     log = real_data / "can" / "hyundai-kia" / "ioniq5-dc-charge-DERIVED.log"
     (session,) = payloads(replay(log, "--nominal-ah", 111.2, "--cells-in-series", 192, "--chemistry", "nmc"), "session")
     assert models_in(session) == {"any-window:xjtu": "gap_in_window"}
-    assert "coulomb" in [estimate["estimator"] for estimate in session["estimates"]]
+    assert [estimate["estimator"] for estimate in session["estimates"]] == ["coulomb", "self-alignment"]
